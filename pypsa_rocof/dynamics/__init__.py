@@ -1,0 +1,1 @@
+"""The mathematics of frequency after a trip, on NumPy and SciPy alone."""

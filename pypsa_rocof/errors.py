@@ -1,0 +1,50 @@
+"""What can go wrong, and the wording that messages share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from pypsa_rocof.assessment import Assessment
+
+
+class RocofError(Exception):
+    """Base of every error that this package raises on purpose."""
+
+
+class InputError(RocofError, ValueError):
+    """The network, a file or a setting cannot be used as given."""
+
+
+class SolveError(RocofError, RuntimeError):
+    """The solver gave no usable schedule."""
+
+
+class InfeasibleError(SolveError):
+    """No schedule meets the rules. ``shortfall`` says what is missing, where that could be worked out."""
+
+    def __init__(self, message: str, shortfall: pd.DataFrame | None = None) -> None:
+        super().__init__(message)
+        self.shortfall = shortfall
+
+
+class ImpossibleError(InfeasibleError, InputError):
+    """The data alone show that no schedule exists, so no solve was started."""
+
+
+class InsecureError(SolveError):
+    """The ``machine`` loop ended without a secure schedule. ``assessment`` is that of its last attempt."""
+
+    def __init__(self, message: str, assessment: Assessment | None = None) -> None:
+        super().__init__(message)
+        self.assessment = assessment
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    """Quote the first few items and count the rest."""
+    names = [f"'{item}'" for item in items]
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest

@@ -1,0 +1,120 @@
+"""The data columns that this package reads, and the checks on their names and values."""
+
+from __future__ import annotations
+
+import difflib
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pypsa
+
+from pypsa_rocof.arrays import Floats
+from pypsa_rocof.errors import InputError
+from pypsa_rocof.grid.tables import Table
+
+UNIT_COMPONENTS = ("Generator", "Link", "StorageUnit")
+DEFAULT_REACTANCE = 0.3
+DEFAULT_VIRTUAL_CONSTANT = 5.0
+
+# column: lowest value, highest value, whether 0 is allowed apart from that range, what to give instead
+_RANGES = {
+    "inertia_constant": (0.05, 30.0, True, "It is H in seconds (0.05 to 30): divide stored energy in MWs by the MVA."),
+    "rated_mva": (0.0, 1e7, True, "Give the rating in MVA, or NaN to use p_nom."),
+    "transient_reactance": (0.01, 5.0, False, "It is per unit on rated_mva (0.01 to 5), not per cent or ohms."),
+    "reserve_cost": (0.0, 1e15, True, "Give a price of 0 or more, per MW per hour."),
+    "reserve_max": (0.0, np.inf, True, "Give 0 or more MW."),
+    "unit_size": (1e-6, np.inf, False, "Give the MW of one unit of the plant, or NaN if it trips whole."),
+    "virtual_inertia_max": (0.0, np.inf, True, "Give 0 or more MWs."),
+    "virtual_inertia_cost": (0.0, 1e15, True, "Give a price of 0 or more, per MWs per hour."),
+    "virtual_inertia_constant": (0.05, 30.0, False, "It is the emulated H in seconds (0.05 to 30)."),
+    "nominal_frequency": (10.0, 400.0, False, "Give the island's nominal frequency in Hz."),
+    "rocof_limit": (1e-9, 1e15, False, "Give a positive magnitude in Hz/s."),
+    "min_inertia": (0.0, 1e15, True, "Give 0 or more MWs."),
+}
+BUS_COLUMNS = (
+    "synchronous_area",
+    "nominal_frequency",
+    "rocof_limit",
+    "min_inertia",
+    "virtual_inertia_constant",
+    "transient_reactance",
+)
+UNIT_COLUMNS = (
+    "inertia_constant",
+    "rated_mva",
+    "transient_reactance",
+    "reserve_cost",
+    "reserve_max",
+    "contingency",
+    "unit_size",
+    "virtual_inertia_max",
+    "virtual_inertia_cost",
+    "virtual_inertia_constant",
+)
+_RESULTS = {"reserve", "inertia", "virtual_inertia"}
+_OTHER_NAMES = {
+    "inertia_constant": {"h", "hs", "inertia", "inertiah"},
+    "rated_mva": {"mva", "snmva", "mbase", "basemva", "mvarated"},
+    "transient_reactance": {"xd", "xd1", "xdp", "xdprime"},
+    "reserve_max": {"maxreserve"},
+    "reserve_cost": {"reserveprice"},
+}
+
+
+def checked(table: Table, column: str, default: float = np.nan) -> Floats:
+    """A data column by step, refused where its value cannot be meant."""
+    if column == "contingency":
+        return table.numbers(column, default, truth=True)
+    values = table.numbers(column)
+    low, high, zero, mend = _RANGES[column]
+    table.refuse(((values < low) | (values > high)) & ~(zero & (values == 0)), column, values, mend)
+    return np.where(np.isnan(values), default, values)
+
+
+def squeeze(name: object) -> str:
+    """A column name without case, spaces or punctuation."""
+    return re.sub(r"[\W_]", "", str(name).casefold())
+
+
+def meant(name: object, known: Iterable[str]) -> str | None:
+    """The known column that ``name`` looks like a slip for, if any."""
+    by_letters = {squeeze(column): column for column in known}
+    close = difflib.get_close_matches(squeeze(name), by_letters, n=1, cutoff=0.86)
+    return by_letters[close[0]] if close else None
+
+
+def usual_name_for(name: object) -> str | None:
+    """Our column for a quantity that other tools call ``name``."""
+    return next((column for column, others in _OTHER_NAMES.items() if squeeze(name) in others), None)
+
+
+def check_column_names(n: pypsa.Network, notes: list[str]) -> None:
+    """Refuse misspelt data columns, and data on components that cannot use them."""
+    for component in (*UNIT_COMPONENTS, "Bus"):
+        c = n.c[component]
+        known = BUS_COLUMNS if component == "Bus" else UNIT_COLUMNS
+        present = {*c.static.columns, *c.dynamic}
+        for name in sorted(present - {*c.defaults.index, *known, *_RESULTS - {*c.static.columns}}, key=str):
+            column = meant(name, known)
+            if column is not None and (column not in present or squeeze(name) == squeeze(column)):
+                raise InputError(
+                    f"The {component} column '{name}' looks like a slip for '{column}' and would be ignored. "
+                    f"Rename it to '{column}', or to something less alike if it means something else."
+                )
+            column = column or (usual_name_for(name) if component != "Bus" else None)
+            if column is not None and (column not in present or meant(name, [column])):
+                notes.append(f"The {component} column '{name}' is not read. The column that counts is '{column}'.")
+    for component in ("Store", "Load", "Process", "Line", "Transformer"):
+        if not hasattr(n.c, component):
+            continue
+        static = n.c[component].static
+        # On a branch, "contingency" is a common name for a line outage, which is not ours to judge.
+        columns = ["inertia_constant", "reserve_max", "virtual_inertia_max"]
+        for column in columns + ["contingency"] * (component not in ("Line", "Transformer")):
+            used = [name for name, v in static[column].dropna().items() if v] if column in static else []
+            if used:
+                raise InputError(
+                    f"{component} '{used[0]}' has {column} {static[column].loc[used[0]]}, but only generators, links "
+                    "and storage units are read. Put the column on the Link that connects it, or model it as one."
+                )

@@ -1,0 +1,154 @@
+"""What a solved network says is running, read from its results alone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pypsa
+
+from pypsa_rocof.arrays import Flags, Floats
+from pypsa_rocof.errors import InputError, listing
+from pypsa_rocof.grid.system import System
+from pypsa_rocof.grid.tables import Table, side_by_side
+
+NOISE_MW = 1e-6
+_WHOLE = 1e-5  # a status this close to a whole number is one
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """Arrays by step."""
+
+    p: Floats  # by unit, in the component's own terms
+    capacity: Floats  # by unit: p_nom as built
+    reserve: Floats  # by unit, MW; NaN where the network holds no reserve
+    online: Floats  # by source, MVA
+    loss: Floats  # by trip, MW of infeed; negative for demand
+    lost_share: Floats  # by trip: the part of the unit's MVA that goes with it
+    fractional: bool
+    notes: list[str]
+
+
+def read_schedule(n: pypsa.Network, system: System) -> Schedule:
+    """Read status and dispatch. Raise where they are missing or contradict each other."""
+    units, trips, notes = system.units, system.trips, []
+    _require_dispatch(n, system)
+    p = _output(system)
+    capacity = np.where(units.extendable, np.nan_to_num(units.gather("p_nom_opt", result=False)), units.p_nom)
+    running = np.abs(p * units.gain) > 1e-4
+    _refuse(system, running & (capacity == 0), p, "no capacity. Set p_nom, or p_nom_opt if it is extendable")
+
+    status = _status(system, p, running, notes)
+    committed = np.where(units.modular, units.module, capacity) * status
+    spinning = np.where(units.by_status, committed, np.where(units.must_run, capacity, np.minimum(np.abs(p), capacity)))
+    on = np.where(units.by_status, status, units.must_run)
+    online = np.where(units.machine, spinning * units.mva_per_mw + on * units.idle_mva, 0.0)
+    online[online < NOISE_MW] = 0.0
+    fractional = (units.machine & units.by_status & (status != np.round(status))).any(axis=0)
+    if fractional.any():
+        notes.append(
+            f"The status of {listing(units.label[fractional])} is fractional. Each counts as a smaller machine, "
+            "so the verdict holds for that relaxed schedule and not for a real commitment."
+        )
+    standing = units.condenser & ~units.committable
+    if standing.any():
+        notes.append(f"Counted as synchronous condensers that are always online: {listing(units.label[standing])}.")
+
+    own_p, size = p[:, trips.unit], trips.size
+    plant = np.where(trips.together, capacity[:, trips.unit], np.abs(own_p))
+    power_share = np.divide(size, plant, out=np.ones(size.shape), where=size < plant)
+    own_spinning = spinning[:, trips.unit]
+    plant = np.where(trips.together, plant, own_spinning)
+    lost_share = np.divide(size, plant, out=np.ones(size.shape), where=size < plant)
+    loss = np.where(trips.possible, trips.gain * own_p * power_share, 0.0)
+    # A module cannot carry more than its own limit, whatever the others do.
+    loss = np.where(trips.constant & ~trips.together, np.clip(loss, trips.least, trips.most), loss)
+    loss[np.abs(loss) < NOISE_MW] = 0.0
+    online = np.hstack([online, _virtual_mva(n, system, notes)])
+    return Schedule(p, capacity, units.gather("reserve"), online, loss, lost_share, bool(fractional.any()), notes)
+
+
+def _require_dispatch(n: pypsa.Network, system: System) -> None:
+    model = n._model
+    if model is not None and model.status not in ("ok", "initialized"):
+        raise InputError(
+            f"The network's last solve ended '{model.termination_condition}', so the results in it are left over "
+            "from before. Solve it again, or `del n.model` to assess those earlier results on purpose."
+        )
+    moving, found = np.zeros(system.steps.size, bool), False
+    for component, column in (("Generator", "p"), ("StorageUnit", "p"), ("Store", "p"), ("Link", "p0")):
+        table = Table(n, component, system.steps)
+        if table.varies(column).any():
+            found = True
+            moving |= (np.abs(table.series(column)) > NOISE_MW).any(axis=1)
+    if not found:
+        raise InputError("The network has no schedule. Solve it first, or fill generators_t.p and generators_t.status.")
+    empty = ~moving & (np.abs(system.demand()) > 1e-4)
+    if empty.any():
+        raise InputError(
+            f"The network has load but no dispatch at {listing(system.steps.labels(np.flatnonzero(empty)), 3)}: "
+            "these snapshots were not solved, or their solve failed. Solve them, or pass snapshots= to leave them out."
+        )
+
+
+def _output(system: System) -> Floats:
+    blocks = []
+    for component, table in system.units.tables.items():
+        column = "p0" if component == "Link" and table.varies("p0").any() else "p"
+        values = table.series(column)
+        gap = ~np.isfinite(values) & table.varies(column) & table.active()
+        table.refuse(gap, f"in its dispatch {column} the value", values, "Fill the gap, or pass snapshots= without it.")
+        blocks.append(np.nan_to_num(values))  # PyPSA's files leave out a series that is zero throughout
+    return np.where(system.units.active, side_by_side(blocks), 0.0)
+
+
+def _status(system: System, p: Floats, running: Flags, notes: list[str]) -> Floats:
+    units = system.units
+    status = units.gather("status")
+    counts = units.machine & units.by_status
+    # PyPSA's files also leave out a status that is 1 throughout, but keep that unit's start-ups and shut-downs.
+    # Without that sign, a unit with no status counts as on only where its output shows it.
+    absent = np.isnan(status)
+    if absent[:, units.committable].any():
+        left_out = absent.all(axis=0) & ~(np.isnan(units.gather("start_up")) & np.isnan(units.gather("shut_down")))
+        status, absent = np.where(left_out, 1.0, status), absent & ~left_out
+    needed = np.ceil(np.abs(p) / np.where(units.modular, units.module, np.inf) - 1e-9)
+    status = np.where(absent, np.maximum(needed, running), status)
+    unsure = (counts & absent & (status == 0) & (units.p_min_pu <= 0)).any(axis=0)
+    if unsure.any():
+        notes.append(f"There is no status for {listing(units.label[unsure])}: each counts as off where it is at 0 MW.")
+    status = np.where(np.abs(status - np.round(status)) < _WHOLE, np.round(status), status)
+    wrong = counts & ((status < 0) | ((status > 1) & ~units.modular))
+    _refuse(system, wrong, p, "a status outside 0 to 1. Mend the status")
+    slack = 2 * _WHOLE * np.where(np.isfinite(units.p_nom_max), units.p_nom_max, 1e3) + 1e-4
+    _refuse(system, counts & (status == 0) & (np.abs(p) > slack), p, "status 0. Mend one of the two, or solve again")
+    return status
+
+
+def _refuse(system: System, wrong: Flags, p: Floats, what: str) -> None:
+    if wrong.any():
+        step, unit = np.argwhere(wrong)[0]
+        units = system.units
+        raise InputError(
+            f"{units.component[unit]} '{units.name[unit]}' has p {p[step, unit]:g} at {system.steps.index[step]} "
+            f"but {what}."
+        )
+
+
+def _virtual_mva(n: pypsa.Network, system: System, notes: list[str]) -> Floats:
+    sources, units = system.sources, system.units
+    if sources.first_virtual == len(sources):
+        return np.zeros((system.steps.size, 0))
+    hosted = np.minimum(np.nan_to_num(units.gather("virtual_inertia")), units.virtual_max)[:, sources.hosts]
+    held = np.hstack([hosted, np.nan_to_num(system.buses.table.only(sources.sites).series("virtual_inertia"))])
+    held[held < NOISE_MW] = 0.0
+    model = n._model
+    replaced = model is not None and model.status == "ok" and "Bus-inertia" not in model.variables
+    if held.any() and replaced:
+        notes.append("The virtual inertia in the network is not counted: its last solve was made without the hook.")
+        held[:] = 0.0
+    elif held.any() and system.settings.virtual_inertia is None and held[:, len(sources.hosts) :].any():
+        most = held.sum(axis=1).max()
+        notes.append(f"The verdict relies on up to {most:,.0f} MWs of virtual inertia that is stored in the network.")
+    return held / sources.constant[:, sources.first_virtual :]

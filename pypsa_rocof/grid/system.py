@@ -1,0 +1,159 @@
+"""A network as the frequency models see it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pypsa
+
+from pypsa_rocof.arrays import Flags, Floats, Ints
+from pypsa_rocof.errors import InputError, listing
+from pypsa_rocof.grid.columns import check_column_names, checked
+from pypsa_rocof.grid.sources import list_sources
+from pypsa_rocof.grid.steps import Frame, Steps
+from pypsa_rocof.grid.tables import Table, link_ports
+from pypsa_rocof.grid.topology import Buses, Topology
+from pypsa_rocof.grid.trips import list_trips
+from pypsa_rocof.grid.units import read_units
+from pypsa_rocof.settings import Settings, require_settings
+
+
+@dataclass(frozen=True, eq=False)
+class Area:
+    """One synchronous island in one scenario and period."""
+
+    name: str
+    column: int  # in the step x island arrays
+    first_bus: int
+    frame: Frame
+    topology: Topology
+    sources: Ints
+    trips: Ints
+    frequency: float
+    limit: float  # with the margin taken off
+    supplies: bool  # whether there is any load or link to keep alive
+
+    @property
+    def steps(self) -> Ints:
+        return self.frame.steps
+
+    @property
+    def joined(self) -> bool:
+        """Whether ``synchronous_area`` holds it together where no line does."""
+        return self.first_bus in self.topology.joined
+
+
+class System:
+    """The units, trips and islands of a network over some snapshots. Reading changes nothing in the network.
+
+    ``islands`` holds each island's first bus, which names it. ``frequency``, ``limit`` and ``floor`` are step x island,
+    and ``island`` is step x source. ``notes`` collects what the user should be told.
+    """
+
+    def __init__(self, n: pypsa.Network, settings: Settings, snapshots: Any = None, **periods: bool) -> None:
+        require_settings(settings)
+        self.settings = settings
+        self.steps = steps = Steps(n, snapshots, **periods)
+        self.notes: list[str] = []
+        check_column_names(n, self.notes)
+        self.buses = Buses(n, steps)
+        self.units = units = read_units(n, steps, self.buses, self.notes)
+        self.sources = sources = list_sources(units, self.buses, settings.virtual_inertia)
+        if not (sources.constant > 0).any() and not self._has_data(n):
+            raise InputError(
+                "No generator, link or storage unit has an inertia_constant, so there is no machine to model. "
+                "Set that column (H in s), attach a table with attach_dynamics or --dynamics, or fill typical "
+                "values with fill_typical_dynamics or --typical-dynamics. " + " ".join(self.notes)
+            )
+
+        self.topologies = [Topology(n, self.buses, frame) for frame in steps.frames]
+        far_bus = np.where(units.far_bus >= 0, units.far_bus, units.bus)
+        first, far_first = np.zeros((steps.size, len(sources)), int), np.zeros((steps.size, len(units)), int)
+        for frame, topology in zip(steps.frames, self.topologies, strict=True):
+            first[frame.steps], far_first[frame.steps] = topology.island[sources.bus], topology.island[far_bus]
+        heads = [frame.steps[0] for frame in steps.frames]
+        self.islands = np.union1d(first[heads], far_first[heads])
+        self.island_names = self.buses.names[self.islands]
+        self.island = np.searchsorted(self.islands, first)
+        self.trips = list_trips(units, self.island[:, : len(units)], np.searchsorted(self.islands, far_first))
+
+        shape = (steps.size, len(self.islands))
+        self.frequency = np.full(shape, settings.frequency)
+        self.limit = np.full(shape, settings.rocof_limit * (1 - settings.margin))
+        self.floor = np.zeros(shape)
+        self.loads = Table(n, "Load", steps)
+        self.areas = self._areas(n)
+
+    def per_island(self, values: Floats, island: Ints | None = None) -> Floats:
+        """Sum a step x source array (or one over the leading sources) by island."""
+        island = self.island[:, : values.shape[1]] if island is None else island
+        width = len(self.islands)
+        cell = np.arange(len(values))[:, None] * width + np.maximum(island, 0)
+        return np.bincount(cell.ravel(), values.ravel(), len(values) * width).reshape(len(values), width)
+
+    def at_trips(self, values: Floats) -> Floats:
+        """Look up a step x island array at each trip's island."""
+        return np.take_along_axis(values, np.maximum(self.trips.island, 0), axis=1)
+
+    def demand(self) -> Floats:
+        """The MW that all loads draw, by step."""
+        drawn = -self.loads.numbers("sign", -1.0) * self.loads.numbers("p_set", 0.0) * self.loads.active()
+        return np.broadcast_to(drawn.sum(axis=1), self.steps.size)
+
+    def _has_data(self, n: pypsa.Network) -> bool:
+        """Whether there are machines, though none is in service over these snapshots."""
+        tables = (Table(n, component, self.steps) for component in ("Generator", "Link", "StorageUnit"))
+        return any((table.numbers("inertia_constant") > 0).any() for table in tables)
+
+    def _supplied_buses(self, n: pypsa.Network) -> Flags:
+        supplied = np.zeros(len(self.buses.names), bool)
+        supplied[self.buses.find(self.loads, "bus")] = True
+        links = Table(n, "Link", self.steps)
+        for column, _ in link_ports(links) if len(links) else []:
+            found = self.buses.find(links, column, optional=True)
+            supplied[found[found >= 0]] = True
+        return supplied
+
+    def _areas(self, n: pypsa.Network) -> list[Area]:
+        settings, supplied = self.settings, self._supplied_buses(n)
+        stated = {c: checked(self.buses.table, c) for c in ("nominal_frequency", "rocof_limit", "min_inertia")}
+        floor = self.steps.profile("min_inertia", 0.0 if settings.min_inertia is None else settings.min_inertia)
+        areas = []
+        for frame, topology in zip(self.steps.frames, self.topologies, strict=True):
+            rows = frame.steps
+            tripping = self.trips.island[rows].max(axis=0, initial=-1)
+            holds = (self.sources.constant[rows] > 0).any(axis=0)
+            for column, first_bus in enumerate(self.islands):
+                sources = np.flatnonzero(holds & (self.island[rows[0]] == column))
+                trips = np.flatnonzero(tripping == column)
+                if not len(sources) and not len(trips):
+                    continue
+                members = np.flatnonzero(topology.island == first_bus)
+                own = {name: self._agreed(name, values, rows, members) for name, values in stated.items()}
+                for name in ("nominal_frequency", "rocof_limit"):
+                    if len(np.unique(own[name])) > 1:
+                        raise InputError(f"Bus {name} changes over time at '{self.buses.names[first_bus]}'. Fix it.")
+                frequency = float(np.nan_to_num(own["nominal_frequency"][0], nan=settings.frequency))
+                limit = float(np.nan_to_num(own["rocof_limit"][0], nan=settings.rocof_limit)) * (1 - settings.margin)
+                supplies = bool(supplied[members].any())
+                default = floor[rows] if supplies and len(sources) else 0.0
+                self.frequency[rows, column], self.limit[rows, column] = frequency, limit
+                self.floor[rows, column] = np.where(np.isnan(own["min_inertia"]), default, own["min_inertia"])
+                name = str(self.buses.names[first_bus])
+                areas.append(Area(name, column, first_bus, frame, topology, sources, trips, frequency, limit, supplies))
+        return areas
+
+    def _agreed(self, column: str, values: Floats, rows: Ints, members: Ints) -> Floats:
+        """The one value that an island's buses state for a setting; NaN where none does."""
+        values = (values[rows] if len(values) > 1 else values)[:, members]
+        low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
+        if (high > low).any():
+            row = int(np.argmax(high > low))
+            names = self.buses.names[members[[np.nanargmin(values[row]), np.nanargmax(values[row])]]]
+            raise InputError(
+                f"Buses {listing(names)} are in one island but have {column} {low[row]:g} and {high[row]:g}. "
+                "Give one value per island; NaN at the other buses is enough."
+            )
+        return high

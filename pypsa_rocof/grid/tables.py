@@ -1,0 +1,151 @@
+"""One component's static columns and series, read as step x name arrays."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_rocof.arrays import Array, Flags, Floats, Ints
+from pypsa_rocof.errors import InputError
+from pypsa_rocof.grid.steps import Steps
+
+_TRUTH = {"true": 1.0, "yes": 1.0, "1": 1.0, "1.0": 1.0, "false": 0.0, "no": 0.0, "0": 0.0, "0.0": 0.0}
+_BLANK = {"", "nan", "none", "<na>"}
+
+
+class Table:
+    """A read-only view of one component.
+
+    Values that are the same in every step come back with a single row, which broadcasts, so a long horizon costs
+    no memory for them.
+    """
+
+    def __init__(self, n: pypsa.Network, component: str, steps: Steps) -> None:
+        self.component = component
+        self.steps = steps
+        self.dynamic = n.c[component].dynamic
+        static = n.c[component].static
+        self._statics = [static]
+        if steps.has_scenarios and static.index.nlevels > 1:
+            level = static.index.get_level_values(0)
+            self._statics = [static[level == scenario].droplevel(0) for scenario in steps.scenarios]
+            self._statics = [part.reindex(self._statics[0].index) for part in self._statics]
+
+    @property
+    def static(self) -> pd.DataFrame:
+        """The static table (of the first scenario, where there are several)."""
+        return self._statics[0]
+
+    @property
+    def names(self) -> pd.Index:
+        return self.static.index
+
+    def __len__(self) -> int:
+        return len(self.static)
+
+    def only(self, chosen: Flags | Ints) -> Table:
+        """The same view of fewer rows."""
+        view = copy.copy(self)
+        view._statics = [part.iloc[chosen] for part in self._statics]
+        return view
+
+    def text(self, column: str) -> Array:
+        """A static column as strings, empty where it is absent or NaN."""
+        if column not in self.static:
+            return np.full(len(self), "", dtype=object)
+        values = self.static[column]
+        return np.array(["" if gap else str(v) for v, gap in zip(values, values.isna(), strict=True)], dtype=object)
+
+    def switch(self, column: str) -> Flags:
+        """One of PyPSA's own true-or-false columns, false where the component lacks it."""
+        return self.static[column].to_numpy(bool) if column in self.static else np.zeros(len(self), bool)
+
+    def numbers(self, column: str, default: float = np.nan, *, truth: bool = False) -> Floats:
+        """A column by step: its series where there is one, else its static value, else the default."""
+        values = np.array([self._parse(part, column, truth) for part in self._statics])
+        if len(values) > 1:
+            values = np.repeat(values, self.steps.length, axis=0)
+        if self.varies(column).any():
+            series = self.series(column)
+            values = np.where(np.isnan(series), values, series)
+        return np.where(np.isnan(values), default, values)
+
+    def varies(self, column: str) -> Flags:
+        """Which names have a series for this column."""
+        frame = self.dynamic.get(column)
+        if frame is None or frame.empty:
+            return np.zeros(len(self), bool)
+        return self.names.isin(frame.columns.get_level_values(-1))
+
+    def series(self, column: str) -> Floats:
+        """A series by step, NaN for the names that have none."""
+        frame = self.dynamic.get(column)
+        if frame is None or frame.empty or not len(self):
+            return np.full((self.steps.size, len(self)), np.nan)
+        if not frame.index.equals(self.steps.snapshots):
+            frame = frame.reindex(self.steps.snapshots)
+        blocks = []
+        for scenario in self.steps.scenarios:
+            part = frame
+            if frame.columns.nlevels > 1:
+                part = frame.loc[:, frame.columns.get_level_values(0) == scenario].droplevel(0, axis=1)
+            try:
+                blocks.append(part.reindex(columns=self.names).to_numpy(float, na_value=np.nan))
+            except (TypeError, ValueError) as error:
+                raise InputError(f"The {self.component} series {column} must hold numbers: {error}") from None
+        return np.concatenate(blocks)
+
+    def active(self) -> Flags:
+        """Whether each one is switched on and, with investment periods, built and not yet retired."""
+        active = self.numbers("active", 1.0) > 0
+        if self.steps.period is None or "build_year" not in self.static:
+            return active
+        built, period = self.numbers("build_year", 0.0), self.steps.period[:, None]
+        return active & (built <= period) & (period < built + self.numbers("lifetime", np.inf))
+
+    def refuse(self, wrong: Flags, column: str, values: Any, mend: str) -> None:
+        """Raise for the first name that is ``wrong`` in any step."""
+        wrong, values = np.broadcast_arrays(np.atleast_2d(wrong), np.atleast_2d(values))
+        if wrong.any():
+            row, first = np.argwhere(wrong)[0]
+            others = int(wrong.any(axis=0).sum()) - 1
+            more = f" (as is wrong for {others} more)" if others else ""
+            value = values[row, first]
+            shown = f"{value:g}" if isinstance(value, float) else f"'{value}'"
+            raise InputError(f"{self.component} '{self.names[first]}' has {column} {shown}{more}. {mend}")
+
+    def _parse(self, static: pd.DataFrame, column: str, truth: bool) -> Floats:
+        if column not in static:
+            return np.full(len(static), np.nan)
+        raw = static[column]
+        if pd.api.types.is_numeric_dtype(raw):
+            values = raw.to_numpy(float, na_value=np.nan)
+            wrong = truth & ~np.isnan(values) & (values != 0) & (values != 1)
+        else:
+            words = pd.Series([str(entry).strip().lower() for entry in raw], dtype=object)
+            known = truth or column == "active"
+            values = (words.map(_TRUTH) if known else pd.to_numeric(words, errors="coerce")).to_numpy(float)
+            wrong = np.isnan(values) & ~words.isin(_BLANK).to_numpy()
+        if wrong.any():
+            mend = "Give True or False." if truth else "Give a number, or NaN for none."
+            self.refuse(wrong, column, raw.to_numpy(object), mend)
+        return values
+
+
+def side_by_side(blocks: list[Array]) -> Array:
+    """Join step x name arrays along the names, keeping a single row if they all have one."""
+    rows = max(len(block) for block in blocks)
+    return np.concatenate([np.broadcast_to(block, (rows, block.shape[1])) for block in blocks], axis=1)
+
+
+def link_ports(links: Table) -> list[tuple[str, Floats]]:
+    """Each bus column of the links, with the MW injected there per MW of ``p``."""
+    ports = [("bus0", np.full((1, len(links)), -1.0)), ("bus1", links.numbers("efficiency", 1.0))]
+    for column in links.static.columns:
+        if isinstance(column, str) and column.startswith("bus") and column[3:].isdigit() and int(column[3:]) > 1:
+            ports.append((column, links.numbers(f"efficiency{column[3:]}", 1.0)))
+    return ports

@@ -1,0 +1,252 @@
+"""Generators, links and storage units as one table of the units that matter to frequency."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_rocof import limits
+from pypsa_rocof.arrays import Array, Flags, Floats, Ints
+from pypsa_rocof.errors import listing
+from pypsa_rocof.grid.columns import DEFAULT_REACTANCE, DEFAULT_VIRTUAL_CONSTANT, UNIT_COMPONENTS, checked
+from pypsa_rocof.grid.steps import Steps
+from pypsa_rocof.grid.tables import Table, link_ports, side_by_side
+from pypsa_rocof.grid.topology import Buses
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Machines, contingencies and providers of reserve or virtual inertia.
+
+    The fields down to ``condenser`` have one entry per unit; the rest are step x unit. ``p_nom`` and its kin are in
+    the component's own terms, and ``gain`` turns them into MW injected at the AC ``bus``. A link between two AC
+    buses also injects ``far_gain`` times its ``p`` at ``far_bus``.
+    """
+
+    tables: dict[str, Table]
+    component: Array
+    name: Array
+    bus: Ints
+    far_bus: Ints
+    committable: Flags
+    extendable: Flags
+    maintainable: Flags
+    condenser: Flags
+    active: Flags
+    gain: Floats
+    far_gain: Floats
+    p_nom: Floats
+    p_nom_max: Floats
+    module: Floats  # the capacity that one count of status stands for, where the plant is modular
+    p_min_pu: Floats
+    p_max_pu: Floats
+    inertia_constant: Floats  # 0 where it is not a machine, or is out of service
+    reactance: Floats
+    mva_per_mw: Floats
+    idle_mva: Floats  # the rating of a machine that has no p_nom
+    contingency: Flags
+    unit_size: Floats
+    reserve_max: Floats
+    reserve_cost: Floats
+    virtual_max: Floats
+    virtual_cost: Floats
+    virtual_constant: Floats
+
+    def __len__(self) -> int:
+        return len(self.name)
+
+    @cached_property
+    def label(self) -> Array:
+        """The name, led by the component where two components share it."""
+        shared = pd.Index(self.name).duplicated(keep=False)
+        return np.where(shared, self.component + " " + self.name, self.name)
+
+    @cached_property
+    def machine(self) -> Flags:
+        return self.inertia_constant > 0
+
+    @cached_property
+    def modular(self) -> Flags:
+        """Whether the status is a count of modules."""
+        return self.committable & (self.module > 0)
+
+    @cached_property
+    def by_status(self) -> Flags:
+        """Whether the status says how much is spinning. Under maintenance it does not."""
+        return self.committable & ~self.maintainable
+
+    @cached_property
+    def must_run(self) -> Flags:
+        """Whether a unit without a status is spinning whatever its output."""
+        forced = (self.p_min_pu > 0) | (self.p_max_pu < 0) | self.condenser
+        return forced & ~self.committable & ~self.maintainable
+
+    @cached_property
+    def high(self) -> Floats:
+        """The largest injection per MW of capacity."""
+        return np.maximum(self.gain * self.p_max_pu, self.gain * self.p_min_pu)
+
+    @cached_property
+    def low(self) -> Floats:
+        """The smallest injection per MW of capacity."""
+        return np.minimum(self.gain * self.p_max_pu, self.gain * self.p_min_pu)
+
+    @cached_property
+    def most_mva(self) -> Floats:
+        """The rating with everything built and spinning."""
+        return np.where(self.machine, times(self.mva_per_mw, self.p_nom_max) + self.idle_mva, 0.0)
+
+    def gather(self, column: str, *, result: bool = True) -> Floats:
+        """A result series (or else any column) of every unit, NaN where the network has none."""
+        return side_by_side([t.series(column) if result else t.numbers(column) for t in self.tables.values()])
+
+
+def times(factor: Floats, bound: Floats) -> Floats:
+    """A product in which zero times infinity is zero."""
+    return factor * np.where(factor == 0, 0.0, bound)
+
+
+def read_units(n: pypsa.Network, steps: Steps, buses: Buses, notes: list[str]) -> Units:
+    """Read and check the three components."""
+    tables = {component: _relevant(Table(n, component, steps), notes) for component in UNIT_COMPONENTS}
+    total = sum(map(len, tables.values()))
+    mend = "Work on fewer snapshots at a time: pass snapshots=, or horizon= to solve."
+    limits.require_within(total * steps.size, limits.UNIT_STEPS, "Units times snapshots", mend)
+    used = [table for table in tables.values() if len(table)] or [tables["Generator"]]
+    parts = [_read(n, table, buses, notes) for table in used]
+    fields = {}
+    for key, first in parts[0].items():
+        blocks = [part[key] for part in parts]
+        by_step = first.ndim == 2
+        fields[key] = np.broadcast_to(side_by_side(blocks), (steps.size, total)) if by_step else np.concatenate(blocks)
+    return Units(tables={table.component: table for table in used}, **fields)
+
+
+def _relevant(table: Table, notes: list[str]) -> Table:
+    if not len(table):
+        return table
+    wanted = np.zeros(len(table), bool)
+    for column in ("inertia_constant", "contingency", "reserve_max", "virtual_inertia_max"):
+        wanted |= (checked(table, column) > 0).any(axis=0)
+    zero = (table.numbers("inertia_constant") == 0).all(axis=0) & np.isnan(checked(table, "contingency")).all(axis=0)
+    if zero.any():
+        notes.append(
+            f"{table.component} {listing(table.names[zero])}: inertia_constant is 0, so it is not a machine and its "
+            "trip is not checked. Set contingency to True to check it, or use NaN to silence this."
+        )
+    return table.only(wanted & table.active().any(axis=0))
+
+
+def _read(n: pypsa.Network, table: Table, buses: Buses, notes: list[str]) -> dict[str, Array]:
+    active = table.active()
+    constant = checked(table, "inertia_constant", 0.0)
+    reserve_max, virtual_max = checked(table, "reserve_max"), checked(table, "virtual_inertia_max", 0.0)
+    if table.component == "Link":
+        bus, gain, far_bus, far_gain = _link_terminals(n, table, buses)
+        serves = (constant > 0) | (reserve_max > 0) | (virtual_max > 0)
+        mend = "A link between two AC buses can be a contingency, but not a machine or a provider of reserve or inertia."
+        table.refuse(serves & (far_bus >= 0), "AC buses at both ends, one being", table.text("bus0"), mend)
+    else:
+        bus, gain = buses.find(table, "bus"), table.numbers("sign", 1.0)
+        far_bus, far_gain = np.full(len(table), -1), np.zeros((1, len(table)))
+        mend = "That bus is not AC. Set its carrier to 'AC', or put the data on the Link that feeds the AC bus."
+        table.refuse(~buses.alternating[bus], "frequency data but sits at bus", table.text("bus"), mend)
+
+    committable, extendable = table.switch("committable"), table.switch("p_nom_extendable")
+    maintainable = table.switch("maintainable")
+    p_nom, module = table.numbers("p_nom", 0.0), table.numbers("p_nom_mod", 0.0)
+    p_min_pu, p_max_pu = table.numbers("p_min_pu", 0.0), table.numbers("p_max_pu", 1.0)
+    table.refuse((p_nom < 0) | (np.isinf(p_nom) & (constant > 0)), "p_nom", p_nom, "Give a finite size of 0 or more.")
+    rated = checked(table, "rated_mva")
+    stated = ~np.isnan(rated)
+    mend = "rated_mva scales with p_nom as the unit is built, so give p_nom too, or leave rated_mva as NaN."
+    table.refuse((constant > 0) & extendable & (rated > 0) & (p_nom == 0), "p_nom 0 and rated_mva", rated, mend)
+    sized = np.where(p_nom > 0, p_nom, np.nan)
+    mva_per_mw = np.where(stated & (p_nom > 0), rated / sized, np.abs(gain))
+    ratio = rated / (sized * np.where(gain == 0, np.nan, np.abs(gain)))
+
+    # A unit that can never produce is a condenser only on a further sign; otherwise it is out of service.
+    idle = (p_max_pu == 0) & (p_min_pu == 0)
+    named = np.array(["condenser" in carrier.lower() for carrier in table.text("carrier")], bool)
+    never = idle.all(axis=0) & ~table.varies("p_max_pu") & (stated.all(axis=0) | named | committable)
+    unsized = ((p_nom == 0) & (rated > 0)).all(axis=0) & ~extendable
+    condenser = (never | unsized) & (constant > 0).any(axis=0)
+    mend = "That is far from its p_nom. Give the MVA of the whole plant; for a condenser, set p_nom to 0."
+    table.refuse((constant > 0) & ~condenser & (ratio > 100), "rated_mva", rated, mend)
+    idle_mva = np.where(unsized, np.nan_to_num(rated), 0.0)
+    p_nom_max = np.where(extendable, table.numbers("p_nom_max", np.inf), p_nom)
+    in_service = active & (condenser | (~idle & (p_nom_max > 0)))
+    mend = "A machine needs a rating: give its MVA, or NaN to use p_nom."
+    table.refuse((constant > 0) & in_service & (rated == 0), "rated_mva", rated, mend)
+
+    machine = (constant > 0) & in_service
+    contingency = checked(table, "contingency")
+    one_module = np.where((constant > 0) & (module > 0), module * np.abs(gain), np.inf)
+    unit_size = checked(table, "unit_size")
+    upkeep = maintainable & machine.any(axis=0)
+    if upkeep.any():
+        notes.append(
+            f"{table.component} {listing(table.names[upkeep])}: maintenance is scheduled, so inertia counts in "
+            "proportion to output and no reserve is taken from it."
+        )
+    reserve_max = np.where(np.isnan(reserve_max), np.where(machine & ~condenser, np.inf, 0.0), reserve_max)
+    return {
+        "component": np.full(len(table), table.component, dtype=object),
+        "name": table.names.to_numpy(object),
+        "bus": bus,
+        "far_bus": far_bus,
+        "committable": committable,
+        "extendable": extendable,
+        "maintainable": maintainable,
+        "condenser": condenser,
+        "active": active,
+        "gain": gain,
+        "far_gain": far_gain,
+        "p_nom": p_nom,
+        "p_nom_max": p_nom_max,
+        "module": module,
+        "p_min_pu": p_min_pu,
+        "p_max_pu": p_max_pu,
+        "inertia_constant": np.where(machine, constant, 0.0),
+        "reactance": checked(table, "transient_reactance", DEFAULT_REACTANCE),
+        "mva_per_mw": mva_per_mw,
+        "idle_mva": idle_mva,
+        "contingency": in_service & np.where(np.isnan(contingency), machine, contingency > 0),
+        "unit_size": np.where(np.isnan(unit_size), one_module, unit_size),
+        "reserve_max": np.where(in_service & ~maintainable, reserve_max, 0.0),
+        "reserve_cost": checked(table, "reserve_cost", 0.0),
+        "virtual_max": np.where(in_service & ~maintainable, virtual_max, 0.0),
+        "virtual_cost": checked(table, "virtual_inertia_cost", 0.0),
+        "virtual_constant": checked(table, "virtual_inertia_constant", DEFAULT_VIRTUAL_CONSTANT),
+    }
+
+
+def _link_terminals(n: pypsa.Network, links: Table, buses: Buses) -> tuple[Ints, Floats, Ints, Floats]:
+    """The AC bus that each link feeds (or else draws from), and its second AC bus if it has one."""
+    bus, far_bus = np.full(len(links), -1), np.full(len(links), -1)
+    gain = far_gain = np.zeros((1, len(links)))
+    ports = link_ports(links)
+    for column, factor in [*ports[1:], ports[0]]:
+        found = buses.find(links, column, optional=column not in ("bus0", "bus1"))
+        electric = (found >= 0) & buses.alternating[found]
+        mend = "A trip can be placed at one or two AC buses. Split the link."
+        links.refuse(electric & (far_bus >= 0), "a third AC bus,", links.text(column), mend)
+        first, second = electric & (bus < 0), electric & (bus >= 0)
+        bus, gain = np.where(first, found, bus), np.where(first, factor, gain)
+        far_bus, far_gain = np.where(second, found, far_bus), np.where(second, factor, far_gain)
+        suffix = column[3:] if column not in ("bus0", "bus1") else ""
+        if column != "bus0":
+            delay = links.numbers(f"delay{suffix}", 0.0)
+            links.refuse(electric & (delay > 0), "delay", delay, "Electric power arrives at once: remove the delay.")
+            curves = getattr(n.c["Link"], "piecewise", {}).get(f"efficiency{suffix}")
+            if curves is not None and not curves.empty:
+                curved = electric & links.names.isin(curves.columns.get_level_values("name"))
+                mend = "Its electric output must be proportional to p here: give a plain efficiency."
+                links.refuse(curved, "a piecewise efficiency towards", links.text(column), mend)
+    mend = "None of its buses is AC. Set the electric bus's carrier to 'AC', or clear the link's frequency data."
+    links.refuse(bus < 0, "frequency data but leads to bus", links.text("bus1"), mend)
+    return bus, gain, far_bus, far_gain

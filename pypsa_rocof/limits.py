@@ -1,0 +1,16 @@
+"""Sizes past which work is refused before memory runs out."""
+
+from pypsa_rocof.errors import InputError
+
+UNIT_STEPS = 50_000_000  # units x snapshots x scenarios read at once
+MODEL_UNIT_STEPS = 5_000_000  # the same, in one optimisation model
+MACHINE_BUSES = 8_000  # per island; the reduced admittance matrix is dense
+DENSE_ENTRIES = 250_000_000  # buses x machine buses, where every bus must be traced
+TABLE_BYTES = 50_000_000  # a dynamics table, unpacked
+NETWORK_BYTES = 4_000_000_000  # a network file or folder
+
+
+def require_within(size: float, limit: int, what: str, mend: str) -> None:
+    """Raise unless ``size`` is at most ``limit``."""
+    if size > limit:
+        raise InputError(f"{what}: {size:,.0f} is over the limit of {limit:,}. {mend}")
