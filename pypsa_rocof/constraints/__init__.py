@@ -1,0 +1,1 @@
+"""The rows that the hook adds to a linopy model, a file per family."""

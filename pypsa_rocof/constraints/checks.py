@@ -1,0 +1,100 @@
+"""What the data alone show to be wrong or impossible, before any solve."""
+
+from __future__ import annotations
+
+import numpy as np
+import pypsa
+
+from pypsa_rocof import limits
+from pypsa_rocof.arrays import Flags, Floats
+from pypsa_rocof.constraints.linearisation import Planes
+from pypsa_rocof.constraints.rocof import centre_cap
+from pypsa_rocof.errors import ImpossibleError, InputError, listing
+from pypsa_rocof.grid.system import System
+from pypsa_rocof.grid.units import times
+
+
+def check_model(n: pypsa.Network, system: System) -> None:
+    """Refuse what has no sound formulation, and note free inertia."""
+    units, settings = system.units, system.settings
+    mend = "Solve fewer snapshots at a time: pass snapshots=, or horizon= to solve."
+    limits.require_within(len(units) * system.steps.size, limits.MODEL_UNIT_STEPS, "Units times snapshots", mend)
+    if not len(system.islands):
+        raise InputError("No machine or contingency is in service in these snapshots. Check active and build_year.")
+    for area in system.areas:
+        if area.joined and settings.model_name in ("fiedler", "machine"):
+            raise InputError(
+                f"The island of '{area.name}' is joined by synchronous_area and not by lines, so it has no reactances "
+                f"for the '{settings.model_name}' model. Use model='coi', or model the grid with lines."
+            )
+    idle = units.machine & units.by_status & (units.p_min_pu <= 0) & (units.p_max_pu >= 0) & ~units.condenser
+    if idle.any() and (settings.model_name != "none" or system.floor.any()):
+        free = (idle & (np.nan_to_num(units.gather("stand_by_cost", result=False)) <= 0)).any(axis=0)
+        if free.any():
+            system.notes.append(
+                f"{listing(units.label[free])} can be on at 0 MW with no running cost, which gives free inertia. "
+                "Set p_min_pu or stand_by_cost unless that is meant."
+            )
+
+
+def _most_inertia(system: System) -> Floats:
+    """Step x island: the MWs with everything built, spinning and bought."""
+    units, sources, offer = system.units, system.sources, system.settings.virtual_inertia
+    most = system.per_island(times(units.inertia_constant, units.most_mva) + units.virtual_max)
+    if offer is not None:
+        offered = np.zeros(system.island.shape)
+        offered[:, len(sources) - len(sources.sites) :] = sources.offered
+        budget = system.steps.profile("VirtualInertia budget", offer.budget)[:, None]
+        most = most + np.where(system.per_island(offered) > 0, budget, 0.0)
+    return most
+
+
+def check_reachable(system: System, planes: Planes | None, *, whole_status: bool) -> None:
+    """Refuse a floor or a forced output that all the inertia there is cannot cover. Note units that can never run."""
+    units, trips, settings = system.units, system.trips, system.settings
+    if settings.penalty is not None:
+        return
+    most = _most_inertia(system)
+    if (system.floor > most * (1 + 1e-9)).any():
+        step, island = np.argwhere(system.floor > most * (1 + 1e-9))[0]
+        floor, held = system.floor[step, island], most[step, island]
+        raise ImpossibleError(
+            f"min_inertia is {floor:,.0f} MWs at {system.steps.index[step]}, but the island of "
+            f"'{system.island_names[island]}' holds at most {held:,.0f} MWs: {floor - held:,.0f} MWs are missing. "
+            "Lower the floor, add machines or virtual inertia, or set a penalty."
+        )
+    if settings.model_name == "none":
+        return
+
+    unit = trips.unit
+    sized = np.isfinite(units.most_mva[:, unit]) & np.isfinite(system.at_trips(most))
+    own = np.where(trips.constant, trips.size, 0.0) * (units.mva_per_mw * units.machine)[:, unit]
+    own = np.where(trips.constant, own, np.where(sized, units.most_mva[:, unit], 0.0) * trips.share)
+    own, total = own * units.inertia_constant[:, unit], np.where(sized, system.at_trips(most), 0.0)
+    cap = centre_cap(system) * (total - own) / np.maximum(np.abs(1 + trips.partner_weight), 1e-12)
+    if planes is not None:
+        scale, intercept, slope, lost = np.moveaxis(planes.values, 3, 0)
+        room = intercept + slope * total[..., None] - lost * own[..., None]
+        cap = np.divide(room, scale, out=np.full(room.shape, np.inf), where=planes.used & (scale > 0) & (slope >= 0))
+        cap = cap.min(axis=2)
+    capacity = np.where(units.modular, units.module, np.where(units.extendable, 0.0, units.p_nom))[:, unit]
+    forced = np.maximum(np.maximum(units.p_min_pu, -units.p_max_pu), 0.0)[:, unit]
+    smallest = np.where(trips.constant, trips.largest, np.abs(trips.gain) * trips.share * times(forced, capacity))
+    over: Flags = trips.possible & sized & (smallest > cap * (1 + 1e-9) + 1e-9)
+    stuck = over & (trips.constant | ~units.committable[unit])
+    if stuck.any():
+        step, trip = np.argwhere(stuck)[0]
+        loss, allowed = smallest[step, trip], max(cap[step, trip], 0.0)
+        missing = f" At least {(loss - allowed) / centre_cap(system)[step, trip]:,.0f} MWs are missing." * (not planes)
+        raise ImpossibleError(
+            f"{units.component[unit[trip]]} '{units.name[unit[trip]]}' loses at least {loss:,.1f} MW when it trips at "
+            f"{system.steps.index[step]}, but with every other machine online its cap is {allowed:,.1f} MW.{missing} "
+            "Lower its p_min_pu or unit_size, make it committable, add inertia, ease rocof_limit, or set a penalty."
+        )
+    for trip in np.flatnonzero(over.any(axis=0) & whole_status):
+        step = int(over[:, trip].argmax())
+        system.notes.append(
+            f"{units.component[unit[trip]]} '{units.name[unit[trip]]}' must stay off in {over[:, trip].sum()} "
+            f"snapshots: its minimum output, {smallest[step, trip]:,.1f} MW, is above its largest reachable cap, "
+            f"{max(cap[step, trip], 0.0):,.1f} MW. Lower its p_min_pu, give a unit_size, or add inertia."
+        )

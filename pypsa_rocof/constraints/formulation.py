@@ -1,0 +1,78 @@
+"""The whole model as a short list of constraint families."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import pandas as pd
+import pypsa
+
+from pypsa_rocof.constraints.checks import check_model, check_reachable
+from pypsa_rocof.constraints.inertia import Inertia, define_inertia
+from pypsa_rocof.constraints.linearisation import linearise
+from pypsa_rocof.constraints.online import Online, define_online
+from pypsa_rocof.constraints.reserve import Reserve, define_reserve
+from pypsa_rocof.constraints.rocof import CapRows, define_coi, define_fiedler
+from pypsa_rocof.constraints.rows import Affine, Builder, model_snapshots
+from pypsa_rocof.constraints.shortfall import define_shortfall
+from pypsa_rocof.constraints.virtual import define_bought_inertia, define_hosted_inertia
+from pypsa_rocof.errors import InputError
+from pypsa_rocof.grid.system import System
+from pypsa_rocof.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Formulation:
+    """What was added to the model, for those who go on to solve and price it."""
+
+    system: System
+    builder: Builder
+    online: Online
+    source_mva: Affine
+    inertia: Inertia
+    reserve: Reserve
+    rocof_short: Affine
+    cap_rows: CapRows
+    linearisation: pd.DataFrame | None
+
+
+def formulate(n: pypsa.Network, settings: Settings) -> Formulation:
+    """Add the rows of ``settings.model`` to ``n.model``. For ``machine`` these are the rows that it starts from."""
+    model = n._model
+    if model is None:
+        raise InputError("The network has no model. Pass the hook as n.optimize(extra_functionality=security).")
+    if "Bus-inertia" in model.variables:
+        raise InputError(
+            "This model already has the frequency constraints. Apply FrequencySecurity once: solve adds it for you, "
+            "so its extra_functionality is for your own constraints only."
+        )
+    system = System(n, settings, model_snapshots(model).indexes["snapshot"])
+    check_model(n, system)
+    name, whole_status = settings.model_name, not n._linearized_uc
+    planes = linearise(system, whole_status=whole_status) if name == "fiedler" else None
+    check_reachable(system, planes, whole_status=whole_status)
+
+    builder, sources = Builder(model, system.steps), system.sources
+    online = define_online(n, system, builder)
+    hosted = define_hosted_inertia(n, system, builder)
+    virtual = hosted[:, sources.hosts].beside(define_bought_inertia(system, builder))
+    inertia = define_inertia(system, builder, online, virtual)
+    reserve = define_reserve(n, system, builder, online, hosted)
+    short = define_shortfall(system, builder, "rocof", system.trips.possible & (name != "none"))
+    caps: CapRows = []
+    if planes is not None:
+        caps = define_fiedler(system, builder, online, inertia.total, short, planes)
+    elif name != "none":
+        caps = define_coi(system, builder, online, inertia.total, short)
+    builder.finish()
+
+    if planes is not None and (planes.errors["under_estimate"] > 0).any():
+        worst = planes.errors.loc[planes.errors["under_estimate"].idxmax()]
+        system.notes.append(
+            f"The least-squares fit under-estimates RoCoF by up to {worst['under_estimate']:.1%} (for '{worst['unit']}', "
+            f"from {worst['inertia_from']:,.0f} to {worst['inertia_to']:,.0f} MWs), so (11) may not hold. "
+            "pwl='safe' never does."
+        )
+    source_mva = online.mva.beside(virtual * (1 / sources.constant[:, sources.first_virtual :]))
+    errors = None if planes is None else planes.errors
+    return Formulation(system, builder, online, source_mva, inertia, reserve, short, caps, errors)

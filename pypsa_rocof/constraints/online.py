@@ -1,0 +1,138 @@
+"""How much of each unit is spinning, and what each trip takes away, in terms of PyPSA's variables."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pypsa
+from numpy.typing import ArrayLike
+
+from pypsa_rocof.arrays import Flags, Floats
+from pypsa_rocof.constraints.rows import PREFIX, Affine, Builder
+from pypsa_rocof.errors import listing
+from pypsa_rocof.grid.system import System
+from pypsa_rocof.grid.tables import side_by_side
+
+
+@dataclass(frozen=True, eq=False)
+class Online:
+    """Expressions by step and unit, then by step and trip."""
+
+    p: Affine
+    status: Affine
+    capacity: Affine  # in the terms of p_nom: what is committed, or all there is for a unit without a status
+    mva: Affine
+    loss: Affine
+    lost_mva: Affine
+    on: Affine  # the tripping unit's status where the trip vanishes with it, else 1
+    switched: Flags  # where ``on`` is such a status
+
+
+def existing(system: System, builder: Builder, attribute: str) -> Affine:
+    """The variable ``Component-attribute`` of every unit; zero for those that have none."""
+    blocks = [builder.existing(f"{name}-{attribute}", table.names) for name, table in system.units.tables.items()]
+    return Affine.of(side_by_side(blocks))
+
+
+def unit_variable(system: System, builder: Builder, n: pypsa.Network, attribute: str, upper: Floats) -> Affine:
+    """Add ``Component-attribute`` for the units whose ``upper`` bound is ever positive.
+
+    Names that hold this result from an earlier solve get a variable fixed at 0, because PyPSA would keep the old values.
+    """
+    units, labels = system.units, np.full(upper.shape, -1)
+    for component in ("Generator", "Link", "StorageUnit"):
+        chosen = np.flatnonzero((units.component == component) & (upper > 0).any(axis=0))
+        earlier = n.c[component].dynamic.get(attribute)
+        stale = [] if earlier is None else earlier.columns[(earlier.fillna(0) != 0).any()].get_level_values(-1).unique()
+        stale = [name for name in stale if name not in {*units.name[chosen]} and name in n.c[component].names]
+        if len(chosen) or stale:
+            bound = np.hstack([upper[:, chosen], np.zeros((len(upper), len(stale)))])
+            variable = builder.variable(f"{component}-{attribute}", [*units.name[chosen], *stale], bound)
+            labels[:, chosen] = variable.labels[:, : len(chosen), 0]
+    return Affine.of(np.where(upper > 0, labels, -1))
+
+
+def _helper(system: System, builder: Builder, name: str, chosen: Flags, upper: ArrayLike, **kind: bool) -> Affine:
+    used, labels = np.flatnonzero(chosen.any(axis=0)), np.full(chosen.shape, -1)
+    bound = np.where(chosen, upper, 0.0)[:, used]
+    labels[:, used] = builder.variable(PREFIX + name, system.units.label[used], bound, **kind).labels[..., 0]
+    return Affine.of(np.where(chosen, labels, -1))
+
+
+def define_online(n: pypsa.Network, system: System, builder: Builder) -> Online:
+    """Express the online MVA of each unit: by its status, in full if it must run, or else in proportion to output."""
+    units, trips = system.units, system.trips
+    p = existing(system, builder, "p")
+    if "StorageUnit" in units.tables:
+        p = (p + existing(system, builder, "p_dispatch") - existing(system, builder, "p_store")).packed()
+    status = existing(system, builder, "status")
+    extendable, by_status = (np.broadcast_to(flag, units.active.shape) for flag in (units.extendable, units.by_status))
+    p_nom = np.where(np.isfinite(units.p_nom), units.p_nom, 0.0)
+    built = existing(system, builder, "p_nom").where(extendable, p_nom)
+    committed = status * np.where(units.modular, units.module, p_nom)
+    product = by_status & extendable & ~units.modular & units.active
+    if product.any():
+        committed = _committed_capacity(n, system, builder, product, built, status).where(product, committed)
+    capacity = committed.where(by_status, built)
+
+    follows = units.machine & ~by_status & ~units.must_run
+    spinning = _output_magnitude(n, system, builder, follows, p).where(follows, capacity)
+    idle = status.where(by_status, units.must_run) * units.idle_mva
+    mva = ((spinning * units.mva_per_mw + idle) * units.machine).packed()
+
+    unit, constant = trips.unit, trips.constant
+    # The loss of one unit of a plant, min(p, size), is not convex. A full unit is the linear bound on it.
+    loss = (p[:, unit] * (trips.gain * trips.share * trips.possible)).where(~constant, np.where(constant, trips.most, 0))
+    one_unit = np.where(constant, trips.size, 0.0) * (units.mva_per_mw * units.machine)[:, unit]
+    lost_mva = (mva[:, unit] * (trips.share * trips.possible)).where(~constant, one_unit)
+    switched = (by_status & ~units.modular)[:, unit] & ~constant & trips.possible
+    return Online(p, status, capacity, mva, loss, lost_mva, status[:, unit].where(switched, 1.0), switched)
+
+
+def _committed_capacity(
+    n: pypsa.Network, system: System, builder: Builder, chosen: Flags, built: Affine, status: Affine
+) -> Affine:
+    """The product w of a chosen size and a status: w <= p_nom, w <= M u and w >= p_nom - M (1 - u)."""
+    units = system.units
+    bounded = np.isfinite(units.p_nom_max)
+    assumed = getattr(n, "_committable_big_m", None) or 10 * max(np.abs(system.demand()).max(), 100.0)
+    big = np.where(bounded, units.p_nom_max, assumed / np.maximum(np.abs(units.gain), 1e-3))
+    if (chosen & ~bounded).any():
+        system.notes.append(
+            f"{listing(units.label[(chosen & ~bounded).any(axis=0)])}: committable and extendable without p_nom_max, "
+            f"so at most {assumed:,.0f} MW of each can be committed. Set p_nom_max to choose that bound."
+        )
+    product = _helper(system, builder, "committed_capacity", chosen, big)
+    builder.rows("committed_capacity-built", product - built, "<=", units.label, chosen)
+    builder.rows("committed_capacity-status", product - status * big, "<=", units.label, chosen)
+    builder.rows("committed_capacity-lower", product - built - status * big + big, ">=", units.label, chosen & bounded)
+    return product
+
+
+def _output_magnitude(n: pypsa.Network, system: System, builder: Builder, follows: Flags, p: Affine) -> Affine:
+    """|p|. A machine that can also pump needs a direction, or it would pump and generate at once for the inertia."""
+    units = system.units
+    reversible = follows & (units.p_min_pu < 0) & (units.p_max_pu > 0)
+    signed = p * np.where(units.p_max_pu > 0, 1.0, -1.0)
+    exact = reversible & np.isfinite(units.p_nom_max) & (not n._linearized_uc)
+    if (reversible & ~exact).any():
+        system.notes.append(
+            f"{listing(units.label[(reversible & ~exact).any(axis=0)])}: the model cannot know the direction of this "
+            "reversible machine without a binary and a finite size, so it counts inertia while generating and takes "
+            "it off while pumping. That is safe but dear. Set p_nom_max, and do not linearise the commitment."
+        )
+    if not exact.any():
+        return signed
+    size = np.where(exact, units.p_nom_max, 0.0)
+    magnitude = _helper(system, builder, "output_magnitude", exact, np.inf)
+    generating = _helper(system, builder, "generating", exact, 1.0, integer=True)
+    up, down = 2 * size * units.p_max_pu, -2 * size * units.p_min_pu
+    for name, lhs, sign in (
+        ("above_output", magnitude - p, ">="),
+        ("above_intake", magnitude + p, ">="),
+        ("generating", magnitude - p + generating * down - down, "<="),
+        ("pumping", magnitude + p - generating * up, "<="),
+    ):
+        builder.rows(f"output_magnitude-{name}", lhs, sign, units.label, exact)
+    return magnitude.where(exact, signed)

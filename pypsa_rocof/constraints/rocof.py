@@ -1,0 +1,65 @@
+"""The RoCoF rows of the ``coi`` and ``fiedler`` models."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pypsa_rocof.arrays import Flags, Floats, Ints
+from pypsa_rocof.constraints.linearisation import Planes
+from pypsa_rocof.constraints.online import Online
+from pypsa_rocof.constraints.rows import Affine, Builder
+from pypsa_rocof.dynamics.modal import slope
+from pypsa_rocof.grid.system import System
+
+# The labels of some rows, the trip of each column, and the factor on the loss: what pricing needs of a cap.
+CapRows = list[tuple[Ints, Ints, Floats]]
+
+
+def centre_cap(system: System) -> Floats:
+    """Step x trip: the MW that may leave the island per MWs left, at the centre of inertia.
+
+    ``coi`` takes the first instant, as (13r) does. The machine model measures over its window, as (9) does.
+    """
+    settings = system.settings
+    eased = float(slope(0.0, settings.damping, 0.0, settings.window)) if settings.model_name == "machine" else 1.0
+    return system.at_trips(2 * system.limit / system.frequency) / eased
+
+
+def magnitudes(system: System, online: Online) -> list[tuple[str, Affine, Flags]]:
+    """The loss of infeed and the loss of demand, each with where it can occur. Together they bound |loss|."""
+    trips = system.trips
+    demand = (online.loss * -1).where(~trips.constant, np.where(trips.constant, -trips.least, 0.0))
+    return [("", online.loss, trips.most > 0), ("-demand", demand, trips.least < 0)]
+
+
+def define_coi(system: System, builder: Builder, online: Online, inertia: Affine, short: Affine) -> CapRows:
+    """(13r) and (14b): |p_g| <= 2 limit (E - E_g) / f0."""
+    trips = system.trips
+    left = inertia.at(trips.island) - online.lost_mva * system.units.inertia_constant[:, trips.unit]
+    room, net = left * centre_cap(system), np.abs(1 + trips.partner_weight)
+    added: CapRows = []
+    for suffix, loss, possible in magnitudes(system, online):
+        rows = builder.rows(f"rocof-coi{suffix}", loss * net - room - short, "<=", trips.label, possible, dim="trip")
+        added.append((rows, np.arange(len(trips)), net))
+    return added
+
+
+def define_fiedler(
+    system: System, builder: Builder, online: Online, inertia: Affine, short: Affine, planes: Planes
+) -> CapRows:
+    """(13v) and (13w), one row per piece: a |p_g| <= b u_g + c E - d E_g."""
+    trips, pieces = system.trips, planes.values.shape[2]
+    trip: Ints = np.repeat(np.arange(len(trips)), pieces)
+    scale, intercept, total, own = np.moveaxis(planes.values.reshape(system.steps.size, -1, 4), 2, 0)
+    lost = (online.lost_mva * system.units.inertia_constant[:, trips.unit])[:, trip]
+    # A fitted plane may fall with inertia. It must not bind a unit that is off.
+    released = np.maximum(-total, 0.0) * planes.reach[:, trip]
+    room = online.on[:, trip] * (intercept - released) + released + inertia.at(trips.island[:, trip]) * total - lost * own
+    labels = [f"{label} | {piece + 1}" for label in trips.label for piece in range(pieces)]
+    used = planes.used.reshape(system.steps.size, -1)
+    added: CapRows = []
+    for suffix, loss, possible in magnitudes(system, online):
+        lhs = loss[:, trip] * scale - room - short[:, trip]
+        rows = builder.rows(f"rocof-fiedler{suffix}", lhs, "<=", labels, used & possible[:, trip], dim="trip")
+        added.append((rows, trip, scale))
+    return added

@@ -1,0 +1,45 @@
+"""Virtual inertia: (14a) and (14d), with a place."""
+
+from __future__ import annotations
+
+import numpy as np
+import pypsa
+
+from pypsa_rocof.constraints.online import unit_variable
+from pypsa_rocof.constraints.rows import Affine, Builder
+from pypsa_rocof.grid.system import System
+
+
+def define_hosted_inertia(n: pypsa.Network, system: System, builder: Builder) -> Affine:
+    """MWs by unit, from inverters with a ``virtual_inertia_max``. The headroom rows make them keep power for it."""
+    hosted = unit_variable(system, builder, n, "virtual_inertia", system.units.virtual_max)
+    builder.charge(hosted, system.units.virtual_cost)
+    return hosted
+
+
+def define_bought_inertia(system: System, builder: Builder) -> Affine:
+    """MWs by site: 0 <= sum of v <= budget, at the price.
+
+    The paper's models cannot tell the sites of an island apart, so they spread it evenly, as (14c) does.
+    """
+    sources, steps, offer = system.sources, system.steps, system.settings.virtual_inertia
+    shape = (steps.size, len(sources.sites))
+    if not len(sources.sites):
+        return Affine.fixed(np.zeros(shape))
+    names = system.buses.names[sources.sites]
+    bought = builder.variable("Bus-virtual_inertia", names, np.where(sources.offered, np.inf, 0.0))
+    if offer is None:
+        return bought
+    builder.charge(bought, steps.profile("VirtualInertia price", offer.price)[:, None])
+    budget = steps.profile("VirtualInertia budget", offer.budget)[:, None]
+    total = bought.summed(np.zeros(shape, int), 1) - np.where(np.isfinite(budget), budget, 0.0)
+    builder.rows("virtual_inertia-budget", total, "<=", ["all"], np.isfinite(budget), dim="island")
+    if system.settings.model_name != "machine":
+        island = np.where(sources.offered, system.island[:, len(sources) - len(names) :], -1)
+        first = np.zeros(shape, int)
+        for frame in steps.frames:
+            _, leader, member = np.unique(island[frame.steps[0]], return_index=True, return_inverse=True)
+            first[frame.steps] = leader[member]
+        follows = sources.offered & (first != np.arange(len(names)))
+        builder.rows("virtual_inertia-spread", bought - bought.at(first), "=", names, follows)
+    return bought

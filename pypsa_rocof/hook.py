@@ -1,0 +1,60 @@
+"""The object that is passed to ``n.optimize``."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass
+from typing import Any
+
+import pypsa
+
+from pypsa_rocof.constraints.formulation import formulate
+from pypsa_rocof.errors import InputError
+from pypsa_rocof.settings import Settings
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FrequencySecurity(Settings):
+    """The rules that a schedule must meet, and the hook for ``n.optimize(extra_functionality=...)`` that adds them.
+
+    Parameters
+    ----------
+    model
+        ``"none"``, ``"coi"``, ``"fiedler"`` or a :class:`Fiedler`, or ``"machine"``, which only ``solve`` can run.
+    frequency
+        Nominal frequency, Hz.
+    rocof_limit
+        The largest RoCoF allowed after any single trip, Hz/s.
+    window
+        The time over which RoCoF is measured, s.
+    damping
+        Damping over inertia, 1/s.
+    reserve
+        Whether to hold spinning reserve against every single trip.
+    min_inertia
+        A floor for each island in MWs, virtual inertia included: a number or a Series by snapshot.
+    virtual_inertia
+        What may be bought, as a :class:`VirtualInertia`.
+    margin
+        The fraction taken off the limit, in the models and in the assessment alike.
+    penalty
+        If set, the limits are soft, at this price per MW short per hour.
+    transient_time
+        The machine model checks every window that starts within this many seconds of the trip.
+    reserve_duration
+        The hours for which storage must be able to sustain its reserve.
+    """
+
+    def __call__(self, n: pypsa.Network, snapshots: Any = None) -> None:
+        """Add the constraints to ``n.model``, over the snapshots that the model was built for."""
+        if self.model_name == "machine":
+            raise InputError(
+                "model='machine' needs several solves, so it cannot run as a bare hook. "
+                "Call pypsa_rocof.solve(n, security) instead."
+            )
+        for note in dict.fromkeys(formulate(n, self).system.notes):
+            logger.warning("%s", note)
+        if self.penalty is not None:
+            logger.warning("The limits are soft, so this schedule may miss them. Check it with assess, or use solve.")
