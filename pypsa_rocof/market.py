@@ -1,0 +1,126 @@
+"""Prices with the commitment fixed, and the settlement that follows from them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_rocof.arrays import Floats
+from pypsa_rocof.grid.system import System
+from pypsa_rocof.grid.tables import Table, link_ports
+from pypsa_rocof.solving.ledger import Ledger
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Prices:
+    """What one more of each thing costs or saves per hour, with the commitment held fixed. Rows are snapshots.
+
+    Attributes
+    ----------
+    nodal, energy, congestion
+        By bus, per MWh: the marginal price, the price at the first bus of its island, and the difference.
+    reserve
+        By island, per MW.
+    inertia
+        By island, per MWs.
+    inertia_by_source
+        Per MWs that is placed at a machine or a site for virtual inertia, and outlasts every trip. It differs
+        within an island only under ``machine``.
+    rocof_cap
+        By contingency: the saving if its cap were one MW higher.
+    """
+
+    nodal: pd.DataFrame
+    energy: pd.DataFrame
+    congestion: pd.DataFrame
+    reserve: pd.DataFrame
+    inertia: pd.DataFrame
+    inertia_by_source: pd.DataFrame
+    rocof_cap: pd.DataFrame
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Settlement:
+    """Money over the whole horizon, weighted as in the objective.
+
+    Attributes
+    ----------
+    totals
+        The columns of ``by_snapshot`` summed, with ``generator_rent`` and ``make_whole``.
+    by_snapshot
+        ``load_payment``; ``generator_revenue`` and ``storage_revenue`` for energy; ``link_revenue`` and
+        ``congestion_revenue`` from the flows on links and on lines and transformers; ``reserve_payment``;
+        ``generator_cost``.
+    units
+        By component and name: ``energy_revenue``, ``reserve_revenue``, ``cost``, ``profit`` and ``make_whole``.
+    hours
+        The weight of the horizon, to turn totals into figures per hour.
+    """
+
+    totals: pd.Series
+    by_snapshot: pd.DataFrame
+    units: pd.DataFrame
+    hours: float
+
+
+def read_prices(system: System, ledger: Ledger) -> Prices:
+    """Split the network's nodal prices, and add ours."""
+    steps, names = system.steps, system.buses.names
+    nodal = system.buses.table.series("marginal_price")
+    energy = np.empty(nodal.shape)
+    for frame, topology in zip(steps.frames, system.topologies, strict=True):
+        energy[frame.steps] = nodal[np.ix_(frame.steps, topology.wired)]
+    by_bus = (steps.table(values, names, "bus") for values in (nodal, energy, nodal - energy))
+    nodal_table, energy_table, congestion = by_bus
+    ours = (ledger.reserve_price, ledger.inertia_price, ledger.unit_inertia_price, ledger.cap_price)
+    return Prices(nodal_table, energy_table, congestion, *ours)
+
+
+def settle(n: pypsa.Network, system: System, prices: Prices, ledger: Ledger) -> Settlement:
+    """Pay everything at its own bus's price."""
+    steps, weights = system.steps, system.steps.weights[:, None]
+    price = np.where(weights == 0, 0.0, prices.nodal.to_numpy()) * weights
+
+    def earned(component: str) -> pd.DataFrame:
+        table = Table(n, component, steps)
+
+        def value(bus: str, series: str) -> Floats:
+            found = system.buses.find(table, bus, optional=True)
+            return np.where(found >= 0, price[:, found], 0.0) * np.nan_to_num(table.series(series))
+
+        if "bus" in table.static:
+            return steps.table(value("bus", "p") * table.numbers("sign", 1.0) * table.active(), table.names)
+        ports = [bus for bus, _ in link_ports(table)]
+        return steps.table(-sum(value(bus, f"p{bus[3:]}") for bus in ports) * table.active(), table.names)
+
+    revenue = {c: earned(c) for c in ("Generator", "Link", "StorageUnit", "Store", "Load", "Line", "Transformer")}
+    total = {component: table.sum(axis=1, skipna=False) for component, table in revenue.items()}
+    costs, units = ledger.unit_costs, system.units
+    names = pd.MultiIndex.from_arrays([units.component, units.name])
+    held = pd.DataFrame(np.nan_to_num(units.gather("reserve")) * weights, steps.index, names)
+    reserve = (held * ledger.unit_reserve_price).reindex(columns=costs.columns).fillna(0.0)
+    is_generator = costs.columns.get_level_values(0) == "Generator"
+    by_snapshot = pd.DataFrame(
+        {
+            "load_payment": -total["Load"],
+            "generator_revenue": total["Generator"],
+            "storage_revenue": total["StorageUnit"] + total["Store"],
+            "link_revenue": total["Link"],
+            "congestion_revenue": total["Line"] + total["Transformer"],
+            "reserve_payment": reserve.sum(axis=1),
+            "generator_cost": costs.loc[:, is_generator].sum(axis=1),
+        }
+    )
+
+    energy = pd.concat({c: revenue[c].sum(skipna=False) for c in costs.columns.unique(0)}).reindex(costs.columns)
+    table = pd.DataFrame({"energy_revenue": energy, "reserve_revenue": reserve.sum(), "cost": costs.sum()})
+    table["profit"] = table["energy_revenue"] + table["reserve_revenue"] - table["cost"]
+    committed = table.index.isin(names[units.committable])
+    table["make_whole"] = (-table["profit"]).clip(lower=0).where(committed, 0.0) + 0.0
+    totals = by_snapshot.sum(skipna=False)
+    totals["generator_rent"] = totals["generator_revenue"] - totals["generator_cost"]
+    totals["make_whole"] = table["make_whole"].sum(skipna=False)
+    return Settlement(totals + 0.0, by_snapshot + 0.0, table, float(weights.sum()))

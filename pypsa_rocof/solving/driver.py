@@ -1,0 +1,115 @@
+"""``solve``: optimise, price, settle and check."""
+
+from __future__ import annotations
+
+import logging
+import math
+from typing import Any
+
+import pandas as pd
+import pypsa
+
+from pypsa_rocof.assessment import Assessment, assess_system
+from pypsa_rocof.errors import InputError, InsecureError
+from pypsa_rocof.grid.system import System
+from pypsa_rocof.market import read_prices, settle
+from pypsa_rocof.settings import Settings, count
+from pypsa_rocof.solving.build import Request
+from pypsa_rocof.solving.engine import relative_gap
+from pypsa_rocof.solving.ledger import Ledger, describe_shortfall
+from pypsa_rocof.solving.result import Result
+from pypsa_rocof.solving.rolling import roll
+from pypsa_rocof.solving.state import restored
+from pypsa_rocof.solving.window import Window, solve_window
+
+logger = logging.getLogger(__name__)
+
+
+def solve(
+    n: pypsa.Network,
+    security: Settings,
+    snapshots: Any = None,
+    *,
+    horizon: int | None = None,
+    overlap: int = 0,
+    max_rounds: int = 12,
+    branch_outages: Any = None,
+    **kwargs: Any,
+) -> Result:
+    """Find the cheapest schedule under ``security``, write it and its prices to ``n``, and assess it.
+
+    Parameters
+    ----------
+    snapshots
+        The snapshots to solve; by default all.
+    horizon, overlap
+        Roll through the snapshots ``horizon`` at a time, solving the last ``overlap`` of each window again in the next.
+    max_rounds
+        The most commitments that ``machine`` tries.
+    branch_outages
+        Also survive the outage of these lines, or of ``"all"`` branches, as ``optimize_security_constrained`` does.
+    **kwargs
+        The keywords of ``n.optimize``, such as ``solver_name``, ``solver_options`` and ``extra_functionality``. With
+        HiGHS, ``mip_rel_gap`` defaults to 0.001 on all but small models, and ``time_limit`` covers the whole search.
+
+    Raises
+    ------
+    InputError, InfeasibleError, InsecureError, SolveError
+        The network is then as it was before the call.
+    """
+    count("max_rounds", max_rounds, 1)
+    if horizon is None and overlap:
+        raise InputError(f"overlap is {overlap!r} but there is no horizon. Give the length of a window as horizon=.")
+    if horizon is not None:
+        count("overlap", overlap, 0, count("horizon", horizon, 1) - 1)
+    chosen = System(n, security, snapshots).steps.snapshots  # bad data are refused before any model is built
+    request = Request.sort(n, kwargs, branch_outages, max_rounds)
+    with restored(n):
+        if horizon is None or horizon >= len(chosen):
+            windows = [solve_window(n, security, chosen, request)]
+        else:
+            windows = roll(n, security, chosen, request, horizon, overlap)
+        system = System(n, security, chosen)
+        assessment = assess_system(n, system)
+        if security.model_name == "machine" and security.penalty is None and not assessment.secure:
+            raise InsecureError(f"The schedule failed its independent check, and is discarded. {assessment}", assessment)
+        result = _result(n, system, windows, assessment)
+    for note in result.notes:
+        logger.warning("%s", note)
+    return result
+
+
+def _result(n: pypsa.Network, system: System, windows: list[Window], assessment: Assessment) -> Result:
+    security, single = system.settings, len(windows) == 1
+    ledger = Ledger.join([window.ledger for window in windows], system.steps.index)
+    costs = (ledger.costs.sum() + ledger.timeless).rename("cost") + 0.0
+    n._objective = cost = windows[0].cost if single else float(costs.sum())
+    bound = min(windows[0].bound, cost) if single and math.isfinite(windows[0].bound) else math.nan
+    stopped = any(window.stopped for window in windows)
+    rounds = [(number, *entry) for number, window in enumerate(windows, 1) for entry in window.rounds]
+
+    notes = [note for window in windows for note in window.notes] + list(assessment.notes)
+    if stopped:
+        notes.append("A limit stopped the search before its gap was reached, so a cheaper schedule may exist.")
+    if len(ledger.shortfall):
+        notes.append(f"SOFT LIMITS ARE MISSED. {describe_shortfall(ledger.shortfall)}")
+    if not assessment.secure:
+        mend = "" if security.model_name == "machine" else " Use model='machine' for a schedule that holds."
+        notes.append(f"The '{security.model_name}' schedule fails the machine model's check. {assessment}{mend}")
+    prices = read_prices(system, ledger)
+    return Result(
+        security=security,
+        cost=float(cost),
+        costs=costs,
+        assessment=assessment,
+        bound=bound,
+        gap=relative_gap(cost, bound),
+        mip_gap=float(pd.Series([window.mip_gap for window in windows]).max(skipna=False)),
+        status="stopped" if stopped else "solved",
+        rounds=pd.DataFrame(rounds, columns=["window", "stage", "cost", "worst", "cuts"]),
+        prices=prices,
+        settlement=settle(n, system, prices, ledger),
+        shortfall=ledger.shortfall,
+        linearisation=windows[0].linearisation,
+        notes=tuple(dict.fromkeys(notes)),
+    )

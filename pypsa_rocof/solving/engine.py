@@ -1,0 +1,108 @@
+"""What the search asks of a solver. Variables and the model's own rows go by their linopy labels."""
+
+from __future__ import annotations
+
+import math
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+import linopy
+import numpy as np
+from scipy import sparse
+
+from pypsa_rocof.arrays import Flags, Floats, Ints
+
+OPTIMAL, STOPPED, INFEASIBLE, FAILED = "optimal", "stopped", "infeasible", "failed"
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Extra rows ``sum(factors * x[labels]) <= upper``. The first two are row x term, with -1 for no term."""
+
+    labels: Ints
+    factors: Floats
+    upper: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One run of the solver. ``x`` is there only if it is a feasible point."""
+
+    status: str
+    detail: str
+    x: Floats = field(default_factory=lambda: np.zeros(0))
+    cost: float = math.inf
+    bound: float = -math.inf
+    dual: Floats = field(default_factory=lambda: np.zeros(0))
+    extra_duals: dict[int, Floats] = field(default_factory=dict)
+
+    @property
+    def found(self) -> bool:
+        return len(self.x) > 0
+
+
+def relative_gap(cost: float, bound: float) -> float:
+    """How far above the bound a cost may be, as a fraction of it."""
+    if not math.isfinite(bound):
+        return math.nan
+    return max(cost - bound, 0.0) / max(abs(cost), 1e-9)
+
+
+class Matrix:
+    """A linear model as ``low <= A x <= high``. Columns follow ``variables`` and rows follow ``constraints``."""
+
+    def __init__(self, model: linopy.Model) -> None:
+        parts = model.matrices
+        self.variables, self.constraints = np.array(parts.vlabels), np.array(parts.clabels)
+        self.A = sparse.csr_array(parts.A if parts.A is not None else (0, len(self.variables)), copy=True)
+        self.A.sum_duplicates()
+        self.A.eliminate_zeros()
+        self.low, self.high = np.where(parts.sense == "<", -np.inf, parts.b), np.where(parts.sense == ">", np.inf, parts.b)
+        self.lower, self.upper, self.cost = parts.lb, parts.ub, parts.c
+        self.integer: Flags = np.isin(parts.vtypes, ("B", "I"))
+        self.scale = parts.var_scaling
+        self.column, self.row = np.full(model._xCounter + 1, -1), np.full(model._cCounter + 1, -1)
+        self.column[self.variables], self.row[self.constraints] = np.arange(len(self.variables)), np.arange(len(self.low))
+
+    def holds(self, x: Floats) -> bool:
+        """Whether a point, by label, meets the rows within a solver's tolerance."""
+        values = x[self.variables] * self.scale
+        activity, slack = self.A @ values, 1e-4 * (1 + abs(self.A) @ np.abs(values))
+        return bool(((activity >= self.low - slack) & (activity <= self.high + slack)).all())
+
+
+class Engine(ABC):
+    """A model in a solver, with groups of extra rows that each run may leave out."""
+
+    tunable = False  # whether ``start``, ``quick`` and fixing some of the integers have any effect
+    gap = 1e-3
+
+    def __init__(self, matrix: Matrix, seconds: float = math.inf) -> None:
+        self.matrix = matrix
+        self.integers: Ints = matrix.variables[matrix.integer]
+        self.deadline = time.monotonic() + seconds
+
+    @property
+    def seconds_left(self) -> float:
+        return self.deadline - time.monotonic()
+
+    @abstractmethod
+    def add(self, rows: Rows) -> int:
+        """Keep a group of rows, and return the number by which runs ask for it."""
+
+    @abstractmethod
+    def relax(self, groups: Collection[int] = (), fixed: Floats | None = None) -> Outcome:
+        """Solve without integrality, with duals. Given a point, first fix the integers at its rounded values."""
+
+    @abstractmethod
+    def commit(
+        self,
+        groups: Collection[int] = (),
+        *,
+        start: Floats | None = None,
+        fixed: tuple[Ints, Floats] | None = None,
+        gap: float | None = None,
+    ) -> Outcome:
+        """Solve with integrality. With some variables ``fixed``, this is a short search for any good point."""

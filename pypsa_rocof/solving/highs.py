@@ -1,0 +1,193 @@
+"""HiGHS, driven directly so that the model and its basis are kept between runs."""
+
+from __future__ import annotations
+
+import logging
+import math
+import threading
+import time
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from pypsa_rocof.arrays import Floats, Ints
+from pypsa_rocof.errors import InputError
+from pypsa_rocof.solving.engine import FAILED, INFEASIBLE, OPTIMAL, STOPPED, Engine, Matrix, Outcome, Rows, relative_gap
+
+logger = logging.getLogger(__name__)
+
+SMALL = 200  # integer variables: a model up to this size is solved to HiGHS's own, tighter gap
+_REPORT_EVERY = 10.0  # s
+_SHORT_SEARCH_NODES = 200
+_STATUS = highspy.HighsModelStatus
+# With a good start, time is better spent on the bound than on finding more schedules.
+_WITH_START = {
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_effort": 0.0,
+}
+_ALWAYS = {"mip_pscost_minreliable": 1, "mip_find_analytic_centre": False}
+
+
+class HighsEngine(Engine):
+    """``options`` are HiGHS's own. ``time_limit`` bounds all the searches together."""
+
+    tunable = True
+
+    def __init__(self, matrix: Matrix, options: Mapping[str, Any]) -> None:
+        self.options = {name: value.item() if isinstance(value, np.generic) else value for name, value in options.items()}
+        self.lp = self._instance({})
+        chosen = self.lp.getOptions()
+        super().__init__(matrix, chosen.time_limit)
+        if "mip_rel_gap" in options or len(self.integers) <= SMALL:
+            self.gap = chosen.mip_rel_gap
+        self.implied: Ints = np.zeros(0, int)  # integers that come out whole without being asked to
+        self.implied_rows: Ints = np.zeros(0, int)  # for each of them, the row that bounds it from below
+        self.groups: list[tuple[Ints, Floats]] = []
+        self.active: set[int] = set()
+        self.fixed_at: Floats | None = None
+        size = len(matrix.variables)
+        self.lp.addVars(size, matrix.lower, matrix.upper)
+        self.lp.changeColsCost(size, np.arange(size), matrix.cost)
+        self._add_rows(matrix.A, matrix.low, matrix.high)
+
+    def drop_integrality(self, labels: Ints, rows: Ints) -> None:
+        """Leave these variables continuous: each takes the least value that its row allows, which is whole."""
+        self.implied, self.implied_rows = self.matrix.column[labels], self.matrix.row[rows]
+        self.integers = np.setdiff1d(self.integers, labels)
+
+    def add(self, rows: Rows) -> int:
+        columns = self.matrix.column[rows.labels]
+        row, term = np.nonzero((columns >= 0) & (rows.factors != 0))
+        shape = (len(rows.upper), len(self.matrix.variables))
+        first = self.lp.getNumRow()
+        block = sparse.csr_array((rows.factors[row, term], (row, columns[row, term])), shape=shape)
+        self._add_rows(block, np.full(shape[0], -np.inf), rows.upper)
+        self.groups.append((first + np.arange(shape[0]), rows.upper))
+        self.active.add(len(self.groups) - 1)
+        return len(self.groups) - 1
+
+    def relax(self, groups: Collection[int] = (), fixed: Floats | None = None) -> Outcome:
+        self._select(groups)
+        self._fix(None if fixed is None else np.round(fixed[self.integers]))
+        # A schedule that was found in time is always priced.
+        seconds = max(self.seconds_left, 0.0) if fixed is None else math.inf
+        self.lp.setOptionValue("time_limit", self.lp.getRunTime() + seconds)
+        self._run(self.lp)
+        if self.lp.getModelStatus() in (_STATUS.kUnknown, _STATUS.kSolveError, _STATUS.kNotset):
+            self.lp.clearSolver()
+            self._run(self.lp)
+        if self.lp.getModelStatus() != _STATUS.kOptimal:
+            return self._nothing(self.lp)
+        solution, cost = self.lp.getSolution(), self.lp.getInfo().objective_function_value
+        duals, dual = np.array(solution.row_dual), np.full(len(self.matrix.row), np.nan)
+        dual[self.matrix.constraints] = duals[: len(self.matrix.constraints)]
+        extra = {group: duals[self.groups[group][0]] for group in groups}
+        return Outcome(OPTIMAL, "optimal", self._by_label(solution.col_value), cost, cost, dual, extra)
+
+    def commit(
+        self,
+        groups: Collection[int] = (),
+        *,
+        start: Floats | None = None,
+        fixed: tuple[Ints, Floats] | None = None,
+        gap: float | None = None,
+    ) -> Outcome:
+        self._select(groups)
+        self._fix(None)
+        mip = self._instance(_ALWAYS | (_WITH_START if start is not None else {}))
+        mip.setOptionValue("mip_rel_gap", self.gap if gap is None else gap)
+        mip.setOptionValue("time_limit", max(self.seconds_left, 0.0))
+        mip.passModel(self.lp.getLp())
+        columns = self.matrix.column[self.integers]
+        mip.changeColsIntegrality(len(columns), columns, np.ones(len(columns), np.uint8))
+        if fixed is not None:
+            mip.changeColsBounds(len(fixed[0]), self.matrix.column[fixed[0]], fixed[1], fixed[1])
+            mip.setOptionValue("mip_max_nodes", _SHORT_SEARCH_NODES)
+        if start is not None:
+            mip.setSolution(len(self.matrix.variables), np.arange(len(self.matrix.variables)), start[self.matrix.variables])
+        self._run(mip, watch=True)
+        info, status = mip.getInfo(), mip.getModelStatus()
+        if info.primal_solution_status != highspy.kSolutionStatusFeasible or status == _STATUS.kUnbounded:
+            return self._nothing(mip)
+        x, detail = self._by_label(mip.getSolution().col_value), mip.modelStatusToString(status).lower()
+        ended = OPTIMAL if status == _STATUS.kOptimal else STOPPED
+        return Outcome(ended, detail, x, info.objective_function_value, info.mip_dual_bound)
+
+    def _instance(self, tuning: Mapping[str, Any]) -> highspy.Highs:
+        highs = highspy.Highs()
+        highs.setOptionValue("log_to_console", False)
+        for name, value in tuning.items():
+            highs.setOptionValue(name, value)  # a release that lacks one of these just runs without it
+        for name, value in self.options.items():
+            if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+                raise InputError(
+                    f"HiGHS does not accept {name}={value!r}, and it is no keyword of solve or n.optimize. "
+                    "Check its spelling and value; common options are mip_rel_gap, time_limit and threads."
+                )
+        return highs
+
+    def _add_rows(self, block: sparse.csr_array, low: Floats, high: Floats) -> None:
+        status = self.lp.addRows(len(low), low, high, block.nnz, block.indptr[:-1], block.indices, block.data)
+        if status == highspy.HighsStatus.kError:
+            raise InputError("The model holds a number that is not finite or is above 1e15. Check sizes and limits.")
+
+    def _select(self, groups: Collection[int]) -> None:
+        for group in self.active ^ set(groups):
+            rows, upper = self.groups[group]
+            upper = upper if group in groups else np.full(len(rows), np.inf)
+            self.lp.changeRowsBounds(len(rows), rows, np.full(len(rows), -np.inf), upper)
+        self.active = set(groups)
+
+    def _fix(self, values: Floats | None) -> None:
+        if values is self.fixed_at or np.array_equal(values, self.fixed_at):  # type: ignore[arg-type]
+            return
+        columns, matrix = self.matrix.column[self.integers], self.matrix
+        low, high = (matrix.lower[columns], matrix.upper[columns]) if values is None else (values, values)
+        self.lp.changeColsBounds(len(columns), columns, low, high)
+        self.lp.clearSolver()  # after so large a change, presolve beats the old basis
+        self.fixed_at = values
+
+    def _by_label(self, values: Any) -> Floats:
+        matrix, values = self.matrix, np.array(values)
+        if len(self.implied):
+            spare = matrix.A[self.implied_rows] @ values - matrix.low[self.implied_rows]
+            values[self.implied] -= np.clip(spare, 0, np.maximum(values[self.implied] - matrix.lower[self.implied], 0))
+        x = np.full(len(matrix.column), np.nan)
+        x[matrix.variables] = values + 0.0
+        return x
+
+    def _nothing(self, highs: highspy.Highs) -> Outcome:
+        status = highs.getModelStatus()
+        infeasible = status in (_STATUS.kInfeasible, _STATUS.kUnboundedOrInfeasible)
+        return Outcome(INFEASIBLE if infeasible else FAILED, highs.modelStatusToString(status).lower())
+
+    def _run(self, highs: highspy.Highs, *, watch: bool = False) -> None:
+        """Run in a thread of its own, so that this one can report progress and hear Ctrl-C."""
+        cancelled, bounds = threading.Event(), [math.inf, -math.inf]
+
+        def note(event: Any) -> None:
+            bounds[:] = event.data_out.mip_primal_bound, event.data_out.mip_dual_bound
+            event.data_in.user_interrupt = cancelled.is_set()
+
+        if watch:
+            highs.cbMipInterrupt.subscribe(note)
+        worker, began = threading.Thread(target=highs.run, daemon=True), time.monotonic()
+        worker.start()
+        try:
+            while worker.join(_REPORT_EVERY) or worker.is_alive():  # type: ignore[func-returns-value]
+                state = "no schedule yet" if watch else "solving a linear programme"
+                if math.isfinite(bounds[0]):
+                    state = f"cost {bounds[0]:,.0f}, gap {relative_gap(*bounds):.2%} (target {self.gap:.2%})"
+                logger.info("%4.0f s: %s", time.monotonic() - began, state)
+        except BaseException:
+            cancelled.set()
+            worker.join(5.0)
+            raise
+        if watch:
+            highs.cbMipInterrupt.clear()

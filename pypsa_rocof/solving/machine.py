@@ -1,0 +1,247 @@
+"""The ``machine`` model's loop: cuts on the relaxation, a commitment, and a re-dispatch under the exact caps.
+
+The cuts are tangents of a cap that is not known to be concave, so they only steer the cost. Security comes from the
+re-dispatch, and the lower bound is taken only from models that hold no tangent.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pypsa_rocof.arrays import Flags, Floats, Ints
+from pypsa_rocof.constraints.formulation import Formulation
+from pypsa_rocof.solving.caps import Caps, Point, Tangents
+from pypsa_rocof.solving.engine import FAILED, INFEASIBLE, OPTIMAL, STOPPED, Engine, Outcome, relative_gap
+from pypsa_rocof.solving.search import Search, is_large, round_off
+
+logger = logging.getLogger(__name__)
+
+INSECURE = "insecure"
+_RELAXATION_ROUNDS = 12
+_ROUNDED_ROUNDS = 4
+_DISPATCH_ROUNDS = 40
+_POLISH_ROUNDS = 2  # more commitments after the first secure one
+_CUT_TOLERANCE = 2e-3  # a relaxation this far over a cap is not worth another cut
+_OVER = 1 + 2e-7
+_NEARLY = 0.85  # a cut is copied to the steps and trips whose loss can reach this much of it
+_FEW_MACHINES = 10  # with no more than this, a small model is worth solving to proven optimality
+
+
+@dataclass(frozen=True, eq=False)
+class Added:
+    """Tangents in the engine, kept for their duals."""
+
+    tangents: Tangents
+    origin: Ints
+
+
+class MachineLoop:
+    """One search. After :meth:`run`, ``added`` holds the tangents behind the duals of the result."""
+
+    def __init__(self, engine: Engine, formulation: Formulation, groups: Collection[int], max_rounds: int) -> None:
+        self.engine, self.caps, self.max_rounds = engine, Caps(formulation), max_rounds
+        self.valid = list(groups)  # rows that cut off no secure optimum
+        self.cuts: list[int] = []
+        self.added: dict[int, Added] = {}
+        self.best = Outcome(FAILED, "no round was run")
+        self.last = self.best  # the latest schedule, secure or not
+        self.search = Search(self.best)
+        self.discrete = bool(len(engine.integers)) and all(map(self.caps.discrete, self.caps.grids))
+
+    def run(self) -> Search:
+        """Search within the bounds on rounds and time."""
+        engine, search = self.engine, self.search
+        self.last = relaxed = engine.relax(self.valid)
+        if not relaxed.found:
+            return Search(relaxed)
+        search.bound = relaxed.cost
+        relaxed = self._tighten(relaxed, _RELAXATION_ROUNDS)
+        if not len(engine.integers):
+            self._redispatch(self.last, self.caps.point(self.last.x))
+        else:
+            if is_large(engine):
+                self._rounded_rounds(relaxed)
+            self._commitment_rounds()
+        few = not is_large(engine) and all(len(grid.area.sources) <= _FEW_MACHINES for grid in self.caps.grids)
+        proof = None
+        if self.discrete and (few or not self.best.found) and engine.seconds_left > 0:
+            proof = self._exact_rounds(self.max_rounds * (5 if few else 1))
+
+        if self.best.found:
+            search.best = self.best
+        elif proof is not None and proof.status == INFEASIBLE:
+            search.best = proof
+        else:
+            cause = "the time limit was reached" if engine.seconds_left <= 0 else "its cuts leave no schedule"
+            cause = "max_rounds was reached" if self.search.best.detail == "rounds" else cause
+            search.best = replace(self.last, status=INSECURE, detail=cause)
+        return search
+
+    def _tighten(self, relaxed: Outcome, rounds: int) -> Outcome:
+        """Cut the relaxation until it keeps its caps."""
+        for _ in range(rounds):
+            point = self.caps.point(relaxed.x)
+            added = self._cut(point, _CUT_TOLERANCE)
+            self._record("relaxation", relaxed.cost, point, added)
+            if not added:
+                break
+            relaxed = self.engine.relax(self.valid + self.cuts)
+            if not relaxed.found:
+                break
+            self.last = relaxed
+        return relaxed
+
+    def _rounded_rounds(self, relaxed: Outcome) -> None:
+        """Cheap commitments, which find the cuts that whole statuses need and give the full search a secure start."""
+        for _ in range(_ROUNDED_ROUNDS):
+            found = round_off(self.engine, self.valid + self.cuts, relaxed) if relaxed.found else relaxed
+            if not found.found or self._try("rounded", found):
+                return
+            relaxed = self.engine.relax(self.valid + self.cuts)
+
+    def _commitment_rounds(self) -> None:
+        engine, search, spare = self.engine, self.search, _POLISH_ROUNDS
+        for _ in range(self.max_rounds):
+            steered = bool(self.cuts)
+            found = engine.commit(self.valid + self.cuts, start=self.best.x if self.best.found else None)
+            search.stopped = found.status in (STOPPED, FAILED)
+            if not found.found:
+                search.mip_gap = search.mip_gap if self.best.found and not search.stopped else np.nan
+                return
+            if not steered:
+                search.bound = max(search.bound, found.bound)
+            settled = self._try("commitment", found)
+            search.mip_gap = relative_gap(min(found.cost, self.best.cost), found.bound)
+            spare -= self.best.found
+            if settled or search.stopped or spare < 0:
+                return
+        search.best = Outcome(FAILED, "rounds")
+
+    def _exact_rounds(self, rounds: int) -> Outcome:
+        """Drop the tangents, and cut only at the commitments seen. This is slow, but it proves what it finds."""
+        engine, caps, search = self.engine, self.caps, self.search
+        for _ in range(rounds):
+            found = engine.commit(self.valid)
+            if not found.found:
+                return found
+            search.bound = max(search.bound, found.bound)
+            if self.best.found and relative_gap(self.best.cost, search.bound) <= engine.gap:
+                return found
+            point, before = caps.point(self._whole(found.x)), len(self.valid)
+            near = np.isfinite(point.cap) & (caps.largest > point.cap)
+            over = point.loss - point.excused > point.cap * _OVER
+            for grid in caps.grids:
+                for rows in (caps.exact_rows(grid, point, near) if over.any() else None, caps.survivors(grid, point)):
+                    if rows is not None:
+                        self.valid.append(engine.add(rows))
+            self._record("exact", found.cost, point, int(over.sum()))
+            self._redispatch(found, point)
+            if len(self.valid) == before or found.status == STOPPED:
+                return found
+        search.best = Outcome(FAILED, "rounds")
+        return search.best
+
+    def _try(self, stage: str, found: Outcome) -> bool:
+        """Cut at a commitment and re-dispatch it. Say whether another round has nothing to gain."""
+        point = self.caps.point(self._whole(found.x))
+        added = self._cut(point, _OVER - 1)
+        self._record(stage, found.cost, point, added)
+        self._redispatch(found, point)
+        return not added or (self.best.found and relative_gap(self.best.cost, found.cost) <= self.engine.gap / 2)
+
+    def _whole(self, x: Floats) -> Floats:
+        x = x.copy()
+        x[self.engine.integers] = np.round(x[self.engine.integers])
+        return x
+
+    def _redispatch(self, found: Outcome, point: Point) -> None:
+        """With the commitment fixed, hold every trip under its cap. Where inertia is continuous, iterate."""
+        engine, caps = self.engine, self.caps
+        self.last = found
+        groups = self.valid + ([] if self.discrete else self.cuts)
+        wanted, outcome = (point.loss > 0.8 * point.cap) & (caps.largest > point.cap), found
+        for attempt in range(_DISPATCH_ROUNDS):
+            # Tangents approach a curved cap from outside and never reach it, so later ones aim a little inside.
+            inside = 0.0 if self.discrete or not attempt else min(1e-6 * 2.0**attempt, 1e-2)
+            for grid in caps.grids:
+                cuts = caps.tangents(grid, point, wanted)
+                groups += self._add(replace(cuts, intercept=cuts.intercept - inside * point.cap[cuts.cells]))
+                survivors = caps.survivors(grid, point)
+                groups += [] if survivors is None else [engine.add(survivors)]
+            outcome = engine.relax(groups, fixed=found.x)
+            if not outcome.found:
+                return
+            point = caps.point(outcome.x)
+            wanted = point.loss - point.excused > point.cap * _OVER + 1e-9
+            orphaned = (point.cap == 0).any() and caps.system.settings.penalty is None
+            if not (wanted & (point.cap > 0)).any() and not orphaned:
+                self._record("re-dispatch", outcome.cost, point, 0)
+                if outcome.cost < self.best.cost:
+                    self.best = replace(outcome, status=OPTIMAL)
+                return
+            if orphaned and self.discrete:
+                return
+
+    def _cut(self, point: Point, tolerance: float) -> int:
+        """Add a tangent for the trips that are over their cap, and copy it to where else it may bind."""
+        caps, count = self.caps, 0
+        loss = point.loss - point.excused
+        for grid in caps.grids:
+            survivors = caps.survivors(grid, point)
+            if survivors is not None:
+                self.valid.append(self.engine.add(survivors))
+                count += 1
+            found = caps.tangents(grid, point, loss > 0.7 * point.cap * np.maximum(point.on, 0.3))
+            excess = self._excess(found, point, loss)
+            chosen: list[Tangents] = []
+            while len(found) and excess.max() > tolerance:
+                worst = int(excess.argmax())
+                alike = self._alike(found, worst)
+                chosen.append(self._copies(found, worst, point))
+                # Trips that this cut already holds back by most of their excess need none of their own.
+                same = replace(found, intercept=np.full(len(found), found.intercept[worst]))
+                held = self._excess(replace(same, slopes=np.tile(found.slopes[worst], (len(found), 1))), point, loss)
+                excess[alike[found.step, found.trip] & (held >= 0.7 * excess)] = 0.0
+                excess[worst] = 0.0
+            if chosen:
+                fields = (np.concatenate([getattr(c, name) for c in chosen]) for name in ("step", "trip", "intercept", "slopes"))
+                self.cuts += self._add(Tangents(grid, *fields))
+            count += len(chosen)
+        return count
+
+    def _excess(self, cuts: Tangents, point: Point, loss: Floats) -> Floats:
+        """By how much of the cap each row is broken. A unit that is partly on gets that part of the intercept."""
+        off = 1 - point.on[cuts.cells]
+        room = self.caps.room(cuts, point) - off * (cuts.intercept - self.caps.released(cuts))
+        return (loss[cuts.cells] - room) / point.cap[cuts.cells]
+
+    def _alike(self, cuts: Tangents, row: int) -> Flags:
+        """Step x area trip: the trips that disturb the grid in the same way, and so share this cap."""
+        grid, trips, trip = cuts.grid, self.caps.system.trips, cuts.trip[row]
+        weight, own = trips.partner_weight[:, grid.area.trips], np.zeros((len(trips.island), 1), bool)
+        own[grid.area.steps] = True
+        place = (grid.trip_node == grid.trip_node[trip]) & (grid.partner_node == grid.partner_node[trip])
+        return own & place & (weight == weight[cuts.step[row], trip]) & trips.possible[:, grid.area.trips]
+
+    def _copies(self, cuts: Tangents, row: int, point: Point) -> Tangents:
+        step, trip = np.nonzero(self._alike(cuts, row))
+        copies = replace(cuts[np.full(len(step), row)], step=step, trip=trip)
+        return copies[self.caps.largest[copies.cells] > _NEARLY * self.caps.room(copies, point)]
+
+    def _add(self, cuts: Tangents) -> list[int]:
+        if not len(cuts):
+            return []
+        rows, origin = self.caps.rows(cuts)
+        group = self.engine.add(rows)
+        self.added[group] = Added(cuts, origin)
+        return [group]
+
+    def _record(self, stage: str, cost: float, point: Point, cuts: int) -> None:
+        worst = self.caps.worst(point)
+        self.search.rounds.append((stage, cost, worst, cuts))
+        number = len(self.search.rounds)
+        logger.info("Round %d, %s: cost %s, worst RoCoF %.4f Hz/s, %d cuts", number, stage, f"{cost:,.0f}", worst, cuts)

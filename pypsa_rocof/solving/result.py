@@ -1,0 +1,60 @@
+"""What ``solve`` returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from pypsa_rocof.assessment import Assessment
+from pypsa_rocof.market import Prices, Settlement
+from pypsa_rocof.settings import Settings
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """A schedule's cost, verdict and prices. The dispatch itself is written to the network.
+
+    Attributes
+    ----------
+    cost, costs
+        The whole objective, and its split by kind.
+    assessment
+        Every trip by the machine model, whichever model made the schedule.
+    bound, gap
+        No schedule under this model costs less than ``bound``, and ``gap`` is (cost - bound) / cost. Both are NaN
+        where no valid bound is known, as in a rolling solve.
+    mip_gap
+        The gap of the last mixed-integer solve (the largest over rolling windows). Under ``machine`` that solve
+        holds heuristic cuts, so this is no bound on the true optimum.
+    status
+        ``"solved"``, or ``"stopped"`` if a limit ended the search before its gap was reached.
+    rounds
+        The stage, cost, worst RoCoF and new cuts of each round of ``machine``.
+    shortfall
+        With a ``penalty``: a row for each rule that is missed, with the MW and MWs missing.
+    linearisation
+        Under ``fiedler``: for each trip, how much of the cap its rows give away, and their worst under-estimate.
+    notes
+        Every warning of the solve and of its assessment.
+    """
+
+    security: Settings
+    cost: float
+    costs: pd.Series
+    assessment: Assessment
+    bound: float
+    gap: float
+    mip_gap: float
+    status: str
+    rounds: pd.DataFrame
+    prices: Prices
+    settlement: Settlement
+    shortfall: pd.DataFrame
+    linearisation: pd.DataFrame | None
+    notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        gap = "no valid bound" if pd.isna(self.gap) else f"gap {self.gap:.2%}"
+        short = f" {len(self.shortfall):,} soft limits are MISSED." if len(self.shortfall) else ""
+        return f"Model '{self.security.model_name}' costs {self.cost:,.2f} ({gap}).{short} {self.assessment}"

@@ -1,0 +1,36 @@
+"""Keeping the user's network as it was when a solve fails, and copying it without its solver model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import pypsa
+
+
+@contextmanager
+def restored(n: pypsa.Network, *, always: bool = False) -> Iterator[None]:
+    """Put back every table and attribute of ``n`` if the block raises, or ``always``."""
+    attributes = dict(vars(n))
+    tables = [(c, c.static.copy(), {key: frame.copy() for key, frame in c.dynamic.items()}) for c in n.c.values()]
+    failed = True
+    try:
+        yield
+        failed = False
+    finally:
+        if failed or always:
+            vars(n).clear()
+            vars(n).update(attributes)
+            for component, static, dynamic in tables:
+                component.static = static
+                component.dynamic.clear()
+                component.dynamic.update(dynamic)
+
+
+def clone(n: pypsa.Network) -> pypsa.Network:
+    """A copy that can be pickled. ``n.copy()`` alone refuses a network that a solver still holds."""
+    model, n._model = n._model, None
+    try:
+        return n.copy()
+    finally:
+        n._model = model
