@@ -74,6 +74,10 @@ class Table:
             values = np.where(np.isnan(series), values, series)
         return np.where(np.isnan(values), default, values)
 
+    def stated(self, column: str) -> Floats:
+        """A static data column as numbers, one scenario after another."""
+        return np.concatenate([self._parse(part, column, column == "contingency") for part in self._statics])
+
     def varies(self, column: str) -> Flags:
         """Which names have a series for this column."""
         frame = self.dynamic.get(column)

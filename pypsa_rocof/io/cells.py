@@ -1,0 +1,105 @@
+"""The cells of a CSV file or a workbook, however it was saved."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+import unicodedata
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from pypsa_rocof import limits
+from pypsa_rocof.errors import InputError
+from pypsa_rocof.io.files import stored_size
+
+Grid = list[tuple[int, list[Any]]]  # each row with its line number
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "mac_roman", "cp850", "cp932", "gb18030")
+_MOST_CELLS = 20_000_000
+
+
+def tidy(cell: Any) -> str:
+    """A cell as text, without stray spaces and invisible marks."""
+    if isinstance(cell, float) and cell.is_integer():
+        cell = int(cell)
+    text = unicodedata.normalize("NFC", "" if cell is None else str(cell))
+    return " ".join(re.sub("[\ufeff\u200b\u200e\u200f\x1a]", "", text).split())
+
+
+def readings(path: Path, encoding: str | None) -> Iterator[tuple[str, list[Grid]]]:
+    """Each way to decode the file, with its candidate grids: one per delimiter, or one per sheet."""
+    try:
+        limits.require_within(stored_size(path), limits.TABLE_BYTES, f"Bytes in '{path}'", "Keep only the unit table.")
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read '{path}': {error.strerror}. Give a CSV or xlsx file.") from None
+    if data.startswith(b"PK\x03\x04"):
+        yield "workbook", _sheets(path, data)
+        return
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"'{path}' is an old or password-protected Excel file. Save it as plain .xlsx or CSV.")
+    for name, text in _decodings(path, data, encoding):
+        declared = re.match(r'\s*"?sep=(.)"?\s*?[\r\n]', text, flags=re.IGNORECASE)
+        yield name, [_split(path, text, delimiter) for delimiter in (declared.group(1) if declared else ",;\t|")]
+
+
+def _decodings(path: Path, data: bytes, encoding: str | None) -> Iterator[tuple[str, str]]:
+    marked = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if marked is None and b"\0" in data[:400]:
+        marked = "utf-16-be" if data[:400:2].count(0) > data[1:400:2].count(0) else "utf-16-le"
+    try:
+        text = data.decode(marked or "utf-8")
+    except (UnicodeError, LookupError) as error:
+        if marked is not None:
+            raise InputError(f"'{path}' cannot be read as {marked}: {error}. Save it as UTF-8 CSV or xlsx.") from None
+    else:
+        yield marked or "utf-8", text
+        return
+    for page in _CODE_PAGES:
+        try:
+            text = data.decode(page)
+        except UnicodeError:
+            continue
+        yield page, text
+
+
+def _split(path: Path, text: str, delimiter: str) -> Grid:
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+    try:
+        return [(reader.line_num, row) for row in reader]
+    except csv.Error as error:
+        raise InputError(f"'{path}', line {reader.line_num}: {error}. Check its quotes, or save it as xlsx.") from None
+
+
+def _sheets(path: Path, data: bytes) -> list[Grid]:
+    import openpyxl
+
+    try:
+        books = [openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=flag) for flag in (True, False)]
+        grids, cells = [], 0
+        for values, formulas in zip(*(book.worksheets for book in books), strict=True):
+            values.reset_dimensions()
+            formulas.reset_dimensions()
+            grid = []
+            for line, rows in enumerate(zip(values.values, formulas.values, strict=True), 1):
+                # A formula that was never calculated has no value. It must not pass for an empty cell.
+                grid.append((line, [typed if value is None else value for value, typed in zip(*rows, strict=True)]))
+                cells += len(rows[0]) + 1
+                limits.require_within(cells, _MOST_CELLS, f"Cells in '{path}'", "Keep only the unit table.")
+            grids.append(grid)
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, KeyError, ValueError, OSError, SyntaxError) as error:
+        raise InputError(f"'{path}' is not a readable xlsx workbook ({error}). Save it as .xlsx or CSV.") from None
+    return grids

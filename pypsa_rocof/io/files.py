@@ -1,0 +1,86 @@
+"""Opening a network from any of the formats that users have."""
+
+from __future__ import annotations
+
+import json
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import pypsa
+
+from pypsa_rocof import limits
+from pypsa_rocof.errors import InputError, RocofError
+from pypsa_rocof.io.matpower import read_matpower
+from pypsa_rocof.io.pandapower import from_pandapower
+from pypsa_rocof.io.paper import read_paper_case
+from pypsa_rocof.io.rts_gmlc import read_rts_gmlc, source_folder
+
+_FORMATS = (
+    "Give PyPSA netCDF (.nc), Excel (.xlsx) or a CSV folder; pandapower JSON (.json); MATPOWER (.m); "
+    "an RTS-GMLC folder; or the paper's data file (.dat)."
+)
+
+
+def read_network(path: str | Path, *, start: Any = None, hours: int | None = None) -> pypsa.Network:
+    """Open a network, telling the format from the file's ending or the folder's contents.
+
+    ``start`` (a date) and ``hours`` (by default 24) choose the span of an RTS-GMLC folder.
+    """
+    path = Path(path).expanduser()
+    if not path.exists():
+        raise InputError(f"There is no file or folder '{path}'. {_FORMATS}")
+    if path.is_dir() and source_folder(path) is not None:
+        if start is None:
+            raise InputError(f"'{path}' is RTS-GMLC, which holds a year. Give a start date, such as --start 2020-04-15.")
+        return read_rts_gmlc(path, start, 24 if hours is None else hours)
+    if start is not None or hours is not None:
+        raise InputError(f"start and hours are for an RTS-GMLC folder, and '{path}' is not one. Leave them out.")
+    readers = {".nc": _pypsa, ".xlsx": _pypsa, ".json": _pandapower, ".m": read_matpower, ".dat": read_paper_case}
+    reader = _pypsa if (path / "buses.csv").is_file() else None if path.is_dir() else readers.get(path.suffix.lower())
+    if reader is None:
+        raise InputError(f"'{path}' is not a network format that is read here. {_FORMATS}")
+    try:
+        limits.require_within(stored_size(path), limits.NETWORK_BYTES, f"Bytes in '{path}'", "Save fewer snapshots.")
+        n = reader(path)
+    except (RocofError, MemoryError):
+        raise
+    except Exception as error:  # each parser has its own ways to fail on a damaged file
+        reason = str(error).strip().split("\n")[0][:300]
+        raise InputError(f"Cannot read '{path}' ({type(error).__name__}: {reason}). Save it again. {_FORMATS}") from error
+    if n.buses.empty:
+        raise InputError(f"'{path}' holds no bus, so it is not a network. {_FORMATS}")
+    return n
+
+
+def stored_size(path: Path) -> int:
+    """The bytes in a file, in a folder's CSV files, or in a workbook once unpacked."""
+    if path.is_dir():
+        return sum(file.stat().st_size for file in path.glob("*.csv"))
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            return sum(entry.file_size for entry in archive.infolist())
+    return path.stat().st_size
+
+
+def _pypsa(path: Path) -> pypsa.Network:
+    n = pypsa.Network()
+    if path.is_dir():
+        n.import_from_csv_folder(path)
+    elif path.suffix.lower() == ".nc":
+        n.import_from_netcdf(path)
+    else:
+        n.import_from_excel(path)
+    return n
+
+
+def _pandapower(path: Path) -> pypsa.Network:
+    text = path.read_text(encoding="utf-8-sig")
+    content = json.loads(text)
+    if not isinstance(content, dict) or not (content.get("_class") == "pandapowerNet" or "bus" in content):
+        raise InputError(f"'{path}' is JSON, but not a pandapower net. Write it with pandapower.to_json.")
+    try:
+        import pandapower
+    except ImportError:
+        raise InputError(f"Reading '{path}' needs pandapower. Install this package's 'pandapower' extra.") from None
+    return from_pandapower(pandapower.from_json_string(text, convert=True))

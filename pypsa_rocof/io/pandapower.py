@@ -1,0 +1,264 @@
+"""From a pandapower net to a PyPSA network that is ready to optimise."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_rocof.errors import InputError, listing
+from pypsa_rocof.grid.columns import UNIT_COLUMNS
+from pypsa_rocof.grid.steps import Steps
+from pypsa_rocof.grid.topology import Buses, Topology
+from pypsa_rocof.io.costs import chord
+from pypsa_rocof.io.pandapower_grid import UNLIMITED_MW, add_branches, add_buses, column, element_names
+
+logger = logging.getLogger(__name__)
+
+# Tables that change active power flows, and that PyPSA has no counterpart for.
+_REFUSED = ("tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc", "load_dc", "source_dc")
+_REACTIVE_ONLY = ("svc", "ssc", "controller")
+_SOURCES = ("gen", "sgen", "ext_grid")
+
+
+def from_pandapower(net: Any, *, committable: bool = True, keep_dispatch: bool = False) -> pypsa.Network:
+    """Convert a pandapower net, which is not changed. Whatever is approximated or left out is logged as a warning.
+
+    Each cost curve becomes the straight line through its values at minimum and maximum output: the slope is
+    ``marginal_cost``, and the value at 0 MW is ``stand_by_cost``.
+
+    Parameters
+    ----------
+    committable
+        Whether controllable units may be switched off. Otherwise they always run between their limits.
+    keep_dispatch
+        Also copy the set points to ``p_set``, for a power flow. They then pin the dispatch of an optimisation.
+    """
+    if not (hasattr(net, "bus") and hasattr(net, "ext_grid")):
+        raise InputError(f"net is a {type(net).__name__}. Give a pandapower net; read_network opens its JSON file.")
+    if net.bus.empty:
+        raise InputError("The pandapower net has no bus. Add its buses first.")
+    notes: list[str] = []
+    _check_tables(net, notes)
+    n = pypsa.Network(name=str(net.get("name") or ""))
+    n.add("Carrier", ["AC", "DC"])
+    at = add_buses(n, net, notes)
+    add_branches(n, net, at, notes)
+    converter = _Converter(n, net, at, notes, keep_dispatch)
+    converter.add_loads()
+    converter.add_generators(committable)
+    converter.add_storage()
+    converter.add_dc_lines()
+    _switch_off_unsupplied(n, notes)
+    for note in notes:
+        logger.warning("%s", note)
+    return n
+
+
+def _running(net: Any, name: str) -> pd.DataFrame:
+    table = net.get(name)
+    return table[column(table, "in_service", 1.0) > 0] if isinstance(table, pd.DataFrame) else pd.DataFrame()
+
+
+def _check_tables(net: Any, notes: list[str]) -> None:
+    for name in _REFUSED:
+        if len(_running(net, name)):
+            raise InputError(
+                f"The {name} elements {listing(_running(net, name).index)} cannot be converted, and leaving them out "
+                "would change the flows. Replace them with a dcline or an impedance, or set in_service to False."
+            )
+    for name in _REACTIVE_ONLY:
+        if len(_running(net, name)):
+            notes.append(f"The {name} elements {listing(_running(net, name).index)} are not converted.")
+    for name, table in net.items():
+        if isinstance(table, pd.DataFrame) and not name.startswith(("res_", "_")):
+            for end in {"bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus"} & {*table.columns}:
+                lost = table[end][~table[end].isin(net.bus.index)]
+                if len(lost):
+                    raise InputError(f"{name} {lost.index[0]} has {end} {lost.iloc[0]}, which is no bus. Mend or drop it.")
+
+
+class _Converter:
+    """Adds what injects or draws power."""
+
+    def __init__(self, n: pypsa.Network, net: Any, at: pd.Series, notes: list[str], keep_dispatch: bool) -> None:
+        self.n, self.net, self.at, self.notes, self.keep_dispatch = n, net, at, notes, keep_dispatch
+
+    def _frame(self, element: str, names: pd.Series, bus: str = "bus") -> pd.DataFrame:
+        table = self.net[element]
+        active = table["in_service"].to_numpy(bool) & self.net.bus["in_service"][table[bus]].to_numpy(bool)
+        data = {"name": names, "bus": self.at[table[bus]].to_numpy(), "active": active}
+        return pd.DataFrame(data | {"pandapower_table": element, "pandapower_index": table.index}, index=table.index)
+
+    def _add(self, component: str, frames: list[pd.DataFrame]) -> None:
+        frames = [frame for frame in frames if len(frame)]
+        if frames:
+            table = pd.concat(frames).set_index("name").rename_axis(None)
+            self.n.add(component, table.index, **table)
+
+    def _with_dynamics(self, frame: pd.DataFrame, element: str) -> pd.DataFrame:
+        table = self.net[element]
+        own = {name: table[name] for name in UNIT_COLUMNS if name in table}
+        if "rated_mva" not in own and element in ("gen", "sgen") and (column(table, "sn_mva") > 0).any():
+            own["rated_mva"] = column(table, "sn_mva").where(column(table, "sn_mva") > 0)
+        return frame.assign(**own)
+
+    def _cost(self, element: str, index: int) -> Callable[[float], float] | None:
+        poly, pwl = (t[(t["et"] == element) & (t["element"] == index)] for t in (self.net.poly_cost, self.net.pwl_cost))
+        if len(poly):
+            return np.polynomial.Polynomial(poly[["cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2"]].fillna(0).sum())
+        pwl = pwl[pwl["power_type"] == "p"]
+        if not len(pwl):
+            return None
+        start, end, slope = np.array(pwl["points"].iloc[0], float).T
+        # As in pandapower, the first piece passes through the origin. The outer pieces carry on beyond their ends.
+        low, high = np.r_[-np.inf, start[1:]], np.r_[end[:-1], np.inf]
+        return lambda p: float(slope[0] * start[0] + slope @ (np.clip(p, low, high) - start))
+
+    def add_loads(self) -> None:
+        """Everything that draws a fixed power, with impedances taken at nominal voltage as in a DC power flow."""
+        net = self.net
+        kinds = ("load", "motor", "ward", "xward", "shunt", "asymmetric_load", "asymmetric_sgen")
+        names, frames = element_names(net, *kinds), []
+        for element in (kind for kind in kinds if len(net[kind])):
+            table, frame = net[element], self._frame(element, names[element])
+            scaling = column(table, "scaling", 1.0)
+            if element == "load":
+                p, q = table["p_mw"] * scaling, column(table, "q_mvar", 0.0) * scaling
+            elif element == "motor":
+                p = table["pn_mech_mw"] * table["loading_percent"] / table["efficiency_percent"] * scaling
+                q = p * np.tan(np.arccos(table["cos_phi"]))
+            elif element.endswith("ward"):
+                p, q = table["ps_mw"] + table["pz_mw"], table["qs_mvar"] + table["qz_mvar"]
+            elif element == "shunt":
+                nominal = net.bus["vn_kv"][table["bus"]].to_numpy()
+                factor = column(table, "step", 1.0) * (nominal / column(table, "vn_kv").fillna(pd.Series(nominal, table.index))) ** 2
+                self._add("ShuntImpedance", [frame.assign(b=-table["q_mvar"] * factor / nominal**2)])
+                p, q, frame = table["p_mw"] * factor, 0.0, frame[table["p_mw"] != 0]
+            else:
+                scaling = scaling * (1 if element == "asymmetric_load" else -1)
+                p, q = (sum(table[name.format(k)] for k in "abc") * scaling for name in ("p_{}_mw", "q_{}_mvar"))
+            if len(frame):
+                frames.append(frame.assign(p_set=p, q_set=q))
+            for flagged, what in (
+                (column(table, "controllable", 0.0) > 0, "is controllable, but is converted as a fixed load"),
+                (column(table, "step_dependency_table", 0.0) > 0, "has a step table, which is not read"),
+                (pd.Series(element == "xward", table.index), "loses its voltage source, which gives no active power"),
+            ):
+                if flagged.any():
+                    self.notes.append(f"The {element} {listing(names[element][flagged])} {what}.")
+        self._add("Load", frames)
+
+    def add_generators(self, committable: bool) -> None:
+        net, names, frames = self.net, element_names(self.net, *_SOURCES), []
+        told: dict[str, list[str]] = {}
+        priced, error = bool(len(net.poly_cost) + len(net.pwl_cost)), 0.0
+        for element in (kind for kind in _SOURCES if len(net[kind])):
+            table, frame = net[element], self._frame(element, names[element])
+            p = column(table, "p_mw", 0.0) * column(table, "scaling", 1.0)
+            slack = (column(table, "slack", 0.0) > 0) | (element == "ext_grid")
+            free = slack | (column(table, "controllable", float(element == "gen")) > 0)
+            high, low = column(table, "max_p_mw"), column(table, "min_p_mw")
+            high, low = high.where(high < UNLIMITED_MW), low.where(low > -UNLIMITED_MW)
+            open_ended = free & high.isna()
+            high = high.fillna(p.clip(lower=0).where(~slack, UNLIMITED_MW)).where(free, p)
+            low = low.fillna(p.clip(upper=0).where(~slack | (element == "gen"), -UNLIMITED_MW)).where(free, p)
+            if (low > high).any():
+                first = (low > high).idxmax()
+                raise InputError(f"{element} {first} has min_p_mw {low[first]:g} above max_p_mw {high[first]:g}. Swap them.")
+            size = high.where(high > 0, -low) + 0.0
+            switched = free & frame["active"] & (low >= 0) & (high > 0) & ~(open_ended & slack) & committable
+            curves = [self._cost(element, index) for index in table.index]
+            lines = np.array([(0, 0, 0) if c is None else chord(c, a, b) for c, a, b in zip(curves, low, high, strict=True)])
+            error = max(error, lines[:, 2].max())
+            for flagged, what in (
+                (open_ended & slack, f"has no max_p_mw, and gets {UNLIMITED_MW:,.0f} MW"),
+                (open_ended & ~slack, "has no max_p_mw, so its set point is its maximum"),
+                (free & (size > 0) & np.array([c is None for c in curves]) & priced, "has no cost, so it runs for free"),
+                (~switched & frame["active"] & (lines[:, 1] != 0), "is never off, so its fixed cost is left out"),
+            ):
+                told.setdefault(what, []).extend(names[element][flagged])
+            frame = frame.assign(p_nom=size, p_min_pu=(low / size).fillna(0.0), p_max_pu=(high / size).fillna(1.0))
+            frame = frame.assign(committable=switched, stand_by_cost=lines[:, 1] * switched)
+            frame["marginal_cost"] = lines[:, 0] if priced else slack * 1.0
+            frame["control"] = np.where(slack, "Slack", "PV" if element == "gen" else "PQ")
+            frame["q_set"] = column(table, "q_mvar", 0.0) * column(table, "scaling", 1.0)
+            if self.keep_dispatch:
+                frame["p_set"] = p
+            frames.append(self._with_dynamics(frame, element))
+        self._add("Generator", frames)
+        self.notes += [f"The unit {listing(units)} {what}." for what, units in told.items() if units]
+        if not priced:
+            self.notes.append("The net has no costs. The slack gets 1 per MWh and all else 0: set marginal_cost.")
+        if error:
+            self.notes.append(
+                "Each cost curve is replaced by the line through its values at minimum and maximum output. "
+                f"The largest error is {error:,.2f} per hour."
+            )
+        other = [t[~t["et"].isin([*_SOURCES, "storage", "dcline"])] for t in (net.poly_cost, net.pwl_cost)]
+        unread = [f"{kind} {index}" for t in other for kind, index in zip(t["et"], t["element"], strict=True)]
+        if unread:
+            self.notes.append(f"The costs of {listing(unread)} are not converted.")
+
+    def add_storage(self) -> None:
+        table = self.net.storage
+        if not len(table):
+            return
+        frame = self._frame("storage", element_names(self.net, "storage")["storage"])
+        # pandapower counts charging as positive.
+        p, free = -table["p_mw"] * column(table, "scaling", 1.0), column(table, "controllable", 0.0) > 0
+        out, intake = (-column(table, "min_p_mw")).fillna(p.abs()), column(table, "max_p_mw").fillna(p.abs())
+        size = np.maximum(np.maximum(out, intake), p.abs())
+        floor, top = column(table, "min_e_mwh", 0.0), column(table, "max_e_mwh")
+        stored = (column(table, "soc_percent", 50.0) / 100 * top - floor).clip(lower=0)
+        costs = (self._cost("storage", index) for index in table.index)
+        frame["marginal_cost"] = [0.0 if c is None else -chord(c, -o, 0.0)[0] if o > 0 else 0.0 for c, o in zip(costs, out, strict=True)]
+        frame = frame.assign(p_nom=size, p_max_pu=(out / size).fillna(1.0), p_min_pu=(-intake / size).fillna(-1.0))
+        frame = frame.assign(max_hours=((top - floor) / size).replace(np.inf, 0).fillna(0), state_of_charge_initial=stored.fillna(0))
+        if self.keep_dispatch:
+            frame["p_set"] = p
+        self._add("StorageUnit", [self._with_dynamics(frame, "storage")])
+        for flagged, what in (
+            (~free, "is not controllable in pandapower, but is free to be dispatched here"),
+            (column(table, "soc_percent").isna(), "has no soc_percent, and starts half full"),
+            (top.isna(), "has no max_e_mwh, so it holds no energy"),
+        ):
+            if flagged.any():
+                self.notes.append(f"The storage {listing(frame['name'][flagged])} {what}.")
+
+    def add_dc_lines(self) -> None:
+        table = self.net.dcline
+        if not len(table):
+            return
+        names = element_names(self.net, "dcline")["dcline"]
+        start, end = self._frame("dcline", names, "from_bus"), self._frame("dcline", names, "to_bus")
+        back, p = table["p_mw"] < 0, table["p_mw"].abs()
+        frame = start.drop(columns="bus").assign(active=start["active"] & end["active"], carrier="DC")
+        frame = frame.assign(bus0=start["bus"].where(~back, end["bus"]), bus1=end["bus"].where(~back, start["bus"]))
+        frame = frame.assign(p_nom=column(table, "max_p_mw").fillna(p), efficiency=1 - table["loss_percent"] / 100)
+        costs = zip((self._cost("dcline", index) for index in table.index), frame["p_nom"], strict=True)
+        frame["marginal_cost"] = [0.0 if cost is None else chord(cost, 0.0, size)[0] for cost, size in costs]
+        if self.keep_dispatch:
+            frame["p_set"] = p
+        self._add("Link", [self._with_dynamics(frame, "dcline")])
+        losses = {"name": names + " losses", "bus": frame["bus1"], "active": frame["active"], "p_set": table["loss_mw"]}
+        self._add("Load", [pd.DataFrame(losses)[table["loss_mw"] != 0]])
+        if column(table, "max_p_mw").isna().any():
+            unrated = listing(names[column(table, "max_p_mw").isna()])
+            self.notes.append(f"The dcline {unrated} has no max_p_mw, so its set point is its maximum.")
+
+
+def _switch_off_unsupplied(n: pypsa.Network, notes: list[str]) -> None:
+    """pandapower leaves a load that nothing can reach unserved. In an optimisation it would be infeasible."""
+    steps = Steps(n)
+    buses = Buses(n, steps)
+    island = pd.Series(Topology(n, buses, steps.frames[0]).island, buses.names)
+    feeds = [table.loc[table["active"], bus] for table, bus in ((n.generators, "bus"), (n.storage_units, "bus"), (n.links, "bus1"))]
+    dark = n.loads["active"] & ~n.loads["bus"].map(island).isin(island[pd.concat(feeds).unique()])
+    if dark.any():
+        n.loads.loc[dark, "active"] = False
+        notes.append(f"The loads {listing(n.loads.index[dark])} are cut off from every source, and are set inactive.")

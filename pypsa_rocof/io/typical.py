@@ -1,0 +1,101 @@
+"""Typical dynamic data by carrier, for a first look at a network that has none.
+
+The figures are those of the unit classes in RTS-GMLC's gen.csv (github.com/GridMod/RTS-GMLC, DOE/NREL/Alliance).
+"""
+
+from __future__ import annotations
+
+import logging
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_rocof.errors import InputError, listing
+from pypsa_rocof.grid.columns import UNIT_COMPONENTS
+from pypsa_rocof.grid.steps import Steps
+from pypsa_rocof.grid.tables import Table, link_ports
+from pypsa_rocof.grid.topology import Buses
+from pypsa_rocof.io.table import set_columns
+
+logger = logging.getLogger(__name__)
+
+# class: stored MWs per MW, MVA per MW, reactance of machine and transformer on the MVA
+TYPICAL = {
+    "nuclear": (5.0, 471 / 400, 0.55),
+    "combined cycle": (5.0, 414 / 355, 0.43),
+    "coal": (3.0, 182 / 155, 0.43),
+    "hydro": (3.5, 53 / 50, 0.38),
+    "oil": (2.8, 24 / 20, 0.45),
+    "gas turbine": (2.8, 64 / 55, 0.45),
+}
+_WORDS = {
+    "nuclear": {"nuclear"},
+    "combined cycle": {"ccgt", "cc", "combined"},
+    "coal": {"coal", "lignite"},
+    "hydro": {"hydro", "ror", "phs", "reservoir", "river"},
+    "oil": {"oil", "diesel"},
+    "gas turbine": {"ocgt", "gas", "ct"},
+}
+_NOT_A_MACHINE = {"cell", "solar", "pv", "wind", "battery", "boiler", "pipeline", "import", "shedding"}
+
+
+def fill_typical_dynamics(n: pypsa.Network, classes: Mapping[str, str] | None = None) -> pd.DataFrame:
+    """Give typical data to units that feed an AC bus, have a known carrier and have no ``inertia_constant``.
+
+    Nothing that is set is overwritten. Returns a row for each unit, with the values filled (NaN where one was kept).
+
+    Parameters
+    ----------
+    classes
+        Your own carriers, each mapped to one of ``nuclear``, ``combined cycle``, ``coal``, ``hydro``, ``oil`` and
+        ``gas turbine``.
+    """
+    classes = dict(classes or {})
+    wrong = [kind for kind in classes.values() if kind not in TYPICAL]
+    if wrong:
+        raise InputError(f"There is no class {listing(wrong)}. Choose from {listing(TYPICAL)}.")
+    steps = Steps(n)
+    buses, rows, passed = Buses(n, steps), {}, set()
+    for table in (Table(n, component, steps) for component in UNIT_COMPONENTS):
+        output = _electric_share(table, buses)
+        size, rated, reactance = (table.numbers(column)[0] for column in ("p_nom", "rated_mva", "transient_reactance"))
+        scalable, carriers = table.switch("p_nom_extendable") | (size == 0), table.text("carrier")
+        for unit in np.flatnonzero((output > 0) & np.isnan(table.numbers("inertia_constant")).all(axis=0)):
+            kind = classes.get(carriers[unit]) or _class_of(carriers[unit])
+            if kind is None:
+                passed.add(carriers[unit])
+                continue
+            energy, mva, x = TYPICAL[kind]
+            # Without a size there is no rating to state, so the same machine is described per MW.
+            per_mw = scalable[unit] and np.isnan(rated[unit])
+            values = (energy, np.nan, x / mva) if per_mw else (energy / mva, mva * size[unit] * output[unit], x)
+            kept = (False, not np.isnan(rated[unit]), not np.isnan(reactance[unit]))
+            rows[table.component, table.names[unit]] = (carriers[unit], kind, *np.where(kept, np.nan, values))
+    columns = ["carrier", "class", "inertia_constant", "rated_mva", "transient_reactance"]
+    index = pd.MultiIndex.from_tuples(list(rows), names=["component", "name"])
+    filled = pd.DataFrame(list(rows.values()), index, columns)
+    set_columns(n, filled[columns[2:]])
+    for kind, group in filled.groupby("class"):
+        logger.warning("Typical '%s' data are assumed for %s.", kind, listing(group.index.get_level_values("name")))
+    if passed:
+        logger.warning("No data were filled for the carriers %s: they are not machines.", listing(sorted(passed), 30))
+    return filled
+
+
+def _class_of(carrier: str) -> str | None:
+    words = set(re.findall("[a-z]+", carrier.lower()))
+    return None if words & _NOT_A_MACHINE else next((kind for kind, own in _WORDS.items() if words & own), None)
+
+
+def _electric_share(table: Table, buses: Buses) -> np.ndarray:
+    """The MW that reach an AC bus per MW of p_nom; 0 for a link that draws from one."""
+    if table.component != "Link":
+        return buses.alternating[buses.find(table, "bus")] * table.numbers("sign", 1.0)[0]
+    share = np.zeros(len(table))
+    for column, factor in link_ports(table)[1:]:
+        found = buses.find(table, column, optional=True)
+        share += np.where((found >= 0) & buses.alternating[found], factor.max(axis=0), 0.0)
+    return share * ~buses.alternating[buses.find(table, "bus0")]
