@@ -12,7 +12,7 @@ import pandas as pd
 
 import pypsa_rocof as pr
 
-PEAK_LOAD = 1400.0  # MW
+PEAK_LOAD = 1500.0  # MW
 RESERVE_COST = 5.0  # per MW per hour
 RESERVE_MINUTES = 10
 NUCLEAR_MINIMUM = 50.0  # MW, as in Tuo and Li's case
@@ -62,7 +62,7 @@ def tables() -> dict[str, pd.DataFrame]:
         start_up_cost=kind["start"],
         min_up_time=kind["up"],
         min_down_time=kind["down"],
-        up_time_before=kind["up"].clip(lower=1),
+        up_time_before=kind["up"].clip(lower=1).where(kind["carrier"] != "nuclear", 1),
         inertia_constant=kind["mws_per_mw"] * units["p_nom"] / kind["mva"],
         rated_mva=kind["mva"],
         transient_reactance=kind["reactance"],

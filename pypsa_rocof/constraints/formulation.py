@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import pandas as pd
 import pypsa
 
 from pypsa_rocof.constraints.checks import check_model, check_reachable
 from pypsa_rocof.constraints.inertia import Inertia, define_inertia
-from pypsa_rocof.constraints.linearisation import linearise
+from pypsa_rocof.constraints.linearisation import Planes, linearise
 from pypsa_rocof.constraints.online import Online, define_online
 from pypsa_rocof.constraints.reserve import Reserve, define_reserve
 from pypsa_rocof.constraints.rocof import CapRows, define_coi, define_fiedler
@@ -33,7 +32,7 @@ class Formulation:
     reserve: Reserve
     rocof_short: Affine
     cap_rows: CapRows
-    linearisation: pd.DataFrame | None
+    planes: Planes | None
 
 
 def formulate(n: pypsa.Network, settings: Settings) -> Formulation:
@@ -74,5 +73,4 @@ def formulate(n: pypsa.Network, settings: Settings) -> Formulation:
             "pwl='safe' never does."
         )
     source_mva = online.mva.beside(virtual * (1 / sources.constant[:, sources.first_virtual :]))
-    errors = None if planes is None else planes.errors
-    return Formulation(system, builder, online, source_mva, inertia, reserve, short, caps, errors)
+    return Formulation(system, builder, online, source_mva, inertia, reserve, short, caps, planes)

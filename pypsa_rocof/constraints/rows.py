@@ -99,6 +99,15 @@ class Affine:
         full = (steps, groups, shape[1])
         return Affine(labels.reshape(full), factors.reshape(full), constant.reshape(steps, groups))
 
+    def total(self) -> Affine:
+        """All the columns added into one."""
+        shape = (len(self.labels), 1, self.labels.shape[1] * self.labels.shape[2])
+        return Affine(self.labels.reshape(shape), self.factors.reshape(shape), self.constant.sum(axis=1, keepdims=True))
+
+    def cells(self, step: Ints, column: Ints) -> Affine:
+        """Some entries as a single column."""
+        return self[step[:, None], column[:, None]]
+
     def value(self, x: Floats) -> Floats:
         """Evaluate at a solution indexed by variable label."""
         return self.constant + (self.factors * np.where(self.labels >= 0, x[self.labels], 0.0)).sum(axis=-1)

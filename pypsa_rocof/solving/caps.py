@@ -122,9 +122,9 @@ class Caps:
         f, grid, cells = self.formulation, cuts.grid, cuts.cells
         own = cuts.slopes[np.arange(len(cuts)), grid.trip_source[cuts.trip]] * grid.is_source[cuts.trip]
         released = self.released(cuts)
-        stored = _total(f.source_mva[np.ix_(cuts.step, grid.area.sources)] * cuts.slopes)
-        room = stored - _column(f.online.lost_mva, cells) * own[:, None] + released[:, None]
-        return self._bound(cells, room + _column(f.online.on, cells) * (cuts.intercept - released)[:, None])
+        stored = (f.source_mva[np.ix_(cuts.step, grid.area.sources)] * cuts.slopes).total()
+        room = stored - f.online.lost_mva.cells(*cells) * own[:, None] + released[:, None]
+        return self._bound(cells, room + f.online.on.cells(*cells) * (cuts.intercept - released)[:, None])
 
     def survivors(self, grid: MachineGrid, point: Point) -> Rows | None:
         """Rows that keep a second machine online wherever a trip at ``point`` would leave none."""
@@ -135,8 +135,8 @@ class Caps:
             return None
         row, trip = np.nonzero(orphaned | (orphaned.any(axis=0) & f.online.switched[block] & area.supplies))
         cells = (area.steps[row], area.trips[trip])
-        left = _total(f.source_mva[np.ix_(cells[0], area.sources)]) - _column(f.online.lost_mva, cells)
-        return _as_rows(_column(f.online.on, cells) * _LEAST_MVA - left)
+        left = f.source_mva[np.ix_(cells[0], area.sources)].total() - f.online.lost_mva.cells(*cells)
+        return Rows.at_most_zero(f.online.on.cells(*cells) * _LEAST_MVA - left)
 
     def discrete(self, grid: MachineGrid) -> bool:
         """Whether the area's inertia is settled by on-or-off decisions alone."""
@@ -165,26 +165,12 @@ class Caps:
         cap = point.cap[area.steps[origin[which]], cells[1]]
         switch = (looks[0] > 0)[row]
         status, was_on = f.online.status[np.ix_(cells[0], area.sources)], states[origin[which]] & switch
-        differing = _total(status * (switch * np.where(was_on, -1.0, 1.0)) + was_on)
+        differing = (status * (switch * np.where(was_on, -1.0, 1.0)) + was_on).total()
         return self._bound(cells, differing * np.maximum(self.largest[cells] - cap, 0.0)[:, None] + cap[:, None])[0]
 
     def _bound(self, cells: tuple[Ints, Ints], room: Affine) -> tuple[Rows, Ints]:
-        room = room + _column(self.formulation.rocof_short, cells)
+        room = room + self.formulation.rocof_short.cells(*cells)
         (infeed, may_fall), (demand, may_rise) = self.sides
-        both = _column(infeed, cells).beside(_column(demand, cells))
+        both = infeed.cells(*cells).beside(demand.cells(*cells))
         origin, side = np.nonzero(np.column_stack([may_fall[cells], may_rise[cells]]))
-        return _as_rows(both[origin[:, None], side[:, None]] - room[origin]), origin
-
-
-def _column(expression: Affine, cells: tuple[Ints, Ints]) -> Affine:
-    return expression[cells[0][:, None], cells[1][:, None]]
-
-
-def _total(expression: Affine) -> Affine:
-    shape = (len(expression.labels), 1, expression.labels.shape[1] * expression.labels.shape[2])
-    constant = expression.constant.sum(axis=1, keepdims=True)
-    return Affine(expression.labels.reshape(shape), expression.factors.reshape(shape), constant)
-
-
-def _as_rows(at_most_zero: Affine) -> Rows:
-    return Rows(at_most_zero.labels[:, 0], at_most_zero.factors[:, 0], -at_most_zero.constant[:, 0])
+        return Rows.at_most_zero(both[origin[:, None], side[:, None]] - room[origin]), origin

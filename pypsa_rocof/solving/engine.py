@@ -13,8 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from pypsa_rocof.arrays import Flags, Floats, Ints
+from pypsa_rocof.constraints.rows import Affine
 
 OPTIMAL, STOPPED, INFEASIBLE, FAILED = "optimal", "stopped", "infeasible", "failed"
+Fixed = tuple[Ints, Floats]  # labels and their values
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +26,11 @@ class Rows:
     labels: Ints
     factors: Floats
     upper: Floats
+
+    @classmethod
+    def at_most_zero(cls, column: Affine) -> Rows:
+        """A row for each entry of a single column of expressions."""
+        return cls(column.labels[:, 0], column.factors[:, 0], -column.constant[:, 0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +83,7 @@ class Matrix:
 class Engine(ABC):
     """A model in a solver, with groups of extra rows that each run may leave out."""
 
-    tunable = False  # whether ``start``, ``quick`` and fixing some of the integers have any effect
+    tunable = False  # whether ``commit`` heeds ``start``, ``fixed`` and ``nodes``
     gap = 1e-3
 
     def __init__(self, matrix: Matrix, seconds: float = math.inf) -> None:
@@ -93,8 +100,20 @@ class Engine(ABC):
         """Keep a group of rows, and return the number by which runs ask for it."""
 
     @abstractmethod
-    def relax(self, groups: Collection[int] = (), fixed: Floats | None = None) -> Outcome:
-        """Solve without integrality, with duals. Given a point, first fix the integers at its rounded values."""
+    def forget(self, groups: Collection[int]) -> None:
+        """Drop groups that no run will ask for again."""
+
+    @abstractmethod
+    def relax(self, groups: Collection[int] = (), fixed: Fixed | None = None) -> Outcome:
+        """Solve without integrality, with duals, and with some of the integer variables fixed."""
+
+    def dispatch(self, groups: Collection[int], x: Floats) -> Outcome:
+        """Solve with the commitment of ``x``. A schedule that was found in time is always priced."""
+        deadline, self.deadline = self.deadline, math.inf
+        try:
+            return self.relax(groups, (self.integers, np.round(x[self.integers])))
+        finally:
+            self.deadline = deadline
 
     @abstractmethod
     def commit(
@@ -102,7 +121,7 @@ class Engine(ABC):
         groups: Collection[int] = (),
         *,
         start: Floats | None = None,
-        fixed: tuple[Ints, Floats] | None = None,
-        gap: float | None = None,
+        fixed: Fixed | None = None,
+        nodes: int | None = None,
     ) -> Outcome:
-        """Solve with integrality. With some variables ``fixed``, this is a short search for any good point."""
+        """Solve with integrality, to the gap or for at most some ``nodes``."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
@@ -11,9 +12,9 @@ import linopy
 import numpy as np
 import xarray as xr
 
-from pypsa_rocof.arrays import Floats, Ints
+from pypsa_rocof.arrays import Floats
 from pypsa_rocof.constraints.rows import PREFIX
-from pypsa_rocof.solving.engine import FAILED, INFEASIBLE, OPTIMAL, STOPPED, Engine, Matrix, Outcome, Rows
+from pypsa_rocof.solving.engine import FAILED, INFEASIBLE, OPTIMAL, STOPPED, Engine, Fixed, Matrix, Outcome, Rows
 
 
 def is_plain(model: linopy.Model) -> bool:
@@ -32,13 +33,19 @@ class LinopyEngine(Engine):
     def __init__(self, model: linopy.Model, matrix: Matrix, solver_name: str, options: Mapping[str, Any]) -> None:
         super().__init__(matrix)
         self.model, self.solver_name, self.options = model, solver_name, options
-        self.groups: list[Rows] = []
+        self.groups: dict[int, Rows] = {}
+        self.numbers = itertools.count()
 
     def add(self, rows: Rows) -> int:
-        self.groups.append(rows)
-        return len(self.groups) - 1
+        group = next(self.numbers)
+        self.groups[group] = rows
+        return group
 
-    def relax(self, groups: Collection[int] = (), fixed: Floats | None = None) -> Outcome:
+    def forget(self, groups: Collection[int]) -> None:
+        for group in groups:
+            del self.groups[group]
+
+    def relax(self, groups: Collection[int] = (), fixed: Fixed | None = None) -> Outcome:
         with self._continuous(fixed):
             outcome = self._run(groups, integral=False)
         return outcome if outcome.status != STOPPED else Outcome(FAILED, outcome.detail)
@@ -48,21 +55,22 @@ class LinopyEngine(Engine):
         groups: Collection[int] = (),
         *,
         start: Floats | None = None,
-        fixed: tuple[Ints, Floats] | None = None,
-        gap: float | None = None,
+        fixed: Fixed | None = None,
+        nodes: int | None = None,
     ) -> Outcome:
         return self._run(groups, integral=True)
 
     @contextmanager
-    def _continuous(self, fixed: Floats | None) -> Iterator[None]:
-        model = self.model
+    def _continuous(self, fixed: Fixed | None) -> Iterator[None]:
+        model, at = self.model, np.full(len(self.matrix.column), np.nan)
+        if fixed is not None:
+            at[fixed[0]] = fixed[1]
         variables = [model.variables[name] for name in (*model.binaries, *model.integers)]
         bounds = [(variable.lower, variable.upper) for variable in variables]
         for variable in variables:
             variable.relax()
-            if fixed is not None:
-                values = variable.lower.copy(data=np.round(np.nan_to_num(fixed[variable.labels.values])))
-                variable.update(lower=values, upper=values)
+            values = variable.labels.copy(data=at[variable.labels.values])
+            variable.update(lower=values.fillna(variable.lower), upper=values.fillna(variable.upper))
         try:
             yield
         finally:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
 import math
 import threading
@@ -15,13 +16,12 @@ from scipy import sparse
 
 from pypsa_rocof.arrays import Floats, Ints
 from pypsa_rocof.errors import InputError
-from pypsa_rocof.solving.engine import FAILED, INFEASIBLE, OPTIMAL, STOPPED, Engine, Matrix, Outcome, Rows, relative_gap
+from pypsa_rocof.solving.engine import FAILED, INFEASIBLE, OPTIMAL, STOPPED, Engine, Fixed, Matrix, Outcome, Rows, relative_gap
 
 logger = logging.getLogger(__name__)
 
 SMALL = 200  # integer variables: a model up to this size is solved to HiGHS's own, tighter gap
 _REPORT_EVERY = 10.0  # s
-_SHORT_SEARCH_NODES = 200
 _STATUS = highspy.HighsModelStatus
 # With a good start, time is better spent on the bound than on finding more schedules.
 _WITH_START = {
@@ -48,9 +48,10 @@ class HighsEngine(Engine):
             self.gap = chosen.mip_rel_gap
         self.implied: Ints = np.zeros(0, int)  # integers that come out whole without being asked to
         self.implied_rows: Ints = np.zeros(0, int)  # for each of them, the row that bounds it from below
-        self.groups: list[tuple[Ints, Floats]] = []
+        self.groups: dict[int, tuple[Ints, Floats]] = {}
+        self.numbers = itertools.count()
         self.active: set[int] = set()
-        self.fixed_at: Floats | None = None
+        self.bounds = (matrix.lower, matrix.upper)
         size = len(matrix.variables)
         self.lp.addVars(size, matrix.lower, matrix.upper)
         self.lp.changeColsCost(size, np.arange(size), matrix.cost)
@@ -68,16 +69,21 @@ class HighsEngine(Engine):
         first = self.lp.getNumRow()
         block = sparse.csr_array((rows.factors[row, term], (row, columns[row, term])), shape=shape)
         self._add_rows(block, np.full(shape[0], -np.inf), rows.upper)
-        self.groups.append((first + np.arange(shape[0]), rows.upper))
-        self.active.add(len(self.groups) - 1)
-        return len(self.groups) - 1
+        group = next(self.numbers)
+        self.groups[group] = (first + np.arange(shape[0]), rows.upper)
+        self.active.add(group)
+        return group
 
-    def relax(self, groups: Collection[int] = (), fixed: Floats | None = None) -> Outcome:
+    def forget(self, groups: Collection[int]) -> None:
+        gone = np.sort(np.concatenate([np.zeros(0, int), *(self.groups.pop(group)[0] for group in groups)]))
+        self.lp.deleteRows(len(gone), gone)
+        self.active -= set(groups)
+        self.groups = {group: (rows - np.searchsorted(gone, rows), upper) for group, (rows, upper) in self.groups.items()}
+
+    def relax(self, groups: Collection[int] = (), fixed: Fixed | None = None) -> Outcome:
         self._select(groups)
-        self._fix(None if fixed is None else np.round(fixed[self.integers]))
-        # A schedule that was found in time is always priced.
-        seconds = max(self.seconds_left, 0.0) if fixed is None else math.inf
-        self.lp.setOptionValue("time_limit", self.lp.getRunTime() + seconds)
+        self._fix(fixed)
+        self.lp.setOptionValue("time_limit", self.lp.getRunTime() + max(self.seconds_left, 0.0))
         self._run(self.lp)
         if self.lp.getModelStatus() in (_STATUS.kUnknown, _STATUS.kSolveError, _STATUS.kNotset):
             self.lp.clearSolver()
@@ -95,20 +101,18 @@ class HighsEngine(Engine):
         groups: Collection[int] = (),
         *,
         start: Floats | None = None,
-        fixed: tuple[Ints, Floats] | None = None,
-        gap: float | None = None,
+        fixed: Fixed | None = None,
+        nodes: int | None = None,
     ) -> Outcome:
         self._select(groups)
-        self._fix(None)
-        mip = self._instance(_ALWAYS | (_WITH_START if start is not None else {}))
-        mip.setOptionValue("mip_rel_gap", self.gap if gap is None else gap)
+        tuning = _ALWAYS | (_WITH_START if start is not None or fixed is not None else {})
+        mip = self._instance(tuning | {"mip_rel_gap": self.gap} | ({} if nodes is None else {"mip_max_nodes": nodes}))
         mip.setOptionValue("time_limit", max(self.seconds_left, 0.0))
         mip.passModel(self.lp.getLp())
         columns = self.matrix.column[self.integers]
         mip.changeColsIntegrality(len(columns), columns, np.ones(len(columns), np.uint8))
-        if fixed is not None:
-            mip.changeColsBounds(len(fixed[0]), self.matrix.column[fixed[0]], fixed[1], fixed[1])
-            mip.setOptionValue("mip_max_nodes", _SHORT_SEARCH_NODES)
+        low, high = self._bounds(fixed)
+        mip.changeColsBounds(len(columns), columns, low[columns], high[columns])
         if start is not None:
             mip.setSolution(len(self.matrix.variables), np.arange(len(self.matrix.variables)), start[self.matrix.variables])
         self._run(mip, watch=True)
@@ -144,14 +148,17 @@ class HighsEngine(Engine):
             self.lp.changeRowsBounds(len(rows), rows, np.full(len(rows), -np.inf), upper)
         self.active = set(groups)
 
-    def _fix(self, values: Floats | None) -> None:
-        if values is self.fixed_at or np.array_equal(values, self.fixed_at):  # type: ignore[arg-type]
-            return
-        columns, matrix = self.matrix.column[self.integers], self.matrix
-        low, high = (matrix.lower[columns], matrix.upper[columns]) if values is None else (values, values)
-        self.lp.changeColsBounds(len(columns), columns, low, high)
-        self.lp.clearSolver()  # after so large a change, presolve beats the old basis
-        self.fixed_at = values
+    def _bounds(self, fixed: Fixed | None) -> tuple[Floats, Floats]:
+        low, high = self.matrix.lower.copy(), self.matrix.upper.copy()
+        if fixed is not None:
+            low[self.matrix.column[fixed[0]]] = high[self.matrix.column[fixed[0]]] = fixed[1]
+        return low, high
+
+    def _fix(self, fixed: Fixed | None) -> None:
+        low, high = self._bounds(fixed)
+        changed = np.flatnonzero((low != self.bounds[0]) | (high != self.bounds[1]))
+        self.lp.changeColsBounds(len(changed), changed, low[changed], high[changed])
+        self.bounds = (low, high)
 
     def _by_label(self, values: Any) -> Floats:
         matrix, values = self.matrix, np.array(values)

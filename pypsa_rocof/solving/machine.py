@@ -15,15 +15,17 @@ import numpy as np
 from pypsa_rocof.arrays import Flags, Floats, Ints
 from pypsa_rocof.constraints.formulation import Formulation
 from pypsa_rocof.solving.caps import Caps, Point, Tangents
-from pypsa_rocof.solving.engine import FAILED, INFEASIBLE, OPTIMAL, STOPPED, Engine, Outcome, relative_gap
-from pypsa_rocof.solving.search import Search, is_large, round_off
+from pypsa_rocof.solving.engine import FAILED, INFEASIBLE, STOPPED, Engine, Fixed, Outcome, relative_gap
+from pypsa_rocof.solving.lifting import Lifting
+from pypsa_rocof.solving.search import Search, dive, is_large
 
 logger = logging.getLogger(__name__)
 
 INSECURE = "insecure"
 _RELAXATION_ROUNDS = 12
-_ROUNDED_ROUNDS = 4
+_ROUNDED_ROUNDS = 5
 _DISPATCH_ROUNDS = 40
+_NODES = 100
 _POLISH_ROUNDS = 2  # more commitments after the first secure one
 _CUT_TOLERANCE = 2e-3  # a relaxation this far over a cap is not worth another cut
 _OVER = 1 + 2e-7
@@ -45,81 +47,107 @@ class MachineLoop:
     def __init__(self, engine: Engine, formulation: Formulation, groups: Collection[int], max_rounds: int) -> None:
         self.engine, self.caps, self.max_rounds = engine, Caps(formulation), max_rounds
         self.valid = list(groups)  # rows that cut off no secure optimum
+        self.strong: list[int] = []  # likewise, but of no use once the statuses are whole
         self.cuts: list[int] = []
+        self.lifted: list[int] = []  # lifted from the cuts, and as heuristic as they are
+        self.lifting = Lifting(engine, formulation)
         self.added: dict[int, Added] = {}
         self.best = Outcome(FAILED, "no round was run")
         self.last = self.best  # the latest schedule, secure or not
-        self.search = Search(self.best)
+        self.search = Search(self.best, mip_gap=np.nan if len(engine.integers) else 0.0)
+        self.exhausted = False
         self.discrete = bool(len(engine.integers)) and all(map(self.caps.discrete, self.caps.grids))
+
+    @property
+    def groups(self) -> list[int]:
+        """Every row that a search for a commitment works under."""
+        return self.valid + self.strong + self.cuts + self.lifted
 
     def run(self) -> Search:
         """Search within the bounds on rounds and time."""
         engine, search = self.engine, self.search
-        self.last = relaxed = engine.relax(self.valid)
+        relaxed, self.strong = self.lifting.tighten(self.valid) if is_large(engine) else (engine.relax(self.valid), [])
         if not relaxed.found:
             return Search(relaxed)
-        search.bound = relaxed.cost
-        relaxed = self._tighten(relaxed, _RELAXATION_ROUNDS)
+        self.last, search.bound = relaxed, relaxed.cost
+        relaxed = self._tighten(relaxed)
         if not len(engine.integers):
             self._redispatch(self.last, self.caps.point(self.last.x))
         else:
-            if is_large(engine):
-                self._rounded_rounds(relaxed)
+            if is_large(engine) and relaxed.found:
+                self._rounded_rounds()
             self._commitment_rounds()
         few = not is_large(engine) and all(len(grid.area.sources) <= _FEW_MACHINES for grid in self.caps.grids)
         proof = None
         if self.discrete and (few or not self.best.found) and engine.seconds_left > 0:
             proof = self._exact_rounds(self.max_rounds * (5 if few else 1))
 
+        search.stopped = engine.seconds_left <= 0
         if self.best.found:
             search.best = self.best
         elif proof is not None and proof.status == INFEASIBLE:
             search.best = proof
         else:
-            cause = "the time limit was reached" if engine.seconds_left <= 0 else "its cuts leave no schedule"
-            cause = "max_rounds was reached" if self.search.best.detail == "rounds" else cause
-            search.best = replace(self.last, status=INSECURE, detail=cause)
+            limit = "the time limit" if search.stopped else "max_rounds" if self.exhausted else ""
+            search.best = replace(self.last, status=INSECURE, detail=limit)
         return search
 
-    def _tighten(self, relaxed: Outcome, rounds: int) -> Outcome:
+    def _tighten(self, relaxed: Outcome) -> Outcome:
         """Cut the relaxation until it keeps its caps."""
-        for _ in range(rounds):
+        for _ in range(_RELAXATION_ROUNDS):
             point = self.caps.point(relaxed.x)
             added = self._cut(point, _CUT_TOLERANCE)
             self._record("relaxation", relaxed.cost, point, added)
             if not added:
                 break
-            relaxed = self.engine.relax(self.valid + self.cuts)
+            relaxed = self.engine.relax(self.groups)
             if not relaxed.found:
                 break
             self.last = relaxed
         return relaxed
 
-    def _rounded_rounds(self, relaxed: Outcome) -> None:
+    def _lift(self) -> Outcome:
+        """Solve the relaxation, with the tangents lifted afresh."""
+        self.engine.forget(self.lifted)
+        self.lifted = []
+        relaxed, self.lifted = self.lifting.tighten(self.groups, [self.added[group].tangents for group in self.cuts])
+        return relaxed
+
+    def _rounded_rounds(self) -> None:
         """Cheap commitments, which find the cuts that whole statuses need and give the full search a secure start."""
         for _ in range(_ROUNDED_ROUNDS):
-            found = round_off(self.engine, self.valid + self.cuts, relaxed) if relaxed.found else relaxed
+            relaxed = self._lift()
+            found = dive(self.engine, self.caps.formulation, self.groups, relaxed) if relaxed.found else relaxed
             if not found.found or self._try("rounded", found):
                 return
-            relaxed = self.engine.relax(self.valid + self.cuts)
 
     def _commitment_rounds(self) -> None:
+        """Branch and bound. Its proof would be about the tangents only, so on a large model it is kept short."""
         engine, search, spare = self.engine, self.search, _POLISH_ROUNDS
+        near: Fixed | None = None
         for _ in range(self.max_rounds):
-            steered = bool(self.cuts)
-            found = engine.commit(self.valid + self.cuts, start=self.best.x if self.best.found else None)
-            search.stopped = found.status in (STOPPED, FAILED)
+            short = is_large(engine) and self.best.found
+            if is_large(engine) and near is None:
+                self._lift()
+            start, steered = self.best.x if self.best.found else None, bool(self.cuts) or near is not None
+            found = engine.commit(self.groups, start=start, fixed=near, nodes=_NODES if short else None)
             if not found.found:
-                search.mip_gap = search.mip_gap if self.best.found and not search.stopped else np.nan
                 return
             if not steered:
                 search.bound = max(search.bound, found.bound)
-            settled = self._try("commitment", found)
-            search.mip_gap = relative_gap(min(found.cost, self.best.cost), found.bound)
+            settled = self._try("commitment" if near is None else "repair", found)
+            if near is None:
+                search.mip_gap = relative_gap(found.cost, found.bound)
             spare -= self.best.found
-            if settled or search.stopped or spare < 0:
+            if settled or spare < 0 or engine.seconds_left <= 0:
                 return
-        search.best = Outcome(FAILED, "rounds")
+            if is_large(engine) and self.best.found:
+                # The commitment was cheaper but broke a cap. Look between it and the best secure one.
+                ours, theirs = (np.round(x[engine.integers]) for x in (self.best.x, found.x))
+                near = (engine.integers[ours == theirs], ours[ours == theirs])
+                if (ours == theirs).all():
+                    return
+        self.exhausted = True
 
     def _exact_rounds(self, rounds: int) -> Outcome:
         """Drop the tangents, and cut only at the commitments seen. This is slow, but it proves what it finds."""
@@ -142,16 +170,31 @@ class MachineLoop:
             self._redispatch(found, point)
             if len(self.valid) == before or found.status == STOPPED:
                 return found
-        search.best = Outcome(FAILED, "rounds")
-        return search.best
+        self.exhausted = True
+        return Outcome(FAILED, "max_rounds")
 
     def _try(self, stage: str, found: Outcome) -> bool:
         """Cut at a commitment and re-dispatch it. Say whether another round has nothing to gain."""
         point = self.caps.point(self._whole(found.x))
         added = self._cut(point, _OVER - 1)
         self._record(stage, found.cost, point, added)
+        before = self.best
         self._redispatch(found, point)
-        return not added or (self.best.found and relative_gap(self.best.cost, found.cost) <= self.engine.gap / 2)
+        if self.best is not before:
+            self._anchor(self.caps.point(self.best.x))
+        close = self.best.found and relative_gap(self.best.cost, found.cost) <= self.engine.gap
+        return close or not added
+
+    def _anchor(self, point: Point) -> None:
+        """Raise the tangents that lie under the true cap at a secure schedule, so that they do not cut it off."""
+        old, self.cuts = self.cuts, []
+        for group in old:
+            cuts = self.added[group].tangents
+            cap = point.cap[cuts.cells]
+            under = np.where(np.isfinite(cap), np.maximum(cap - self.caps.room(cuts, point), 0.0), 0.0)
+            self.cuts += self._add(replace(cuts, intercept=cuts.intercept + under))
+        self.engine.forget(old + self.lifted)
+        self.lifted = []
 
     def _whole(self, x: Floats) -> Floats:
         x = x.copy()
@@ -160,31 +203,30 @@ class MachineLoop:
 
     def _redispatch(self, found: Outcome, point: Point) -> None:
         """With the commitment fixed, hold every trip under its cap. Where inertia is continuous, iterate."""
-        engine, caps = self.engine, self.caps
+        engine, caps, own = self.engine, self.caps, []
         self.last = found
-        groups = self.valid + ([] if self.discrete else self.cuts)
-        wanted, outcome = (point.loss > 0.8 * point.cap) & (caps.largest > point.cap), found
+        wanted = (point.loss > 0.8 * point.cap) & (caps.largest > point.cap)
         for attempt in range(_DISPATCH_ROUNDS):
             # Tangents approach a curved cap from outside and never reach it, so later ones aim a little inside.
             inside = 0.0 if self.discrete or not attempt else min(1e-6 * 2.0**attempt, 1e-2)
             for grid in caps.grids:
                 cuts = caps.tangents(grid, point, wanted)
-                groups += self._add(replace(cuts, intercept=cuts.intercept - inside * point.cap[cuts.cells]))
+                own += self._add(replace(cuts, intercept=cuts.intercept - inside * point.cap[cuts.cells]))
                 survivors = caps.survivors(grid, point)
-                groups += [] if survivors is None else [engine.add(survivors)]
-            outcome = engine.relax(groups, fixed=found.x)
+                own += [] if survivors is None else [engine.add(survivors)]
+            outcome = engine.dispatch(self.valid + own + ([] if self.discrete else self.cuts), found.x)
             if not outcome.found:
-                return
+                break
             point = caps.point(outcome.x)
             wanted = point.loss - point.excused > point.cap * _OVER + 1e-9
             orphaned = (point.cap == 0).any() and caps.system.settings.penalty is None
             if not (wanted & (point.cap > 0)).any() and not orphaned:
                 self._record("re-dispatch", outcome.cost, point, 0)
-                if outcome.cost < self.best.cost:
-                    self.best = replace(outcome, status=OPTIMAL)
-                return
+                self.best = outcome if outcome.cost < self.best.cost else self.best
+                break
             if orphaned and self.discrete:
-                return
+                break
+        engine.forget(own)
 
     def _cut(self, point: Point, tolerance: float) -> int:
         """Add a tangent for the trips that are over their cap, and copy it to where else it may bind."""

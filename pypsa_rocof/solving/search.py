@@ -8,10 +8,16 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pypsa_rocof.solving.engine import FAILED, OPTIMAL, STOPPED, Engine, Outcome, relative_gap
+from pypsa_rocof.constraints.formulation import Formulation
+from pypsa_rocof.solving.engine import FAILED, OPTIMAL, STOPPED, Engine, Fixed, Outcome, relative_gap
 from pypsa_rocof.solving.highs import SMALL
+from pypsa_rocof.solving.lifting import Lifting
 
 logger = logging.getLogger(__name__)
+
+SHORT_SEARCH = 100  # nodes
+_FEW_FRACTIONAL = 100
+_POOR = 0.015
 
 
 @dataclass(eq=False)
@@ -30,22 +36,51 @@ def is_large(engine: Engine) -> bool:
     return engine.tunable and len(engine.integers) > SMALL
 
 
-def round_off(engine: Engine, groups: Collection[int], relaxed: Outcome) -> Outcome:
-    """Keep the integers that the relaxation left whole, and search briefly among the rest."""
-    values = relaxed.x[engine.integers]
+def dive(engine: Engine, formulation: Formulation, groups: Collection[int], relaxed: Outcome) -> Outcome:
+    """A good commitment, quickly. Its bound is that of the relaxation.
+
+    The largest unit with a fractional status is rounded over the whole horizon, the cheapest of three ways, and the
+    relaxation is solved again. Once little is fractional, a short search settles the rest.
+    """
+    labels = formulation.online.status.labels[..., 0]
+    size = np.minimum(formulation.system.units.most_mva.max(axis=0), 1e9) + 1
+    fixed: Fixed = (np.zeros(0, int), np.zeros(0))
+    point = relaxed
+    while True:
+        status = np.where(labels >= 0, point.x[labels], 0.0)
+        open_ = (np.abs(status - np.round(status)) > 1e-6).sum(axis=0)
+        if open_.sum() <= _FEW_FRACTIONAL:
+            break
+        unit = int(np.argmax(np.where(open_ > 0, size + 1e-6 * open_, 0.0)))
+        own = labels[:, unit] >= 0
+        ways = np.unique([np.floor(status[own, unit] + lift) for lift in (0.98, 0.5, 0.1)], axis=0) + 0.0
+        trials = [(np.r_[fixed[0], labels[own, unit]], np.r_[fixed[1], way]) for way in ways]
+        outcome, trial = min(((engine.relax(groups, trial), trial) for trial in trials), key=lambda pair: pair[0].cost)
+        if not outcome.found:
+            break
+        point, fixed = outcome, trial
+
+    values = point.x[engine.integers]
     whole = np.abs(values - np.round(values)) < 1e-6
-    found = engine.commit(groups, fixed=(engine.integers[whole], np.round(values[whole])), gap=max(engine.gap, 1e-3))
+    found = engine.commit(groups, fixed=(engine.integers[whole], np.round(values[whole])), nodes=SHORT_SEARCH)
+    if not found.found or relative_gap(found.cost, point.cost) > _POOR:
+        # Rounding cost a lot, so let units that the relaxation left off be started as well.
+        kept = whole & ((values > 0.5) | np.isin(engine.integers, fixed[0]))
+        start = found.x if found.found else None
+        wider = engine.commit(groups, start=start, fixed=(engine.integers[kept], np.round(values[kept])), nodes=SHORT_SEARCH)
+        found = wider if wider.cost < found.cost else found
     return replace(found, bound=relaxed.cost)
 
 
-def commit(engine: Engine, groups: Collection[int]) -> Outcome:
+def commit(engine: Engine, formulation: Formulation, groups: Collection[int]) -> Outcome:
     """The cheapest commitment, to the engine's gap."""
     if not is_large(engine):
         return engine.commit(groups)
-    relaxed = engine.relax(groups)
+    relaxed, lifted = Lifting(engine, formulation).tighten(groups)
     if not relaxed.found:
         return relaxed
-    start = round_off(engine, groups, relaxed)
+    groups = [*groups, *lifted]
+    start = dive(engine, formulation, groups, relaxed)
     if not start.found:
         return engine.commit(groups)
     if relative_gap(start.cost, relaxed.cost) <= engine.gap:
@@ -57,15 +92,15 @@ def commit(engine: Engine, groups: Collection[int]) -> Outcome:
     return replace(found, bound=max(found.bound, relaxed.cost))
 
 
-def search_once(engine: Engine, groups: Collection[int]) -> Search:
+def search_once(engine: Engine, formulation: Formulation, groups: Collection[int]) -> Search:
     """Solve one of the paper's models: commit, then fix the commitment and solve again for prices."""
     if not len(engine.integers):
         best = engine.relax(groups)
         return Search(best, best.cost)
-    found = commit(engine, groups)
+    found = commit(engine, formulation, groups)
     if not found.found:
         return Search(found)
-    best = engine.relax(fixed=found.x)
+    best = engine.dispatch((), found.x)
     if not best.found:
         detail = f"{best.detail} once the commitment was rounded, which points to badly scaled data"
         return Search(Outcome(FAILED, detail))

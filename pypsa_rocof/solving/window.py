@@ -57,12 +57,12 @@ def solve_window(n: pypsa.Network, settings: Settings, snapshots: pd.Index, requ
     if np.isnan(best.dual).all():
         notes.append(f"The solver '{request.solver_name}' returned no duals, so the prices are NaN.")
     figures = (best.cost, search.bound, search.mip_gap, search.stopped, search.rounds)
-    return Window(ledger, *figures, formulation.linearisation, notes)
+    return Window(ledger, *figures, None if formulation.planes is None else formulation.planes.errors, notes)
 
 
 def _search(problem: Problem, settings: Settings, request: Request) -> tuple[Search, dict[int, Added]]:
     if settings.model_name != "machine":
-        return search_once(problem.engine, problem.groups), {}
+        return search_once(problem.engine, problem.formulation, problem.groups), {}
     loop = MachineLoop(problem.engine, problem.formulation, problem.groups, request.max_rounds)
     return loop.run(), loop.added
 
@@ -90,9 +90,9 @@ def _explain(n: pypsa.Network, problem: Problem, outcome: Outcome, snapshots: pd
     settings, attempt = problem.formulation.system.settings, None
     if outcome.status == INSECURE:
         attempt = _assess_attempt(n, problem, outcome, snapshots, request)
-        if "reached" in outcome.detail:
+        if outcome.detail:
             raise InsecureError(
-                f"No secure schedule was found before {outcome.detail}. Raise that limit. Last attempt: {attempt}", attempt
+                f"No secure schedule was found before {outcome.detail} was reached. Raise it. Last attempt: {attempt}", attempt
             )
     shortfall, reason = None, "The network's own constraints have no solution, whatever the frequency rules are"
     reason += ": check the load against capacity, line ratings, ramps and minimum times."

@@ -1,0 +1,77 @@
+"""One snapshot of a schedule, and one disturbance in it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pypsa
+
+from pypsa_rocof.arrays import Floats
+from pypsa_rocof.errors import InputError, listing
+from pypsa_rocof.grid.schedule import read_schedule
+from pypsa_rocof.grid.system import Area, System
+from pypsa_rocof.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Disturbance:
+    """A sudden loss of infeed in one island."""
+
+    area: Area
+    loss: Floats  # MW by bus
+    unit: int  # -1 for a load step
+    lost_mva: float
+
+
+class Moment:
+    """The system and schedule at one step."""
+
+    def __init__(self, n: pypsa.Network, settings: Settings, snapshot: Any, scenario: Any = None) -> None:
+        self.system = system = System(n, settings, [snapshot])
+        scenarios = system.steps.scenarios
+        if scenario not in scenarios:
+            choice = f"Choose from {listing(scenarios)}." if system.steps.has_scenarios else "The network has none."
+            raise InputError(f"scenario is {scenario!r}. {choice}")
+        self.snapshot, self.step = system.steps.snapshots[0], scenarios.index(scenario)
+        self.schedule = read_schedule(n, system)
+        self.online = self.schedule.online[self.step]
+
+    def area_of(self, bus: int) -> Area:
+        """The island that a bus lies in, which must have a machine."""
+        for area in self.system.areas:
+            if self.step in area.steps and area.topology.island[bus] == area.first_bus and self.online[area.sources].any():
+                return area
+        raise InputError(f"No machine is online in the island of bus '{self.system.buses.names[bus]}' at {self.snapshot}.")
+
+    def bus(self, name: Any) -> int:
+        """The position of a bus."""
+        names = self.system.buses.names
+        if str(name) not in names:
+            raise InputError(f"There is no bus '{name}'. Choose from {listing(names)}.")
+        return int(names.get_loc(str(name)))
+
+    def trip(self, label: Any) -> Disturbance:
+        """The trip of a contingency, as the assessment takes it."""
+        trips, step = self.system.trips, self.step
+        if str(label) not in trips.label:
+            raise InputError(f"'{label}' is not a contingency. Set its contingency to True, or choose from {listing(trips.label)}.")
+        trip = int(np.flatnonzero(trips.label == str(label))[0])
+        unit, mw = int(trips.unit[trip]), self.schedule.loss[step, trip]
+        lost = float(self.online[unit] * self.schedule.lost_share[step, trip] * trips.possible[step, trip])
+        if mw == 0 and lost == 0:
+            raise InputError(f"'{label}' is off at {self.snapshot}, so it cannot trip. Choose a unit that is running.")
+        loss = np.zeros(len(self.system.buses.names))
+        loss[trips.bus[trip]] = mw
+        loss[trips.partner[trip]] += mw * trips.partner_weight[step, trip]
+        area = self.area_of(int(trips.bus[trip]))
+        if self.online[area.sources].sum() - lost <= 1e-6:
+            raise InputError(f"The trip of '{label}' at {self.snapshot} leaves no machine, so there is no frequency to follow.")
+        return Disturbance(area, loss, unit, lost)
+
+    def load_step(self, bus: Any, mw: float) -> Disturbance:
+        """``mw`` more load at a bus."""
+        loss = np.zeros(len(self.system.buses.names))
+        loss[self.bus(bus)] = mw
+        return Disturbance(self.area_of(self.bus(bus)), loss, -1, 0.0)

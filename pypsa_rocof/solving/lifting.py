@@ -1,0 +1,131 @@
+"""Cuts that tighten the relaxation and remove no schedule with whole statuses.
+
+A trip is covered by a sum of parts: the others' reserve, or their inertia. If unit g is on, each part is at most its
+top, and if g is off, nothing is lost. So the loss is also at most the sum of min(part, top x u_g). The relaxation
+breaks that whenever it runs a large unit at a fractional status against the full help of all the others.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pypsa_rocof.arrays import Floats, Ints
+from pypsa_rocof.constraints.formulation import Formulation
+from pypsa_rocof.constraints.rocof import centre_cap
+from pypsa_rocof.constraints.rows import Affine
+from pypsa_rocof.grid.units import times
+from pypsa_rocof.solving.caps import Tangents
+from pypsa_rocof.solving.engine import Engine, Outcome, Rows
+
+_ROUNDS = 30
+_WORTHWHILE = 3e-4  # a round that raises the bound by less is the last
+_BROKEN_MW = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class _Covers:
+    """Rows need <= intercept x u + the sum of weights x parts. ``tops`` bounds each part."""
+
+    step: Ints
+    trip: Ints
+    need: Affine
+    intercept: Floats
+    weights: Floats
+    parts: Affine
+    tops: Floats
+
+
+class Lifting:
+    """Finds the broken cuts at a solution of the relaxation."""
+
+    def __init__(self, engine: Engine, formulation: Formulation) -> None:
+        self.engine, self.f = engine, formulation
+        system, units = formulation.system, formulation.system.units
+        self.most_mva = np.full(system.island.shape, np.inf)
+        self.most_mva[:, : len(units)] = units.most_mva
+        self.most_reserve = np.minimum(units.reserve_max, times(units.high - units.low * units.by_status, units.p_nom_max))
+        self.most_reserve = np.where(units.low < 0, units.reserve_max, self.most_reserve)
+        self.eligible = formulation.online.switched & (system.trips.least == 0) & (system.trips.partner_weight == 0)
+
+    def tighten(self, groups: Collection[int], tangents: Sequence[Tangents] = ()) -> tuple[Outcome, list[int]]:
+        """Solve the relaxation, cutting until that stops paying. Return it with the cuts that still matter."""
+        engine, added = self.engine, {}
+        relaxed = engine.relax(groups)
+        for _ in range(_ROUNDS):
+            if not relaxed.found:
+                break
+            known = len(added)
+            for covers in self._covers(relaxed.x, tangents):
+                rows = self._broken(covers, relaxed.x)
+                if len(rows.upper):
+                    added[engine.add(rows)] = rows
+            if len(added) == known:
+                break
+            before, relaxed = relaxed.cost, engine.relax([*groups, *added])
+            if relaxed.cost - before < _WORTHWHILE * abs(before):
+                break
+        if not relaxed.found:
+            return relaxed, list(added)
+        kept = []
+        for rows in added.values():
+            spare = rows.upper - (rows.factors * np.where(rows.labels >= 0, relaxed.x[rows.labels], 0.0)).sum(axis=1)
+            tight = spare < _BROKEN_MW
+            kept += [engine.add(Rows(rows.labels[tight], rows.factors[tight], rows.upper[tight]))] if tight.any() else []
+        engine.forget(added)
+        return relaxed, kept
+
+    def _covers(self, x: Floats, tangents: Sequence[Tangents]) -> Iterator[_Covers]:
+        f, system = self.f, self.f.system
+        trips, units, on = system.trips, system.units, f.online.on.value(x)
+        partly = self.eligible & (on > 1e-4) & (on < 1 - 1e-4)
+        step, trip = np.nonzero(partly)
+        rows, own, share = np.arange(len(step)), trips.unit[trip], trips.share[step, trip]
+        loss, same_island = f.online.loss.cells(step, trip), system.island[step] == trips.island[step, trip, None]
+        if system.settings.reserve:
+            weights = same_island[:, : len(units)] * 1.0
+            weights[rows, own] -= share
+            need = loss - f.reserve.short.cells(step, trip)
+            yield _Covers(step, trip, need, np.zeros(len(step)), weights, f.reserve.held[step], self.most_reserve[step])
+
+        pieces = []
+        if f.planes is not None:
+            used = f.planes.used[step, trip]
+            pieces = [(f.planes.values[step, trip, k] * used[:, [k]]).T for k in range(used.shape[1]) if used[:, k].any()]
+        elif system.settings.model_name != "none":
+            slope = centre_cap(system)[step, trip]
+            pieces = [np.array([np.ones(len(step)), np.zeros(len(step)), slope, slope])]
+        for scale, intercept, total, lost in pieces:
+            weights = same_island * total[:, None]
+            weights[rows, own] -= share * lost
+            need = loss * scale[:, None] - f.rocof_short.cells(step, trip)
+            weights = weights * system.sources.constant[step]
+            yield _Covers(step, trip, need, intercept, weights, f.source_mva[step], self.most_mva[step])
+
+        for cuts in tangents:
+            cuts = cuts[partly[cuts.cells]]
+            step, trip = cuts.cells
+            weights = np.zeros((len(step), len(system.sources)))
+            weights[:, cuts.grid.area.sources] = cuts.slopes
+            weights[np.arange(len(step)), trips.unit[trip]] *= 1 - trips.share[step, trip]
+            need = f.online.loss.cells(step, trip) - f.rocof_short.cells(step, trip)
+            yield _Covers(step, trip, need, cuts.intercept, weights, f.source_mva[step], self.most_mva[step])
+
+    def _broken(self, c: _Covers, x: Floats) -> Rows:
+        status = self.f.online.on.cells(c.step, c.trip)
+        on, value, bounded = status.value(x), c.parts.value(x), np.isfinite(c.tops)
+        tops = np.where(bounded, c.tops, 0.0)
+        # The product of a part and the status is at most min(part, top u), and at least max(0, part - top (1 - u)).
+        topped = (c.weights > 0) & bounded & (tops * on < value)
+        shifted = (c.weights < 0) & bounded & (value > tops * (1 - on))
+        on_part = c.weights * (((c.weights > 0) & ~topped) | shifted)
+        shift = (c.weights * tops * shifted).sum(axis=1, keepdims=True)
+        on_status = c.intercept[:, None] + (c.weights * tops * topped).sum(axis=1, keepdims=True) + shift
+        excess = c.need - (c.parts * on_part).total() - status * on_status + shift
+        amount = excess.value(x)[:, 0]
+        # Of several rows for one trip and step, the most broken is enough for this round.
+        order = np.argsort(-amount, kind="stable")
+        worst = order[np.unique((c.step * len(self.f.system.trips) + c.trip)[order], return_index=True)[1]]
+        return Rows.at_most_zero(excess[worst[amount[worst] > _BROKEN_MW]].packed())

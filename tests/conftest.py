@@ -1,0 +1,45 @@
+"""Shared set-up. PYPSA_ROCOF_SEMANTICS=v1 runs the tests under linopy's strict alignment."""
+
+import logging
+import os
+from pathlib import Path
+
+os.environ["PYPSA_GENERAL__ALLOW_NETWORK_REQUESTS"] = "false"
+os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import linopy
+import pytest
+from hypothesis import HealthCheck, settings
+
+import pypsa_rocof as pr
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+settings.load_profile("seeded")
+for library in ("pypsa", "linopy"):
+    logging.getLogger(library).setLevel(logging.ERROR)
+if os.environ.get("PYPSA_ROCOF_SEMANTICS"):
+    linopy.options["semantics"] = os.environ["PYPSA_ROCOF_SEMANTICS"]
+
+REFERENCE = Path(__file__).resolve().parents[2] / "shared" / "reference"
+
+
+def _reference(name, origin):
+    if not (REFERENCE / name).exists():
+        pytest.skip(f"needs ../shared/reference/{name}, from {origin}")
+    return REFERENCE / name
+
+
+@pytest.fixture(scope="session")
+def paper_file():
+    return _reference("rts24-paper/dataFile24BusAllinertia41sen_T.dat", "github.com/rpglab/LRC_SCUC")
+
+
+@pytest.fixture(scope="session")
+def gmlc_folder():
+    return _reference("rts-gmlc", "github.com/GridMod/RTS-GMLC")
+
+
+@pytest.fixture
+def paper(paper_file):
+    return pr.read_network(paper_file)
