@@ -15,6 +15,7 @@ import pypsa_rocof as pr
 PEAK_LOAD = 1500.0  # MW
 RESERVE_COST = 5.0  # per MW per hour
 RESERVE_MINUTES = 10
+BASELOAD = (155, 400)  # these classes stay on through the day
 NUCLEAR_MINIMUM = 50.0  # MW, as in Tuo and Li's case
 
 # By size in MW. From RTS-GMLC (DOE/NREL/Alliance), except U100 and U197, which it lacks.
@@ -56,13 +57,14 @@ def tables() -> dict[str, pd.DataFrame]:
     units = units.iloc[np.lexsort((units["p_nom"], units["bus"].astype(int)))]
     kind = CLASSES.loc[units["p_nom"].round().astype(int)].set_axis(units.index)
     label = units["bus"] + "_U" + units["p_nom"].round().astype(int).astype(str)
+    baseload = units["p_nom"].isin(BASELOAD)
     generators = units[["bus", "p_nom", "p_min_pu", "marginal_cost", "stand_by_cost"]].assign(
         p_min_pu=units["p_min_pu"].where(kind["carrier"] != "nuclear", NUCLEAR_MINIMUM / units["p_nom"]),
         carrier=kind["carrier"],
         start_up_cost=kind["start"],
-        min_up_time=kind["up"],
+        min_up_time=kind["up"].where(~baseload, 48),
         min_down_time=kind["down"],
-        up_time_before=kind["up"].clip(lower=1).where(kind["carrier"] != "nuclear", 1),
+        up_time_before=kind["up"].clip(lower=1).where(~baseload, 24),
         inertia_constant=kind["mws_per_mw"] * units["p_nom"] / kind["mva"],
         rated_mva=kind["mva"],
         transient_reactance=kind["reactance"],
@@ -72,7 +74,9 @@ def tables() -> dict[str, pd.DataFrame]:
     generators.index = label + "_" + (label.groupby(label).cumcount() + 1).astype(str)
     scale = PEAK_LOAD / n.loads["p_set"].sum()
     loads = n.loads[["bus"]].assign(p_peak=n.loads["p_set"] * scale, q_peak=n.loads["q_set"] * scale)
-    sites = [(f"{bus}_{name}", bus, name, w) for name, at in (("wind", WIND), ("solar", SOLAR)) for bus, w in at.items()]
+    sites = [
+        (f"{bus}_{name}", bus, name, w) for name, at in (("wind", WIND), ("solar", SOLAR)) for bus, w in at.items()
+    ]
     branch = ["bus0", "bus1", "r", "x", "b", "s_nom"]
     return {
         "buses": n.buses[["v_nom", "x", "y", "v_mag_pu_set"]],

@@ -26,7 +26,13 @@ _RESULT = ["status", "andes", "andes_bus", "lowest_voltage"]
 
 
 def andes_case(
-    n: pypsa.Network, security: Settings, snapshot: Any, trip: str | None = None, *, bus: str | None = None, scenario: Any = None
+    n: pypsa.Network,
+    security: Settings,
+    snapshot: Any,
+    trip: str | None = None,
+    *,
+    bus: str | None = None,
+    scenario: Any = None,
 ) -> Any:
     """An ``andes.System`` of one snapshot, set up and not yet run, in which ``trip`` goes off after 0.1 s.
 
@@ -68,7 +74,9 @@ def compare_with_andes(
         table = asked[[key for key in keys if key in asked]].merge(ours, how="left") if len(asked) else ours[:0]
         if table["rocof"].isna().any():
             row = table[table["rocof"].isna()].iloc[0]
-            raise InputError(f"'{row['unit']}' is not a running contingency at {row['snapshot']}. Choose from assess(...).trips.")
+            raise InputError(
+                f"'{row['unit']}' is not a running contingency at {row['snapshot']}. Choose from assess(...).trips."
+            )
     else:
         table = ours.nlargest(count("trips", trips, 1), "rocof")
     table = table[[*keys, "mw", "rocof", "bus", "limit"]].reset_index(drop=True)

@@ -29,7 +29,9 @@ def make_parser(version: str) -> argparse.ArgumentParser:
     study.add_argument("--kind", choices=STUDIES, default="models", help="default: models")
     study.add_argument("--models", "--model", nargs="+", choices=MODELS, help="default: all (virtual-inertia: coi)")
     study.add_argument("--shares", nargs="+", type=float, metavar="SHARE", help="default: 0.2 0.4 0.6 0.8")
-    study.add_argument("--renewables", nargs="+", metavar="NAME", help="generators or carriers; default: wind and solar")
+    study.add_argument(
+        "--renewables", nargs="+", metavar="NAME", help="generators or carriers; default: wind and solar"
+    )
     study.add_argument("--prices", nargs="+", type=float, metavar="PRICE", help="of virtual inertia, per MWs per hour")
     study.add_argument("--budgets", nargs="+", type=float, metavar="MWS", help="of virtual inertia; default: no limit")
     study.add_argument("--at", metavar="SNAPSHOT", help="take shares and inertia here, not over the horizon")
@@ -44,7 +46,9 @@ def make_parser(version: str) -> argparse.ArgumentParser:
             workers.add_argument("--jobs", type=int, default=1, help="processes on this machine; default: 1")
             workers.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler")
         output = command.add_argument_group("output")
-        output.add_argument("--out", metavar="DIR", help="write the network, tables and report; FILE.nc for the network alone")
+        output.add_argument(
+            "--out", metavar="DIR", help="write the network, tables and report; FILE.nc for the network alone"
+        )
         output.add_argument("--overwrite", action="store_true", help="replace the files of an earlier run")
         output.add_argument("--quiet", action="store_true", help="no progress, only warnings")
         output.add_argument("--verbose", action="store_true", help="PyPSA's and linopy's messages too")
@@ -56,12 +60,14 @@ def _network(command: argparse.ArgumentParser) -> None:
         "network",
         nargs="?",
         metavar="NETWORK",
-        help="PyPSA .nc, .xlsx or CSV folder; pandapower .json; MATPOWER .m; RTS-GMLC folder; default: the bundled case",
+        help="PyPSA .nc, .xlsx or CSV folder; pandapower .json; MATPOWER .m; RTS-GMLC folder; default: bundled case",
     )
     group = command.add_argument_group("network")
     group.add_argument("--renewable-share", type=float, metavar="SHARE", help="of the bundled case; default: 0.6")
     group.add_argument("--start", metavar="SNAPSHOT", help="the first snapshot; for RTS-GMLC, a date in 2020")
-    group.add_argument("--hours", "--length", type=int, metavar="N", help="how many snapshots; default: all (RTS-GMLC: 24)")
+    group.add_argument(
+        "--hours", "--length", type=int, metavar="N", help="how many snapshots; default: all (RTS-GMLC: 24)"
+    )
     group.add_argument("--dynamics", metavar="FILE", help="a CSV or xlsx table of dynamic data by unit name")
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="that table's decimal mark, if in doubt")
     group.add_argument("--encoding", help="that table's encoding, if in doubt")

@@ -118,7 +118,9 @@ def assess(
     return assessment
 
 
-def assess_system(n: pypsa.Network, system: System, measure: str = "bus", executor: Executor | None = None) -> Assessment:
+def assess_system(
+    n: pypsa.Network, system: System, measure: str = "bus", executor: Executor | None = None
+) -> Assessment:
     """:func:`assess` for a system that has been read already. It logs nothing."""
     if measure not in ("bus", "rotor"):
         raise InputError(f"measure is {measure!r}. Choose 'bus' or 'rotor'.")
@@ -144,7 +146,9 @@ def assess_system(n: pypsa.Network, system: System, measure: str = "bus", execut
             formula, probes = two_modes(system, area)
             two_mode[block] = size[block] * formula.per_mw(np.maximum(left[block], 1e-9), probes, net[block])
     orphaned = np.isinf(rocof)
-    coi = np.where(orphaned, np.inf, size * np.abs(net) * system.at_trips(system.frequency) / np.maximum(2 * left, 1e-9))
+    coi = np.where(
+        orphaned, np.inf, size * np.abs(net) * system.at_trips(system.frequency) / np.maximum(2 * left, 1e-9)
+    )
     two_mode[orphaned] = np.inf
 
     step, trip = np.nonzero(happens)
@@ -175,7 +179,13 @@ def assess_system(n: pypsa.Network, system: System, measure: str = "bus", execut
 
 
 def _area_peaks(
-    system: System, area: Area, schedule: Schedule, lost: Floats, happens: Flags, measure: str, executor: Executor | None
+    system: System,
+    area: Area,
+    schedule: Schedule,
+    lost: Floats,
+    happens: Flags,
+    measure: str,
+    executor: Executor | None,
 ) -> tuple[Floats, Ints, Floats]:
     """RoCoF per MW, its bus (or source) and its time, over the area's steps and trips."""
     grid, sources = MachineGrid(system, area), system.sources
@@ -220,6 +230,6 @@ def _notes(system: System, inertia: Floats, happens: Flags) -> Iterator[str]:
             yield f"The island of '{area.name}' has no inertia online at {listing(system.steps.labels(bare), 3)}."
         if area.joined:
             yield (
-                f"The island of '{area.name}' is joined by synchronous_area and not by lines. It is checked as one bus, "
-                "so differences between its buses are not seen."
+                f"The island of '{area.name}' is joined by synchronous_area and not by lines. It is checked as one "
+                "bus, so differences between its buses are not seen."
             )

@@ -39,7 +39,12 @@ def rts24(renewable_share: float = 0.6) -> pypsa.Network:
     n.set_snapshots(pd.date_range("2030-04-15", periods=len(profiles), freq="h"))
     units = _table("generators")
     n.add("Carrier", ["AC", *units["carrier"].unique(), *sites["carrier"].unique()])
-    for component, name in (("Bus", "buses"), ("Line", "lines"), ("Transformer", "transformers"), ("ShuntImpedance", "shunts")):
+    for component, name in (
+        ("Bus", "buses"),
+        ("Line", "lines"),
+        ("Transformer", "transformers"),
+        ("ShuntImpedance", "shunts"),
+    ):
         table = _table(name)
         n.add(component, table.index, **table)
     n.add("Generator", units.index, **units, committable=True)

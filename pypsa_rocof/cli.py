@@ -53,6 +53,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 141
 
 
+class _Plain(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return "warning: " * (record.levelno >= logging.WARNING) + record.getMessage()
+
+
 def _quieten_libraries() -> None:
     for name in ("pypsa", "linopy", "pandapower"):
         logging.getLogger(name).setLevel(logging.ERROR)
@@ -64,8 +69,7 @@ def _quieten_libraries() -> None:
 def _messages(args: Namespace) -> Iterator[None]:
     """Progress and warnings on standard error, for as long as the command runs."""
     handler, root = logging.StreamHandler(sys.stderr), logging.getLogger()
-    handler.addFilter(lambda record: setattr(record, "lead", "warning: " * (record.levelno >= logging.WARNING)) or True)  # type: ignore[func-returns-value]
-    handler.setFormatter(logging.Formatter("%(lead)s%(message)s"))
+    handler.setFormatter(_Plain())
     loggers = [logging.getLogger(name) for name in ("pypsa_rocof", "pypsa", "linopy", "pandapower", "andes")]
     levels = [logger.level for logger in loggers]
     root.addHandler(handler)
@@ -87,7 +91,11 @@ def _given(args: Namespace, *names: str) -> dict[str, Any]:
 
 
 def _security(args: Namespace) -> pr.FrequencySecurity:
-    rules = {"frequency": pr.cases.RTS24_FREQUENCY, "rocof_limit": pr.cases.RTS24_ROCOF_LIMIT} if args.network is None else {}
+    rules: dict[str, Any] = (
+        {"frequency": pr.cases.RTS24_FREQUENCY, "rocof_limit": pr.cases.RTS24_ROCOF_LIMIT}
+        if args.network is None
+        else {}
+    )
     rules |= _given(args, "frequency", "rocof_limit", "window", "damping", "margin", "transient_time")
     missing = [f"--{name.replace('_', '-')}" for name in ("frequency", "rocof_limit") if name not in rules]
     if missing:
@@ -95,16 +103,24 @@ def _security(args: Namespace) -> pr.FrequencySecurity:
     rules |= _given(args, "reserve", "reserve_duration", "min_inertia", "penalty")
     model, fiedler = getattr(args, "model", "fiedler"), _given(args, "pwl", "segments", "units")
     if fiedler and model != "fiedler":
-        raise InputError(f"--{next(iter(fiedler))} is an option of the fiedler model. Add --model fiedler, or leave it out.")
-    offer = {name.removeprefix("vi_"): value for name, value in _given(args, "vi_price", "vi_budget", "vi_buses").items()}
+        raise InputError(
+            f"--{next(iter(fiedler))} is an option of the fiedler model. Add --model fiedler, or leave it out."
+        )
+    offer = {
+        name.removeprefix("vi_"): value for name, value in _given(args, "vi_price", "vi_budget", "vi_buses").items()
+    }
     if getattr(args, "kind", None) == "virtual-inertia":
         if {*offer} - {"buses"}:
-            raise InputError("This study sweeps virtual inertia. Give --prices and --budgets, not --vi-price or --vi-budget.")
+            raise InputError(
+                "This study sweeps virtual inertia. Give --prices and --budgets, not --vi-price or --vi-budget."
+            )
         offer["price"] = 0.0
     if offer and "price" not in offer:
         raise InputError("Virtual inertia needs a price. Add --vi-price.")
     return pr.FrequencySecurity(
-        model=pr.Fiedler(**fiedler) if fiedler else model, virtual_inertia=pr.VirtualInertia(**offer) if offer else None, **rules
+        model=pr.Fiedler(**fiedler) if fiedler else model,
+        virtual_inertia=pr.VirtualInertia(**offer) if offer else None,
+        **rules,
     )
 
 
@@ -152,7 +168,11 @@ def _solve_options(args: Namespace, n: pypsa.Network) -> dict[str, Any]:
             options[name] = json.loads(value)
         except ValueError:
             options[name] = value
-    keywords = {"solver_name": args.solver, "solver_options": options, **_given(args, "horizon", "overlap", "max_rounds")}
+    keywords = {
+        "solver_name": args.solver,
+        "solver_options": options,
+        **_given(args, "horizon", "overlap", "max_rounds"),
+    }
     return keywords | {"linearized_unit_commitment": args.linearized, "multi_investment_periods": bool(n.has_periods)}
 
 
@@ -184,7 +204,9 @@ def _show(title: str, table: pd.DataFrame, *, index: bool = True) -> None:
 
 
 def _show_assessment(check: pr.Assessment) -> None:
-    table = pd.DataFrame({"inertia (MWs)": check.inertia.sum(axis=1), "virtual (MWs)": check.virtual_inertia.sum(axis=1)})
+    table = pd.DataFrame(
+        {"inertia (MWs)": check.inertia.sum(axis=1), "virtual (MWs)": check.virtual_inertia.sum(axis=1)}
+    )
     table = table if table["virtual (MWs)"].any() else table.drop(columns="virtual (MWs)")
     table["largest loss (MW)"], table["worst RoCoF (Hz/s)"] = check.largest_loss.max(axis=1), check.rocof.max(axis=1)
     _show("By snapshot", table)
@@ -236,7 +258,9 @@ def _study(args: Namespace, n: pypsa.Network, security: pr.FrequencySecurity, sn
     own = {"models": (), "renewables": ("shares", "renewables"), "virtual-inertia": ("prices", "budgets")}
     for kind, names in own.items():
         if kind != args.kind and _given(args, *names):
-            raise InputError(f"--{next(iter(_given(args, *names)))} belongs to --kind {kind}. Add that, or leave it out.")
+            raise InputError(
+                f"--{next(iter(_given(args, *names)))} belongs to --kind {kind}. Add that, or leave it out."
+            )
     if args.kind == "virtual-inertia" and args.prices is None:
         raise InputError("This study needs --prices, such as --prices 0 0.25 0.5 0.75.")
     if args.out is not None and Path(args.out).suffix == ".nc":
@@ -245,7 +269,9 @@ def _study(args: Namespace, n: pypsa.Network, security: pr.FrequencySecurity, sn
     options["models"] = args.models or (["coi"] if args.kind == "virtual-inertia" else None)
     options["at"] = None if args.at is None else n.snapshots[_snapshot(n, args.at)]
     options["checkpoint"] = args.checkpoint or (None if args.out is None else Path(args.out) / "points")
-    run: Any = {"models": pr.compare_models, "renewables": pr.sweep_renewable_share}.get(args.kind, pr.sweep_virtual_inertia)
+    run: Any = {"models": pr.compare_models, "renewables": pr.sweep_renewable_share}.get(
+        args.kind, pr.sweep_virtual_inertia
+    )
     with _executor(args) as executor:
         table = run(n, security, snapshots=snapshots, executor=executor, **options)
     written = _save(args, n, table, security=security)

@@ -39,9 +39,13 @@ def check_target(path: str | Path, *, overwrite: bool) -> Path:
     existing = [path] if single else [path / name for name in FILES]
     existing = [file for file in existing if os.path.lexists(file)]
     if existing and not overwrite:
-        raise InputError(f"{listing(existing, 2)} would be replaced. Choose another place, or allow it with --overwrite.")
+        raise InputError(
+            f"{listing(existing, 2)} would be replaced. Choose another place, or allow it with --overwrite."
+        )
     if any(file.is_dir() for file in existing):
-        raise InputError(f"{listing(filter(Path.is_dir, existing))} is a folder where a file belongs. Move it away.")
+        raise InputError(
+            f"{listing(file for file in existing if file.is_dir())} is a folder where a file belongs. Move it away."
+        )
     parent = next(folder for folder in ((path.parent if single else path).absolute() / "_").parents if folder.exists())
     if not parent.is_dir() or not os.access(parent, os.W_OK):
         raise InputError(f"Cannot write under '{parent}'. Choose a folder that you can write to.")
@@ -110,7 +114,9 @@ def _storable(n: pypsa.Network) -> pypsa.Network:
         for column in (name for name in UNIT_COLUMNS if name in static and static[name].dtype == object):
             static[column] = Table(n, component, steps).stated(column)
     if "synchronous_area" in n.c["Bus"].static:
-        n.c["Bus"].static["synchronous_area"] = np.tile(Table(n, "Bus", steps).text("synchronous_area"), len(steps.scenarios))
+        n.c["Bus"].static["synchronous_area"] = np.tile(
+            Table(n, "Bus", steps).text("synchronous_area"), len(steps.scenarios)
+        )
     return n
 
 

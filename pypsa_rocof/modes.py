@@ -112,7 +112,10 @@ def island_modes(n: pypsa.Network, *, period: Any = None, scenario: Any = None) 
         if area.frame is frames[0] and (area.sources < system.sources.first_virtual).any():
             grid, names = modal_grid(system, area, spread=True), system.buses.names.rename("bus")
             members = np.flatnonzero(area.topology.island == area.first_bus)
-            machines, numbers = names[grid.nodes[grid.reduced.kept]], pd.RangeIndex(1, len(grid.values) + 1, name="mode")
+            machines, numbers = (
+                names[grid.nodes[grid.reduced.kept]],
+                pd.RangeIndex(1, len(grid.values) + 1, name="mode"),
+            )
             laplacian = pd.DataFrame(grid.reduced.matrix, machines, machines)
             shapes = pd.DataFrame(grid.shapes(area, members), names[members], numbers)
             found.append(Modes(area.name, laplacian, pd.Series(grid.values, numbers, name="eigenvalue"), shapes))

@@ -37,7 +37,9 @@ def completed(
             for future in sorted(wait(running, return_when=FIRST_COMPLETED).done, key=lambda f: bool(f.exception())):
                 yield running.pop(future), future.result()
     except BrokenExecutor as error:
-        raise SolveError(f"A worker died and its executor cannot go on ({error}). Run again, with fewer jobs.") from error
+        raise SolveError(
+            f"A worker died and its executor cannot go on ({error}). Run again, with fewer jobs."
+        ) from error
     finally:
         for future in running:
             future.cancel()

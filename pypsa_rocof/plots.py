@@ -62,7 +62,7 @@ def _time_axis(ax: Axes, index: pd.Index) -> None:
         one_day = index[0].date() == index[-1].date()
         labels = list(index[ticks].strftime("%H:%M" if one_day else "%d %b\n%H:%M"))
         title = f"Time on {index[0]:%Y-%m-%d}" if one_day else f"Time, from {index[0]:%Y-%m-%d}"
-    slant = {"rotation": 25, "ha": "right"} if max(map(len, labels)) > 13 else {}
+    slant: dict[str, Any] = {"rotation": 25, "ha": "right"} if max(map(len, labels)) > 13 else {}
     ax.set_xticks(ticks, labels, **slant)
     ax.set(xlabel=title, xlim=(-0.5, len(index) - 0.5))
 
@@ -102,7 +102,9 @@ def fiedler_map(n: pypsa.Network, modes: Modes | None = None, *, ax: Axes | None
     ax, names = _axes(ax, 5.5), modes.shapes.index
     tables = [n.c[name].static for name in ("Bus", "Line", "Transformer")]
     buses, *branches = (t.xs(n.scenarios[0]) if n.has_scenarios and len(t) else t for t in tables)
-    ends = np.vstack([np.column_stack([names.get_indexer(t[end][t["active"]]) for end in ("bus0", "bus1")]) for t in branches])
+    ends = np.vstack(
+        [np.column_stack([names.get_indexer(t[end][t["active"]]) for end in ("bus0", "bus1")]) for t in branches]
+    )
     ends, place = ends[(ends >= 0).all(axis=1)], buses.loc[names, ["x", "y"]].to_numpy(float)
     if not np.ptp(place, axis=0).any():
         place = _layout(len(names), ends)
@@ -110,7 +112,16 @@ def fiedler_map(n: pypsa.Network, modes: Modes | None = None, *, ax: Axes | None
     shape = modes.shapes[2].to_numpy() if 2 in modes.shapes else np.zeros(len(names))
     top, machine = np.abs(shape).max() or 1.0, names.isin(modes.laplacian.index)
     size = np.where(machine, 260, 60) * min(1.0, 40 / len(names))
-    dots = ax.scatter(*place.T, s=size, c=shape, cmap="RdBu_r", norm=Normalize(-top, top), edgecolors="0.25", linewidths=0.6)
+    dots = ax.scatter(
+        place[:, 0],
+        place[:, 1],
+        s=size,
+        c=shape,
+        cmap="RdBu_r",
+        norm=Normalize(-top, top),
+        edgecolors="0.25",
+        linewidths=0.6,
+    )
     for name, spot in zip(names, place, strict=True) if len(names) <= 40 else ():
         ax.annotate(_text(name), spot, xytext=(8, 7), textcoords="offset points", fontsize=8)
     ax.figure.colorbar(dots, ax=ax, label="Fiedler mode β₂", shrink=0.8)
@@ -144,7 +155,9 @@ def rocof_surface(
     if str(bus) not in modes.shapes.index:
         raise InputError(f"Bus '{bus}' is not in this island. Choose from {listing(modes.shapes.index)}.")
     ax, lost, left = _axes(ax, 4.2), np.linspace(*loss, 40), np.linspace(*inertia, 160)
-    values = np.outer(lost, [modes.rocof(security, trip_bus, 1.0, stored, time, 2)[str(bus)].iloc[0] for stored in left])
+    values = np.outer(
+        lost, [modes.rocof(security, trip_bus, 1.0, stored, time, 2)[str(bus)].iloc[0] for stored in left]
+    )
     ax.figure.colorbar(ax.contourf(left, lost, values, 14, cmap="YlGnBu"), ax=ax, label="RoCoF (Hz/s)")
     if values.min() < security.rocof_limit < values.max():
         ax.clabel(ax.contour(left, lost, values, [security.rocof_limit], colors=_ALARM), fmt="limit, %g Hz/s")
@@ -188,7 +201,9 @@ def worst_rocof(assessments: Assessments, *, by_unit: bool = False, ax: Axes | N
         _steps(ax, np.where(np.isinf(worst), np.nan, worst), name, color=f"C{order}")
         if np.isinf(worst).any():
             lost = np.flatnonzero(np.isinf(worst))
-            ax.plot(lost, [0.96] * len(lost), "X", color=_ALARM, transform=ax.get_xaxis_transform(), label="no machine left")
+            ax.plot(
+                lost, [0.96] * len(lost), "X", color=_ALARM, transform=ax.get_xaxis_transform(), label="no machine left"
+            )
         bounds |= {*check.trips["limit"]} or {check.security.rocof_limit}
         _time_axis(ax, check.rocof.index)
     for limit in sorted(bounds):
@@ -208,24 +223,32 @@ def _rocof_by_unit(check: Assessment, ax: Axes | None) -> Axes:
     part = f"; the worst {_MOST_ROWS} of {share.shape[1]} units" * (share.shape[1] > _MOST_ROWS)
     ax.set_title(f"Red trips are over the limit; blank units are off{part}", fontsize=10)
     colours = colormaps["Blues"].with_extremes(over=_ALARM, bad="white")
-    return _heat(ax, shown.where(shown > 0), "RoCoF of the trip (% of the limit)", cmap=colours, vmin=-10, vmax=100.0001)
+    return _heat(
+        ax, shown.where(shown > 0), "RoCoF of the trip (% of the limit)", cmap=colours, vmin=-10, vmax=100.0001
+    )
 
 
 def commitment(n: pypsa.Network, security: Settings, *, snapshots: Any = None, ax: Axes | None = None) -> Axes:
     """Which machines are online in each snapshot, and how hard they run."""
     system = System(n, security, snapshots)
     schedule, units = read_schedule(n, system), system.units
-    loading = np.divide(100 * np.abs(schedule.p), schedule.capacity, out=np.zeros(schedule.p.shape), where=schedule.capacity > 0)
+    loading = np.divide(
+        100 * np.abs(schedule.p), schedule.capacity, out=np.zeros(schedule.p.shape), where=schedule.capacity > 0
+    )
     online, machines = schedule.online[:, : len(units)], np.flatnonzero(units.machine.any(axis=0))
     shown = np.sort(machines[np.argsort(-online[:, machines].sum(axis=0), kind="stable")[:_MOST_ROWS]])
     table = system.steps.table(np.where(online > 0, loading, np.nan)[:, shown], units.label[shown])
     ax = _axes(ax, 1.4 + 0.13 * max(len(shown), 8))
     part = f"; the {_MOST_ROWS} most used of {len(machines)}" * (len(machines) > _MOST_ROWS)
     ax.set_title(f"Blank machines are off{part}", fontsize=10)
-    return _heat(ax, table, "Output (% of capacity)", cmap=colormaps["viridis_r"].with_extremes(bad="white"), vmin=0, vmax=100)
+    return _heat(
+        ax, table, "Output (% of capacity)", cmap=colormaps["viridis_r"].with_extremes(bad="white"), vmin=0, vmax=100
+    )
 
 
-def frequency(simulations: Simulation | Mapping[str, Simulation], *, rocof: bool = False, ax: Axes | None = None) -> Axes:
+def frequency(
+    simulations: Simulation | Mapping[str, Simulation], *, rocof: bool = False, ax: Axes | None = None
+) -> Axes:
     """Every bus's frequency over time (Figs. 2 and 8), or its ``rocof`` (Fig. 9), for one simulation or several."""
     ax = _axes(ax)
     named = {"": simulations} if isinstance(simulations, Simulation) else simulations
@@ -235,7 +258,9 @@ def frequency(simulations: Simulation | Mapping[str, Simulation], *, rocof: bool
         lines[0].set_label(_text(name or "each bus"))
         if not rocof:
             ax.plot(run.centre, color="0.1", linewidth=1, label=None if order else "centre of inertia")
-            ax.plot(run.nadir_time, run.nadir, "o", color=f"C{order}", clip_on=False, label=f"nadir, {run.nadir:.2f} Hz")
+            ax.plot(
+                run.nadir_time, run.nadir, "o", color=f"C{order}", clip_on=False, label=f"nadir, {run.nadir:.2f} Hz"
+            )
     for limit in {run.limit for run in named.values()} if rocof else ():
         ax.axhline(limit, color="0.15", linestyle=(0, (2, 3)), linewidth=1.2, label=f"limit, {limit:g} Hz/s")
     ax.set_xlabel("Time after the disturbance (s)")
@@ -245,7 +270,7 @@ def frequency(simulations: Simulation | Mapping[str, Simulation], *, rocof: bool
 
 
 def prices(found: Prices, kind: str = "nodal", *, ax: Axes | None = None) -> Axes:
-    """Prices by snapshot: ``"nodal"`` as their range and mean over the buses, or ``"reserve"`` or ``"inertia"`` by island."""
+    """``"nodal"`` prices as their range and mean over the buses, or ``"reserve"`` or ``"inertia"`` by island."""
     units = {"nodal": "per MWh", "reserve": "per MW per hour", "inertia": "per MWs per hour"}
     if kind not in units:
         raise InputError(f"kind is {kind!r}. Choose from {listing(units)}.")
@@ -267,7 +292,9 @@ def study(table: pd.DataFrame, x: str | None = None, y: str = "cost", *, ax: Axe
     A point without a schedule is marked with a cross.
     """
     table = table.reset_index() if "model" not in table else table
-    swept: Sequence[str] = [name for name in ("share", "price", "budget") if name in table and table[name].nunique() > 1]
+    swept: Sequence[str] = [
+        name for name in ("share", "price", "budget") if name in table and table[name].nunique() > 1
+    ]
     x = x or next(iter(swept), None)
     for column in filter(None, (x, y)):
         if column not in table:
@@ -283,12 +310,21 @@ def study(table: pd.DataFrame, x: str | None = None, y: str = "cost", *, ax: Axe
     else:
         spots, others = table[x].to_numpy(), [name for name in swept if name != x]
         for key, rows in table.groupby(["model", *others], sort=False):
-            label = ", ".join([str(key[0]), *(f"{name} {value:,g}" for name, value in zip(others, key[1:], strict=True))])
+            label = ", ".join(
+                [str(key[0]), *(f"{name} {value:,g}" for name, value in zip(others, key[1:], strict=True))]
+            )
             rows = rows.sort_values(x)
             ax.plot(rows[x], rows[y], "o-", markersize=4, label=_text(label))
         ax.set_xlabel(_AXIS_NAMES.get(x, x))
         if x == "share":
             ax.xaxis.set_major_formatter(StrMethodFormatter("{x:.0%}"))
     if missing.any():
-        ax.plot(spots[missing], [0.04] * missing.sum(), "X", color=_ALARM, transform=ax.get_xaxis_transform(), label="no schedule")
+        ax.plot(
+            spots[missing],
+            [0.04] * missing.sum(),
+            "X",
+            color=_ALARM,
+            transform=ax.get_xaxis_transform(),
+            label="no schedule",
+        )
     return _finish(ax, _AXIS_NAMES.get(y, y.replace("_", " ").capitalize()), thousands=True)

@@ -44,7 +44,10 @@ class _Section:
 def _table(frame: pd.DataFrame, heads: Mapping[str, str] | None = None, alarms: Any = None) -> dict[str, Any]:
     if heads is not None:
         frame = frame[[name for name in heads if name in frame]].rename(columns=heads)
-    columns, numeric = [], [pd.api.types.is_float_dtype(kind) or pd.api.types.is_integer_dtype(kind) for kind in frame.dtypes]
+    columns, numeric = (
+        [],
+        [pd.api.types.is_float_dtype(kind) or pd.api.types.is_integer_dtype(kind) for kind in frame.dtypes],
+    )
     for (_, values), is_number in zip(frame.items(), numeric, strict=True):
         if is_number:
             known = values[np.isfinite(values)]
@@ -54,7 +57,12 @@ def _table(frame: pd.DataFrame, heads: Mapping[str, str] | None = None, alarms: 
         else:
             columns.append([f"{v:%Y-%m-%d %H:%M}" if isinstance(v, pd.Timestamp) else str(v) for v in values])
     marked = [False] * len(frame) if alarms is None else list(alarms)
-    return {"heads": list(frame.columns), "numeric": numeric, "rows": list(zip(*columns, strict=True)), "alarms": marked}
+    return {
+        "heads": list(frame.columns),
+        "numeric": numeric,
+        "rows": list(zip(*columns, strict=True)),
+        "alarms": marked,
+    }
 
 
 def _amounts(values: pd.Series, head: str) -> dict[str, Any]:
@@ -84,7 +92,11 @@ def _settings(security: Settings) -> _Section:
 def _render(n: pypsa.Network, **content: Any) -> str:
     template = (Path(__file__).parent / "report.html.j2").read_text(encoding="utf-8")
     title = f"Frequency security of {n.name or 'the network'}"
-    return jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(template).render(title=title, **content)
+    return (
+        jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+        .from_string(template)
+        .render(title=title, **content)
+    )
 
 
 def schedule_report(n: pypsa.Network, outcome: Result | Assessment) -> str:
@@ -95,7 +107,10 @@ def schedule_report(n: pypsa.Network, outcome: Result | Assessment) -> str:
     if check.secure and short:
         verdict, tone = "Within the RoCoF limit, but other rules are missed", "bad"
     elif check.secure and (check.fractional or check.trips.empty):
-        verdict, tone = "Within the limit, with fractional statuses" if check.fractional else "No trip to check", "plain"
+        verdict, tone = (
+            "Within the limit, with fractional statuses" if check.fractional else "No trip to check",
+            "plain",
+        )
     lines = [str(check).removeprefix("NOT SECURE: ").removeprefix("Secure by the machine model: ")]
     lines[0] = lines[0][:1].upper() + lines[0][1:]
 
@@ -106,11 +121,17 @@ def schedule_report(n: pypsa.Network, outcome: Result | Assessment) -> str:
     if result is not None:
         if short:
             sections.append(_Section("Missed soft limits", "The first 50.", [_table(result.shortfall.head(50))]))
-        gap = "No valid lower bound is known." if pd.isna(result.gap) else f"The gap to a valid lower bound is {result.gap:.2%}."
+        gap = (
+            "No valid lower bound is known."
+            if pd.isna(result.gap)
+            else f"The gap to a valid lower bound is {result.gap:.2%}."
+        )
         lines.append(f"The '{result.security.model_name}' schedule costs {result.cost:,.0f}.")
         costs = pd.concat([result.costs[result.costs != 0], pd.Series({"total": result.cost})])
         money = result.settlement.totals
-        sections.append(_Section("Cost", gap, [_amounts(costs, "Kind"), _amounts(money[money.abs() > 1e-6], "Settlement")]))
+        sections.append(
+            _Section("Cost", gap, [_amounts(costs, "Kind"), _amounts(money[money.abs() > 1e-6], "Settlement")])
+        )
 
     index = check.rocof.index
     snapshots = index.droplevel(0).unique() if n.has_scenarios else index
@@ -138,7 +159,11 @@ def study_report(n: pypsa.Network, table: pd.DataFrame, security: Settings | Non
     rows = table.reset_index() if "model" not in table else table
     secure, missing = rows["secure"].astype(bool), rows["cost"].isna()
     lines = [f"{(~secure & ~missing).sum()} have a trip over the limit, and {missing.sum()} have no schedule."]
-    labels = rows[[name for name in ("model", "share", "price", "budget") if name in rows]].astype(str).agg(", ".join, axis=1)
+    labels = (
+        rows[[name for name in ("model", "share", "price", "budget") if name in rows]]
+        .astype(str)
+        .agg(", ".join, axis=1)
+    )
     notes = [f"{label}: {message}" for label, message in zip(labels[missing], rows["message"][missing], strict=True)]
     shown = {"cost": "Cost", "worst_rocof": "Worst RoCoF", "inertia": "Inertia", "virtual_inertia": "Virtual inertia"}
     figures = [(title, _picture(partial(plots.study, rows, y=y))) for y, title in shown.items() if rows[y].max() > 0]

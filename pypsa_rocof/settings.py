@@ -190,4 +190,6 @@ class Settings(_Value):
 def require_settings(security: Any) -> None:
     """Raise unless ``security`` is a ``FrequencySecurity``."""
     if not isinstance(security, Settings):
-        raise InputError(f"security is {security!r}. Give FrequencySecurity(model=..., frequency=..., rocof_limit=...).")
+        raise InputError(
+            f"security is {security!r}. Give FrequencySecurity(model=..., frequency=..., rocof_limit=...)."
+        )

@@ -114,7 +114,7 @@ def simulate(
     kept = np.searchsorted(nodes[reduced.kept], area.topology.node)
     mass = left[machines] * sources.constant[step, machines] / (np.pi * area.frequency)
     responders = _responders(moment, event, governors, left, machines, units, kept)
-    loss = np.bincount(kept[event.loss != 0], event.loss[event.loss != 0], len(reduced.kept))
+    loss = np.bincount(kept[event.loss != 0], event.loss[event.loss != 0], len(reduced.kept)).astype(float)
     members = np.flatnonzero(area.topology.island == area.first_bus)
     shown = np.linspace(0, duration, round(duration / _SAMPLE) + 1)
     limits.require_within(len(shown) * len(members), limits.UNIT_STEPS, "Samples times buses", "Shorten the duration.")
@@ -143,7 +143,13 @@ def simulate(
 
 
 def _responders(
-    moment: Moment, event: Disturbance, governors: Governors | None, left: Floats, machines: Ints, units: Ints, node: Ints
+    moment: Moment,
+    event: Disturbance,
+    governors: Governors | None,
+    left: Floats,
+    machines: Ints,
+    units: Ints,
+    node: Ints,
 ) -> Responders:
     """The units with a governor. They rise by their reserve at most, and fall to their minimum output."""
     table, schedule, step = moment.system.units, moment.schedule, moment.step

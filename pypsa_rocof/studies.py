@@ -84,7 +84,7 @@ def sweep_renewable_share(
     at: Any = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """Scale wind and solar together, as in the paper's Tables III to V. The options are those of :func:`compare_models`.
+    """Scale wind and solar together, as in the paper's Tables III to V, with the options of :func:`compare_models`.
 
     A share is the renewable power available over the load: in the snapshot ``at`` (the paper takes hour 12), or else
     in energy over the horizon. ``renewables`` names generators or carriers; by default, the carriers with 'wind',
@@ -136,7 +136,13 @@ def sweep_virtual_inertia(
 
 def _models(security: Settings, models: Models | None) -> dict[str, Settings]:
     require_settings(security)
-    chosen = [models] if isinstance(models, str | Fiedler) else ["none", "coi", "fiedler", "machine"] if models is None else models
+    chosen = (
+        [models]
+        if isinstance(models, str | Fiedler)
+        else ["none", "coi", "fiedler", "machine"]
+        if models is None
+        else models
+    )
     named = {}
     for model in chosen:
         own = replace(security, model=security.fiedler if model == "fiedler" else model)
@@ -156,7 +162,9 @@ def _renewables(generators: Table, wanted: Sequence[str] | None) -> Table:
             raise InputError(f"renewables names {listing(unknown)}, which is no generator and no generator's carrier.")
         chosen = carriers.isin(wanted) | generators.names.isin(wanted)
     if not chosen.any():
-        raise InputError(f"No generator is wind or solar. Name them with renewables=; the carriers are {listing(carriers.unique())}.")
+        raise InputError(
+            f"No generator is wind or solar. Name them with renewables=; the carriers are {listing(carriers.unique())}."
+        )
     table = generators.only(chosen)
     mend = "The study sets the size of wind and solar, so make it fixed."
     table.refuse(table.switch("p_nom_extendable"), "p_nom_extendable", table.switch("p_nom_extendable"), mend)
@@ -215,13 +223,19 @@ def summarise(result: Result, system: System, at: Any) -> dict[str, Any]:
 
     def mean(values: Any, rows: Any = slice(None)) -> float:
         weights = steps.weights[rows]
-        return float(np.average(np.asarray(values)[rows][weights > 0], weights=weights[weights > 0])) if weights.any() else math.nan
+        return (
+            float(np.average(np.asarray(values)[rows][weights > 0], weights=weights[weights > 0]))
+            if weights.any()
+            else math.nan
+        )
 
     # Of the largest trips in a step, equal within rounding, the worst counts.
     size, rocof = np.zeros(steps.size), np.zeros(steps.size)
     keys = [key for key in ("scenario", "snapshot") if key in check.trips]
     for key, trips in check.trips.groupby(keys, sort=False):
-        step = steps.scenarios.index(key[0] if steps.has_scenarios else None) * steps.length + steps.snapshots.get_loc(key[-1])
+        step = steps.scenarios.index(key[0] if steps.has_scenarios else None) * steps.length + steps.snapshots.get_loc(
+            key[-1]
+        )
         size[step] = trips["mw"].abs().max()
         rocof[step] = trips["rocof"][trips["mw"].abs() >= size[step] - 1e-4].max()
     electric, money = system.buses.alternating, result.settlement
@@ -238,7 +252,10 @@ def summarise(result: Result, system: System, at: Any) -> dict[str, Any]:
         "virtual_inertia": mean(check.virtual_inertia.sum(axis=1), chosen),
         "largest_loss": mean(size, chosen),
         "largest_loss_rocof": mean(rocof, chosen),
-        **{f"{name}_price": mean(getattr(prices, name).loc[:, electric].mean(axis=1)) for name in ("nodal", "energy", "congestion")},
+        **{
+            f"{name}_price": mean(getattr(prices, name).loc[:, electric].mean(axis=1))
+            for name in ("nodal", "energy", "congestion")
+        },
         "reserve_price": mean(prices.reserve.mean(axis=1)),
         "inertia_price": mean(prices.inertia.mean(axis=1)),
         **{name: float(money.totals[name] / (money.hours or math.nan)) for name in _MONEY},

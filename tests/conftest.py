@@ -14,7 +14,9 @@ from hypothesis import HealthCheck, settings
 
 import pypsa_rocof as pr
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
 settings.load_profile("seeded")
 for library in ("pypsa", "linopy"):
     logging.getLogger(library).setLevel(logging.ERROR)

@@ -56,14 +56,23 @@ def random_network(seed, buses=5, machines=5, snapshots=1, load=0.3):
     n.set_snapshots(range(snapshots))
     names = [f"b{k}" for k in range(buses)]
     n.add("Bus", names)
-    ends = [(k, (k + 1) % buses) for k in range(buses)] + [rng.choice(buses, 2, replace=False) for _ in range(buses // 3)]
+    ends = [(k, (k + 1) % buses) for k in range(buses)] + [
+        rng.choice(buses, 2, replace=False) for _ in range(buses // 3)
+    ]
     start, end = ([names[pair[side]] for pair in ends] for side in (0, 1))
-    n.add("Line", [f"l{k}" for k in range(len(ends))], bus0=start, bus1=end, x=rng.uniform(4e-4, 4e-3, len(ends)), s_nom=1e4)
+    n.add(
+        "Line",
+        [f"l{k}" for k in range(len(ends))],
+        bus0=start,
+        bus1=end,
+        x=rng.uniform(4e-4, 4e-3, len(ends)),
+        s_nom=1e4,
+    )
     size = rng.uniform(80, 300, machines)
     n.add(
         "Generator",
         [f"g{k}" for k in range(machines)],
-        bus=list(rng.choice(names, machines)),
+        bus=rng.choice(names, machines).tolist(),
         p_nom=size,
         p_min_pu=rng.uniform(0.03, 0.12, machines),
         committable=True,
@@ -75,7 +84,9 @@ def random_network(seed, buses=5, machines=5, snapshots=1, load=0.3):
         reserve_cost=rng.uniform(0, 5, machines),
     )
     n.add("Generator", "backup", bus=names[0], p_nom=1e4, marginal_cost=200)
-    n.add("Load", "load", bus=names[-1], p_set=pd.Series(load * size.sum() * rng.uniform(0.6, 1, snapshots), n.snapshots))
+    n.add(
+        "Load", "load", bus=names[-1], p_set=pd.Series(load * size.sum() * rng.uniform(0.6, 1, snapshots), n.snapshots)
+    )
     return n
 
 
@@ -92,7 +103,9 @@ def random_schedule(n, seed):
     units = machines_of(n)
     on = rng.random((len(n.snapshots), len(units))) < 0.8
     on[:, :2] = True
-    return with_schedule(n, **dict(zip(units.index, (on * rng.uniform(0.2, 0.9, on.shape) * units.p_nom.values).T, strict=True)))
+    return with_schedule(
+        n, **dict(zip(units.index, (on * rng.uniform(0.2, 0.9, on.shape) * units.p_nom.values).T, strict=True))
+    )
 
 
 def machines_of(n):
@@ -126,7 +139,9 @@ def integrated_rocof(grid, online, loss, security, rotor=False):
         return np.r_[speed, (push - stiffness @ angle) / mass - security.damping * speed]
 
     end = security.transient_time
-    path = solve_ivp(rates, (0, end + security.window), np.zeros(2 * len(y)), "DOP853", dense_output=True, rtol=1e-9, atol=1e-12)
+    path = solve_ivp(
+        rates, (0, end + security.window), np.zeros(2 * len(y)), "DOP853", dense_output=True, rtol=1e-9, atol=1e-12
+    )
     t = np.linspace(0, end, 4001)
     change = (path.sol(t + security.window) - path.sol(t))[len(y) :] / (2 * np.pi * security.window)
     return np.abs(change if rotor else z @ change).max()
@@ -139,7 +154,9 @@ def equation_11(n, security, bus, inertia, grid=None):
     gone = grid.index.difference(kept)
     reduced = grid.loc[kept, kept].to_numpy()
     if len(gone):
-        reduced = reduced - grid.loc[kept, gone].to_numpy() @ np.linalg.solve(grid.loc[gone, gone], grid.loc[gone, kept])
+        reduced = reduced - grid.loc[kept, gone].to_numpy() @ np.linalg.solve(
+            grid.loc[gone, gone], grid.loc[gone, kept]
+        )
     values, vectors = np.linalg.eigh(reduced)
     g, dt, m = security.damping, security.window, 2 * inertia / (2 * np.pi * security.frequency) / len(kept)
     worst = 0.0
@@ -171,7 +188,9 @@ def brute_force(n, security, cap):
                 rows, bound = np.vstack([rows, np.hstack([eye, eye - 1, none])]), np.r_[bound, np.zeros(size)]
             cost = np.r_[on.marginal_cost, on.reserve_cost, n.generators.marginal_cost["backup"]]
             balance = [np.r_[np.ones(size), np.zeros(size), 1]]
-            found = linprog(cost, rows, bound, balance, [demand], [*zip(low, top, strict=True), *[(0, None)] * (size + 1)])
+            found = linprog(
+                cost, rows, bound, balance, [demand], [*zip(low, top, strict=True), *[(0, None)] * (size + 1)]
+            )
             if found.success:
                 best = min(best, found.fun + on.stand_by_cost.sum())
     return best

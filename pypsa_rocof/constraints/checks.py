@@ -27,6 +27,13 @@ def check_model(n: pypsa.Network, system: System) -> None:
                 f"The island of '{area.name}' is joined by synchronous_area and not by lines, so it has no reactances "
                 f"for the '{settings.model_name}' model. Use model='coi', or model the grid with lines."
             )
+    branches = (system.buses.lines, system.buses.transformers)
+    inactive = [name for table in branches for name in table.names[~table.switch("active")]]
+    if inactive and pypsa.__version__.startswith("1.2."):
+        system.notes.append(
+            f"PyPSA {pypsa.__version__} keeps the inactive branches {listing(inactive)} in its voltage law, so "
+            "flows and cost may be wrong. Remove them with n.remove, or use PyPSA 1.4."
+        )
     idle = units.machine & units.by_status & (units.p_min_pu <= 0) & (units.p_max_pu >= 0) & ~units.condenser
     if idle.any() and (settings.model_name != "none" or system.floor.any()):
         free = (idle & (np.nan_to_num(units.gather("stand_by_cost", result=False)) <= 0)).any(axis=0)

@@ -68,7 +68,8 @@ def formulate(n: pypsa.Network, settings: Settings) -> Formulation:
     if planes is not None and (planes.errors["under_estimate"] > 0).any():
         worst = planes.errors.loc[planes.errors["under_estimate"].idxmax()]
         system.notes.append(
-            f"The least-squares fit under-estimates RoCoF by up to {worst['under_estimate']:.1%} (for '{worst['unit']}', "
+            f"The least-squares fit under-estimates RoCoF by up to {worst['under_estimate']:.1%} "
+            f"(for '{worst['unit']}', "
             f"from {worst['inertia_from']:,.0f} to {worst['inertia_to']:,.0f} MWs), so (11) may not hold. "
             "pwl='safe' never does."
         )

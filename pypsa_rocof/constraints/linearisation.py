@@ -35,7 +35,7 @@ def linearise(system: System, *, whole_status: bool) -> Planes:
     for area in system.areas:
         block = np.ix_(area.steps, area.trips)
         if not len(area.sources):
-            values[(*block, 0, 0)], used[(*block, 0)] = 1.0, True
+            values[block[0], block[1], 0, 0], used[block[0], block[1], 0] = 1.0, True
         if not len(area.sources) or not trips.largest[block].any():
             continue
         reach[block], beyond = _reach(system, area)
@@ -80,7 +80,8 @@ def _fit_area(system: System, area: Area, reach: float, whole_status: bool) -> t
         stored = np.zeros(len(most))
 
     curves: dict[bytes, int] = {}
-    listed, which = [], np.zeros((len(area.steps), len(area.trips)), int)
+    listed: list[Curve] = []
+    which = np.zeros((len(area.steps), len(area.trips)), int)
     for column in range(len(area.trips)):
         weights = trips.partner_weight[area.steps, area.trips[column]]
         for weight in np.unique(weights) if weights.any() else [0.0]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pypsa
@@ -38,7 +39,7 @@ def existing(system: System, builder: Builder, attribute: str) -> Affine:
 def unit_variable(system: System, builder: Builder, n: pypsa.Network, attribute: str, upper: Floats) -> Affine:
     """Add ``Component-attribute`` for the units whose ``upper`` bound is ever positive.
 
-    Names that hold this result from an earlier solve get a variable fixed at 0, because PyPSA would keep the old values.
+    Names that hold this result from an earlier solve get a variable fixed at 0, or PyPSA would keep the old values.
     """
     units, labels = system.units, np.full(upper.shape, -1)
     for component in ("Generator", "Link", "StorageUnit"):
@@ -53,7 +54,7 @@ def unit_variable(system: System, builder: Builder, n: pypsa.Network, attribute:
     return Affine.of(np.where(upper > 0, labels, -1))
 
 
-def _helper(system: System, builder: Builder, name: str, chosen: Flags, upper: ArrayLike, **kind: bool) -> Affine:
+def _helper(system: System, builder: Builder, name: str, chosen: Flags, upper: ArrayLike, **kind: Any) -> Affine:
     used, labels = np.flatnonzero(chosen.any(axis=0)), np.full(chosen.shape, -1)
     bound = np.where(chosen, upper, 0.0)[:, used]
     labels[:, used] = builder.variable(PREFIX + name, system.units.label[used], bound, **kind).labels[..., 0]
@@ -83,7 +84,9 @@ def define_online(n: pypsa.Network, system: System, builder: Builder) -> Online:
 
     unit, constant = trips.unit, trips.constant
     # The loss of one unit of a plant, min(p, size), is not convex. A full unit is the linear bound on it.
-    loss = (p[:, unit] * (trips.gain * trips.share * trips.possible)).where(~constant, np.where(constant, trips.most, 0))
+    loss = (p[:, unit] * (trips.gain * trips.share * trips.possible)).where(
+        ~constant, np.where(constant, trips.most, 0)
+    )
     one_unit = np.where(constant, trips.size, 0.0) * (units.mva_per_mw * units.machine)[:, unit]
     lost_mva = (mva[:, unit] * (trips.share * trips.possible)).where(~constant, one_unit)
     switched = (by_status & ~units.modular)[:, unit] & ~constant & trips.possible

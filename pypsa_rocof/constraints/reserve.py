@@ -42,10 +42,14 @@ def define_reserve(n: pypsa.Network, system: System, builder: Builder, online: O
     builder.rows("reserve-headroom", headroom, "<=", units.label, (offers | emulates) & sized)
     # The headroom row already says this for a whole status; for a fractional one, this is tighter.
     capped = offers & units.by_status & ~units.modular & (units.reserve_max < (units.high - units.low) * units.p_nom)
-    builder.rows("reserve-max", held - online.status * np.where(capped, units.reserve_max, 0), "<=", units.label, capped)
+    builder.rows(
+        "reserve-max", held - online.status * np.where(capped, units.reserve_max, 0), "<=", units.label, capped
+    )
     rises = system.per_island((trips.least < 0) | (trips.partner_weight != 0), trips.island) > 0
     absorbs = emulates & sized & np.take_along_axis(rises, island, axis=1)
-    builder.rows("virtual_inertia-footroom", injection - swing - online.capacity * units.low, ">=", units.label, absorbs)
+    builder.rows(
+        "virtual_inertia-footroom", injection - swing - online.capacity * units.low, ">=", units.label, absorbs
+    )
     energy = held * settings.reserve_duration + swing * (settings.transient_time / 3600)
     _storage_energy(system, builder, energy, offers | emulates)
     _store_energy(n, system, builder, energy, offers | emulates)
@@ -114,8 +118,12 @@ def _store_energy(n: pypsa.Network, system: System, builder: Builder, energy: Af
     fed = np.unique(source[draws.any(axis=0)])
     if not len(fed):
         return
-    out = np.where(start_bus == units.bus[own], 1 / np.maximum(links.numbers("efficiency", 1.0), 1e-9), units.gain[:, own])
-    need = (energy[:, own] * (1 / np.maximum(out, 1e-9))).summed(np.where(draws, np.searchsorted(fed, source), -1), len(fed))
+    out = np.where(
+        start_bus == units.bus[own], 1 / np.maximum(links.numbers("efficiency", 1.0), 1e-9), units.gain[:, own]
+    )
+    need = (energy[:, own] * (1 / np.maximum(out, 1e-9))).summed(
+        np.where(draws, np.searchsorted(fed, source), -1), len(fed)
+    )
     level = Affine.of(builder.existing("Store-e", stores.names))
     size = Affine.of(builder.existing("Store-e_nom", stores.names))
     fixed = np.broadcast_to(~stores.switch("e_nom_extendable"), size.constant.shape)

@@ -54,7 +54,9 @@ def define_fiedler(
     lost = (online.lost_mva * system.units.inertia_constant[:, trips.unit])[:, trip]
     # A fitted plane may fall with inertia. It must not bind a unit that is off.
     released = np.maximum(-total, 0.0) * planes.reach[:, trip]
-    room = online.on[:, trip] * (intercept - released) + released + inertia.at(trips.island[:, trip]) * total - lost * own
+    room = (
+        online.on[:, trip] * (intercept - released) + released + inertia.at(trips.island[:, trip]) * total - lost * own
+    )
     labels = [f"{label} | {piece + 1}" for label in trips.label for piece in range(pieces)]
     used = planes.used.reshape(system.steps.size, -1)
     added: CapRows = []

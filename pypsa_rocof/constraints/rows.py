@@ -97,7 +97,7 @@ class Affine:
         cells = np.arange(steps)[:, None] * groups + np.maximum(group, 0)
         constant = np.bincount(cells.ravel(), (self.constant * (group >= 0)).ravel(), steps * groups)
         full = (steps, groups, shape[1])
-        return Affine(labels.reshape(full), factors.reshape(full), constant.reshape(steps, groups))
+        return Affine(labels.reshape(full), factors.reshape(full), constant.reshape(steps, groups).astype(float))
 
     def total(self) -> Affine:
         """All the columns added into one."""

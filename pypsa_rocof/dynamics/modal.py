@@ -81,7 +81,7 @@ class TwoModes:
         """
         mass = self.mass(inertia)
         stiffness = self.eigenvalue / mass
-        worst = np.zeros(())
+        worst: Floats = np.zeros(())
         for time, pair in zip(self.times, ((0, 1), (2, 3)), strict=True):
             centre = np.asarray(net) * slope(0.0, self.damping, time, self.window) / self.buses
             if envelope:

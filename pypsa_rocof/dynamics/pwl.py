@@ -127,7 +127,7 @@ class _Minorant:
         """Turn the values into lines, and lower them until every cell of the fine grid is safe."""
         slope = np.maximum(np.diff(values) / np.diff(self.knots), 0.0)
         intercept = np.maximum(values[:-1] - slope * self.knots[:-1], 0.0)
-        if self.least == 0:
+        if intercept[0] + slope[0] * self.grid[0] > self.least:
             intercept[0] = 0.0
         line = (intercept[:, None] + slope[:, None] * self.grid).min(axis=0)
         room = self.cap / line

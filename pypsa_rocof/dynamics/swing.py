@@ -95,7 +95,9 @@ class _Batch:
         self.columns = np.arange(len(lost))
         self.update = inverse[:, lost_at] * (lost / (1 - lost * inverse[lost_at, lost_at]))
         shape = (len(inverse), len(node))
-        ones = sparse.csr_array((np.ones(len(node)), (node, np.arange(len(node)))), shape=shape) if shape[0] > 64 else None
+        ones = (
+            sparse.csr_array((np.ones(len(node)), (node, np.arange(len(node)))), shape=shape) if shape[0] > 64 else None
+        )
         self.gather = (np.arange(shape[0])[:, None] == node).astype(float) if ones is None else ones
 
     def solve(self, injection: Floats) -> Floats:
@@ -119,13 +121,13 @@ def peaks(grid: Reduced, case: Case, measurement: Measurement, *, gradient: bool
     used = np.arange(len(case.node)) if gradient else np.flatnonzero(case.admittance > 0)
     kinds, first, member = np.unique(case.node[used] + 1j * case.stiffness[used], True, True)
     node, stiffness = kinds.real.astype(int), kinds.imag
-    admittance = np.bincount(member, case.admittance[used])
+    admittance = np.bincount(member, case.admittance[used]).astype(float)
     group = np.zeros(len(case.node), int)
     group[used] = member
     lost_group = np.where(case.lost > 0, group[case.trip_machine], 0)
     looks = np.column_stack([case.trip_node, case.partner_node, case.partner_weight, lost_group, case.lost])
     seen: dict[bytes, int] = {}
-    twin = np.array([seen.setdefault(looks[trip].tobytes(), trip) for trip in alive])
+    twin = np.array([seen.setdefault(looks[trip].tobytes(), trip) for trip in alive.tolist()])
     distinct = np.array(list(seen.values()))
 
     inverse = np.linalg.inv(grid.matrix + np.diag(np.bincount(node, admittance, len(grid.matrix))))

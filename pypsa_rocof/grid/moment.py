@@ -41,9 +41,15 @@ class Moment:
     def area_of(self, bus: int) -> Area:
         """The island that a bus lies in, which must have a machine."""
         for area in self.system.areas:
-            if self.step in area.steps and area.topology.island[bus] == area.first_bus and self.online[area.sources].any():
+            if (
+                self.step in area.steps
+                and area.topology.island[bus] == area.first_bus
+                and self.online[area.sources].any()
+            ):
                 return area
-        raise InputError(f"No machine is online in the island of bus '{self.system.buses.names[bus]}' at {self.snapshot}.")
+        raise InputError(
+            f"No machine is online in the island of bus '{self.system.buses.names[bus]}' at {self.snapshot}."
+        )
 
     def bus(self, name: Any) -> int:
         """The position of a bus."""
@@ -56,7 +62,9 @@ class Moment:
         """The trip of a contingency, as the assessment takes it."""
         trips, step = self.system.trips, self.step
         if str(label) not in trips.label:
-            raise InputError(f"'{label}' is not a contingency. Set its contingency to True, or choose from {listing(trips.label)}.")
+            raise InputError(
+                f"'{label}' is not a contingency. Set its contingency to True, or choose from {listing(trips.label)}."
+            )
         trip = int(np.flatnonzero(trips.label == str(label))[0])
         unit, mw = int(trips.unit[trip]), self.schedule.loss[step, trip]
         lost = float(self.online[unit] * self.schedule.lost_share[step, trip] * trips.possible[step, trip])
@@ -67,7 +75,9 @@ class Moment:
         loss[trips.partner[trip]] += mw * trips.partner_weight[step, trip]
         area = self.area_of(int(trips.bus[trip]))
         if self.online[area.sources].sum() - lost <= 1e-6:
-            raise InputError(f"The trip of '{label}' at {self.snapshot} leaves no machine, so there is no frequency to follow.")
+            raise InputError(
+                f"The trip of '{label}' at {self.snapshot} leaves no machine, so there is no frequency to follow."
+            )
         return Disturbance(area, loss, unit, lost)
 
     def load_step(self, bus: Any, mw: float) -> Disturbance:

@@ -46,7 +46,9 @@ class MachineGrid:
         extra = [] if extra_buses is None else [extra_buses]
         self.nodes, self.reduced = reduce_island(area, np.concatenate(places + extra), spread=spread)
         self.kept_buses = self.nodes[self.reduced.kept]
-        self.source_node, self.trip_node, self.partner_node = (np.searchsorted(self.kept_buses, node[b]) for b in places)
+        self.source_node, self.trip_node, self.partner_node = (
+            np.searchsorted(self.kept_buses, node[b]) for b in places
+        )
         unit = trips.unit[area.trips]
         self.is_source = np.isin(unit, area.sources)
         self.trip_source = np.where(self.is_source, np.searchsorted(area.sources, unit), 0)
@@ -64,7 +66,9 @@ class MachineGrid:
         trips, machine = area.trips[chosen], self.trip_source[chosen]
         gone = np.zeros(len(trips))
         if len(area.sources):
-            gone = np.where(self.is_source[chosen], np.clip(lost[trips] / reactance[machine], 0, admittance[machine]), 0)
+            gone = np.where(
+                self.is_source[chosen], np.clip(lost[trips] / reactance[machine], 0, admittance[machine]), 0
+            )
         weight = self.system.trips.partner_weight[step, trips]
         trip_node, partner_node = self.trip_node[chosen], self.partner_node[chosen]
         return Case(self.source_node, admittance, stiffness, trip_node, partner_node, weight, machine, gone)

@@ -32,7 +32,8 @@ class Schedule:
 
 def read_schedule(n: pypsa.Network, system: System) -> Schedule:
     """Read status and dispatch. Raise where they are missing or contradict each other."""
-    units, trips, notes = system.units, system.trips, []
+    units, trips = system.units, system.trips
+    notes: list[str] = []
     _require_dispatch(n, system)
     p = _output(system)
     capacity = np.where(units.extendable, np.nan_to_num(units.gather("p_nom_opt", result=False)), units.p_nom)

@@ -91,7 +91,8 @@ class System:
         island = self.island[:, : values.shape[1]] if island is None else island
         width = len(self.islands)
         cell = np.arange(len(values))[:, None] * width + np.maximum(island, 0)
-        return np.bincount(cell.ravel(), values.ravel(), len(values) * width).reshape(len(values), width)
+        sums = np.bincount(cell.ravel(), values.ravel(), len(values) * width)
+        return sums.reshape(len(values), width).astype(float)
 
     def at_trips(self, values: Floats) -> Floats:
         """Look up a step x island array at each trip's island."""

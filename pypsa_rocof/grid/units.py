@@ -148,7 +148,9 @@ def _read(n: pypsa.Network, table: Table, buses: Buses, notes: list[str]) -> dic
     if table.component == "Link":
         bus, gain, far_bus, far_gain = _link_terminals(n, table, buses)
         serves = (constant > 0) | (reserve_max > 0) | (virtual_max > 0)
-        mend = "A link between two AC buses can be a contingency, but not a machine or a provider of reserve or inertia."
+        mend = (
+            "A link between two AC buses can be a contingency, but not a machine or a provider of reserve or inertia."
+        )
         table.refuse(serves & (far_bus >= 0), "AC buses at both ends, one being", table.text("bus0"), mend)
     else:
         bus, gain = buses.find(table, "bus"), table.numbers("sign", 1.0)

@@ -27,7 +27,7 @@ class AndesCase:
     buses: list[str]
     devices: list[tuple[str, dict[str, Any]]] = field(default_factory=list)
 
-    def add(self, model: str, **parameters: Any) -> None:
+    def add(self, model: str, /, **parameters: Any) -> None:
         plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in parameters.items()}
         self.devices.append((model, plain))
 
@@ -47,7 +47,7 @@ def to_system(case: AndesCase) -> Any:
     options += [f"PQ.{name}={value}" for name, value in (("p2p", 1), ("q2q", 1), ("p2z", 0), ("q2z", 0))]
     system = require_andes().System(default_config=True, no_output=True, config_option=options)
     for model, parameters in case.devices:
-        system.add(model, **parameters)
+        system.add(model, dict(parameters))
     system.setup()
     return system
 
@@ -89,7 +89,12 @@ def describe(n: pypsa.Network, moment: Moment, area: Area, event: Disturbance | 
         case.add("Bus", idx=node, name=name, Vn=_KV)
     branches = topology.branches
     for k in np.flatnonzero(topology.within(area.first_bus)):
-        ends = {"bus1": topology.node[branches.start[k]], "bus2": topology.node[branches.end[k]], "Vn1": _KV, "Vn2": _KV}
+        ends = {
+            "bus1": topology.node[branches.start[k]],
+            "bus2": topology.node[branches.end[k]],
+            "Vn1": _KV,
+            "Vn2": _KV,
+        }
         series = {"r": branches.resistance[k] * BASE_MVA, "x": branches.reactance[k] * BASE_MVA}
         ratio = {"tap": branches.tap[k], "phi": np.radians(branches.shift[k]), "Sn": BASE_MVA, "fn": area.frequency}
         case.add("Line", idx=branches.label[k], b=branches.charging[k] / BASE_MVA, **ends, **series, **ratio)
@@ -119,7 +124,10 @@ def _add_machines(case: AndesCase, moment: Moment, area: Area, event: Disturbanc
     mva, tripping = moment.online[source], np.zeros(len(source), bool)
     if event is not None and event.lost_mva:
         own = source == event.unit
-        mva, output = np.r_[mva - own * event.lost_mva, event.lost_mva], np.r_[output - own * event.loss.sum(), event.loss.sum()]
+        mva, output = (
+            np.r_[mva - own * event.lost_mva, event.lost_mva],
+            np.r_[output - own * event.loss.sum(), event.loss.sum()],
+        )
         source, tripping = np.r_[source, event.unit], np.r_[tripping, True]
         source, mva, output, tripping = (values[mva > 1e-6] for values in (source, mva, output, tripping))
     node = area.topology.node[sources.bus[source]]
@@ -132,11 +140,17 @@ def _add_machines(case: AndesCase, moment: Moment, area: Area, event: Disturbanc
         static = {"idx": f"static {bus}", "bus": bus, "Vn": _KV, "Sn": BASE_MVA, "p0": total / BASE_MVA}
         case.add("Slack" if bus == strength.argmax() else "PV", v0=voltage[min(step, len(voltage) - 1), bus], **static)
         if abs(total) < 1e-6 and np.abs(output[here]).max() > 1e-6:
-            raise InputError(f"The machines at bus '{system.buses.names[bus]}' cancel out, so ANDES cannot share their power.")
+            raise InputError(
+                f"The machines at bus '{system.buses.names[bus]}' cancel out, so ANDES cannot share their power."
+            )
         for k, p_share, q_share in zip(here, output[here] / total if abs(total) >= 1e-6 else size, size, strict=True):
             name = f"{sources.label[source[k]]}{' (tripping)' * bool(tripping[k])}"
             starting_time = 2 * sources.constant[step, source[k]]
-            machine = {"M": starting_time, "D": system.settings.damping * starting_time, "xd1": sources.reactance[step, source[k]]}
+            machine = {
+                "M": starting_time,
+                "D": system.settings.damping * starting_time,
+                "xd1": sources.reactance[step, source[k]],
+            }
             place = {"bus": bus, "gen": f"static {bus}", "Sn": mva[k], "Vn": _KV, "fn": area.frequency}
             case.add("GENCLS", idx=name, gammap=p_share, gammaq=q_share, ra=0.0, **place, **machine)
             if tripping[k]:

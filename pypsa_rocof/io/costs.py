@@ -7,10 +7,8 @@ from collections.abc import Callable
 
 def chord(cost: Callable[[float], float], low: float, high: float) -> tuple[float, float, float]:
     """The line through a cost curve's ends: its slope, its value at 0 MW, and its largest error per hour."""
-    if high > low:
-        slope = (cost(high) - cost(low)) / (high - low)
-    else:
-        slope = cost(high) - cost(high - 1.0) if high else 0.0
+    span = high - low or 1.0  # for a fixed output, the slope over its last MW
+    slope = (cost(high) - cost(high - span)) / span if high or low else 0.0
     fixed = cost(high) - slope * high
     inside = (low + (high - low) * step / 20 for step in range(21))
     error = max(abs(fixed + slope * p - cost(p)) for p in inside)

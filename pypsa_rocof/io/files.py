@@ -32,7 +32,9 @@ def read_network(path: str | Path, *, start: Any = None, hours: int | None = Non
         raise InputError(f"There is no file or folder '{path}'. {_FORMATS}")
     if path.is_dir() and source_folder(path) is not None:
         if start is None:
-            raise InputError(f"'{path}' is RTS-GMLC, which holds a year. Give a start date, such as --start 2020-04-15.")
+            raise InputError(
+                f"'{path}' is RTS-GMLC, which holds a year. Give a start date, such as --start 2020-04-15."
+            )
         return read_rts_gmlc(path, start, 24 if hours is None else hours)
     if start is not None or hours is not None:
         raise InputError(f"start and hours are for an RTS-GMLC folder, and '{path}' is not one. Leave them out.")
@@ -47,7 +49,9 @@ def read_network(path: str | Path, *, start: Any = None, hours: int | None = Non
         raise
     except Exception as error:  # each parser has its own ways to fail on a damaged file
         reason = str(error).strip().split("\n")[0][:300]
-        raise InputError(f"Cannot read '{path}' ({type(error).__name__}: {reason}). Save it again. {_FORMATS}") from error
+        raise InputError(
+            f"Cannot read '{path}' ({type(error).__name__}: {reason}). Save it again. {_FORMATS}"
+        ) from error
     if n.buses.empty:
         raise InputError(f"'{path}' holds no bus, so it is not a network. {_FORMATS}")
     return n

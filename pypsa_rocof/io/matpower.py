@@ -43,20 +43,31 @@ def read_matpower(path: str | Path) -> pypsa.Network:
     n.add("Carrier", ["AC", "DC"])
     bus.index = pd.Index([str(int(number)) for number in bus["number"]])
     if bus.index.has_duplicates:
-        raise InputError(f"'{path}' repeats the bus numbers {listing(bus.index[bus.index.duplicated()])}. Renumber them.")
+        raise InputError(
+            f"'{path}' repeats the bus numbers {listing(bus.index[bus.index.duplicated()])}. Renumber them."
+        )
     live = bus["type"] != _ISOLATED
 
     def at(numbers: pd.Series) -> pd.Series:
         names = numbers.astype(int).astype(str)
         if not names.isin(bus.index).all():
-            raise InputError(f"'{path}' connects something to bus {listing(names[~names.isin(bus.index)])}. Add that bus.")
+            raise InputError(
+                f"'{path}' connects something to bus {listing(names[~names.isin(bus.index)])}. Add that bus."
+            )
         return names
 
     voltage = gen["vg"][gen["status"] > 0].groupby(at(gen["bus"])).first().reindex(bus.index).fillna(1.0)
     kv = bus["kv"].where(bus["kv"] > 0, 1.0)
     n.add("Bus", bus.index, v_nom=kv, v_mag_pu_set=voltage)
     loads, shunts = bus[(bus[["pd", "qd", "gs"]] != 0).any(axis=1)], bus[bus["bs"] != 0]
-    n.add("Load", loads.index, bus=loads.index, p_set=loads["pd"] + loads["gs"], q_set=loads["qd"], active=live[loads.index])
+    n.add(
+        "Load",
+        loads.index,
+        bus=loads.index,
+        p_set=loads["pd"] + loads["gs"],
+        q_set=loads["qd"],
+        active=live[loads.index],
+    )
     n.add("ShuntImpedance", shunts.index, bus=shunts.index, b=shunts["bs"] / kv[shunts.index] ** 2)
     ends = {"bus0": at(branch["start"]), "bus1": at(branch["end"])}
     active = (branch["status"] > 0) & ends["bus0"].map(live) & ends["bus1"].map(live)
@@ -94,9 +105,13 @@ def _rows(path: Path, text: str, field: str, least: int) -> Floats:
         width = max(map(len, rows))
         values = np.array([row + [0.0] * (width - len(row)) for row in rows], float)
     except ValueError as error:
-        raise InputError(f"mpc.{field} in '{path}' holds something other than numbers: {error}. Write them out.") from None
+        raise InputError(
+            f"mpc.{field} in '{path}' holds something other than numbers: {error}. Write them out."
+        ) from None
     if min(map(len, rows)) < least:
-        raise InputError(f"A row of mpc.{field} in '{path}' has {min(map(len, rows))} values. It needs at least {least}.")
+        raise InputError(
+            f"A row of mpc.{field} in '{path}' has {min(map(len, rows))} values. It needs at least {least}."
+        )
     return values
 
 

@@ -79,7 +79,9 @@ def _check_tables(net: Any, notes: list[str]) -> None:
             for end in {"bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus"} & {*table.columns}:
                 lost = table[end][~table[end].isin(net.bus.index)]
                 if len(lost):
-                    raise InputError(f"{name} {lost.index[0]} has {end} {lost.iloc[0]}, which is no bus. Mend or drop it.")
+                    raise InputError(
+                        f"{name} {lost.index[0]} has {end} {lost.iloc[0]}, which is no bus. Mend or drop it."
+                    )
 
 
 class _Converter:
@@ -136,7 +138,10 @@ class _Converter:
                 p, q = table["ps_mw"] + table["pz_mw"], table["qs_mvar"] + table["qz_mvar"]
             elif element == "shunt":
                 nominal = net.bus["vn_kv"][table["bus"]].to_numpy()
-                factor = column(table, "step", 1.0) * (nominal / column(table, "vn_kv").fillna(pd.Series(nominal, table.index))) ** 2
+                factor = (
+                    column(table, "step", 1.0)
+                    * (nominal / column(table, "vn_kv").fillna(pd.Series(nominal, table.index))) ** 2
+                )
                 self._add("ShuntImpedance", [frame.assign(b=-table["q_mvar"] * factor / nominal**2)])
                 p, q, frame = table["p_mw"] * factor, 0.0, frame[table["p_mw"] != 0]
             else:
@@ -169,16 +174,23 @@ class _Converter:
             low = low.fillna(p.clip(upper=0).where(~slack | (element == "gen"), -UNLIMITED_MW)).where(free, p)
             if (low > high).any():
                 first = (low > high).idxmax()
-                raise InputError(f"{element} {first} has min_p_mw {low[first]:g} above max_p_mw {high[first]:g}. Swap them.")
+                raise InputError(
+                    f"{element} {first} has min_p_mw {low[first]:g} above max_p_mw {high[first]:g}. Swap them."
+                )
             size = high.where(high > 0, -low) + 0.0
             switched = free & frame["active"] & (low >= 0) & (high > 0) & ~(open_ended & slack) & committable
             curves = [self._cost(element, index) for index in table.index]
-            lines = np.array([(0, 0, 0) if c is None else chord(c, a, b) for c, a, b in zip(curves, low, high, strict=True)])
+            lines = np.array(
+                [(0, 0, 0) if c is None else chord(c, a, b) for c, a, b in zip(curves, low, high, strict=True)]
+            )
             error = max(error, lines[:, 2].max())
             for flagged, what in (
                 (open_ended & slack, f"has no max_p_mw, and gets {UNLIMITED_MW:,.0f} MW"),
                 (open_ended & ~slack, "has no max_p_mw, so its set point is its maximum"),
-                (free & (size > 0) & np.array([c is None for c in curves]) & priced, "has no cost, so it runs for free"),
+                (
+                    free & (size > 0) & np.array([c is None for c in curves]) & priced,
+                    "has no cost, so it runs for free",
+                ),
                 (~switched & frame["active"] & (lines[:, 1] != 0), "is never off, so its fixed cost is left out"),
             ):
                 told.setdefault(what, []).extend(names[element][flagged])
@@ -216,9 +228,13 @@ class _Converter:
         floor, top = column(table, "min_e_mwh", 0.0), column(table, "max_e_mwh")
         stored = (column(table, "soc_percent", 50.0) / 100 * top - floor).clip(lower=0)
         costs = (self._cost("storage", index) for index in table.index)
-        frame["marginal_cost"] = [0.0 if c is None else -chord(c, -o, 0.0)[0] if o > 0 else 0.0 for c, o in zip(costs, out, strict=True)]
+        frame["marginal_cost"] = [
+            0.0 if c is None else -chord(c, -o, 0.0)[0] if o > 0 else 0.0 for c, o in zip(costs, out, strict=True)
+        ]
         frame = frame.assign(p_nom=size, p_max_pu=(out / size).fillna(1.0), p_min_pu=(-intake / size).fillna(-1.0))
-        frame = frame.assign(max_hours=((top - floor) / size).replace(np.inf, 0).fillna(0), state_of_charge_initial=stored.fillna(0))
+        frame = frame.assign(
+            max_hours=((top - floor) / size).replace(np.inf, 0).fillna(0), state_of_charge_initial=stored.fillna(0)
+        )
         if self.keep_dispatch:
             frame["p_set"] = p
         self._add("StorageUnit", [self._with_dynamics(frame, "storage")])
@@ -257,7 +273,10 @@ def _switch_off_unsupplied(n: pypsa.Network, notes: list[str]) -> None:
     steps = Steps(n)
     buses = Buses(n, steps)
     island = pd.Series(Topology(n, buses, steps.frames[0]).island, buses.names)
-    feeds = [table.loc[table["active"], bus] for table, bus in ((n.generators, "bus"), (n.storage_units, "bus"), (n.links, "bus1"))]
+    feeds = [
+        table.loc[table["active"], bus]
+        for table, bus in ((n.generators, "bus"), (n.storage_units, "bus"), (n.links, "bus1"))
+    ]
     dark = n.loads["active"] & ~n.loads["bus"].map(island).isin(island[pd.concat(feeds).unique()])
     if dark.any():
         n.loads.loc[dark, "active"] = False

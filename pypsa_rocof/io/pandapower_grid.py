@@ -99,7 +99,9 @@ def add_branches(n: pypsa.Network, net: Any, at: pd.Series, notes: list[str]) ->
     live = net.bus["in_service"].astype(bool)
     parts = []
 
-    def part(element: str, kind: str, ends: tuple[str, str], rating: pd.Series, data: Any, side: str = "") -> pd.DataFrame:
+    def part(
+        element: str, kind: str, ends: tuple[str, str], rating: pd.Series, data: Any, side: str = ""
+    ) -> pd.DataFrame:
         table = net[element]
         opened = net.switch[~net.switch["closed"].astype(bool) & (net.switch["et"] == kind)]
         cut = set(zip(opened["element"], opened["bus"], strict=True))
@@ -136,25 +138,27 @@ def add_branches(n: pypsa.Network, net: Any, at: pd.Series, notes: list[str]) ->
     ties = ties[column(ties, "z_ohm", 0.0) > 0]
     if len(ties):
         x = ties["z_ohm"].to_numpy() / np.hypot(1, _SWITCH_R_OVER_X) / net.bus["vn_kv"][ties["bus"]].to_numpy() ** 2
-        data = {"r": x * _SWITCH_R_OVER_X, "x": x, "b": 0.0, "tap_ratio": 1.0, "phase_shift": 0.0, "s_max_pu": 1.0}
-        data |= {"bus0": at[ties["bus"]].to_numpy(), "bus1": at[ties["element"]].to_numpy(), "s_nom": np.nan}
-        data |= {"active": ties["closed"].to_numpy(bool), "pandapower_table": "switch", "pandapower_index": ties.index}
-        parts.append(pd.DataFrame(data, index=names["switch"][ties.index]))
+        tie = {"r": x * _SWITCH_R_OVER_X, "x": x, "b": 0.0, "tap_ratio": 1.0, "phase_shift": 0.0, "s_max_pu": 1.0}
+        tie |= {"bus0": at[ties["bus"]].to_numpy(), "bus1": at[ties["element"]].to_numpy(), "s_nom": np.nan}
+        tie |= {"active": ties["closed"].to_numpy(bool), "pandapower_table": "switch", "pandapower_index": ties.index}
+        parts.append(pd.DataFrame(tie, index=names["switch"][ties.index]))
     if parts:
         add_per_unit_branches(n, pd.concat(parts), notes)
 
 
 def add_per_unit_branches(n: pypsa.Network, table: pd.DataFrame, notes: list[str]) -> None:
     """Add branches given per unit on 1 MVA: as lines, or as transformers where a tap, shift or voltage says so."""
-    table = table.rename_axis(None)
+    # They are left out, and not set inactive, because PyPSA 1.2.4 keeps inactive branches in its voltage law.
+    idle = ~table["active"].astype(bool) | (table["bus0"] == table["bus1"])
+    if idle.any():
+        notes.append(
+            f"The branches {listing(table.index[idle])} are open, out of service or shorted, and are left out."
+        )
+    table = table[~idle].drop(columns="active").rename_axis(None)
     unrated = ~(table["s_nom"] > 0) | np.isinf(table["s_nom"])
     if unrated.any():
         notes.append(f"The branches {listing(table.index[unrated])} have no rating, and get {UNLIMITED_MW:,.0f} MW.")
     table = table.assign(s_nom=table["s_nom"].where(~unrated, UNLIMITED_MW), tap_ratio=table["tap_ratio"].replace(0, 1))
-    looped = table["bus0"] == table["bus1"]
-    if (looped & table["active"]).any():
-        notes.append(f"The branches {listing(table.index[looped])} start and end at one bus, and are set inactive.")
-    table["active"] &= ~looped
     start, end = (n.buses["v_nom"][table[bus]].to_numpy() for bus in ("bus0", "bus1"))
     transforms = (start != end) | (table["tap_ratio"] != 1) | (table["phase_shift"] != 0)
     transforms |= table.get("pandapower_table", pd.Series("", table.index)).isin(["trafo", "trafo3w"])
@@ -163,6 +167,6 @@ def add_per_unit_branches(n: pypsa.Network, table: pd.DataFrame, notes: list[str
     lines, transformers = table[~transforms].drop(columns=["tap_ratio", "phase_shift"]), table[transforms]
     n.add("Line", lines.index, **lines, carrier="AC")
     n.add("Transformer", transformers.index, **transformers, model="pi")
-    shifted = transformers.index[transformers["active"] & (transformers["phase_shift"] % 30 != 0)]
+    shifted = transformers.index[transformers["phase_shift"] % 30 != 0]
     if len(shifted):
         notes.append(f"The transformers {listing(shifted)} shift phase, which PyPSA 1.2.4 ignores when it optimises.")

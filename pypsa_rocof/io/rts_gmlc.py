@@ -89,9 +89,15 @@ def _fill(n: pypsa.Network, folder: Path) -> None:
     )
     n.add("Carrier", ["AC", "DC", *gen["Category"].unique()])
     n.add("Bus", bus.index, v_nom=bus["BaseKV"], x=bus["lng"], y=bus["lat"], v_mag_pu_set=bus["V Mag"])
-    data = {"bus0": branch["From Bus"].astype(str), "bus1": branch["To Bus"].astype(str), "s_nom": branch["Cont Rating"]}
+    data = {
+        "bus0": branch["From Bus"].astype(str),
+        "bus1": branch["To Bus"].astype(str),
+        "s_nom": branch["Cont Rating"],
+    }
     data |= {"r": branch["R"] / _BASE_MVA, "x": branch["X"] / _BASE_MVA, "b": branch["B"] * _BASE_MVA}
-    add_per_unit_branches(n, pd.DataFrame(data | {"tap_ratio": branch["Tr Ratio"], "phase_shift": 0.0, "active": True}), [])
+    add_per_unit_branches(
+        n, pd.DataFrame(data | {"tap_ratio": branch["Tr Ratio"], "phase_shift": 0.0, "active": True}), []
+    )
     ends = {"bus0": dc["From Bus"].astype(str), "bus1": dc["To Bus"].astype(str)}
     n.add("Link", dc.index, **ends, p_nom=dc["MW Load"], p_min_pu=-1.0, carrier="DC")
     shunts = bus[bus["MVAR Shunt B"] != 0]

@@ -144,8 +144,8 @@ def _find_sheet(where: str, grids: list[Grid], *, several: bool) -> _Sheet:
                 headers.append((sum(map(bool, known)) + keyed, -position, grid))
     if not headers:
         raise InputError(
-            f"{where} has no header row with a data column. It needs 'name' and at least one of {listing(UNIT_COLUMNS)}, "
-            "separated by commas, semicolons or tabs."
+            f"{where} has no header row with a data column. It needs 'name' and at least one of "
+            f"{listing(UNIT_COLUMNS)}, separated by commas, semicolons or tabs."
         )
     if several and len({id(grid) for *_, grid in headers}) > 1:
         raise InputError(f"{where} has more than one sheet with data columns. Keep one of them.")
@@ -165,7 +165,9 @@ def _find_sheet(where: str, grids: list[Grid], *, several: bool) -> _Sheet:
             raise InputError(f"{where}, line {line}: the column '{name}' appears twice. Keep one.")
         if slip is not None and (meant(title, [slip]) or slip not in map(_header, titles)):
             unit = f", in {_UNITS_OF[slip]}" if slip in _UNITS_OF else ""
-            raise InputError(f"{where}, line {line}: the column '{title}' is not known. If it is '{slip}'{unit}, rename it.")
+            raise InputError(
+                f"{where}, line {line}: the column '{title}' is not known. If it is '{slip}'{unit}, rename it."
+            )
         if name is not None:
             columns[name] = position
         elif title and position != key:
@@ -208,7 +210,9 @@ def _match(sheet: _Sheet, tables: dict[str, Table]) -> list[tuple[str, str]]:
                 "Write the name exactly, and add a 'component' column if the names are the same."
             )
         elif units.setdefault(matches[0], line) != line:
-            raise InputError(f"{sheet.where}: '{name}' appears twice, on lines {units[matches[0]]} and {line}. Keep one.")
+            raise InputError(
+                f"{sheet.where}: '{name}' appears twice, on lines {units[matches[0]]} and {line}. Keep one."
+            )
     if unknown:
         more = f" and {len(unknown) - 6} more" if len(unknown) > 6 else ""
         raise InputError(
@@ -234,7 +238,9 @@ def _decimal_mark(sheet: _Sheet) -> str | None:
                 seen.setdefault({".": ",", ",": "."}[marks[0]] if repeated else marks[-1], (line, text))
     if len(seen) > 1:
         (first, point), (second, comma) = seen["."], seen[","]
-        raise InputError(f"{sheet.where} mixes decimal marks: {point} on line {first}, {comma} on line {second}. Use one.")
+        raise InputError(
+            f"{sheet.where} mixes decimal marks: {point} on line {first}, {comma} on line {second}. Use one."
+        )
     return next(iter(seen), None)
 
 

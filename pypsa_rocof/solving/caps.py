@@ -139,18 +139,26 @@ class Caps:
         return Rows.at_most_zero(f.online.on.cells(*cells) * _LEAST_MVA - left)
 
     def discrete(self, grid: MachineGrid) -> bool:
-        """Whether the area's inertia is settled by on-or-off decisions alone."""
-        units, sources = self.system.units, grid.area.sources
-        if (sources >= len(units)).any():
-            return False
+        """Whether the area's synchronous inertia is settled by on-or-off decisions alone."""
+        units = self.system.units
+        sources = grid.area.sources[grid.area.sources < len(units)]
         block = np.ix_(grid.area.steps, sources)
         plain = (units.by_status[sources] & ~units.modular[block]) | units.must_run[block] | ~units.machine[block]
         return bool(plain.all() and not units.extendable[sources].any())
 
+    def no_virtual_inertia(self) -> Rows | None:
+        """Rows that forbid virtual inertia, if there is any to forbid."""
+        virtual = self.formulation.source_mva[:, self.system.sources.first_virtual :]
+        return Rows.at_most_zero(virtual.total()) if virtual.labels.size else None
+
     def exact_rows(self, grid: MachineGrid, point: Point, over: Flags) -> Rows | None:
-        """Rows |loss| <= cap + M x (statuses that differ from the point's), which cut off no secure schedule."""
+        """Rows |loss| <= cap + M x (statuses that differ from the point's), which cut off no secure schedule.
+
+        They hold in a :meth:`discrete` area without virtual inertia.
+        """
         f, area, sources = self.formulation, grid.area, self.system.sources
-        own = np.ix_(area.steps, area.sources)
+        machines = area.sources[area.sources < sources.first_virtual]
+        own = np.ix_(area.steps, machines)
         mva = f.source_mva[own]
         looks = [mva.factors.sum(axis=2), mva.constant, sources.constant[own], sources.reactance[own]]
         data = np.hstack([*looks, self.system.trips.partner_weight[np.ix_(area.steps, area.trips)]])
@@ -164,7 +172,7 @@ class Caps:
         cells = (area.steps[row], area.trips[trip[which]])
         cap = point.cap[area.steps[origin[which]], cells[1]]
         switch = (looks[0] > 0)[row]
-        status, was_on = f.online.status[np.ix_(cells[0], area.sources)], states[origin[which]] & switch
+        status, was_on = f.online.status[np.ix_(cells[0], machines)], states[origin[which]] & switch
         differing = (status * (switch * np.where(was_on, -1.0, 1.0)) + was_on).total()
         return self._bound(cells, differing * np.maximum(self.largest[cells] - cap, 0.0)[:, None] + cap[:, None])[0]
 

@@ -72,7 +72,9 @@ def solve(
         system = System(n, security, chosen)
         assessment = assess_system(n, system)
         if security.model_name == "machine" and security.penalty is None and not assessment.secure:
-            raise InsecureError(f"The schedule failed its independent check, and is discarded. {assessment}", assessment)
+            raise InsecureError(
+                f"The schedule failed its independent check, and is discarded. {assessment}", assessment
+            )
         result = _result(n, system, windows, assessment)
     for note in result.notes:
         logger.warning("%s", note)

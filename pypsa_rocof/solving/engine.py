@@ -66,12 +66,18 @@ class Matrix:
         self.A = sparse.csr_array(parts.A if parts.A is not None else (0, len(self.variables)), copy=True)
         self.A.sum_duplicates()
         self.A.eliminate_zeros()
-        self.low, self.high = np.where(parts.sense == "<", -np.inf, parts.b), np.where(parts.sense == ">", np.inf, parts.b)
+        self.low, self.high = (
+            np.where(parts.sense == "<", -np.inf, parts.b),
+            np.where(parts.sense == ">", np.inf, parts.b),
+        )
         self.lower, self.upper, self.cost = parts.lb, parts.ub, parts.c
         self.integer: Flags = np.isin(parts.vtypes, ("B", "I"))
         self.scale = parts.var_scaling
         self.column, self.row = np.full(model._xCounter + 1, -1), np.full(model._cCounter + 1, -1)
-        self.column[self.variables], self.row[self.constraints] = np.arange(len(self.variables)), np.arange(len(self.low))
+        self.column[self.variables], self.row[self.constraints] = (
+            np.arange(len(self.variables)),
+            np.arange(len(self.low)),
+        )
 
     def holds(self, x: Floats) -> bool:
         """Whether a point, by label, meets the rows within a solver's tolerance."""

@@ -16,7 +16,18 @@ from scipy import sparse
 
 from pypsa_rocof.arrays import Floats, Ints
 from pypsa_rocof.errors import InputError
-from pypsa_rocof.solving.engine import FAILED, INFEASIBLE, OPTIMAL, STOPPED, Engine, Fixed, Matrix, Outcome, Rows, relative_gap
+from pypsa_rocof.solving.engine import (
+    FAILED,
+    INFEASIBLE,
+    OPTIMAL,
+    STOPPED,
+    Engine,
+    Fixed,
+    Matrix,
+    Outcome,
+    Rows,
+    relative_gap,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -40,7 +51,9 @@ class HighsEngine(Engine):
     tunable = True
 
     def __init__(self, matrix: Matrix, options: Mapping[str, Any]) -> None:
-        self.options = {name: value.item() if isinstance(value, np.generic) else value for name, value in options.items()}
+        self.options = {
+            name: value.item() if isinstance(value, np.generic) else value for name, value in options.items()
+        }
         self.lp = self._instance({})
         chosen = self.lp.getOptions()
         super().__init__(matrix, chosen.time_limit)
@@ -78,7 +91,9 @@ class HighsEngine(Engine):
         gone = np.sort(np.concatenate([np.zeros(0, int), *(self.groups.pop(group)[0] for group in groups)]))
         self.lp.deleteRows(len(gone), gone)
         self.active -= set(groups)
-        self.groups = {group: (rows - np.searchsorted(gone, rows), upper) for group, (rows, upper) in self.groups.items()}
+        self.groups = {
+            group: (rows - np.searchsorted(gone, rows), upper) for group, (rows, upper) in self.groups.items()
+        }
 
     def relax(self, groups: Collection[int] = (), fixed: Fixed | None = None) -> Outcome:
         self._select(groups)
@@ -114,7 +129,9 @@ class HighsEngine(Engine):
         low, high = self._bounds(fixed)
         mip.changeColsBounds(len(columns), columns, low[columns], high[columns])
         if start is not None:
-            mip.setSolution(len(self.matrix.variables), np.arange(len(self.matrix.variables)), start[self.matrix.variables])
+            mip.setSolution(
+                len(self.matrix.variables), np.arange(len(self.matrix.variables)), start[self.matrix.variables]
+            )
         self._run(mip, watch=True)
         info, status = mip.getInfo(), mip.getModelStatus()
         if info.primal_solution_status != highspy.kSolutionStatusFeasible or status == _STATUS.kUnbounded:

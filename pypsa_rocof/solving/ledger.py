@@ -29,7 +29,7 @@ _SHORT_MW = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Ledger:
-    """Tables by step, so that the windows of a rolling solve can be cut and joined. Money is weighted as in the objective."""
+    """Tables by step, so that rolling windows can be cut and joined. Money is weighted as in the objective."""
 
     costs: pd.DataFrame  # by kind
     unit_costs: pd.DataFrame  # by (component, name)
@@ -73,7 +73,7 @@ def read_ledger(n: pypsa.Network, f: Formulation, outcome: Outcome, added: dict[
 
     cap = np.zeros(trips.island.shape)
     for rows, trip, scale in f.cap_rows:
-        np.subtract.at(cap, (slice(None), trip), duals(rows) * scale)
+        np.subtract.at(cap.T, trip, (duals(rows) * scale).T)
     local = np.zeros(system.island.shape)
     for group, dual in outcome.extra_duals.items():
         if group in added:
@@ -138,7 +138,7 @@ def _costs(n: pypsa.Network, f: Formulation, outcome: Outcome) -> tuple[pd.DataF
 
 
 def read_shortfall(f: Formulation, x: Floats) -> pd.DataFrame:
-    """A row for each soft rule that is missed: the MW over the cap or short of reserve, and the MWs that would mend it."""
+    """A row for each missed soft rule: the MW over the cap or short of reserve, and the MWs that would mend it."""
     system, steps, trips = f.system, f.system.steps, f.system.trips
     over, floor = f.rocof_short.value(x), f.inertia.short.value(x)
     own = f.online.lost_mva.value(x) * system.units.inertia_constant[:, trips.unit]
@@ -150,7 +150,9 @@ def read_shortfall(f: Formulation, x: Floats) -> pd.DataFrame:
     names, rows = system.island_names, []
     for rule, mw, mws in (("rocof", over, missing), ("reserve", f.reserve.short.value(x), over * np.nan)):
         for step, trip in np.argwhere(mw > _SHORT_MW):
-            rows.append((step, rule, trips.label[trip], names[trips.island[step, trip]], mw[step, trip], mws[step, trip]))
+            rows.append(
+                (step, rule, trips.label[trip], names[trips.island[step, trip]], mw[step, trip], mws[step, trip])
+            )
     rows += [(step, "min_inertia", "", names[k], np.nan, floor[step, k]) for step, k in np.argwhere(floor > _SHORT_MW)]
     table = pd.DataFrame(sorted(rows, key=lambda row: row[0]), columns=SHORTFALL_COLUMNS)
     step = table["snapshot"].to_numpy(int)

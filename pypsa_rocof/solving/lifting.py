@@ -46,13 +46,16 @@ class Lifting:
         system, units = formulation.system, formulation.system.units
         self.most_mva = np.full(system.island.shape, np.inf)
         self.most_mva[:, : len(units)] = units.most_mva
-        self.most_reserve = np.minimum(units.reserve_max, times(units.high - units.low * units.by_status, units.p_nom_max))
+        self.most_reserve = np.minimum(
+            units.reserve_max, times(units.high - units.low * units.by_status, units.p_nom_max)
+        )
         self.most_reserve = np.where(units.low < 0, units.reserve_max, self.most_reserve)
         self.eligible = formulation.online.switched & (system.trips.least == 0) & (system.trips.partner_weight == 0)
 
     def tighten(self, groups: Collection[int], tangents: Sequence[Tangents] = ()) -> tuple[Outcome, list[int]]:
         """Solve the relaxation, cutting until that stops paying. Return it with the cuts that still matter."""
-        engine, added = self.engine, {}
+        engine = self.engine
+        added: dict[int, Rows] = {}
         relaxed = engine.relax(groups)
         for _ in range(_ROUNDS):
             if not relaxed.found:
@@ -73,7 +76,9 @@ class Lifting:
         for rows in added.values():
             spare = rows.upper - (rows.factors * np.where(rows.labels >= 0, relaxed.x[rows.labels], 0.0)).sum(axis=1)
             tight = spare < _BROKEN_MW
-            kept += [engine.add(Rows(rows.labels[tight], rows.factors[tight], rows.upper[tight]))] if tight.any() else []
+            kept += (
+                [engine.add(Rows(rows.labels[tight], rows.factors[tight], rows.upper[tight]))] if tight.any() else []
+            )
         engine.forget(added)
         return relaxed, kept
 
@@ -81,6 +86,8 @@ class Lifting:
         f, system = self.f, self.f.system
         trips, units, on = system.trips, system.units, f.online.on.value(x)
         partly = self.eligible & (on > 1e-4) & (on < 1 - 1e-4)
+        step: Ints
+        trip: Ints
         step, trip = np.nonzero(partly)
         rows, own, share = np.arange(len(step)), trips.unit[trip], trips.share[step, trip]
         loss, same_island = f.online.loss.cells(step, trip), system.island[step] == trips.island[step, trip, None]
@@ -93,7 +100,9 @@ class Lifting:
         pieces = []
         if f.planes is not None:
             used = f.planes.used[step, trip]
-            pieces = [(f.planes.values[step, trip, k] * used[:, [k]]).T for k in range(used.shape[1]) if used[:, k].any()]
+            pieces = [
+                (f.planes.values[step, trip, k] * used[:, [k]]).T for k in range(used.shape[1]) if used[:, k].any()
+            ]
         elif system.settings.model_name != "none":
             slope = centre_cap(system)[step, trip]
             pieces = [np.array([np.ones(len(step)), np.zeros(len(step)), slope, slope])]

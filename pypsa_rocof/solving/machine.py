@@ -56,7 +56,8 @@ class MachineLoop:
         self.last = self.best  # the latest schedule, secure or not
         self.search = Search(self.best, mip_gap=np.nan if len(engine.integers) else 0.0)
         self.exhausted = False
-        self.discrete = bool(len(engine.integers)) and all(map(self.caps.discrete, self.caps.grids))
+        self.switched = bool(len(engine.integers)) and all(map(self.caps.discrete, self.caps.grids))
+        self.discrete = self.switched and self.caps.no_virtual_inertia() is None
 
     @property
     def groups(self) -> list[int]:
@@ -79,13 +80,13 @@ class MachineLoop:
             self._commitment_rounds()
         few = not is_large(engine) and all(len(grid.area.sources) <= _FEW_MACHINES for grid in self.caps.grids)
         proof = None
-        if self.discrete and (few or not self.best.found) and engine.seconds_left > 0:
+        if self.switched and (few or not self.best.found) and engine.seconds_left > 0:
             proof = self._exact_rounds(self.max_rounds * (5 if few else 1))
 
         search.stopped = engine.seconds_left <= 0
         if self.best.found:
             search.best = self.best
-        elif proof is not None and proof.status == INFEASIBLE:
+        elif proof is not None and proof.status == INFEASIBLE and self.discrete:
             search.best = proof
         else:
             limit = "the time limit" if search.stopped else "max_rounds" if self.exhausted else ""
@@ -150,25 +151,30 @@ class MachineLoop:
         self.exhausted = True
 
     def _exact_rounds(self, rounds: int) -> Outcome:
-        """Drop the tangents, and cut only at the commitments seen. This is slow, but it proves what it finds."""
+        """Drop the tangents, and cut only at the commitments seen. This is slow, but it proves what it finds.
+
+        It must leave virtual inertia out. Where there is some, it only makes sure that the offer does no harm.
+        """
         engine, caps, search = self.engine, self.caps, self.search
+        forbidden = caps.no_virtual_inertia()
+        groups, self.cuts = self.valid + ([] if forbidden is None else [engine.add(forbidden)]), []
         for _ in range(rounds):
-            found = engine.commit(self.valid)
+            found = engine.commit(groups)
             if not found.found:
                 return found
-            search.bound = max(search.bound, found.bound)
-            if self.best.found and relative_gap(self.best.cost, search.bound) <= engine.gap:
+            search.bound = max(search.bound, found.bound) if self.discrete else search.bound
+            if self.best.found and relative_gap(self.best.cost, found.bound) <= engine.gap:
                 return found
-            point, before = caps.point(self._whole(found.x)), len(self.valid)
+            point, before = caps.point(self._whole(found.x)), len(groups)
             near = np.isfinite(point.cap) & (caps.largest > point.cap)
             over = point.loss - point.excused > point.cap * _OVER
             for grid in caps.grids:
                 for rows in (caps.exact_rows(grid, point, near) if over.any() else None, caps.survivors(grid, point)):
                     if rows is not None:
-                        self.valid.append(engine.add(rows))
+                        groups.append(engine.add(rows))
             self._record("exact", found.cost, point, int(over.sum()))
             self._redispatch(found, point)
-            if len(self.valid) == before or found.status == STOPPED:
+            if len(groups) == before or found.status == STOPPED:
                 return found
         self.exhausted = True
         return Outcome(FAILED, "max_rounds")
@@ -179,6 +185,8 @@ class MachineLoop:
         added = self._cut(point, _OVER - 1)
         self._record(stage, found.cost, point, added)
         before = self.best
+        if not self.discrete:  # the cuts stay in force during the re-dispatch
+            self._anchor(point)
         self._redispatch(found, point)
         if self.best is not before:
             self._anchor(self.caps.point(self.best.x))
@@ -186,7 +194,7 @@ class MachineLoop:
         return close or not added
 
     def _anchor(self, point: Point) -> None:
-        """Raise the tangents that lie under the true cap at a secure schedule, so that they do not cut it off."""
+        """Raise the tangents that lie under the true cap at a schedule, so that they do not wrongly cut it off."""
         old, self.cuts = self.cuts, []
         for group in old:
             cuts = self.added[group].tangents
@@ -214,7 +222,7 @@ class MachineLoop:
                 own += self._add(replace(cuts, intercept=cuts.intercept - inside * point.cap[cuts.cells]))
                 survivors = caps.survivors(grid, point)
                 own += [] if survivors is None else [engine.add(survivors)]
-            outcome = engine.dispatch(self.valid + own + ([] if self.discrete else self.cuts), found.x)
+            outcome = engine.dispatch(own + ([] if self.discrete else self.cuts), found.x)
             if not outcome.found:
                 break
             point = caps.point(outcome.x)
@@ -250,7 +258,10 @@ class MachineLoop:
                 excess[alike[found.step, found.trip] & (held >= 0.7 * excess)] = 0.0
                 excess[worst] = 0.0
             if chosen:
-                fields = (np.concatenate([getattr(c, name) for c in chosen]) for name in ("step", "trip", "intercept", "slopes"))
+                fields = (
+                    np.concatenate([getattr(c, name) for c in chosen])
+                    for name in ("step", "trip", "intercept", "slopes")
+                )
                 self.cuts += self._add(Tangents(grid, *fields))
             count += len(chosen)
         return count

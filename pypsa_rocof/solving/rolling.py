@@ -52,7 +52,9 @@ def roll(
 
 def _check(n: pypsa.Network, snapshots: pd.Index) -> list[str]:
     if (np.diff(n.snapshots.get_indexer(snapshots)) != 1).any():
-        raise InputError("A rolling solve needs consecutive snapshots, in order. Pass an unbroken slice of n.snapshots.")
+        raise InputError(
+            "A rolling solve needs consecutive snapshots, in order. Pass an unbroken slice of n.snapshots."
+        )
     if n.has_periods:
         raise InputError("A rolling solve cannot cross investment periods. Solve each period as a network of its own.")
     for component in n.c.values():
@@ -67,8 +69,8 @@ def _check(n: pypsa.Network, snapshots: pd.Index) -> list[str]:
         static = n.c[component].static
         if static[cyclic].any():
             raise InputError(
-                f"{component} {listing(static.index[static[cyclic]])} has {cyclic} True, so its level cannot be carried "
-                f"from window to window. Set {cyclic} to False and give {initial}."
+                f"{component} {listing(static.index[static[cyclic]])} has {cyclic} True, so its level cannot be "
+                f"carried from window to window. Set {cyclic} to False and give {initial}."
             )
     generators = n.c["Generator"].static
     if len(n.c["GlobalConstraint"].static) or np.isfinite(generators[["e_sum_min", "e_sum_max"]]).any(axis=None):

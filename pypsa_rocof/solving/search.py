@@ -67,7 +67,9 @@ def dive(engine: Engine, formulation: Formulation, groups: Collection[int], rela
         # Rounding cost a lot, so let units that the relaxation left off be started as well.
         kept = whole & ((values > 0.5) | np.isin(engine.integers, fixed[0]))
         start = found.x if found.found else None
-        wider = engine.commit(groups, start=start, fixed=(engine.integers[kept], np.round(values[kept])), nodes=SHORT_SEARCH)
+        wider = engine.commit(
+            groups, start=start, fixed=(engine.integers[kept], np.round(values[kept])), nodes=SHORT_SEARCH
+        )
         found = wider if wider.cost < found.cost else found
     return replace(found, bound=relaxed.cost)
 

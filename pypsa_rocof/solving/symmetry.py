@@ -11,8 +11,18 @@ from pypsa_rocof.constraints.formulation import Formulation
 from pypsa_rocof.constraints.rows import PREFIX
 from pypsa_rocof.solving.engine import Matrix, Rows
 
-_OWN_ROWS = ("com-p-", "com-transition-", "com-up-time", "com-down-time", "com-status-", "p-ramp_limit_", "fix-p-")
-_OWN_ROWS += ("status-p-fixed-", "start_up-p-fixed-", "shut_down-p-fixed-")
+_OWN_ROWS = (
+    "com-p-",
+    "com-transition-",
+    "com-up-time",
+    "com-down-time",
+    "com-status-",
+    "p-ramp_limit_",
+    "fix-p-",
+    "status-p-fixed-",
+    "start_up-p-fixed-",
+    "shut_down-p-fixed-",
+)
 
 
 def keeps_rows(before: Matrix, after: Matrix) -> bool:

@@ -92,7 +92,8 @@ def _explain(n: pypsa.Network, problem: Problem, outcome: Outcome, snapshots: pd
         attempt = _assess_attempt(n, problem, outcome, snapshots, request)
         if outcome.detail:
             raise InsecureError(
-                f"No secure schedule was found before {outcome.detail} was reached. Raise it. Last attempt: {attempt}", attempt
+                f"No secure schedule was found before {outcome.detail} was reached. Raise it. Last attempt: {attempt}",
+                attempt,
             )
     shortfall, reason = None, "The network's own constraints have no solution, whatever the frequency rules are"
     reason += ": check the load against capacity, line ratings, ramps and minimum times."

@@ -1,0 +1,125 @@
+"""Single measurements. Each runs in a fresh process, so that its peak memory is its own."""
+
+import logging
+import multiprocessing
+import resource
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import baseline
+import grids
+import numpy as np
+import pandas as pd
+
+import pypsa_rocof as pr
+from pypsa_rocof.solving.engine import relative_gap
+
+Figures = dict[str, Any]
+Data = tuple[Path | None, Path | None]
+
+
+def _run(work: Callable[..., Figures], *arguments: Any) -> Figures:
+    logging.disable(logging.WARNING)
+    warnings.simplefilter("ignore")
+    figures = work(*arguments)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return figures | {"peak MB": peak / (2**20 if sys.platform == "darwin" else 2**10)}
+
+
+def apart(work: Callable[..., Figures], *arguments: Any) -> Figures:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_run, work, *arguments).result()
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    began = time.perf_counter()
+    result = work()
+    return time.perf_counter() - began, result
+
+
+def solve(case: str, way: str, options: dict[str, Any], data: Data) -> Figures:
+    """From a network in memory to a schedule in it. Ours also prices, settles and assesses."""
+    n, security = grids.load(case, "coi" if way == "baseline" else way, *data)
+    if way == "baseline":
+        hook = baseline.transcription(security)
+        keywords = {"solver_options": options, "io_api": "direct", "log_to_console": False}
+        seconds, status = timed(lambda: n.optimize(extra_functionality=hook, **keywords))
+        info = n.model.solver_model.getInfo()
+        cost = info.objective_function_value
+        gap = relative_gap(cost, info.mip_dual_bound)
+        return {"seconds": seconds, "stopped": status[1] != "optimal", "cost": cost, "gap %": 100 * gap}
+    began = time.perf_counter()
+    try:
+        result = pr.solve(n, security, solver_options=options)
+    except pr.SolveError:
+        return {"seconds": time.perf_counter() - began, "stopped": True, "cost": np.inf, "gap %": np.nan}
+    figures = {"seconds": time.perf_counter() - began, "stopped": result.status == "stopped", "cost": result.cost}
+    return figures | {"gap %": 100 * result.mip_gap}
+
+
+def repeated(snapshots: int, case: str, model: str, data: Data) -> tuple[Any, pr.FrequencySecurity]:
+    """A case whose day is repeated to fill some snapshots."""
+    n, security = grids.load(case, model, *data)
+    series = [(n.loads_t, "p_set"), (n.generators_t, "p_max_pu"), (n.generators_t, "p_min_pu")]
+    days = [pd.concat([table[name]] * -(-snapshots // 24), ignore_index=True)[:snapshots] for table, name in series]
+    n.set_snapshots(range(snapshots))
+    for (table, name), values in zip(series, days, strict=True):
+        table[name] = values.set_axis(n.snapshots)
+    return n, security
+
+
+def hook(case: str, model: str, snapshots: int, data: Data) -> Figures:
+    n, security = repeated(snapshots, case, model, data)
+    pairs = [(timed(n.optimize.create_model)[0], timed(lambda: security(n, n.snapshots))[0]) for _ in range(4)][1:]
+    own, ours = (median(column) for column in zip(*pairs, strict=True))
+    return {"PyPSA s": own, "hook s": ours, "added %": 100 * ours / own}
+
+
+def rolling(days: int, data: Data) -> Figures:
+    n, security = repeated(24 * days, "bundled", "coi", data)
+    return {"seconds": timed(lambda: pr.solve(n, security, horizon=24, mip_rel_gap=0.2))[0]}
+
+
+def assess_synthetic(snapshots: int) -> Figures:
+    n = grids.with_random_schedule(grids.synthetic(2000, 500, snapshots))
+    security = pr.FrequencySecurity(model="machine", frequency=50, rocof_limit=1.0)
+    seconds, check = timed(lambda: pr.assess(n, security))
+    first = check.trips[check.trips["snapshot"] == 0].iloc[::50]
+    return {
+        "seconds": seconds,
+        "trips": len(check.trips),
+        "sample": dict(zip(first["unit"], first["rocof"], strict=True)),
+    }
+
+
+def assess_dense(sample: dict[str, float]) -> Figures:
+    n = grids.with_random_schedule(grids.synthetic(2000, 500, 1))
+    security = pr.FrequencySecurity(model="machine", frequency=50, rocof_limit=1.0)
+    seconds, found = timed(lambda: baseline.dense_rocof(n, security, list(sample)))
+    return {
+        "seconds": seconds,
+        "trips": len(sample),
+        "differs %": 100 * np.abs(np.divide(found, [*sample.values()]) - 1).max(),
+    }
+
+
+def beside_andes(case: str, trips: int, data: Data) -> Figures:
+    """A `machine` schedule's worst trips in ANDES, and the time per trip of both."""
+    n, security = grids.load(case, "machine", *data)
+    pr.solve(n, security)
+    runs = [timed(lambda: pr.assess(n, security)) for _ in range(5)]
+    check = runs[0][1]
+    pr.compare_with_andes(n, security, 1)  # ANDES writes its own code on first use
+    # A seeded sample of the trips that come near the limit: the very worst are all the same few units.
+    near = check.trips[check.trips["rocof"] > 0.5 * check.trips["limit"]]
+    seconds, table = timed(
+        lambda: pr.compare_with_andes(n, security, near.sample(min(trips, len(near)), random_state=0))
+    )
+    ours = median(run[0] for run in runs) / len(check.trips)
+    return {"table": table, "ours": ours, "andes": seconds / len(table), "near": len(near)}

@@ -1,0 +1,119 @@
+"""Ours beside a baseline in the same run, as Markdown tables. docs/performance.md explains each one."""
+
+import argparse
+import os
+from concurrent.futures import ThreadPoolExecutor
+from importlib.util import find_spec
+from itertools import product
+from pathlib import Path
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads
+
+import grids
+import measure
+import pandas as pd
+
+PARTS = ("solve", "hook", "assess", "rolling", "andes")
+CASES = ("paper", "bundled", *grids.GMLC_DAYS, *grids.SYNTHETIC)
+
+
+def show(title: str, table: pd.DataFrame) -> None:
+    def text(value: object) -> str:
+        return (f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}") if isinstance(value, float) else str(value)
+
+    rows = [table.columns, ["---"] * table.shape[1], *table.itertuples(index=False)]
+    print(f"\n### {title}\n", *(f"| {' | '.join(map(text, row))} |" for row in rows), sep="\n", flush=True)
+
+
+def solves(args: argparse.Namespace, cases: list[str], data: measure.Data) -> None:
+    def one(case: str, seed: int, way: str) -> measure.Figures:
+        options = {"mip_rel_gap": args.gap, "threads": 1, "time_limit": args.time_limit, "random_seed": seed}
+        return {"way": way} | measure.apart(measure.solve, case, way, options, data)
+
+    for case in cases:
+        runs = product([case], range(args.seeds), ("baseline", "coi", "machine"))
+        with ThreadPoolExecutor(args.jobs) as pool:
+            ways = pd.DataFrame(pool.map(lambda run: one(*run), runs)).groupby("way", sort=False)
+        table = ways.median().assign(stopped=ways["stopped"].sum().astype(str) + f" of {args.seeds}")
+        table["speed-up"] = table["seconds"]["baseline"] / table["seconds"]
+        show(f"Solving {case}: medians", table.reset_index())
+
+
+def hooks(cases: list[str], data: measure.Data) -> None:
+    runs = product([case for case in cases if case in ("paper", "bundled")][:1], ("coi", "fiedler"), (24, 240))
+    rows = [
+        dict(zip(("case", "model", "snapshots"), run, strict=True)) | measure.apart(measure.hook, *run, data)
+        for run in runs
+    ]
+    show("Building the model", pd.DataFrame(rows))
+
+
+def assessments() -> None:
+    rows = [{"way": f"assess, {size} snapshots"} | measure.apart(measure.assess_synthetic, size) for size in (1, 4, 40)]
+    rows.append({"way": "dense"} | measure.apart(measure.assess_dense, rows[0]["sample"]))
+    table = pd.DataFrame(rows).drop(columns="sample")
+    table["ms per trip"] = 1000 * table["seconds"] / table["trips"]
+    table["speed-up"] = table["ms per trip"].iloc[-1] / table["ms per trip"]
+    show("Assessing 2,000 buses and 500 machines", table)
+
+
+def andes(args: argparse.Namespace, cases: list[str], data: measure.Data) -> None:
+    for case in (case for case in cases if case in ("paper", "bundled")):
+        found = measure.apart(measure.beside_andes, case, args.trips, data)
+        table = found["table"]
+        spread = table["ratio"].quantile([0, 0.05, 0.5, 0.95, 1]).set_axis(["least", "5 %", "median", "95 %", "most"])
+        summary = {
+            "trips": f"{len(table)} of {found['near']}",
+            "failed": (table["status"] != "converged").sum(),
+            **spread,
+        }
+        summary |= {
+            "within 5 %": table["ratio"].between(0.95, 1.05).sum(),
+            "over the limit": (table["andes"] > table["limit"]).sum(),
+        }
+        summary |= {"margin": 1 - 1 / spread["most"], "speed-up": found["andes"] / found["ours"]}
+        show(
+            f"ANDES over ours, {case}: {found['andes']:.2f} s against {1e6 * found['ours']:.0f} µs a trip",
+            pd.DataFrame([summary]),
+        )
+        worst = table.sort_values("ratio", ascending=False).drop_duplicates("unit")
+        show("Each unit's largest ratio", worst.drop(columns=["limit", "status"]).iloc[[*range(6), -2, -1]])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--paper", type=Path, help="the data file of github.com/rpglab/LRC_SCUC")
+    parser.add_argument("--gmlc", type=Path, help="a copy of github.com/GridMod/RTS-GMLC")
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--gap", type=float, default=0.001)
+    parser.add_argument("--time-limit", type=float, default=150.0, help="seconds for each solve")
+    parser.add_argument("--jobs", type=int, default=1, help="solves at once, each on one thread")
+    parser.add_argument("--trips", type=int, default=100, help="for ANDES, per case")
+    args = parser.parse_args()
+    data = (args.paper, args.gmlc)
+    needs = {"paper": args.paper} | dict.fromkeys(grids.GMLC_DAYS, args.gmlc)
+    cases = [case for case in args.cases if needs.get(case, True)]
+    for case in sorted({*args.cases} - {*cases}):
+        print(f"Left out {case}: give its data with --paper or --gmlc.")
+
+    if "solve" in args.parts:
+        solves(args, cases, data)
+    if "hook" in args.parts:
+        hooks(cases, data)
+    if "assess" in args.parts:
+        assessments()
+    if "rolling" in args.parts:
+        show(
+            "Rolling by days",
+            pd.DataFrame({"days": days} | measure.apart(measure.rolling, days, data) for days in (2, 21)),
+        )
+    if "andes" in args.parts and find_spec("andes") is None:
+        print("Left out andes: install the 'andes' extra.")
+    elif "andes" in args.parts:
+        andes(args, cases, data)
+
+
+if __name__ == "__main__":
+    main()

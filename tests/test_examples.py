@@ -1,0 +1,84 @@
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+import pypsa_rocof as pr
+from pypsa_rocof.cli import main
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    def output_of(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    return output_of
+
+
+def test_hook(run):
+    assert re.search(r"'optimal'.*Inertia, MWs: \[\d+.*trips over the limit", run("hook.py", 1), re.DOTALL)
+
+
+def test_pandapower_net(run):
+    pytest.importorskip("pandapower")
+    assert "Secure by the machine model" in run("pandapower_net.py")
+
+
+def test_own_constraints(run):
+    assert re.findall(r"averages (\S+) MW", run("own_constraints.py", 1)) == ["100.0", "100.0"]
+
+
+def test_rts_gmlc(run, gmlc_folder):
+    assert run("rts_gmlc.py", gmlc_folder, 1).count("Secure by the machine model") == 2
+
+
+def test_paper_tables(run, paper_file):
+    out = run("paper_tables.py", paper_file, "--hours", 1, "--gap", 0.05)
+    assert out.count("### Table") == 6 and re.search(r"\| VI-LRC \| [\d,]+ \(81,112\)", out)
+
+
+def test_every_public_name_and_constraint_is_in_the_docs():
+    docs = "".join(file.read_text(encoding="utf-8") for file in (ROOT / "docs").glob("*.md"))
+    source = "".join(file.read_text(encoding="utf-8") for file in (ROOT / "pypsa_rocof/constraints").glob("*.py"))
+    rows = {name.rstrip("-") for name in re.findall(r'builder\.rows\(\s*f?"([\w-]+)', source)}
+    assert len(rows) > 15 and [name for name in (*pr.__all__, *pr.plots.__all__, *rows) if name not in docs] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "least", "most"),
+    [
+        ("coi", 999_500, 1_001_600),
+        (pr.Fiedler(units="paper"), 0.997 * 1_050_989, 1.003 * 1_050_989),
+        ("fiedler", 999_500, 1_084_000),
+        ("machine", 999_500, 1_041_000),
+    ],
+)
+def test_costs_on_the_papers_case(paper, model, least, most):
+    result = pr.solve(paper, pr.FrequencySecurity(model=model, frequency=60, rocof_limit=0.5))
+    assert least <= result.cost <= most and result.assessment.secure == (model == "machine")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    ["", "--renewable-share 0.2", "--renewable-share 0.4", "--renewable-share 0.8", "--vi-price 0.3", "--window 0.5"],
+)
+def test_the_bundled_day_is_secure(options, capsys):
+    assert main(["solve", *options.split()]) == 0 and "Secure by the machine model" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("day", ["2020-04-15", "2020-07-15"])
+def test_a_day_of_rts_gmlc_is_secure(gmlc_folder, day, capsys):
+    assert (
+        main(["solve", str(gmlc_folder), "--start", day, "--frequency", "60", "--rocof-limit", "1", "--window", "0.5"])
+        == 0
+    )
+    assert "Secure by the machine model" in capsys.readouterr().out

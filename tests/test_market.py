@@ -1,0 +1,81 @@
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import machine, one_bus, rules
+
+import pypsa_rocof as pr
+
+WEIGHTS = [3.0, 0.5]
+
+
+def congested(extra_load=(0, 0, 0), scale=1.0, extra_mws=0.0):
+    """A triangle with one tight line. `scale` grows every machine's rating, and `extra_mws` sits at bus c."""
+    n = one_bus(0.0, 2)
+    n.snapshot_weightings["objective"] = WEIGHTS
+    n.add("Bus", ["b", "c"])
+    n.add("Line", ["ab", "bc", "ca"], bus0=list("abc"), bus1=list("bca"), x=[1e-3, 2e-3, 1.5e-3], s_nom=[500, 500, 60])
+    for bus, base, extra in zip("abc", (20, 60, 260), extra_load, strict=True):
+        n.add("Load", bus, bus=bus, p_set=pd.Series([base + extra, 0.9 * base]))
+    n.add("Generator", "peaker", bus="c", p_nom=500, marginal_cost=80)
+    machine(n, "cheap", marginal_cost=10, p_nom=300, reserve_cost=1, rated_mva=300.0)
+    machine(n, "middle", bus="b", marginal_cost=25, p_nom=400, reserve_cost=2, rated_mva=200.0)
+    machine(n, "local", bus="c", marginal_cost=40, p_nom=300, reserve_cost=3, stand_by_cost=50, rated_mva=150.0)
+    n.generators["rated_mva"] *= scale
+    extra = {"rated_mva": pd.Series([10 + extra_mws / 5, 10]) * scale, "inertia_constant": 5.0, "contingency": False}
+    n.add("Generator", "probe", bus="c", p_nom=0, rated_mva=10.0, inertia_constant=5.0, contingency=False)
+    n.generators_t["rated_mva"] = extra["rated_mva"].to_frame("probe")
+    return n
+
+
+@pytest.mark.parametrize("model", ["coi", "machine"])
+def test_prices_match_finite_differences(model):
+    security, n = rules(model, reserve=True, rocof_limit=0.8), congested()
+    result = pr.solve(n, security, mip_rel_gap=0)
+    prices = result.prices
+    assert prices.congestion.loc[0].abs().max() > 1 and prices.inertia.loc[0, "a"] > 0.01
+
+    def change(**changes):
+        return pr.solve(congested(**changes), security, mip_rel_gap=0).cost - result.cost
+
+    differences = [change(extra_load=0.01 * step) / 0.01 / WEIGHTS[0] for step in np.eye(3)]
+    assert n.buses_t.marginal_price.loc[0].tolist() == pytest.approx(differences, rel=1e-4)
+    assert (prices.energy + prices.congestion).to_numpy() == pytest.approx(n.buses_t.marginal_price.to_numpy())
+    assert -change(extra_mws=0.05) / 0.05 / WEIGHTS[0] == pytest.approx(
+        prices.inertia_by_source.loc[0, "probe"], rel=5e-3
+    )
+    if model == "coi":
+        assert prices.inertia.loc[0, "a"] == pytest.approx(prices.inertia_by_source.loc[0, "probe"])
+    else:
+        assert np.ptp(prices.inertia_by_source.loc[0]) > 0.01
+
+
+def test_reserve_and_cap_prices_on_paper():
+    n = machine(one_bus(200, 2), "g")
+    n.snapshot_weightings["objective"] = WEIGHTS
+    n.add("Generator", "standby", bus="a", p_nom=500, marginal_cost=900, reserve_max=500, reserve_cost=7)
+    for model in ("coi", "fiedler"):
+        prices = pr.solve(n, rules(model, reserve=True, damping=0)).prices
+        assert prices.reserve["a"].tolist() == pytest.approx([7, 7])
+        assert prices.rocof_cap["g"].tolist() == pytest.approx([100 - 10 - 7] * 2)
+        assert prices.inertia["a"].tolist() == pytest.approx([83 / 25] * 2, rel=1e-3)
+
+
+def test_payments_balance_against_the_line_flows():
+    n = congested()
+    n.add("StorageUnit", "battery", bus="c", p_nom=10, state_of_charge_initial=5)
+    n.add("Link", "hvdc", bus0="a", bus1="c", p_nom=5, efficiency=0.9)
+    totals = pr.solve(n, rules(reserve=True)).settlement.totals
+    price = n.buses_t.marginal_price
+    spread = price[n.lines.bus1].to_numpy() - price[n.lines.bus0].to_numpy()
+    rent = WEIGHTS @ (n.lines_t.p0[n.lines.index].to_numpy() * spread).sum(axis=1)
+    paid = totals[["generator_revenue", "storage_revenue", "link_revenue"]].sum()
+    assert totals["load_payment"] - paid == pytest.approx(rent) == totals["congestion_revenue"] and rent > 100
+
+
+def test_a_unit_committed_for_its_inertia_is_made_whole():
+    n = machine(
+        machine(one_bus(200), "g"), "spinner", marginal_cost=150, stand_by_cost=300, start_up_cost=40, up_time_before=0
+    )
+    money = pr.solve(n, rules()).settlement
+    assert money.units.loc[("Generator", "spinner")].tolist() == pytest.approx([2000, 0, 3340, -1340, 1340])
+    assert money.totals[["generator_rent", "make_whole"]].tolist() == pytest.approx([120 * 90 - 1340, 1340])

@@ -1,0 +1,73 @@
+import dataclasses
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import machine, one_bus, rules
+
+import pypsa_rocof as pr
+
+
+def test_defaults_are_those_of_the_interface():
+    s = pr.FrequencySecurity(model="coi", frequency=60, rocof_limit=0.5)
+    assert (s.window, s.damping, s.reserve, s.min_inertia, s.virtual_inertia) == (0.1, 0.1, True, None, None)
+    assert pr.Fiedler() == pr.Fiedler(times=(0.0, 0.4), pwl="safe", segments=4, units="consistent")
+    assert pr.VirtualInertia(price=1) == pr.VirtualInertia(price=1, budget=np.inf, buses=None)
+
+
+def test_frequency_is_never_guessed_and_arguments_are_keywords():
+    with pytest.raises(TypeError, match="frequency"):
+        pr.FrequencySecurity(model="coi", rocof_limit=0.5)
+    with pytest.raises(TypeError):
+        pr.FrequencySecurity("coi", 60, 0.5)
+
+
+def test_settings_are_values_that_nothing_can_change():
+    floor = pd.Series([1.0, 2.0])
+    s = rules(pr.Fiedler(segments=2), min_inertia=floor, virtual_inertia=pr.VirtualInertia(price=floor, buses=["a"]))
+    floor[0] = 99
+    copy = pickle.loads(pickle.dumps(s))
+    assert s.min_inertia[0] == 1 and copy == s and hash(copy) == hash(s)
+    assert dataclasses.replace(s, min_inertia=floor) != s
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        s.frequency = 60
+
+
+@pytest.mark.parametrize(
+    ("field", "value"),
+    [
+        *[("model", "ERC"), ("model", pr.Fiedler), ("frequency", 0), ("frequency", "50"), ("frequency", np.nan)],
+        *[("rocof_limit", -0.5), ("rocof_limit", 0), ("rocof_limit", True), ("window", 0), ("window", 100)],
+        *[("damping", -1), ("reserve", "no"), ("min_inertia", -1), ("min_inertia", pd.Series([np.nan]))],
+        *[("min_inertia", [1, 2]), ("virtual_inertia", 0.5), ("margin", 10), ("penalty", 0)],
+    ],
+)
+def test_a_bad_setting_is_named(field, value):
+    with pytest.raises(pr.InputError, match=field):
+        rules(**{field: value})
+
+
+@pytest.mark.parametrize(
+    ("kind", "field", "value"),
+    [
+        *[(pr.Fiedler, "times", (0,)), (pr.Fiedler, "times", (0, -1)), (pr.Fiedler, "pwl", "exact")],
+        *[(pr.Fiedler, "segments", 0), (pr.Fiedler, "segments", 2.5), (pr.Fiedler, "units", "pu")],
+        *[(pr.VirtualInertia, "price", -1), (pr.VirtualInertia, "budget", np.nan), (pr.VirtualInertia, "buses", [])],
+    ],
+)
+def test_a_bad_option_is_named(kind, field, value):
+    with pytest.raises(pr.InputError, match=field):
+        kind(**({"price": 1} if kind is pr.VirtualInertia else {}) | {field: value})
+
+
+def test_machine_as_a_bare_hook_points_to_solve():
+    with pytest.raises(pr.InputError, match="solve"):
+        rules("machine")(machine(one_bus(), "g"), None)
+
+
+def test_importing_loads_no_optional_library():
+    code = "import sys, pypsa_rocof; print({'pandapower', 'andes', 'distributed'} & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "set()\n"
