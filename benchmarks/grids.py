@@ -66,9 +66,7 @@ def load(name: str, model: str, paper: Path | None, gmlc: Path | None) -> tuple[
         rules = pr.FrequencySecurity(model=model, frequency=60, rocof_limit=1.0, window=0.5)
         return pr.read_network(gmlc, start=GMLC_DAYS[name]), rules
     if name in SYNTHETIC:
-        n = synthetic(*SYNTHETIC[name])
-        # With 60 % of the inertia online, the limit caps a trip at 600 MW, so it binds at every size of grid.
-        limit = 600 * 50 / (2 * 0.6 * (n.generators["p_nom"] * n.generators["inertia_constant"]).sum())
-        return n, pr.FrequencySecurity(model=model, frequency=50, rocof_limit=limit)
+        limit = 0.5 if SYNTHETIC[name][0] < 1000 else 0.3  # a large grid needs a tighter limit for any cap to bind
+        return synthetic(*SYNTHETIC[name]), pr.FrequencySecurity(model=model, frequency=50, rocof_limit=limit)
     n = pr.cases.rts24() if name == "bundled" else pr.read_network(paper)
     return n, pr.FrequencySecurity(model=model, frequency=60, rocof_limit=0.5)

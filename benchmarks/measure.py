@@ -2,6 +2,7 @@
 
 import logging
 import multiprocessing
+import os
 import resource
 import sys
 import time
@@ -25,6 +26,7 @@ Data = tuple[Path | None, Path | None]
 
 
 def _run(work: Callable[..., Figures], *arguments: Any) -> Figures:
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # the solvers' banners
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
     figures = work(*arguments)

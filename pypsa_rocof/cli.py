@@ -21,7 +21,7 @@ import pypsa
 
 import pypsa_rocof as pr
 from pypsa_rocof.arguments import make_parser
-from pypsa_rocof.errors import InputError, SolveError, listing
+from pypsa_rocof.errors import InputError, SolveError
 from pypsa_rocof.export import check_target
 from pypsa_rocof.grid.steps import locate
 from pypsa_rocof.io.rts_gmlc import source_folder
@@ -219,7 +219,10 @@ def _save(args: Namespace, n: pypsa.Network, outcome: Any, **more: Any) -> str:
     """Write before printing, so that a closed pipe cannot lose a long solve."""
     if args.out is None:
         return ""
-    return f"Wrote {listing(pr.save_results(n, outcome, args.out, overwrite=args.overwrite, **more)[::-1], 1)}.\n"
+    files = pr.save_results(n, outcome, args.out, overwrite=args.overwrite, **more)
+    if len(files) == 1:
+        return f"Wrote {files[0]}.\n"
+    return f"Wrote {len(files)} files; start with {Path(args.out) / 'report.html'}.\n"
 
 
 def _solve(args: Namespace, n: pypsa.Network, security: pr.FrequencySecurity, snapshots: pd.Index) -> int:

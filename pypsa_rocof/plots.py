@@ -75,10 +75,11 @@ def _steps(ax: Axes, values: Any, label: Any, **style: Any) -> Any:
 def _finish(ax: Axes, ylabel: str, *, thousands: bool = False) -> Axes:
     ax.set_ylabel(ylabel)
     ax.grid(axis="y", alpha=0.25)
+    ax.set_axisbelow(True)
     if thousands and max(map(abs, ax.get_ylim())) >= 1000:
         ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
     entries = len(ax.get_legend_handles_labels()[0])
-    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=min(max(entries, 1), 5), borderaxespad=0.2)
+    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=min(max(entries, 1), 4), borderaxespad=0.2)
     return ax
 
 
@@ -254,13 +255,13 @@ def frequency(
     named = {"": simulations} if isinstance(simulations, Simulation) else simulations
     for order, (name, run) in enumerate(named.items()):
         traces = run.rocof if rocof else run.frequency
-        lines = ax.plot(traces.index, traces.to_numpy(), color=f"C{order}", linewidth=0.7, alpha=0.5)
-        lines[0].set_label(_text(name or "each bus"))
+        ax.plot(traces.index, traces.to_numpy(), color=f"C{order}", linewidth=0.7, alpha=0.5)
+        nadir = "" if rocof else f", nadir {run.nadir:.2f} Hz"
+        ax.plot([], [], color=f"C{order}", label=_text(name or "each bus") + nadir)
         if not rocof:
-            ax.plot(run.centre, color="0.1", linewidth=1, label=None if order else "centre of inertia")
-            ax.plot(
-                run.nadir_time, run.nadir, "o", color=f"C{order}", clip_on=False, label=f"nadir, {run.nadir:.2f} Hz"
-            )
+            ax.plot(run.nadir_time, run.nadir, "o", color=f"C{order}", clip_on=False)
+        if not rocof and len(named) == 1:
+            ax.plot(run.centre, color="0.1", linewidth=1, linestyle="--", label="centre of inertia")
     for limit in {run.limit for run in named.values()} if rocof else ():
         ax.axhline(limit, color="0.15", linestyle=(0, (2, 3)), linewidth=1.2, label=f"limit, {limit:g} Hz/s")
     ax.set_xlabel("Time after the disturbance (s)")

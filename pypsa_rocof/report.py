@@ -126,6 +126,8 @@ def schedule_report(n: pypsa.Network, outcome: Result | Assessment) -> str:
             if pd.isna(result.gap)
             else f"The gap to a valid lower bound is {result.gap:.2%}."
         )
+        if result.security.model_name == "machine" and result.gap > 0.001:
+            gap += " That bound leaves out the locational limits, so it overstates what a better schedule could save."
         lines.append(f"The '{result.security.model_name}' schedule costs {result.cost:,.0f}.")
         costs = pd.concat([result.costs[result.costs != 0], pd.Series({"total": result.cost})])
         money = result.settlement.totals

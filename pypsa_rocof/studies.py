@@ -93,7 +93,7 @@ def sweep_renewable_share(
     system = System(n, security, options.get("snapshots") if at is None else [at])
     table = _renewables(Table(n, "Generator", system.steps), renewables)
     available = (table.numbers("p_nom") * table.numbers("p_max_pu") * table.active()).sum(axis=1)
-    supply, demand = ((system.steps.weights * values).sum() for values in (available, system.demand()))
+    supply, demand = ((system.steps.weights * values).sum() for values in (available, system.demand(electric=True)))
     if not supply > 0 or not demand > 0:
         raise InputError(
             f"{listing(table.names)} offer {supply:g} MWh against {demand:g} MWh of load, so no share can be set. "

@@ -122,3 +122,9 @@ def test_size_limits(limit, monkeypatch):
     monkeypatch.setattr(limits, limit, 0)
     with pytest.raises(pr.InputError, match="over the limit of 0"):
         pr.assess(with_schedule(machine(one_bus(), "g"), g=50), rules())
+
+
+@pytest.mark.parametrize("constant", [np.nan, 0.0])
+def test_a_unit_that_looks_like_a_machine_is_not_passed_over_in_silence(constant):
+    n = with_schedule(machine(one_bus(), "g", inertia_constant=constant), g=100)
+    assert any("'g'" in note and "not checked" in note for note in pr.assess(n, rules()).notes)

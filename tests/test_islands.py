@@ -129,3 +129,9 @@ def test_an_inactive_line_carries_nothing(caplog):
     n.generators.loc["far backup", "marginal_cost"] = 101
     cost = pr.solve(n, rules()).cost
     assert "keeps the inactive branches 'spare'" in caplog.text if OLD_PYPSA else cost == pytest.approx(1200 + 28000)
+
+
+def test_joining_two_islands_leaves_no_stale_inertia():
+    n = optimise(two_islands(), rules())
+    n.add("Line", "tie", bus0="a", bus1="b", x=1e-3, s_nom=1000)
+    assert optimise(n, rules()).buses_t.inertia.loc[0].to_dict() == pytest.approx({"a": 3000, "b": 0})

@@ -90,6 +90,7 @@ def test_lifted_cuts_raise_the_bound_and_keep_the_optimum(model):
 
 def test_the_route_for_large_models_reaches_the_bare_hooks_optimum(monkeypatch):
     monkeypatch.setattr(search, "SMALL", 0)
+    monkeypatch.setattr("pypsa_rocof.solving.machine.SMALL", 0)
     monkeypatch.setattr(search, "_FEW_FRACTIONAL", 2)
     security, n = rules(reserve=True), random_network(1, machines=8, snapshots=3)
     expected = optimise(n, security, mip_rel_gap=0).objective

@@ -55,7 +55,7 @@ def formulate(n: pypsa.Network, settings: Settings) -> Formulation:
     online = define_online(n, system, builder)
     hosted = define_hosted_inertia(n, system, builder)
     virtual = hosted[:, sources.hosts].beside(define_bought_inertia(system, builder))
-    inertia = define_inertia(system, builder, online, virtual)
+    inertia = define_inertia(n, system, builder, online, virtual)
     reserve = define_reserve(n, system, builder, online, hosted)
     short = define_shortfall(system, builder, "rocof", system.trips.possible & (name != "none"))
     caps: CapRows = []

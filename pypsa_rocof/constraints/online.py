@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,17 +37,31 @@ def existing(system: System, builder: Builder, attribute: str) -> Affine:
     return Affine.of(side_by_side(blocks))
 
 
-def unit_variable(system: System, builder: Builder, n: pypsa.Network, attribute: str, upper: Floats) -> Affine:
-    """Add ``Component-attribute`` for the units whose ``upper`` bound is ever positive.
+def _stale(n: pypsa.Network, component: str, attribute: str, covered: Iterable[str]) -> list[str]:
+    """Other names that hold this result from an earlier solve. PyPSA would keep it, so they get a variable at 0."""
+    earlier = n.c[component].dynamic.get(attribute)
+    if earlier is None:
+        return []
+    held = earlier.columns[(earlier.fillna(0) != 0).any()].get_level_values(-1).unique()
+    return list(held.intersection(n.c[component].names).difference(list(covered)))
 
-    Names that hold this result from an earlier solve get a variable fixed at 0, or PyPSA would keep the old values.
-    """
+
+def island_variable(n: pypsa.Network, system: System, builder: Builder, attribute: str, *, used: bool = True) -> Affine:
+    """Add ``Bus-attribute``, a free variable under the first bus of each island."""
+    names = list(system.island_names) if used else []
+    columns = names + _stale(n, "Bus", attribute, names)
+    if not columns:
+        return Affine.fixed(np.zeros((system.steps.size, 0)))
+    bound = np.where(np.arange(len(columns)) < len(names), np.inf, 0.0)
+    return builder.variable(f"Bus-{attribute}", columns, bound, 0.0 - bound)[:, : len(names)]
+
+
+def unit_variable(system: System, builder: Builder, n: pypsa.Network, attribute: str, upper: Floats) -> Affine:
+    """Add ``Component-attribute`` for the units whose ``upper`` bound is ever positive."""
     units, labels = system.units, np.full(upper.shape, -1)
     for component in ("Generator", "Link", "StorageUnit"):
         chosen = np.flatnonzero((units.component == component) & (upper > 0).any(axis=0))
-        earlier = n.c[component].dynamic.get(attribute)
-        stale = [] if earlier is None else earlier.columns[(earlier.fillna(0) != 0).any()].get_level_values(-1).unique()
-        stale = [name for name in stale if name not in {*units.name[chosen]} and name in n.c[component].names]
+        stale = _stale(n, component, attribute, units.name[chosen])
         if len(chosen) or stale:
             bound = np.hstack([upper[:, chosen], np.zeros((len(upper), len(stale)))])
             variable = builder.variable(f"{component}-{attribute}", [*units.name[chosen], *stale], bound)

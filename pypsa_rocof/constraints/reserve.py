@@ -8,7 +8,7 @@ import numpy as np
 import pypsa
 
 from pypsa_rocof.arrays import Flags, Ints
-from pypsa_rocof.constraints.online import Online, existing, unit_variable
+from pypsa_rocof.constraints.online import Online, existing, island_variable, unit_variable
 from pypsa_rocof.constraints.rows import Affine, Builder
 from pypsa_rocof.constraints.shortfall import define_shortfall
 from pypsa_rocof.grid.system import System
@@ -55,11 +55,9 @@ def define_reserve(n: pypsa.Network, system: System, builder: Builder, online: O
     _store_energy(n, system, builder, energy, offers | emulates)
 
     nothing = Affine.fixed(np.zeros(trips.island.shape))
+    total = island_variable(n, system, builder, "reserve", used=settings.reserve)
     if not settings.reserve:
-        if "reserve" in n.c["Bus"].dynamic:
-            builder.variable("Bus-reserve", names, 0.0)
         return Reserve(held, np.full(system.floor.shape, -1), nothing)
-    total = builder.variable("Bus-reserve", names, np.inf, -np.inf)
     pooled = held.summed(island, len(names))
     rows = builder.rows("reserve-total", pooled - total, "=", names, np.ones(system.floor.shape, bool), dim="island")
     net = 1 + trips.partner_weight

@@ -84,6 +84,7 @@ class TwoModes:
         worst: Floats = np.zeros(())
         for time, pair in zip(self.times, ((0, 1), (2, 3)), strict=True):
             centre = np.asarray(net) * slope(0.0, self.damping, time, self.window) / self.buses
+            swing: Floats
             if envelope:
                 swing = 2 / (np.sqrt(np.maximum(stiffness - self.damping**2 / 4, 1e-300)) * self.window)
             else:

@@ -98,9 +98,11 @@ class System:
         """Look up a step x island array at each trip's island."""
         return np.take_along_axis(values, np.maximum(self.trips.island, 0), axis=1)
 
-    def demand(self) -> Floats:
-        """The MW that all loads draw, by step."""
+    def demand(self, *, electric: bool = False) -> Floats:
+        """The MW that all loads draw, or only those at AC buses, by step."""
         drawn = -self.loads.numbers("sign", -1.0) * self.loads.numbers("p_set", 0.0) * self.loads.active()
+        if electric:
+            drawn = drawn * self.buses.alternating[self.buses.find(self.loads, "bus")]
         return np.broadcast_to(drawn.sum(axis=1), self.steps.size)
 
     def _has_data(self, n: pypsa.Network) -> bool:

@@ -15,7 +15,7 @@ from pypsa_rocof.errors import InputError
 from pypsa_rocof.grid.steps import Frame, Steps
 from pypsa_rocof.grid.tables import Table
 
-_AC_CARRIERS = {"", "ac", "el", "elec", "electric", "electricity", "power"}
+_AC_CARRIERS = {"", "ac", "el", "elec", "electric", "electricity", "power", "low voltage"}
 _SHORT = 1e-11  # p.u. on 1 MVA: a branch below this is a closed switch
 
 

@@ -132,11 +132,16 @@ def _relevant(table: Table, notes: list[str]) -> Table:
     wanted = np.zeros(len(table), bool)
     for column in ("inertia_constant", "contingency", "reserve_max", "virtual_inertia_max"):
         wanted |= (checked(table, column) > 0).any(axis=0)
-    zero = (table.numbers("inertia_constant") == 0).all(axis=0) & np.isnan(checked(table, "contingency")).all(axis=0)
-    if zero.any():
+    # What looks like a machine must not drop out of the check without a word.
+    suspect = table.switch("committable") & (table.component == "Generator")
+    for column in ("inertia_constant", "rated_mva", "transient_reactance"):
+        suspect = suspect | ~np.isnan(table.numbers(column)).all(axis=0)
+    suspect &= ~wanted & np.isnan(checked(table, "contingency")).all(axis=0) & table.active().any(axis=0)
+    suspect &= (table.numbers("p_nom", 0.0) > 0).any(axis=0) | table.switch("p_nom_extendable")
+    if suspect.any():
         notes.append(
-            f"{table.component} {listing(table.names[zero])}: inertia_constant is 0, so it is not a machine and its "
-            "trip is not checked. Set contingency to True to check it, or use NaN to silence this."
+            f"{table.component} {listing(table.names[suspect])}: with no inertia_constant above 0 it is not a machine, "
+            "and its trip is not checked. Give its H, or set contingency to True or False."
         )
     return table.only(wanted & table.active().any(axis=0))
 

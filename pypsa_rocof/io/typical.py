@@ -39,6 +39,7 @@ _WORDS = {
     "oil": {"oil", "diesel"},
     "gas turbine": {"ocgt", "gas", "ct"},
 }
+_LARGEST_UNIT = 2000  # MVA
 _NOT_A_MACHINE = {"cell", "solar", "pv", "wind", "battery", "boiler", "pipeline", "import", "shedding"}
 
 
@@ -80,6 +81,9 @@ def fill_typical_dynamics(n: pypsa.Network, classes: Mapping[str, str] | None = 
     set_columns(n, filled[columns[2:]])
     for kind, group in filled.groupby("class"):
         logger.warning("Typical '%s' data are assumed for %s.", kind, listing(group.index.get_level_values("name")))
+    whole = filled.index[filled["rated_mva"] > _LARGEST_UNIT].get_level_values("name")
+    if len(whole):
+        logger.warning("%s is larger than any one machine. Give its unit_size, or it trips whole.", listing(whole))
     if passed:
         logger.warning("No data were filled for the carriers %s: they are not machines.", listing(sorted(passed), 30))
     return filled

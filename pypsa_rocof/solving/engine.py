@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 import linopy
@@ -104,6 +104,10 @@ class Engine(ABC):
     @abstractmethod
     def add(self, rows: Rows) -> int:
         """Keep a group of rows, and return the number by which runs ask for it."""
+
+    @abstractmethod
+    def thin(self, kept: Mapping[int, Flags]) -> None:
+        """Keep only some rows of some groups. A group that keeps none is gone."""
 
     @abstractmethod
     def forget(self, groups: Collection[int]) -> None:

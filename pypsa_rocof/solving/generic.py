@@ -12,7 +12,7 @@ import linopy
 import numpy as np
 import xarray as xr
 
-from pypsa_rocof.arrays import Floats
+from pypsa_rocof.arrays import Flags, Floats
 from pypsa_rocof.constraints.rows import PREFIX
 from pypsa_rocof.solving.engine import FAILED, INFEASIBLE, OPTIMAL, STOPPED, Engine, Fixed, Matrix, Outcome, Rows
 
@@ -40,6 +40,12 @@ class LinopyEngine(Engine):
         group = next(self.numbers)
         self.groups[group] = rows
         return group
+
+    def thin(self, kept: Mapping[int, Flags]) -> None:
+        for group, own in kept.items():
+            rows = self.groups.pop(group)
+            if own.any():
+                self.groups[group] = Rows(rows.labels[own], rows.factors[own], rows.upper[own])
 
     def forget(self, groups: Collection[int]) -> None:
         for group in groups:

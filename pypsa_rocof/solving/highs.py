@@ -14,7 +14,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from pypsa_rocof.arrays import Floats, Ints
+from pypsa_rocof.arrays import Flags, Floats, Ints
 from pypsa_rocof.errors import InputError
 from pypsa_rocof.solving.engine import (
     FAILED,
@@ -42,6 +42,7 @@ _WITH_START = {
     "mip_heuristic_run_feasibility_jump": False,
     "mip_heuristic_effort": 0.0,
 }
+_LINEAR = {"simplex_dual_edge_weight_strategy": 1}  # Devex: steepest-edge weights are dear to rebuild after each cut
 _ALWAYS = {"mip_pscost_minreliable": 1, "mip_find_analytic_centre": False}
 
 
@@ -54,7 +55,8 @@ class HighsEngine(Engine):
         self.options = {
             name: value.item() if isinstance(value, np.generic) else value for name, value in options.items()
         }
-        self.lp = self._instance({})
+        self.lp = self._instance(_LINEAR)
+        self.cold_steps = 100
         chosen = self.lp.getOptions()
         super().__init__(matrix, chosen.time_limit)
         if "mip_rel_gap" in options or len(self.integers) <= SMALL:
@@ -87,22 +89,35 @@ class HighsEngine(Engine):
         self.active.add(group)
         return group
 
-    def forget(self, groups: Collection[int]) -> None:
-        gone = np.sort(np.concatenate([np.zeros(0, int), *(self.groups.pop(group)[0] for group in groups)]))
+    def thin(self, kept: Mapping[int, Flags]) -> None:
+        gone = np.sort(
+            np.concatenate([np.zeros(0, int), *(self.groups[group][0][~own] for group, own in kept.items())])
+        )
         self.lp.deleteRows(len(gone), gone)
-        self.active -= set(groups)
-        self.groups = {
-            group: (rows - np.searchsorted(gone, rows), upper) for group, (rows, upper) in self.groups.items()
-        }
+        for group, (rows, upper) in list(self.groups.items()):
+            own = kept.get(group, slice(None))
+            self.groups[group] = (rows[own] - np.searchsorted(gone, rows[own]), upper[own])
+            if not len(rows[own]):
+                del self.groups[group]
+        self.active &= set(self.groups)
+
+    def forget(self, groups: Collection[int]) -> None:
+        self.thin({group: np.zeros(len(self.groups[group][0]), bool) for group in groups})
 
     def relax(self, groups: Collection[int] = (), fixed: Fixed | None = None) -> Outcome:
         self._select(groups)
         self._fix(fixed)
         self.lp.setOptionValue("time_limit", self.lp.getRunTime() + max(self.seconds_left, 0.0))
-        self._run(self.lp)
-        if self.lp.getModelStatus() in (_STATUS.kUnknown, _STATUS.kSolveError, _STATUS.kNotset):
-            self.lp.clearSolver()
+        # The old basis is given as many steps as a fresh start once took. Past that, presolve is the better bet.
+        warm = self.lp.getBasis().valid
+        if warm:
+            self.lp.setOptionValue("simplex_iteration_limit", self.cold_steps)
             self._run(self.lp)
+        if not warm or self.lp.getModelStatus() not in (_STATUS.kOptimal, _STATUS.kInfeasible, _STATUS.kTimeLimit):
+            self.lp.clearSolver()
+            self.lp.setOptionValue("simplex_iteration_limit", highspy.kHighsIInf)
+            self._run(self.lp)
+            self.cold_steps = max(self.cold_steps, self.lp.getInfo().simplex_iteration_count)
         if self.lp.getModelStatus() != _STATUS.kOptimal:
             return self._nothing(self.lp)
         solution, cost = self.lp.getSolution(), self.lp.getInfo().objective_function_value

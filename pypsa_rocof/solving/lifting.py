@@ -72,15 +72,10 @@ class Lifting:
                 break
         if not relaxed.found:
             return relaxed, list(added)
-        kept = []
-        for rows in added.values():
-            spare = rows.upper - (rows.factors * np.where(rows.labels >= 0, relaxed.x[rows.labels], 0.0)).sum(axis=1)
-            tight = spare < _BROKEN_MW
-            kept += (
-                [engine.add(Rows(rows.labels[tight], rows.factors[tight], rows.upper[tight]))] if tight.any() else []
-            )
-        engine.forget(added)
-        return relaxed, kept
+        x = np.nan_to_num(relaxed.x)
+        tight = {g: rows.upper - (rows.factors * x[rows.labels]).sum(axis=1) < _BROKEN_MW for g, rows in added.items()}
+        engine.thin(tight)
+        return relaxed, [group for group, own in tight.items() if own.any()]
 
     def _covers(self, x: Floats, tangents: Sequence[Tangents]) -> Iterator[_Covers]:
         f, system = self.f, self.f.system

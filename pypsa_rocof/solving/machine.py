@@ -16,6 +16,7 @@ from pypsa_rocof.arrays import Flags, Floats, Ints
 from pypsa_rocof.constraints.formulation import Formulation
 from pypsa_rocof.solving.caps import Caps, Point, Tangents
 from pypsa_rocof.solving.engine import FAILED, INFEASIBLE, STOPPED, Engine, Fixed, Outcome, relative_gap
+from pypsa_rocof.solving.highs import SMALL
 from pypsa_rocof.solving.lifting import Lifting
 from pypsa_rocof.solving.search import Search, dive, is_large
 
@@ -78,9 +79,11 @@ class MachineLoop:
             if is_large(engine) and relaxed.found:
                 self._rounded_rounds()
             self._commitment_rounds()
-        few = not is_large(engine) and all(len(grid.area.sources) <= _FEW_MACHINES for grid in self.caps.grids)
+        real = self.caps.system.sources.first_virtual
+        few = all((grid.area.sources < real).sum() <= _FEW_MACHINES for grid in self.caps.grids)
+        small = self.switched and len(engine.integers) <= SMALL
         proof = None
-        if self.switched and (few or not self.best.found) and engine.seconds_left > 0:
+        if small and (few or not self.best.found) and engine.seconds_left > 0:
             proof = self._exact_rounds(self.max_rounds * (5 if few else 1))
 
         search.stopped = engine.seconds_left <= 0

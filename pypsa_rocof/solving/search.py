@@ -15,9 +15,10 @@ from pypsa_rocof.solving.lifting import Lifting
 
 logger = logging.getLogger(__name__)
 
-SHORT_SEARCH = 100  # nodes
+_SHORT_SEARCH = 100  # nodes
 _FEW_FRACTIONAL = 100
-_POOR = 0.015
+_MOST_ROUNDED = 60  # units
+_FAIR, _POOR = 0.006, 0.02  # above the relaxation that was rounded
 
 
 @dataclass(eq=False)
@@ -39,19 +40,37 @@ def is_large(engine: Engine) -> bool:
 def dive(engine: Engine, formulation: Formulation, groups: Collection[int], relaxed: Outcome) -> Outcome:
     """A good commitment, quickly. Its bound is that of the relaxation.
 
-    The largest unit with a fractional status is rounded over the whole horizon, the cheapest of three ways, and the
-    relaxation is solved again. Once little is fractional, a short search settles the rest.
+    Large units are rounded one at a time, and once little is fractional a short search settles the rest. If that costs
+    much, the rounding is carried to the end; and if that does too, the search may start units that were left off.
     """
+    point, fixed = _round_units(engine, formulation, groups, relaxed, (np.zeros(0, int), np.zeros(0)), _FEW_FRACTIONAL)
+    values = point.x[engine.integers]
+    whole, labels = np.abs(values - np.round(values)) < 1e-6, engine.integers
+    found = engine.commit(groups, fixed=(labels[whole], np.round(values[whole])), nodes=_SHORT_SEARCH)
+    if not found.found or relative_gap(found.cost, point.cost) > max(_FAIR, engine.gap):
+        further = _round_units(engine, formulation, groups, point, fixed, 0)[0].x[labels]
+        settled = np.abs(further - np.round(further)) < 1e-6
+        other = engine.commit(groups, fixed=(labels[settled], np.round(further[settled])), nodes=_SHORT_SEARCH)
+        found = other if other.cost < found.cost else found
+    if not found.found or relative_gap(found.cost, point.cost) > max(_POOR, engine.gap):
+        kept, start = whole & ((values > 0.5) | np.isin(labels, fixed[0])), found.x if found.found else None
+        other = engine.commit(groups, start=start, fixed=(labels[kept], np.round(values[kept])), nodes=_SHORT_SEARCH)
+        found = other if other.cost < found.cost else found
+    return replace(found, bound=relaxed.cost)
+
+
+def _round_units(
+    engine: Engine, formulation: Formulation, groups: Collection[int], point: Outcome, fixed: Fixed, until: int
+) -> tuple[Outcome, Fixed]:
+    """Round the largest fractional unit over the whole horizon, the cheapest of three ways, and solve again."""
     labels = formulation.online.status.labels[..., 0]
     size = np.minimum(formulation.system.units.most_mva.max(axis=0), 1e9) + 1
-    fixed: Fixed = (np.zeros(0, int), np.zeros(0))
-    point = relaxed
-    while True:
+    for _ in range(_MOST_ROUNDED):
         status = np.where(labels >= 0, point.x[labels], 0.0)
-        open_ = (np.abs(status - np.round(status)) > 1e-6).sum(axis=0)
-        if open_.sum() <= _FEW_FRACTIONAL:
+        fractional = (np.abs(status - np.round(status)) > 1e-6).sum(axis=0)
+        if fractional.sum() <= until:
             break
-        unit = int(np.argmax(np.where(open_ > 0, size + 1e-6 * open_, 0.0)))
+        unit = int(np.argmax(np.where(fractional > 0, size + 1e-6 * fractional, 0.0)))
         own = labels[:, unit] >= 0
         ways = np.unique([np.floor(status[own, unit] + lift) for lift in (0.98, 0.5, 0.1)], axis=0) + 0.0
         trials = [(np.r_[fixed[0], labels[own, unit]], np.r_[fixed[1], way]) for way in ways]
@@ -59,19 +78,7 @@ def dive(engine: Engine, formulation: Formulation, groups: Collection[int], rela
         if not outcome.found:
             break
         point, fixed = outcome, trial
-
-    values = point.x[engine.integers]
-    whole = np.abs(values - np.round(values)) < 1e-6
-    found = engine.commit(groups, fixed=(engine.integers[whole], np.round(values[whole])), nodes=SHORT_SEARCH)
-    if not found.found or relative_gap(found.cost, point.cost) > _POOR:
-        # Rounding cost a lot, so let units that the relaxation left off be started as well.
-        kept = whole & ((values > 0.5) | np.isin(engine.integers, fixed[0]))
-        start = found.x if found.found else None
-        wider = engine.commit(
-            groups, start=start, fixed=(engine.integers[kept], np.round(values[kept])), nodes=SHORT_SEARCH
-        )
-        found = wider if wider.cost < found.cost else found
-    return replace(found, bound=relaxed.cost)
+    return point, fixed
 
 
 def commit(engine: Engine, formulation: Formulation, groups: Collection[int]) -> Outcome:
