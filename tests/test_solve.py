@@ -138,7 +138,7 @@ def test_a_loop_that_runs_out_of_rounds_raises_with_its_last_attempt(monkeypatch
 
 def test_the_independent_check_has_the_last_word(monkeypatch):
     monkeypatch.setattr(loop, "_OVER", 100.0)
-    monkeypatch.setattr(loop.MachineLoop, "_add", lambda *_: [])
+    monkeypatch.setattr(loop.CutPool, "add", lambda *_: [])
     with pytest.raises(pr.InsecureError, match="independent check"):
         pr.solve(random_network(0), rules("machine"))
 

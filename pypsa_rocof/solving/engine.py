@@ -90,6 +90,7 @@ class Engine(ABC):
     """A model in a solver, with groups of extra rows that each run may leave out."""
 
     tunable = False  # whether ``commit`` heeds ``start``, ``fixed`` and ``nodes``
+    nodes_given = False  # whether the user has set a node limit, which then overrides ours
     gap = 1e-3
 
     def __init__(self, matrix: Matrix, seconds: float = math.inf) -> None:

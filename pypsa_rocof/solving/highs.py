@@ -61,6 +61,7 @@ class HighsEngine(Engine):
         super().__init__(matrix, chosen.time_limit)
         if "mip_rel_gap" in options or len(self.integers) <= SMALL:
             self.gap = chosen.mip_rel_gap
+        self.nodes_given = "mip_max_nodes" in options
         self.implied: Ints = np.zeros(0, int)  # integers that come out whole without being asked to
         self.implied_rows: Ints = np.zeros(0, int)  # for each of them, the row that bounds it from below
         self.groups: dict[int, tuple[Ints, Floats]] = {}

@@ -16,7 +16,7 @@ from pypsa_rocof.constraints.rows import PREFIX
 from pypsa_rocof.grid.columns import UNIT_COMPONENTS
 from pypsa_rocof.grid.tables import Table
 from pypsa_rocof.solving.engine import Outcome
-from pypsa_rocof.solving.machine import Added
+from pypsa_rocof.solving.pool import Added
 
 KINDS = ("energy", "no_load", "start_up", "shut_down", "reserve", "virtual_inertia", "shortfall", "capital", "other")
 _KIND_OF = dict.fromkeys(("p", "p_dispatch", "p_store", "state_of_charge", "spill", "e"), "energy")

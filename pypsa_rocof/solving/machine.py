@@ -8,16 +8,17 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import binary_dilation
 
-from pypsa_rocof.arrays import Flags, Floats, Ints
+from pypsa_rocof.arrays import Floats
 from pypsa_rocof.constraints.formulation import Formulation
-from pypsa_rocof.solving.caps import Caps, Point, Tangents
+from pypsa_rocof.solving.caps import Caps, Point
 from pypsa_rocof.solving.engine import FAILED, INFEASIBLE, STOPPED, Engine, Fixed, Outcome, relative_gap
 from pypsa_rocof.solving.highs import SMALL
-from pypsa_rocof.solving.lifting import Lifting
+from pypsa_rocof.solving.pool import CutPool
 from pypsa_rocof.solving.search import Search, dive, is_large
 
 logger = logging.getLogger(__name__)
@@ -26,33 +27,22 @@ INSECURE = "insecure"
 _RELAXATION_ROUNDS = 12
 _ROUNDED_ROUNDS = 5
 _DISPATCH_ROUNDS = 40
+_MENDS, _MEND_MARGIN = 3, 0.015
+_NEIGHBOURHOODS = 4
 _NODES = 100
+_TOO_MANY = 1500  # integers: a short branch and bound would get no further than its root
 _POLISH_ROUNDS = 2  # more commitments after the first secure one
 _CUT_TOLERANCE = 2e-3  # a relaxation this far over a cap is not worth another cut
 _OVER = 1 + 2e-7
-_NEARLY = 0.85  # a cut is copied to the steps and trips whose loss can reach this much of it
 _FEW_MACHINES = 10  # with no more than this, a small model is worth solving to proven optimality
 
 
-@dataclass(frozen=True, eq=False)
-class Added:
-    """Tangents in the engine, kept for their duals."""
-
-    tangents: Tangents
-    origin: Ints
-
-
 class MachineLoop:
-    """One search. After :meth:`run`, ``added`` holds the tangents behind the duals of the result."""
+    """One search. After :meth:`run`, ``pool.added`` holds the tangents behind the duals of the result."""
 
     def __init__(self, engine: Engine, formulation: Formulation, groups: Collection[int], max_rounds: int) -> None:
         self.engine, self.caps, self.max_rounds = engine, Caps(formulation), max_rounds
-        self.valid = list(groups)  # rows that cut off no secure optimum
-        self.strong: list[int] = []  # likewise, but of no use once the statuses are whole
-        self.cuts: list[int] = []
-        self.lifted: list[int] = []  # lifted from the cuts, and as heuristic as they are
-        self.lifting = Lifting(engine, formulation)
-        self.added: dict[int, Added] = {}
+        self.pool = CutPool(engine, self.caps, groups)
         self.best = Outcome(FAILED, "no round was run")
         self.last = self.best  # the latest schedule, secure or not
         self.search = Search(self.best, mip_gap=np.nan if len(engine.integers) else 0.0)
@@ -60,15 +50,12 @@ class MachineLoop:
         self.switched = bool(len(engine.integers)) and all(map(self.caps.discrete, self.caps.grids))
         self.discrete = self.switched and self.caps.no_virtual_inertia() is None
 
-    @property
-    def groups(self) -> list[int]:
-        """Every row that a search for a commitment works under."""
-        return self.valid + self.strong + self.cuts + self.lifted
-
     def run(self) -> Search:
         """Search within the bounds on rounds and time."""
         engine, search = self.engine, self.search
-        relaxed, self.strong = self.lifting.tighten(self.valid) if is_large(engine) else (engine.relax(self.valid), [])
+        relaxed, self.pool.strong = (
+            self.pool.lifting.tighten(self.pool.valid) if is_large(engine) else (engine.relax(self.pool.valid), [])
+        )
         if not relaxed.found:
             return Search(relaxed)
         self.last, search.bound = relaxed, relaxed.cost
@@ -78,6 +65,8 @@ class MachineLoop:
         else:
             if is_large(engine) and relaxed.found:
                 self._rounded_rounds()
+            if is_large(engine) and self.best.found:
+                self._polish()
             self._commitment_rounds()
         real = self.caps.system.sources.first_virtual
         few = all((grid.area.sources < real).sum() <= _FEW_MACHINES for grid in self.caps.grids)
@@ -100,29 +89,22 @@ class MachineLoop:
         """Cut the relaxation until it keeps its caps."""
         for _ in range(_RELAXATION_ROUNDS):
             point = self.caps.point(relaxed.x)
-            added = self._cut(point, _CUT_TOLERANCE)
+            added = self.pool.cut(point, _CUT_TOLERANCE)
             self._record("relaxation", relaxed.cost, point, added)
             if not added:
                 break
-            relaxed = self.engine.relax(self.groups)
+            relaxed = self.engine.relax(self.pool.groups)
             if not relaxed.found:
                 break
             self.last = relaxed
         return relaxed
 
-    def _lift(self) -> Outcome:
-        """Solve the relaxation, with the tangents lifted afresh."""
-        self.engine.forget(self.lifted)
-        self.lifted = []
-        relaxed, self.lifted = self.lifting.tighten(self.groups, [self.added[group].tangents for group in self.cuts])
-        return relaxed
-
     def _rounded_rounds(self) -> None:
         """Cheap commitments, which find the cuts that whole statuses need and give the full search a secure start."""
         for _ in range(_ROUNDED_ROUNDS):
-            relaxed = self._lift()
-            found = dive(self.engine, self.caps.formulation, self.groups, relaxed) if relaxed.found else relaxed
-            if not found.found or self._try("rounded", found):
+            relaxed = self.pool.lift()
+            found = dive(self.engine, self.caps.formulation, self.pool.groups, relaxed) if relaxed.found else relaxed
+            if not found.found or self._try("rounded", found) or self.best.found:
                 return
 
     def _commitment_rounds(self) -> None:
@@ -132,9 +114,13 @@ class MachineLoop:
         for _ in range(self.max_rounds):
             short = is_large(engine) and self.best.found
             if is_large(engine) and near is None:
-                self._lift()
-            start, steered = self.best.x if self.best.found else None, bool(self.cuts) or near is not None
-            found = engine.commit(self.groups, start=start, fixed=near, nodes=_NODES if short else None)
+                relaxed = self.pool.lift()
+                search.mip_gap = relative_gap(self.best.cost, relaxed.bound)
+                futile = len(engine.integers) > _TOO_MANY and not engine.nodes_given
+                if short and (futile or search.mip_gap <= engine.gap):
+                    return
+            start, steered = self.best.x if self.best.found else None, bool(self.pool.cuts) or near is not None
+            found = engine.commit(self.pool.groups, start=start, fixed=near, nodes=_NODES if short else None)
             if not found.found:
                 return
             if not steered:
@@ -160,7 +146,7 @@ class MachineLoop:
         """
         engine, caps, search = self.engine, self.caps, self.search
         forbidden = caps.no_virtual_inertia()
-        groups, self.cuts = self.valid + ([] if forbidden is None else [engine.add(forbidden)]), []
+        groups, self.pool.cuts = self.pool.valid + ([] if forbidden is None else [engine.add(forbidden)]), []
         for _ in range(rounds):
             found = engine.commit(groups)
             if not found.found:
@@ -182,39 +168,64 @@ class MachineLoop:
         self.exhausted = True
         return Outcome(FAILED, "max_rounds")
 
-    def _try(self, stage: str, found: Outcome) -> bool:
+    def _try(self, stage: str, found: Outcome, mends: int = _MENDS) -> bool:
         """Cut at a commitment and re-dispatch it. Say whether another round has nothing to gain."""
         point = self.caps.point(self._whole(found.x))
-        added = self._cut(point, _OVER - 1)
+        added = self.pool.cut(point, _OVER - 1)
         self._record(stage, found.cost, point, added)
         before = self.best
         if not self.discrete:  # the cuts stay in force during the re-dispatch
-            self._anchor(point)
-        self._redispatch(found, point)
-        if self.best is not before:
-            self._anchor(self.caps.point(self.best.x))
+            self.pool.anchor(point)
+        if self._redispatch(found, point):
+            if self.best is not before:
+                self.pool.anchor(self.caps.point(self.best.x))
+        elif added and mends and is_large(self.engine):
+            self._mend(point, mends - 1)
         close = self.best.found and relative_gap(self.best.cost, found.cost) <= self.engine.gap
         return close or not added
 
-    def _anchor(self, point: Point) -> None:
-        """Raise the tangents that lie under the true cap at a schedule, so that they do not wrongly cut it off."""
-        old, self.cuts = self.cuts, []
-        for group in old:
-            cuts = self.added[group].tangents
-            cap = point.cap[cuts.cells]
-            under = np.where(np.isfinite(cap), np.maximum(cap - self.caps.room(cuts, point), 0.0), 0.0)
-            self.cuts += self._add(replace(cuts, intercept=cuts.intercept + under))
-        self.engine.forget(old + self.lifted)
-        self.lifted = []
+    def _mend(self, point: Point, mends: int) -> None:
+        """Commit again, but only around the steps where a cap is broken, and aim inside those caps this time."""
+        caps, inside = self.caps, []
+        broken = point.loss - point.excused > point.cap * _OVER
+        for grid in caps.grids:
+            cuts = caps.tangents(grid, point, broken)
+            inside += self.pool.add(replace(cuts, intercept=cuts.intercept - _MEND_MARGIN * point.cap[cuts.cells]))
+        for reach in (2, 6):
+            labels = caps.formulation.online.status.labels[~binary_dilation(broken.any(axis=1), iterations=reach), :, 0]
+            labels = labels[labels >= 0]
+            found = self.engine.commit(self.pool.groups + inside, fixed=(labels, point.x[labels]), nodes=_NODES)
+            if found.found:
+                break
+        self.engine.forget(inside)
+        if found.found and found.cost < self.best.cost:
+            self._try("repair", found, mends)
+
+    def _polish(self) -> None:
+        """Search among the statuses on which the best secure schedule and the relaxation disagree."""
+        engine = self.engine
+        for _ in range(_NEIGHBOURHOODS):
+            relaxed, before = self.pool.lift(), self.best
+            if not relaxed.found or relative_gap(before.cost, relaxed.cost) <= engine.gap:
+                return
+            ours = np.round(before.x[engine.integers])
+            same = np.abs(ours - relaxed.x[engine.integers]) < 0.1
+            found = engine.commit(
+                self.pool.groups, start=before.x, fixed=(engine.integers[same], ours[same]), nodes=_NODES
+            )
+            if relative_gap(before.cost, found.cost) > engine.gap / 2:
+                self._try("neighbourhood", found)
+            if self.best is before:
+                return
 
     def _whole(self, x: Floats) -> Floats:
         x = x.copy()
         x[self.engine.integers] = np.round(x[self.engine.integers])
         return x
 
-    def _redispatch(self, found: Outcome, point: Point) -> None:
-        """With the commitment fixed, hold every trip under its cap. Where inertia is continuous, iterate."""
-        engine, caps, own = self.engine, self.caps, []
+    def _redispatch(self, found: Outcome, point: Point) -> bool:
+        """With the commitment fixed, hold every trip under its cap if that can be done. Continuous inertia iterates."""
+        engine, caps, own, secure = self.engine, self.caps, [], False
         self.last = found
         wanted = (point.loss > 0.8 * point.cap) & (caps.largest > point.cap)
         for attempt in range(_DISPATCH_ROUNDS):
@@ -222,79 +233,24 @@ class MachineLoop:
             inside = 0.0 if self.discrete or not attempt else min(1e-6 * 2.0**attempt, 1e-2)
             for grid in caps.grids:
                 cuts = caps.tangents(grid, point, wanted)
-                own += self._add(replace(cuts, intercept=cuts.intercept - inside * point.cap[cuts.cells]))
+                own += self.pool.add(replace(cuts, intercept=cuts.intercept - inside * point.cap[cuts.cells]))
                 survivors = caps.survivors(grid, point)
                 own += [] if survivors is None else [engine.add(survivors)]
-            outcome = engine.dispatch(own + ([] if self.discrete else self.cuts), found.x)
+            outcome = engine.dispatch(own + ([] if self.discrete else self.pool.cuts), found.x)
             if not outcome.found:
                 break
             point = caps.point(outcome.x)
             wanted = point.loss - point.excused > point.cap * _OVER + 1e-9
             orphaned = (point.cap == 0).any() and caps.system.settings.penalty is None
-            if not (wanted & (point.cap > 0)).any() and not orphaned:
+            secure = not (wanted & (point.cap > 0)).any() and not orphaned
+            if secure:
                 self._record("re-dispatch", outcome.cost, point, 0)
                 self.best = outcome if outcome.cost < self.best.cost else self.best
                 break
             if orphaned and self.discrete:
                 break
         engine.forget(own)
-
-    def _cut(self, point: Point, tolerance: float) -> int:
-        """Add a tangent for the trips that are over their cap, and copy it to where else it may bind."""
-        caps, count = self.caps, 0
-        loss = point.loss - point.excused
-        for grid in caps.grids:
-            survivors = caps.survivors(grid, point)
-            if survivors is not None:
-                self.valid.append(self.engine.add(survivors))
-                count += 1
-            found = caps.tangents(grid, point, loss > 0.7 * point.cap * np.maximum(point.on, 0.3))
-            excess = self._excess(found, point, loss)
-            chosen: list[Tangents] = []
-            while len(found) and excess.max() > tolerance:
-                worst = int(excess.argmax())
-                alike = self._alike(found, worst)
-                chosen.append(self._copies(found, worst, point))
-                # Trips that this cut already holds back by most of their excess need none of their own.
-                same = replace(found, intercept=np.full(len(found), found.intercept[worst]))
-                held = self._excess(replace(same, slopes=np.tile(found.slopes[worst], (len(found), 1))), point, loss)
-                excess[alike[found.step, found.trip] & (held >= 0.7 * excess)] = 0.0
-                excess[worst] = 0.0
-            if chosen:
-                fields = (
-                    np.concatenate([getattr(c, name) for c in chosen])
-                    for name in ("step", "trip", "intercept", "slopes")
-                )
-                self.cuts += self._add(Tangents(grid, *fields))
-            count += len(chosen)
-        return count
-
-    def _excess(self, cuts: Tangents, point: Point, loss: Floats) -> Floats:
-        """By how much of the cap each row is broken. A unit that is partly on gets that part of the intercept."""
-        off = 1 - point.on[cuts.cells]
-        room = self.caps.room(cuts, point) - off * (cuts.intercept - self.caps.released(cuts))
-        return (loss[cuts.cells] - room) / point.cap[cuts.cells]
-
-    def _alike(self, cuts: Tangents, row: int) -> Flags:
-        """Step x area trip: the trips that disturb the grid in the same way, and so share this cap."""
-        grid, trips, trip = cuts.grid, self.caps.system.trips, cuts.trip[row]
-        weight, own = trips.partner_weight[:, grid.area.trips], np.zeros((len(trips.island), 1), bool)
-        own[grid.area.steps] = True
-        place = (grid.trip_node == grid.trip_node[trip]) & (grid.partner_node == grid.partner_node[trip])
-        return own & place & (weight == weight[cuts.step[row], trip]) & trips.possible[:, grid.area.trips]
-
-    def _copies(self, cuts: Tangents, row: int, point: Point) -> Tangents:
-        step, trip = np.nonzero(self._alike(cuts, row))
-        copies = replace(cuts[np.full(len(step), row)], step=step, trip=trip)
-        return copies[self.caps.largest[copies.cells] > _NEARLY * self.caps.room(copies, point)]
-
-    def _add(self, cuts: Tangents) -> list[int]:
-        if not len(cuts):
-            return []
-        rows, origin = self.caps.rows(cuts)
-        group = self.engine.add(rows)
-        self.added[group] = Added(cuts, origin)
-        return [group]
+        return secure
 
     def _record(self, stage: str, cost: float, point: Point, cuts: int) -> None:
         worst = self.caps.worst(point)

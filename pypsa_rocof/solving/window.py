@@ -19,7 +19,8 @@ from pypsa_rocof.settings import Settings
 from pypsa_rocof.solving.build import Problem, Request, build
 from pypsa_rocof.solving.engine import INFEASIBLE, Outcome
 from pypsa_rocof.solving.ledger import Ledger, describe_shortfall, read_ledger, read_shortfall
-from pypsa_rocof.solving.machine import INSECURE, Added, MachineLoop
+from pypsa_rocof.solving.machine import INSECURE, MachineLoop
+from pypsa_rocof.solving.pool import Added
 from pypsa_rocof.solving.search import Search, search_once
 from pypsa_rocof.solving.state import restored
 
@@ -64,7 +65,7 @@ def _search(problem: Problem, settings: Settings, request: Request) -> tuple[Sea
     if settings.model_name != "machine":
         return search_once(problem.engine, problem.formulation, problem.groups), {}
     loop = MachineLoop(problem.engine, problem.formulation, problem.groups, request.max_rounds)
-    return loop.run(), loop.added
+    return loop.run(), loop.pool.added
 
 
 def _write(n: pypsa.Network, problem: Problem, outcome: Outcome, request: Request) -> None:

@@ -1,0 +1,118 @@
+"""The extra rows of the ``machine`` loop: which tangents to add, where to copy them, and when to move them."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pypsa_rocof.arrays import Flags, Floats, Ints
+from pypsa_rocof.solving.caps import Caps, Point, Tangents
+from pypsa_rocof.solving.engine import Engine, Outcome
+from pypsa_rocof.solving.lifting import Lifting
+
+_NEARLY = 0.85  # a cut is copied to the steps and trips whose loss can reach this much of it
+
+
+@dataclass(frozen=True, eq=False)
+class Added:
+    """Tangents in the engine, kept for their duals."""
+
+    tangents: Tangents
+    origin: Ints
+
+
+class CutPool:
+    """Groups of rows in the engine, by how far they can be trusted."""
+
+    def __init__(self, engine: Engine, caps: Caps, groups: Collection[int]) -> None:
+        self.engine, self.caps = engine, caps
+        self.valid = list(groups)  # rows that cut off no secure optimum
+        self.strong: list[int] = []  # likewise, but of no use once the statuses are whole
+        self.cuts: list[int] = []
+        self.lifted: list[int] = []  # lifted from the cuts, and as heuristic as they are
+        self.lifting = Lifting(engine, caps.formulation)
+        self.added: dict[int, Added] = {}
+
+    @property
+    def groups(self) -> list[int]:
+        """Every row that a search for a commitment works under."""
+        return self.valid + self.strong + self.cuts + self.lifted
+
+    def lift(self) -> Outcome:
+        """Solve the relaxation, with the tangents lifted afresh."""
+        self.engine.forget(self.lifted)
+        self.lifted = []
+        relaxed, self.lifted = self.lifting.tighten(self.groups, [self.added[group].tangents for group in self.cuts])
+        return relaxed
+
+    def cut(self, point: Point, tolerance: float) -> int:
+        """Add a tangent for the trips that are over their cap, and copy it to where else it may bind."""
+        caps, count = self.caps, 0
+        loss = point.loss - point.excused
+        for grid in caps.grids:
+            survivors = caps.survivors(grid, point)
+            if survivors is not None:
+                self.valid.append(self.engine.add(survivors))
+                count += 1
+            found = caps.tangents(grid, point, loss > 0.7 * point.cap * np.maximum(point.on, 0.3))
+            excess = self._excess(found, point, loss)
+            chosen: list[Tangents] = []
+            while len(found) and excess.max() > tolerance:
+                worst = int(excess.argmax())
+                alike = self._alike(found, worst)
+                chosen.append(self._copies(found, worst, point))
+                # Trips that this cut already holds back by most of their excess need none of their own.
+                same = replace(found, intercept=np.full(len(found), found.intercept[worst]))
+                held = self._excess(replace(same, slopes=np.tile(found.slopes[worst], (len(found), 1))), point, loss)
+                excess[alike[found.step, found.trip] & (held >= 0.7 * excess)] = 0.0
+                excess[worst] = 0.0
+            if chosen:
+                fields = (
+                    np.concatenate([getattr(c, name) for c in chosen])
+                    for name in ("step", "trip", "intercept", "slopes")
+                )
+                self.cuts += self.add(Tangents(grid, *fields))
+            count += len(chosen)
+        return count
+
+    def _excess(self, cuts: Tangents, point: Point, loss: Floats) -> Floats:
+        """By how much of the cap each row is broken. A unit that is partly on gets that part of the intercept."""
+        off = 1 - point.on[cuts.cells]
+        room = self.caps.room(cuts, point) - off * (cuts.intercept - self.caps.released(cuts))
+        return (loss[cuts.cells] - room) / point.cap[cuts.cells]
+
+    def _alike(self, cuts: Tangents, row: int) -> Flags:
+        """Step x area trip: the trips that disturb the grid in the same way, and so share this cap."""
+        grid, trips, trip = cuts.grid, self.caps.system.trips, cuts.trip[row]
+        weight, own = trips.partner_weight[:, grid.area.trips], np.zeros((len(trips.island), 1), bool)
+        own[grid.area.steps] = True
+        place = (grid.trip_node == grid.trip_node[trip]) & (grid.partner_node == grid.partner_node[trip])
+        return own & place & (weight == weight[cuts.step[row], trip]) & trips.possible[:, grid.area.trips]
+
+    def _copies(self, cuts: Tangents, row: int, point: Point) -> Tangents:
+        step, trip = np.nonzero(self._alike(cuts, row))
+        copies = replace(cuts[np.full(len(step), row)], step=step, trip=trip)
+        return copies[self.caps.largest[copies.cells] > _NEARLY * self.caps.room(copies, point)]
+
+    def add(self, cuts: Tangents) -> list[int]:
+        """Hand tangents to the engine, and return their group if there are any."""
+        if not len(cuts):
+            return []
+        rows, origin = self.caps.rows(cuts)
+        group = self.engine.add(rows)
+        self.added[group] = Added(cuts, origin)
+        return [group]
+
+    def anchor(self, point: Point) -> None:
+        """Raise the tangents that lie under the true cap at a schedule, so that they do not wrongly cut it off."""
+        for group in list(self.cuts):
+            cuts = self.added[group].tangents
+            cap = point.cap[cuts.cells]
+            under = np.where(np.isfinite(cap), np.maximum(cap - self.caps.room(cuts, point), 0.0), 0.0)
+            if under.max() > 1e-7:
+                self.engine.forget([group, *self.lifted])
+                self.cuts.remove(group)
+                self.cuts += self.add(replace(cuts, intercept=cuts.intercept + under))
+                self.lifted = []
