@@ -9,7 +9,7 @@ import pypsa
 import pypsa_rocof as pr
 
 n = pr.cases.rts24()
-n.set_snapshots(n.snapshots[: int(sys.argv[1]) if len(sys.argv) > 1 else 6])
+n.set_snapshots(n.snapshots[17:][: int(sys.argv[1]) if len(sys.argv) > 1 else 4])  # the evening peak
 security = pr.FrequencySecurity(model="coi", frequency=60, rocof_limit=0.5)
 hydro = n.generators.index[n.generators["carrier"] == "hydro"]
 

@@ -1,5 +1,6 @@
 """Shared set-up. PYPSA_ROCOF_SEMANTICS=v1 runs the tests under linopy's strict alignment."""
 
+import gc
 import logging
 import os
 from pathlib import Path
@@ -22,6 +23,10 @@ for library in ("pypsa", "linopy"):
     logging.getLogger(library).setLevel(logging.ERROR)
 if os.environ.get("PYPSA_ROCOF_SEMANTICS"):
     linopy.options["semantics"] = os.environ["PYPSA_ROCOF_SEMANTICS"]
+
+# Building a model makes many small objects, and collecting after every few hundred is a good part of its time.
+gc.freeze()
+gc.set_threshold(100_000)
 
 REFERENCE = Path(__file__).resolve().parents[2] / "shared" / "reference"
 

@@ -57,7 +57,7 @@ def test_an_hvdc_trip_hits_both_islands(sender, flow):
 
 def test_an_hvdc_link_within_an_island_is_a_loss_at_one_end_and_a_surplus_at_the_other():
     n, security = random_network(2, buses=6, load=0.5), rules("machine", rocof_limit=0.8)
-    n.add("Link", "hvdc", bus0="b0", bus1="b3", p_nom=3000, efficiency=0.97, marginal_cost=-60, contingency=True)
+    n.add("Link", "hvdc", bus0="b0", bus1="b3", p_nom=9000, efficiency=0.97, marginal_cost=-60, contingency=True)
     check = pr.solve(n, security).assessment
     flow, online = (
         n.links_t.p0.loc[0, "hvdc"],

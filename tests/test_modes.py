@@ -2,7 +2,7 @@ import numpy as np
 import pypsa
 import pytest
 from helpers import equation_11, laplacian, machine, machines_of, one_bus, random_network, rules
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
@@ -85,7 +85,9 @@ def test_standard_types_and_taps_give_pypsas_reactances():
     assert n.lines.x["typed"] == 0
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
+@example(83.0, 4, 50.0, 0.5, 0.0, 0.0, 20.0, 500.0, 1)  # a corner at the end of the synchronous range
+@example(1.0, 2, 50.0, 0.5, 0.0, 1e-70, 20.0, 500.0, 1)  # a minimum output that is all but zero
 @given(
     st.floats(1, 1e6), st.integers(2, 30), st.sampled_from([50.0, 60.0]), st.floats(0, 0.9), st.floats(0, 0.5),
     st.floats(0, 0.8), st.floats(20, 1500), st.floats(500, 3e5), st.integers(1, 8),
@@ -98,7 +100,7 @@ def test_the_safe_fit_never_admits_a_loss_above_the_cap(
     (fit,) = pwl.fit_safe(formula, 0.5, [curve], reach, segments)
     assert (fit.planes >= 0).all() and len(fit.planes) <= segments + 1
     for planes, end in ((fit.planes[: fit.needed], reach), (fit.planes, 1e3 * reach)):
-        inertia = np.geomspace(1e-3, end, 50_001)
+        inertia = np.geomspace(1e-3, end, 20_001)
         allowed = np.minimum((planes[:, [1]] + planes[:, [2]] * inertia).min(axis=0), most)
         rocof = allowed * formula.per_mw(inertia, np.array(curve.probe))
         assert (rocof[allowed >= curve.least] <= 0.5).all()

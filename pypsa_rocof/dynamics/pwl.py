@@ -73,6 +73,7 @@ def fit_safe(formula: TwoModes, limit: float, curves: Sequence[Curve], reach: fl
     per_mws = formula.frequency / (2 * limit)
     most = max(curve.most for curve in curves)
     grid, blurred = _grid(formula, 1e-4 * min(reach, most * per_mws), max(reach, 4 * formula.buses * most * per_mws))
+    grid = np.union1d(grid, [reach])  # the last piece that is always used ends here
     fits: list[Fit] = []
     for start in range(0, len(curves), 64):
         some = curves[start : start + 64]
@@ -102,8 +103,9 @@ class _Minorant:
         top = min(reach, grid[-1])
         bottom = float(np.clip(grid[np.argmax(cap >= curve.least)], 0.15 * top, 0.75 * top))
         self.span = (bottom, top)
-        self.knots = np.r_[0.0, np.linspace(bottom, top, segments + 1)[1:], [grid[-1]] * int(grid[-1] > top)]
-        self.needed = segments
+        # Knots lie on the grid, because the check in `finish` would miss a corner between two of its points.
+        inner = np.unique(grid[np.searchsorted(grid, np.linspace(bottom, top, segments + 1)[1:])])
+        self.knots, self.needed = np.r_[0.0, inner, [grid[-1]] * int(grid[-1] > top)], len(inner)
 
         ceiling = np.maximum(cap, curve.least)
         edges = np.r_[np.linspace(0, top, _BINS + 1), np.geomspace(top, grid[-1], _BINS // 2), self.knots]

@@ -50,7 +50,8 @@ class Lifting:
             units.reserve_max, times(units.high - units.low * units.by_status, units.p_nom_max)
         )
         self.most_reserve = np.where(units.low < 0, units.reserve_max, self.most_reserve)
-        self.eligible = formulation.online.switched & (system.trips.least == 0) & (system.trips.partner_weight == 0)
+        whole = np.isin(formulation.online.on.labels, engine.integers).any(axis=2)  # not so if it is linearised
+        self.eligible = whole & (system.trips.least == 0) & (system.trips.partner_weight == 0)
 
     def tighten(self, groups: Collection[int], tangents: Sequence[Tangents] = ()) -> tuple[Outcome, list[int]]:
         """Solve the relaxation, cutting until that stops paying. Return it with the cuts that still matter."""

@@ -193,7 +193,7 @@ class MachineLoop:
             inside += self.pool.add(replace(cuts, intercept=cuts.intercept - _MEND_MARGIN * point.cap[cuts.cells]))
         for reach in (2, 6):
             labels = caps.formulation.online.status.labels[~binary_dilation(broken.any(axis=1), iterations=reach), :, 0]
-            labels = labels[labels >= 0]
+            labels = np.intersect1d(labels, self.engine.integers)
             found = self.engine.commit(self.pool.groups + inside, fixed=(labels, point.x[labels]), nodes=_NODES)
             if found.found:
                 break

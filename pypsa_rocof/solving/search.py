@@ -64,6 +64,7 @@ def _round_units(
 ) -> tuple[Outcome, Fixed]:
     """Round the largest fractional unit over the whole horizon, the cheapest of three ways, and solve again."""
     labels = formulation.online.status.labels[..., 0]
+    labels = np.where(np.isin(labels, engine.integers), labels, -1)
     size = np.minimum(formulation.system.units.most_mva.max(axis=0), 1e9) + 1
     for _ in range(_MOST_ROUNDED):
         status = np.where(labels >= 0, point.x[labels], 0.0)

@@ -63,7 +63,11 @@ class Structure:
                 times = (f"{component}-com-up-time", f"{component}-com-down-time", f"{name}-p-fixed-")
                 column, foreign = matrix.column[own], ~self._rows_named(rule, *times)
                 free = (abs(self.by_column[:, column]).T @ foreign == 0) & (matrix.cost[column] >= 0)
-                free &= matrix.integer[column] & (matrix.lower[column] == 0) & (matrix.upper[column] % 1 == 0)
+                free &= (
+                    matrix.integer[column]
+                    & (matrix.lower[column] == 0)
+                    & (matrix.upper[column] == np.floor(matrix.upper[column]))
+                )
                 labels.append(own[free])
                 rows.append(row[free])
         return np.concatenate(labels), np.concatenate(rows)
