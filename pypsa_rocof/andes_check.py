@@ -104,6 +104,7 @@ def compare_with_andes(
 def run_case(case: AndesCase, window: float, duration: float) -> tuple[str, float, str, float]:
     """The status, the worst RoCoF, its bus, and the lowest voltage after the trip."""
     system = to_system(case)
+    system.PFlow.config.tol = 1e-10  # the simulation checks its starting point against its own, tight, tolerance
     if not system.PFlow.run():
         return "power flow did not converge", np.nan, "", np.nan
     config, end = system.TDS.config, EVENT_TIME + duration + window + 3 * _STEP
