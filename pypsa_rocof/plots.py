@@ -79,7 +79,7 @@ def _finish(ax: Axes, ylabel: str, *, thousands: bool = False) -> Axes:
     if thousands and max(map(abs, ax.get_ylim())) >= 1000:
         ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
     entries = len(ax.get_legend_handles_labels()[0])
-    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=min(max(entries, 1), 4), borderaxespad=0.2)
+    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=min(max(entries, 1), 5), borderaxespad=0.2)
     return ax
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import machine, one_bus, optimise, rules, upstream_bug, with_schedule
+from helpers import OLD_PYPSA, machine, one_bus, optimise, rules, upstream_bug, with_schedule
 
 import pypsa_rocof as pr
 
@@ -121,8 +121,12 @@ def test_a_battery_emulates_inertia_within_its_headroom_and_charge(charge, inert
 
 
 @pytest.mark.parametrize("model", ["coi", "machine"])
-def test_a_modular_plant_loses_one_module(model):
+def test_a_modular_plant_loses_one_module(model, caplog):
     n = machine(one_bus(150, flywheels=0), "plant", p_nom=1000, p_nom_mod=100, stand_by_cost=1, inertia_constant=6.0)
+    if OLD_PYPSA:
+        optimise(n, rules("none"))
+        assert "whole plant's minimum output" in caplog.text
+        n.generators.loc["plant", ["p_nom_extendable", "p_nom_min", "p_nom_max"]] = [True, 1000.0, 1000.0]
     check = solved(n, rules(model, damping=0)).assessment
     # 100 MW needs 2,500 MWs left: five more modules.
     assert n.generators_t.status.loc[0, "plant"] == 6 and check.trips["mw"].tolist() == [100]

@@ -27,13 +27,8 @@ def check_model(n: pypsa.Network, system: System) -> None:
                 f"The island of '{area.name}' is joined by synchronous_area and not by lines, so it has no reactances "
                 f"for the '{settings.model_name}' model. Use model='coi', or model the grid with lines."
             )
-    branches = (system.buses.lines, system.buses.transformers)
-    inactive = [name for table in branches for name in table.names[~table.switch("active")]]
-    if inactive and pypsa.__version__.startswith("1.2."):
-        system.notes.append(
-            f"PyPSA {pypsa.__version__} keeps the inactive branches {listing(inactive)} in its voltage law, so "
-            "flows and cost may be wrong. Remove them with n.remove, or use PyPSA 1.4."
-        )
+    if pypsa.__version__.startswith("1.2."):
+        _note_upstream_faults(system)
     idle = units.machine & units.by_status & (units.p_min_pu <= 0) & (units.p_max_pu >= 0) & ~units.condenser
     if idle.any() and (settings.model_name != "none" or system.floor.any()):
         free = (idle & (np.nan_to_num(units.gather("stand_by_cost", result=False)) <= 0)).any(axis=0)
@@ -42,6 +37,23 @@ def check_model(n: pypsa.Network, system: System) -> None:
                 f"{listing(units.label[free])} can be on at 0 MW with no running cost, which gives free inertia. "
                 "Set p_min_pu or stand_by_cost unless that is meant."
             )
+
+
+def _note_upstream_faults(system: System) -> None:
+    units, release = system.units, f"PyPSA {pypsa.__version__}"
+    branches = (system.buses.lines, system.buses.transformers)
+    inactive = [name for table in branches for name in table.names[~table.switch("active")]]
+    if inactive:
+        system.notes.append(
+            f"{release} keeps the inactive branches {listing(inactive)} in its voltage law, so flows and cost may be "
+            "wrong. Remove them with n.remove, or use PyPSA 1.4."
+        )
+    stiff = (units.modular & ~units.extendable & (units.p_min_pu > 0)).any(axis=0)
+    if stiff.any():
+        system.notes.append(
+            f"{release} asks the whole plant's minimum output of each module of {listing(units.label[stiff])}. "
+            "Make it extendable with p_nom_min = p_nom_max, or use PyPSA 1.4."
+        )
 
 
 def _most_inertia(system: System) -> Floats:
