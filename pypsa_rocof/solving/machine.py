@@ -30,6 +30,7 @@ _DISPATCH_ROUNDS = 40
 _MENDS, _MEND_MARGIN = 3, 0.015
 _NEIGHBOURHOODS = 4
 _NODES = 100
+_CLOSE = 0.01  # a search that starts this near its bound can finish, and gets ten times the nodes
 _TOO_MANY = 1500  # integers: a short branch and bound would get no further than its root
 _POLISH_ROUNDS = 2  # more commitments after the first secure one
 _CUT_TOLERANCE = 2e-3  # a relaxation this far over a cap is not worth another cut
@@ -120,7 +121,8 @@ class MachineLoop:
                 if short and (futile or search.mip_gap <= engine.gap):
                     return
             start, steered = self.best.x if self.best.found else None, bool(self.pool.cuts) or near is not None
-            found = engine.commit(self.pool.groups, start=start, fixed=near, nodes=_NODES if short else None)
+            nodes = _NODES * (10 if search.mip_gap < _CLOSE else 1)
+            found = engine.commit(self.pool.groups, start=start, fixed=near, nodes=nodes if short else None)
             if not found.found:
                 return
             if not steered:
