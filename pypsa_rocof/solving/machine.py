@@ -114,6 +114,8 @@ class MachineLoop:
         near: Fixed | None = None
         for _ in range(self.max_rounds):
             short = is_large(engine) and self.best.found
+            if short:  # later cuts may have shut out the start
+                self.pool.anchor(self.caps.point(self.best.x))
             if is_large(engine) and near is None:
                 relaxed = self.pool.lift()
                 search.mip_gap = relative_gap(self.best.cost, relaxed.bound)
