@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -85,6 +86,13 @@ class System:
         self.floor = np.zeros(shape)
         self.loads = Table(n, "Load", steps)
         self.areas = self._areas(n)
+
+    @cached_property
+    def most_mva(self) -> Floats:
+        """Step x source: the most that can be online, infinite for virtual inertia."""
+        most = np.full(self.island.shape, np.inf)
+        most[:, : len(self.units)] = self.units.most_mva
+        return most
 
     def per_island(self, values: Floats, island: Ints | None = None) -> Floats:
         """Sum a step x source array (or one over the leading sources) by island."""

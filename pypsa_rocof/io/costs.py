@@ -14,3 +14,11 @@ def chord(cost: Callable[[float], float], low: float, high: float) -> tuple[floa
     error = max(abs(fixed + slope * p - cost(p)) for p in inside)
     noise = 1e-9 * max(abs(cost(high)), 1.0)
     return float(slope), float(fixed) * (abs(fixed) > noise), float(error) * (error > noise)
+
+
+def chord_note(error: float) -> str:
+    """What to tell the user, given the largest error of any line."""
+    return (
+        "Each cost curve is replaced by the line through its values at minimum and maximum output. "
+        f"The largest error is {error:,.2f} per hour."
+    )

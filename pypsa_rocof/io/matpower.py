@@ -14,7 +14,7 @@ from matpowercaseframes.reader import parse_file
 
 from pypsa_rocof.arrays import Floats
 from pypsa_rocof.errors import InputError, listing
-from pypsa_rocof.io.costs import chord
+from pypsa_rocof.io.costs import chord, chord_note
 from pypsa_rocof.io.pandapower_grid import add_per_unit_branches
 
 logger = logging.getLogger(__name__)
@@ -141,10 +141,7 @@ def _add_generators(n: pypsa.Network, path: Path, gen: pd.DataFrame, costs: Floa
     costs = costs[: len(gen)]
     lines = np.array([chord(_curve(row), a, b) for row, a, b in zip(costs, gen["pmin"], gen["pmax"], strict=True)])
     if lines[:, 2].any():
-        notes.append(
-            "Each cost curve is replaced by the line through its values at minimum and maximum output. "
-            f"The largest error is {lines[:, 2].max():,.2f} per hour."
-        )
+        notes.append(chord_note(lines[:, 2].max()))
     size = gen["pmax"].where(gen["pmax"] > 0, -gen["pmin"]) + 0.0
     switched = (gen["status"] > 0) & (gen["pmin"] >= 0) & (gen["pmax"] > 0)
     n.add(

@@ -14,7 +14,7 @@ from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.columns import UNIT_COLUMNS
 from pypsa_rocof.grid.steps import Steps
 from pypsa_rocof.grid.topology import Buses, Topology
-from pypsa_rocof.io.costs import chord
+from pypsa_rocof.io.costs import chord, chord_note
 from pypsa_rocof.io.pandapower_grid import UNLIMITED_MW, add_branches, add_buses, column, element_names
 
 logger = logging.getLogger(__name__)
@@ -207,10 +207,7 @@ class _Converter:
         if not priced:
             self.notes.append("The net has no costs. The slack gets 1 per MWh and all else 0: set marginal_cost.")
         if error:
-            self.notes.append(
-                "Each cost curve is replaced by the line through its values at minimum and maximum output. "
-                f"The largest error is {error:,.2f} per hour."
-            )
+            self.notes.append(chord_note(error))
         other = [t[~t["et"].isin([*_SOURCES, "storage", "dcline"])] for t in (net.poly_cost, net.pwl_cost)]
         unread = [f"{kind} {index}" for t in other for kind, index in zip(t["et"], t["element"], strict=True)]
         if unread:

@@ -62,9 +62,6 @@ class Caps:
         self.grids = [MachineGrid(system, area) for area in system.areas if len(area.trips) and len(area.sources)]
         self.largest = system.trips.largest
         self.sides = [(loss, possible) for _, loss, possible in magnitudes(system, formulation.online)]
-        self.most = np.zeros(system.island.shape)
-        self.most[:, : len(system.units)] = system.units.most_mva
-        self.most[:, len(system.units) :] = np.inf
 
     def point(self, x: Floats) -> Point:
         """Work out the exact cap of every trip that happens at ``x``."""
@@ -114,7 +111,7 @@ class Caps:
 
     def released(self, cuts: Tangents) -> Floats:
         """What each row adds for a unit that is off, so that slopes below zero cannot bind it."""
-        most = np.minimum(self.most[np.ix_(cuts.step, cuts.grid.area.sources)], 1e4)
+        most = np.minimum(self.system.most_mva[np.ix_(cuts.step, cuts.grid.area.sources)], 1e4)
         return (np.maximum(-cuts.slopes, 0.0) * most).sum(axis=1)
 
     def rows(self, cuts: Tangents) -> tuple[Rows, Ints]:

@@ -44,8 +44,6 @@ class Lifting:
     def __init__(self, engine: Engine, formulation: Formulation) -> None:
         self.engine, self.f = engine, formulation
         system, units = formulation.system, formulation.system.units
-        self.most_mva = np.full(system.island.shape, np.inf)
-        self.most_mva[:, : len(units)] = units.most_mva
         self.most_reserve = np.minimum(
             units.reserve_max, times(units.high - units.low * units.by_status, units.p_nom_max)
         )
@@ -107,7 +105,7 @@ class Lifting:
             weights[rows, own] -= share * lost
             need = loss * scale[:, None] - f.rocof_short.cells(step, trip)
             weights = weights * system.sources.constant[step]
-            yield _Covers(step, trip, need, intercept, weights, f.source_mva[step], self.most_mva[step])
+            yield _Covers(step, trip, need, intercept, weights, f.source_mva[step], system.most_mva[step])
 
         for cuts in tangents:
             cuts = cuts[partly[cuts.cells]]
@@ -116,7 +114,7 @@ class Lifting:
             weights[:, cuts.grid.area.sources] = cuts.slopes
             weights[np.arange(len(step)), trips.unit[trip]] *= 1 - trips.share[step, trip]
             need = f.online.loss.cells(step, trip) - f.rocof_short.cells(step, trip)
-            yield _Covers(step, trip, need, cuts.intercept, weights, f.source_mva[step], self.most_mva[step])
+            yield _Covers(step, trip, need, cuts.intercept, weights, f.source_mva[step], system.most_mva[step])
 
     def _broken(self, c: _Covers, x: Floats) -> Rows:
         status = self.f.online.on.cells(c.step, c.trip)
