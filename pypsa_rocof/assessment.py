@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterator
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,16 +15,18 @@ import pypsa
 from pypsa_rocof.arrays import Array, Flags, Floats, Ints
 from pypsa_rocof.dynamics.kron import Reduced
 from pypsa_rocof.dynamics.swing import Case, Measurement, Peaks, peaks
-from pypsa_rocof.errors import InputError, listing
+from pypsa_rocof.errors import InputError
 from pypsa_rocof.grid.reduction import MachineGrid, two_modes
 from pypsa_rocof.grid.schedule import Schedule, read_schedule
 from pypsa_rocof.grid.system import Area, System
+from pypsa_rocof.omissions import coverage_notes, describe_unchecked, unchecked_infeeds, without_machine
 from pypsa_rocof.parallel import completed
 from pypsa_rocof.settings import Settings
 
 logger = logging.getLogger(__name__)
 
 TOLERANCE = 1e-6  # of the limit: a solver's rounding is not a violation
+NO_MACHINE = "(no machine online)"  # the unit of a violation that is no trip
 _TASK_SIZE = 200_000  # trips x nodes in one task of an executor
 
 
@@ -45,6 +47,11 @@ class Assessment:
         Whether any status was between off and on.
     notes
         What qualifies the verdict.
+    no_machine
+        A row for each ``snapshot`` and ``island`` that has machines and serves ``mw`` of load with none online.
+    unchecked
+        A row for each infeed that is no contingency, though it is larger than every loss checked in its island:
+        ``component``, ``name``, ``bus``, and the ``snapshot``, ``mw`` and ``largest_checked`` at its largest.
     """
 
     security: Settings
@@ -59,36 +66,58 @@ class Assessment:
     machines_online: pd.DataFrame
     fractional: bool
     notes: tuple[str, ...]
+    no_machine: pd.DataFrame = field(default_factory=pd.DataFrame)
+    unchecked: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def worst(self) -> float:
-        """The largest RoCoF of any trip."""
-        return float(np.max(self.trips["rocof"].to_numpy(), initial=0.0))
+        """The largest RoCoF of any trip; infinite if load is served with no machine online."""
+        return np.inf if len(self.no_machine) else float(np.max(self.trips["rocof"].to_numpy(), initial=0.0))
 
     @property
     def violations(self) -> pd.DataFrame:
-        """The rows of ``trips`` that are over their limit, worst first."""
-        within = self.trips["rocof"] <= self.trips["limit"] * (1 + TOLERANCE)
-        return self.trips[~within].sort_values("rocof", ascending=False, kind="stable").reset_index(drop=True)
+        """The rows of ``trips`` that are over their limit, worst first, after a row for each one of ``no_machine``."""
+        over = self._trips_over()
+        if not len(self.no_machine):
+            return over
+        rows = self.no_machine.assign(unit=NO_MACHINE, bus=self.no_machine["island"], time=0.0, machine="")
+        rows = rows.assign(rocof=np.inf, coi=np.inf, two_mode=np.inf)[over.columns]
+        return pd.concat([rows, over], ignore_index=True) if len(over) else rows
 
     @property
     def secure(self) -> bool:
-        """Whether every trip is within its limit, by the linear machine model."""
-        return bool(self.violations.empty)
+        """Whether there is a trip to check and no violation, by the linear machine model."""
+        return len(self.trips) > 0 and self.violations.empty
+
+    def _trips_over(self) -> pd.DataFrame:
+        within = self.trips["rocof"] <= self.trips["limit"] * (1 + TOLERANCE)
+        return self.trips[~within].sort_values("rocof", ascending=False, kind="stable").reset_index(drop=True)
 
     def __repr__(self) -> str:
+        over, sentences = self._trips_over(), []
+        if len(self.no_machine):
+            row = self.no_machine.iloc[0]
+            more = f" (one of {len(self.no_machine):,} such cases)" * (len(self.no_machine) > 1)
+            sentences.append(
+                f"NOT SECURE: the island of '{row['island']}' serves {row['mw']:,.1f} MW with no machine online at "
+                f"{row['snapshot']}{more}."
+            )
         if self.trips.empty:
-            return "No trip to check: no contingency is running."
-        over = self.violations
-        row = (self.trips if over.empty else over).sort_values("rocof", ascending=False, kind="stable").iloc[0]
-        verdict = "Secure by the machine model: none" if over.empty else f"NOT SECURE: {len(over):,}"
-        effect = f"gives {row['rocof']:.4f} Hz/s at bus '{row['bus']}'"
-        if np.isinf(row["rocof"]):
-            effect = "leaves its island without a machine"
-        return (
-            f"{verdict} of {len(self.trips):,} trips over the limit. The worst, losing {row['mw']:,.1f} MW of "
-            f"'{row['unit']}' at {row['snapshot']}, {effect} (limit {row['limit']:g} Hz/s)."
-        )
+            sentences.append("No trip to check: no contingency is running.")
+        else:
+            row = (self.trips if over.empty else over).sort_values("rocof", ascending=False, kind="stable").iloc[0]
+            verdict = "Secure by the machine model: none" if over.empty else f"NOT SECURE: {len(over):,}"
+            effect = f"gives {row['rocof']:.4f} Hz/s at bus '{row['bus']}'"
+            if np.isinf(row["rocof"]):
+                effect = "leaves its island without a machine"
+            sentences.append(
+                f"{f'{len(over):,}' if sentences else verdict} of {len(self.trips):,} trips over the limit. The worst, "
+                f"losing {row['mw']:,.1f} MW of '{row['unit']}' at {row['snapshot']}, {effect} "
+                f"(limit {row['limit']:g} Hz/s)."
+            )
+        if len(self.unchecked):
+            sentences.append(describe_unchecked(self.unchecked, 3))
+        return " ".join(sentences)
 
 
 def assess(
@@ -154,27 +183,32 @@ def assess_system(
     step, trip = np.nonzero(happens)
     bus = np.where(place >= 0, system.sources.bus[place] if measure == "rotor" else place, trips.bus)[happens]
     names = system.buses.names.to_numpy(object)
-    rows: dict[str, Any] = {"snapshot": steps.snapshots[step % steps.length].to_flat_index()}
+    rows: dict[str, Any] = {"step": step}
     rows |= {"unit": trips.label[trip], "mw": schedule.loss[happens], "bus": names[bus], "time": time[happens]}
     rows |= {"rocof": rocof[happens], "limit": system.at_trips(system.limit)[happens]}
     rows |= {"coi": coi[happens], "two_mode": two_mode[happens], "island": names[system.islands[trips.island[happens]]]}
     if measure == "rotor":
         rows["machine"] = np.where(place >= 0, system.sources.label[place], "")[happens]
-    if steps.has_scenarios:
-        rows["scenario"] = np.array(steps.scenarios, dtype=object)[step // steps.length]
 
     real = np.arange(energy.shape[1]) < system.sources.first_virtual
     largest = np.zeros(system.limit.shape)
     np.maximum.at(largest, (step, trips.island[happens]), size[happens])
     by_island: list[Array] = [system.per_island(energy * real), system.per_island(energy * ~real), largest]
     by_island.append(system.per_island((energy > 0) * real * 1.0).astype(int))
-    notes = (*system.notes, *schedule.notes, *_notes(system, by_island[0] + by_island[1], happens))
+    held = by_island[0] + by_island[1]
+    no_machine, unchecked = map(steps.dated, (without_machine(system, held), unchecked_infeeds(system, largest)))
+    notes = [*system.notes, *schedule.notes, *coverage_notes(system, held)]
+    if not happens.any():
+        notes.append("No contingency is running in any snapshot, so nothing was checked.")
+    if len(unchecked):
+        mend = "Set contingency to True on a generator, link or storage unit to have its trip checked."
+        notes.append(f"{describe_unchecked(unchecked)} {mend}")
     matrices = [steps.table(values, trips.label, "contingency") for values in (rocof, coi, two_mode)]
     rocof_table, coi_table, two_mode_table = matrices
     inertia, virtual, loss, machines = (steps.table(values, system.island_names, "island") for values in by_island)
     return Assessment(
-        system.settings, measure, pd.DataFrame(rows), rocof_table, coi_table, two_mode_table,
-        inertia, virtual, loss, machines, schedule.fractional, tuple(dict.fromkeys(notes)),
+        system.settings, measure, steps.dated(pd.DataFrame(rows)), rocof_table, coi_table, two_mode_table,
+        inertia, virtual, loss, machines, schedule.fractional, tuple(dict.fromkeys(notes)), no_machine, unchecked,
     )  # fmt: skip
 
 
@@ -219,17 +253,3 @@ def _area_peaks(
 
 def _peaks_of_cases(grid: Reduced, cases: list[Case], measurement: Measurement) -> list[Peaks]:
     return [peaks(grid, case, measurement) for case in cases]
-
-
-def _notes(system: System, inertia: Floats, happens: Flags) -> Iterator[str]:
-    if not happens.any():
-        yield "No contingency is running in any snapshot, so nothing was checked."
-    for area in system.areas:
-        bare = area.steps[inertia[area.steps, area.column] == 0]
-        if len(bare) and area.supplies and len(area.sources):
-            yield f"The island of '{area.name}' has no inertia online at {listing(system.steps.labels(bare), 3)}."
-        if area.joined:
-            yield (
-                f"The island of '{area.name}' is joined by synchronous_area and not by lines. It is checked as one "
-                "bus, so differences between its buses are not seen."
-            )

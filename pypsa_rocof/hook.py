@@ -8,8 +8,10 @@ from typing import Any
 
 import pypsa
 
+from pypsa_rocof.constraints.checks import notes_for_bare_hook
 from pypsa_rocof.constraints.formulation import formulate
 from pypsa_rocof.errors import InputError
+from pypsa_rocof.grid.records import Record
 from pypsa_rocof.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -54,7 +56,9 @@ class FrequencySecurity(Settings):
                 "model='machine' needs several solves, so it cannot run as a bare hook. "
                 "Call pypsa_rocof.solve(n, security) instead."
             )
-        for note in dict.fromkeys(formulate(n, self).system.notes):
+        system = formulate(n, self).system
+        Record(n, system).write_after_solve()
+        for note in dict.fromkeys([*system.notes, *notes_for_bare_hook(system)]):
             logger.warning("%s", note)
         if self.penalty is not None:
             logger.warning("The limits are soft, so this schedule may miss them. Check it with assess, or use solve.")

@@ -104,7 +104,7 @@ def island_modes(n: pypsa.Network, *, period: Any = None, scenario: Any = None) 
     """
     # The modes depend on the grid alone: these settings only let the network be read.
     system = System(n, Settings(model="none", frequency=50, rocof_limit=1))
-    frames = [f for f in system.steps.frames if period in (None, f.period) and scenario in (None, f.scenario)]
+    frames = [f for f in system.frames if period in (None, f.period) and scenario in (None, f.scenario)]
     if not frames:
         raise InputError(f"The network has no period {period!r} with scenario {scenario!r}. Name one that it has.")
     found = []

@@ -106,17 +106,16 @@ def schedule_report(n: pypsa.Network, outcome: Result | Assessment) -> str:
     verdict, tone = ("Secure by the machine model", "good") if check.secure else ("Not secure", "bad")
     if check.secure and short:
         verdict, tone = "Within the RoCoF limit, but other rules are missed", "bad"
-    elif check.secure and (check.fractional or check.trips.empty):
-        verdict, tone = (
-            "Within the limit, with fractional statuses" if check.fractional else "No trip to check",
-            "plain",
-        )
+    elif check.secure and check.fractional:
+        verdict, tone = "Within the limit, with fractional statuses", "plain"
+    elif check.trips.empty and check.violations.empty:
+        verdict, tone = "No trip to check", "bad" if short else "plain"
     lines = [str(check).removeprefix("NOT SECURE: ").removeprefix("Secure by the machine model: ")]
     lines[0] = lines[0][:1].upper() + lines[0][1:]
 
     worst = check.trips.loc[(check.trips["rocof"] / check.trips["limit"]).nlargest(_WORST_TRIPS).index]
     lead = "Centre is the centre-of-inertia figure and Two-mode is the Fiedler formula's, both in Hz/s."
-    over = np.arange(len(worst)) < len(check.violations)
+    over = np.arange(len(worst)) < len(check.violations) - len(check.no_machine)
     sections = [_Section("Worst trips", lead, [_table(worst, _TRIP_HEADS, over)])]
     if result is not None:
         if short:
@@ -160,7 +159,10 @@ def study_report(n: pypsa.Network, table: pd.DataFrame, security: Settings | Non
     """The points of a study, and its curves."""
     rows = table.reset_index() if "model" not in table else table
     secure, missing = rows["secure"].astype(bool), rows["cost"].isna()
-    lines = [f"{(~secure & ~missing).sum()} have a trip over the limit, and {missing.sum()} have no schedule."]
+    failing = rows["violations"] > 0
+    lines = [f"{failing.sum()} have a trip over the limit, and {missing.sum()} have no schedule."]
+    if (~secure & ~missing & ~failing).any():
+        lines.append(f"{(~secure & ~missing & ~failing).sum()} have no trip to check.")
     labels = (
         rows[[name for name in ("model", "share", "price", "budget") if name in rows]]
         .astype(str)

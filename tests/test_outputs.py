@@ -74,9 +74,12 @@ def test_nothing_is_overwritten_unasked_or_left_half_written(solved, tmp_path, m
     assert (tmp_path / "mine.txt").exists() and not (tmp_path / "costs.csv").exists()
 
 
-@pytest.mark.parametrize(("output", "verdict"), [({"g": 100}, "Not secure"), ({"backup": 100}, "No trip to check")])
+@pytest.mark.parametrize(
+    ("output", "verdict"),
+    [({"g": 100}, "Not secure"), ({"backup": 100}, "Not secure"), ({"base": 100}, "No trip to check")],
+)
 def test_the_report_never_calls_an_unchecked_schedule_secure(output, verdict):
-    n = with_schedule(machine(one_bus(flywheels=0), "g"), **output)
+    n = with_schedule(machine(machine(one_bus(flywheels=0), "g"), "base", contingency=False), **output)
     assert f"<h1>{verdict}</h1>" in report.schedule_report(n, pr.assess(n, rules()))
 
 

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import pypsa
 
 from pypsa_rocof import limits
 from pypsa_rocof.arrays import Flags, Floats
 from pypsa_rocof.constraints.linearisation import Planes
-from pypsa_rocof.constraints.rocof import centre_cap
+from pypsa_rocof.constraints.rocof import centre_cap, centre_weight
 from pypsa_rocof.errors import ImpossibleError, InputError, listing
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.units import times
 
+_COMMITMENT_COSTS = ("stand_by_cost", "start_up_cost", "shut_down_cost")
+_NEVER_NAN = ("marginal_cost", "capital_cost", *_COMMITMENT_COSTS, "p_nom", "p_min_pu", "p_max_pu")
 
-def check_model(n: pypsa.Network, system: System) -> None:
+
+def check_model(system: System) -> None:
     """Refuse what has no sound formulation, and note free inertia."""
     units, settings = system.units, system.settings
     mend = "Solve fewer snapshots at a time: pass snapshots=, or horizon= to solve."
@@ -27,6 +32,9 @@ def check_model(n: pypsa.Network, system: System) -> None:
                 f"The island of '{area.name}' is joined by synchronous_area and not by lines, so it has no reactances "
                 f"for the '{settings.model_name}' model. Use model='coi', or model the grid with lines."
             )
+    _refuse_gaps(system)
+    if system.unmet_floors and settings.penalty is not None:
+        system.notes.append(f"The min_inertia of bus {listing(system.unmet_floors)} is missed: it has no machine.")
     if pypsa.__version__.startswith("1.2."):
         _note_upstream_faults(system)
     idle = units.machine & units.by_status & (units.p_min_pu <= 0) & (units.p_max_pu >= 0) & ~units.condenser
@@ -37,6 +45,19 @@ def check_model(n: pypsa.Network, system: System) -> None:
                 f"{listing(units.label[free])} can be on at 0 MW with no running cost, which gives free inertia. "
                 "Set p_min_pu or stand_by_cost unless that is meant."
             )
+
+
+def _refuse_gaps(system: System) -> None:
+    """linopy takes a NaN cost for 0 and drops a NaN limit, so a gap in the data would give power for free."""
+    for table in {port.table.component: port.table for port in system.ports}.values():
+        for column in ("p_set",) if table.component == "Load" else _NEVER_NAN:
+            if column in table.static:
+                used = table.switch("p_nom_extendable") | table.switch("e_nom_extendable") | (column != "capital_cost")
+                used = used & (table.switch("committable") | (column not in _COMMITMENT_COSTS)) & ~table.curved(column)
+                values, varies = table.numbers(column), table.varies(column)
+                if varies.any():
+                    values = np.where(varies, table.series(column), values)
+                table.refuse(np.isnan(values) & used & table.active(), column, values, "Fill the gap with a number.")
 
 
 def _note_upstream_faults(system: System) -> None:
@@ -53,6 +74,22 @@ def _note_upstream_faults(system: System) -> None:
         system.notes.append(
             f"{release} asks the whole plant's minimum output of each module of {listing(units.label[stiff])}. "
             "Make it extendable with p_nom_min = p_nom_max, or use PyPSA 1.4."
+        )
+
+
+def notes_for_bare_hook(system: System) -> Iterator[str]:
+    """What ``solve`` sees to, but ``n.optimize`` does not."""
+    undecided = system.branches.name[system.branches.undecided]
+    if len(undecided):
+        yield (
+            f"The branches {listing(undecided)} may be built to nothing, yet the frequency rows count on them. Check "
+            "the result with assess, give them an s_nom_min, or use solve, which solves again without those not built."
+        )
+    shorted = {name for t in system.topologies for name in t.branches.label[t.branches.reactance == 0]}
+    if shorted:
+        yield (
+            f"{listing(sorted(shorted))} has no reactance, so PyPSA may fail or hang when it works out the angles "
+            "after the solve. Give it a small x, or use solve."
         )
 
 
@@ -73,6 +110,11 @@ def check_reachable(system: System, planes: Planes | None, *, whole_status: bool
     units, trips, settings = system.units, system.trips, system.settings
     if settings.penalty is not None:
         return
+    if system.unmet_floors:
+        raise ImpossibleError(
+            f"Bus {listing(system.unmet_floors)} has a min_inertia, but its island has no machine and no virtual "
+            "inertia. Clear it, add a machine, or join the bus to one with synchronous_area."
+        )
     most = _most_inertia(system)
     if (system.floor > most * (1 + 1e-9)).any():
         step, island = np.argwhere(system.floor > most * (1 + 1e-9))[0]
@@ -90,7 +132,7 @@ def check_reachable(system: System, planes: Planes | None, *, whole_status: bool
     own = np.where(trips.constant, trips.size, 0.0) * (units.mva_per_mw * units.machine)[:, unit]
     own = np.where(trips.constant, own, np.where(sized, units.most_mva[:, unit], 0.0) * trips.share)
     own, total = own * units.inertia_constant[:, unit], np.where(sized, system.at_trips(most), 0.0)
-    cap = centre_cap(system) * (total - own) / np.maximum(np.abs(1 + trips.partner_weight), 1e-12)
+    cap = centre_cap(system) * (total - own) / np.maximum(centre_weight(system), 1e-12)
     if planes is not None:
         scale, intercept, slope, lost = np.moveaxis(planes.values, 3, 0)
         room = intercept + slope * total[..., None] - lost * own[..., None]

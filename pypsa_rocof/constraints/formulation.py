@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
 import pypsa
 
 from pypsa_rocof.constraints.checks import check_model, check_reachable
 from pypsa_rocof.constraints.inertia import Inertia, define_inertia
 from pypsa_rocof.constraints.linearisation import Planes, linearise
 from pypsa_rocof.constraints.online import Online, define_online
+from pypsa_rocof.constraints.presence import define_presence
 from pypsa_rocof.constraints.reserve import Reserve, define_reserve
 from pypsa_rocof.constraints.rocof import CapRows, define_coi, define_fiedler
 from pypsa_rocof.constraints.rows import Affine, Builder, model_snapshots
 from pypsa_rocof.constraints.shortfall import define_shortfall
 from pypsa_rocof.constraints.virtual import define_bought_inertia, define_hosted_inertia
 from pypsa_rocof.errors import InputError
+from pypsa_rocof.grid.records import has_frequency_rows
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.settings import Settings
 
@@ -31,6 +34,7 @@ class Formulation:
     inertia: Inertia
     reserve: Reserve
     rocof_short: Affine
+    machine_short: Affine  # by island: the MW served with no machine online
     cap_rows: CapRows
     planes: Planes | None
 
@@ -40,13 +44,13 @@ def formulate(n: pypsa.Network, settings: Settings) -> Formulation:
     model = n._model
     if model is None:
         raise InputError("The network has no model. Pass the hook as n.optimize(extra_functionality=security).")
-    if "Bus-inertia" in model.variables:
+    if has_frequency_rows(n):
         raise InputError(
             "This model already has the frequency constraints. Apply FrequencySecurity once: solve adds it for you, "
             "so its extra_functionality is for your own constraints only."
         )
-    system = System(n, settings, model_snapshots(model).indexes["snapshot"])
-    check_model(n, system)
+    system = System(n, settings, model_snapshots(model).indexes["snapshot"], planning=True)
+    check_model(system)
     name, whole_status = settings.model_name, not n._linearized_uc
     planes = linearise(system, whole_status=whole_status) if name == "fiedler" else None
     check_reachable(system, planes, whole_status=whole_status)
@@ -63,6 +67,10 @@ def formulate(n: pypsa.Network, settings: Settings) -> Formulation:
         caps = define_fiedler(system, builder, online, inertia.total, short, planes)
     elif name != "none":
         caps = define_coi(system, builder, online, inertia.total, short)
+    source_mva = online.mva.beside(virtual * (1 / sources.constant[:, sources.first_virtual :]))
+    absent = Affine.fixed(np.zeros(system.floor.shape))
+    if name == "machine":
+        absent = define_presence(system, builder, online, source_mva)
     builder.finish()
 
     if planes is not None and (planes.errors["under_estimate"] > 0).any():
@@ -73,5 +81,4 @@ def formulate(n: pypsa.Network, settings: Settings) -> Formulation:
             f"from {worst['inertia_from']:,.0f} to {worst['inertia_to']:,.0f} MWs), so (11) may not hold. "
             "pwl='safe' never does."
         )
-    source_mva = online.mva.beside(virtual * (1 / sources.constant[:, sources.first_virtual :]))
-    return Formulation(system, builder, online, source_mva, inertia, reserve, short, caps, planes)
+    return Formulation(system, builder, online, source_mva, inertia, reserve, short, absent, caps, planes)

@@ -29,6 +29,7 @@ class Online:
     lost_mva: Affine
     on: Affine  # the tripping unit's status where the trip vanishes with it, else 1
     switched: Flags  # where ``on`` is such a status
+    exact: bool  # whether these are what the assessment takes, and nowhere a safe stand-in
 
 
 def existing(system: System, builder: Builder, attribute: str) -> Affine:
@@ -69,10 +70,12 @@ def unit_variable(system: System, builder: Builder, n: pypsa.Network, attribute:
     return Affine.of(np.where(upper > 0, labels, -1))
 
 
-def _helper(system: System, builder: Builder, name: str, chosen: Flags, upper: ArrayLike, **kind: Any) -> Affine:
+def _helper(
+    system: System, builder: Builder, name: str, chosen: Flags, upper: ArrayLike, lower: float = 0.0, **kind: Any
+) -> Affine:
     used, labels = np.flatnonzero(chosen.any(axis=0)), np.full(chosen.shape, -1)
-    bound = np.where(chosen, upper, 0.0)[:, used]
-    labels[:, used] = builder.variable(PREFIX + name, system.units.label[used], bound, **kind).labels[..., 0]
+    bounds = (np.where(chosen, bound, 0.0)[:, used] for bound in (upper, lower))
+    labels[:, used] = builder.variable(PREFIX + name, system.units.label[used], *bounds, **kind).labels[..., 0]
     return Affine.of(np.where(chosen, labels, -1))
 
 
@@ -93,7 +96,9 @@ def define_online(n: pypsa.Network, system: System, builder: Builder) -> Online:
     capacity = committed.where(by_status, built)
 
     follows = units.machine & ~by_status & ~units.must_run
-    spinning = _output_magnitude(n, system, builder, follows, p).where(follows, capacity)
+    magnitude, known = _output_magnitude(n, system, builder, follows, p)
+    spinning, capped = _at_most_capacity(n, system, builder, follows, magnitude, built)
+    spinning = spinning.where(follows, capacity)
     idle = status.where(by_status, units.must_run) * units.idle_mva
     mva = ((spinning * units.mva_per_mw + idle) * units.machine).packed()
 
@@ -105,7 +110,8 @@ def define_online(n: pypsa.Network, system: System, builder: Builder) -> Online:
     one_unit = np.where(constant, trips.size, 0.0) * (units.mva_per_mw * units.machine)[:, unit]
     lost_mva = (mva[:, unit] * (trips.share * trips.possible)).where(~constant, one_unit)
     switched = (by_status & ~units.modular)[:, unit] & ~constant & trips.possible
-    return Online(p, status, capacity, mva, loss, lost_mva, status[:, unit].where(switched, 1.0), switched)
+    exact = known and capped and not constant.any() and bool(np.isfinite(units.p_nom_max[product]).all())
+    return Online(p, status, capacity, mva, loss, lost_mva, status[:, unit].where(switched, 1.0), switched, exact)
 
 
 def _committed_capacity(
@@ -128,8 +134,13 @@ def _committed_capacity(
     return product
 
 
-def _output_magnitude(n: pypsa.Network, system: System, builder: Builder, follows: Flags, p: Affine) -> Affine:
-    """|p|. A machine that can also pump needs a direction, or it would pump and generate at once for the inertia."""
+def _output_magnitude(
+    n: pypsa.Network, system: System, builder: Builder, follows: Flags, p: Affine
+) -> tuple[Affine, bool]:
+    """|p|, and whether it is exact.
+
+    A machine that can also pump needs a direction, or it would pump and generate at once for the inertia.
+    """
     units = system.units
     reversible = follows & (units.p_min_pu < 0) & (units.p_max_pu > 0)
     signed = p * np.where(units.p_max_pu > 0, 1.0, -1.0)
@@ -141,7 +152,7 @@ def _output_magnitude(n: pypsa.Network, system: System, builder: Builder, follow
             "it off while pumping. That is safe but dear. Set p_nom_max, and do not linearise the commitment."
         )
     if not exact.any():
-        return signed
+        return signed, not reversible.any()
     size = np.where(exact, units.p_nom_max, 0.0)
     magnitude = _helper(system, builder, "output_magnitude", exact, np.inf)
     generating = _helper(system, builder, "generating", exact, 1.0, integer=True)
@@ -153,4 +164,25 @@ def _output_magnitude(n: pypsa.Network, system: System, builder: Builder, follow
         ("pumping", magnitude + p - generating * up, "<="),
     ):
         builder.rows(f"output_magnitude-{name}", lhs, sign, units.label, exact)
-    return magnitude.where(exact, signed)
+    return magnitude.where(exact, signed), bool((exact == reversible).all())
+
+
+def _at_most_capacity(
+    n: pypsa.Network, system: System, builder: Builder, follows: Flags, magnitude: Affine, built: Affine
+) -> tuple[Affine, bool]:
+    """min(|p|, p_nom), and whether it is exact: a machine that runs above its p_nom has no more inertia for that."""
+    units = system.units
+    reach = np.maximum(np.abs(units.p_min_pu), np.abs(units.p_max_pu))
+    over = follows & (reach > 1)
+    if not over.any():
+        return magnitude, True
+    exact = over & np.isfinite(units.p_nom_max) & (not n._linearized_uc)
+    spinning = _helper(system, builder, "spinning", over, np.inf, lower=-np.inf)
+    builder.rows("spinning-output", spinning - magnitude, "<=", units.label, over)
+    builder.rows("spinning-size", spinning - built, "<=", units.label, over)
+    if exact.any():
+        size = np.where(exact, units.p_nom_max, 0.0)
+        full = _helper(system, builder, "fully_spinning", exact, 1.0, integer=True)
+        builder.rows("spinning-partly", spinning - magnitude + full * (size * (reach - 1)), ">=", units.label, exact)
+        builder.rows("spinning-fully", spinning - built - full * size + size, ">=", units.label, exact)
+    return spinning.where(over, magnitude), bool((exact == over).all())

@@ -8,6 +8,7 @@ from pypsa_rocof.arrays import Flags, Floats, Ints
 from pypsa_rocof.constraints.linearisation import Planes
 from pypsa_rocof.constraints.online import Online
 from pypsa_rocof.constraints.rows import Affine, Builder
+from pypsa_rocof.dynamics.centre import least_share
 from pypsa_rocof.dynamics.modal import slope
 from pypsa_rocof.grid.system import System
 
@@ -25,6 +26,26 @@ def centre_cap(system: System) -> Floats:
     return system.at_trips(2 * system.limit / system.frequency) / eased
 
 
+def centre_weight(system: System) -> Floats:
+    """Step x trip: the part of a loss that the centre-of-inertia row counts.
+
+    For ``coi`` that is what leaves the island. Under ``machine`` the row must cut off no secure schedule, so it counts
+    only what is sure to show at the buses of the trip.
+    """
+    settings, sources, partner = system.settings, system.sources, system.trips.partner_weight
+    weight = np.abs(1 + partner)
+    if settings.model_name != "machine":
+        return weight
+    weight = weight**2 / (1 + np.abs(partner))
+    for area in system.areas:
+        constant, reactance = (v[np.ix_(area.steps, area.sources)] for v in (sources.constant, sources.reactance))
+        if len(area.sources):
+            stiffness = np.pi * area.frequency / (constant * reactance)[constant > 0]
+            share = least_share(stiffness, settings.damping, settings.window, settings.transient_time)
+            weight[np.ix_(area.steps, area.trips)] *= share
+    return weight
+
+
 def magnitudes(system: System, online: Online) -> list[tuple[str, Affine, Flags]]:
     """The loss of infeed and the loss of demand, each with where it can occur. Together they bound |loss|."""
     trips = system.trips
@@ -36,7 +57,7 @@ def define_coi(system: System, builder: Builder, online: Online, inertia: Affine
     """(13r) and (14b): |p_g| <= 2 limit (E - E_g) / f0."""
     trips = system.trips
     left = inertia.at(trips.island) - online.lost_mva * system.units.inertia_constant[:, trips.unit]
-    room, net = left * centre_cap(system), np.abs(1 + trips.partner_weight)
+    room, net = left * centre_cap(system), centre_weight(system)
     added: CapRows = []
     for suffix, loss, possible in magnitudes(system, online):
         rows = builder.rows(f"rocof-coi{suffix}", loss * net - room - short, "<=", trips.label, possible, dim="trip")

@@ -185,16 +185,33 @@ class Builder:
 
     def charge(self, amount: Affine, price: ArrayLike) -> None:
         """Add a cost per hour, weighted like PyPSA's running costs."""
-        self.costs.append(amount * (np.asarray(price, float) * self.steps.weights[:, None]))
+        self.costs.append(amount * (np.asarray(price, float) * self.steps.hours[:, None]))
 
     def finish(self) -> None:
-        """Put all the costs into the objective at once."""
-        labels = np.concatenate([np.zeros(0, int), *(cost.labels.ravel() for cost in self.costs)])
-        factors = np.concatenate([np.zeros(0), *(cost.factors.ravel() for cost in self.costs)])
+        """Put all the costs into the objective at once. Under a risk preference they join PyPSA's running costs."""
+        chance = self.steps.probability[:, None] * (1 - self.steps.risk_aversion)
+        expected = self._sum([cost * chance for cost in self.costs])
+        if expected is not None:
+            self.model.objective = self.model.objective.expression + expected
+        for order, name in enumerate(self.risk_rows()):
+            own = self._sum([cost[order * self.steps.length : (order + 1) * self.steps.length] for cost in self.costs])
+            if own is not None:
+                row = self.model.constraints[name]
+                raised = row.lhs - own >= row.rhs
+                self.model.remove_constraints(name)
+                self.model.add_constraints(raised, name=name)
+
+    def risk_rows(self) -> list[str]:
+        """PyPSA's rows, one for each scenario, that hold its running cost under the value at risk plus an excess."""
+        names = [f"CVaR-excess-{scenario}" for scenario in self.steps.scenarios]
+        return [name for name in names if name in self.model.constraints]
+
+    def _sum(self, costs: list[Affine]) -> linopy.LinearExpression | None:
+        labels = np.concatenate([np.zeros(0, int), *(cost.labels.ravel() for cost in costs)])
+        factors = np.concatenate([np.zeros(0), *(cost.factors.ravel() for cost in costs)])
         paid = (labels >= 0) & (factors != 0)
-        if paid.any():
-            terms = xr.Dataset({"coeffs": (_TERM, factors[paid]), "vars": (_TERM, labels[paid]), "const": 0.0})
-            self.model.objective = self.model.objective.expression + linopy.LinearExpression(terms, self.model)
+        terms = xr.Dataset({"coeffs": (_TERM, factors[paid]), "vars": (_TERM, labels[paid]), "const": 0.0})
+        return linopy.LinearExpression(terms, self.model) if paid.any() else None
 
     def _coords(self, dim: str, columns: Any) -> xr.Coordinates:
         return self.coords.assign({dim: pd.Index(list(columns), name=dim)})

@@ -11,11 +11,11 @@ from pypsa_rocof.grid.system import System
 
 
 def define_shortfall(system: System, builder: Builder, rule: str, where: Flags, mw_each: ArrayLike = 1.0) -> Affine:
-    """The amount by which a rule may be missed, by trip or (for the floor) by island. Zero without a penalty."""
+    """The amount by which a rule may be missed, by trip or by island. Zero without a penalty."""
     penalty = system.settings.penalty
     if penalty is None or not where.any():
         return Affine.fixed(np.zeros(where.shape))
-    dim, columns = ("island", system.island_names) if rule == "min_inertia" else ("trip", system.trips.label)
+    dim, columns = ("trip", system.trips.label) if rule in ("rocof", "reserve") else ("island", system.island_names)
     short = builder.variable(f"{PREFIX}shortfall-{rule}", columns, np.where(where, np.inf, 0.0), dim=dim)
     builder.charge(short, penalty * np.asarray(mw_each))
     return short

@@ -37,7 +37,7 @@ def define_bought_inertia(system: System, builder: Builder) -> Affine:
     if system.settings.model_name != "machine":
         island = np.where(sources.offered, system.island[:, len(sources) - len(names) :], -1)
         first = np.zeros(shape, int)
-        for frame in steps.frames:
+        for frame in system.frames:
             _, leader, member = np.unique(island[frame.steps[0]], return_index=True, return_inverse=True)
             first[frame.steps] = leader[member]
         follows = sources.offered & (first != np.arange(len(names)))

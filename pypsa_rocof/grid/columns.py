@@ -16,6 +16,8 @@ from pypsa_rocof.grid.tables import Table
 UNIT_COMPONENTS = ("Generator", "Link", "StorageUnit")
 DEFAULT_REACTANCE = 0.3
 DEFAULT_VIRTUAL_CONSTANT = 5.0
+# Written by a solve: see records.py.
+SOLVED_RATING, SOLVED_RATIO, SOLVED_OBJECTIVE = "solved_rated_mva", "solved_mva_per_mw", "solved_objective"
 
 # column: lowest value, highest value, whether 0 is allowed apart from that range, what to give instead
 _RANGES = {

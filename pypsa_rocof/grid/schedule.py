@@ -9,10 +9,13 @@ import pypsa
 
 from pypsa_rocof.arrays import Flags, Floats
 from pypsa_rocof.errors import InputError, listing
+from pypsa_rocof.grid.records import virtual_inertia_is_stale
+from pypsa_rocof.grid.steps import Steps
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.tables import Table, side_by_side
 
 NOISE_MW = 1e-6
+_DISPATCH = (("Generator", "p"), ("StorageUnit", "p"), ("Store", "p"), ("Link", "p0"), ("Process", "p"))
 _WHOLE = 1e-5  # a status this close to a whole number is one
 
 
@@ -70,6 +73,14 @@ def read_schedule(n: pypsa.Network, system: System) -> Schedule:
     return Schedule(p, capacity, units.gather("reserve"), online, loss, lost_share, bool(fractional.any()), notes)
 
 
+def dispatched(n: pypsa.Network, steps: Steps) -> Flags:
+    """By step: whether anything runs. PyPSA leaves zeros in the snapshots that it did not solve."""
+    moving = np.zeros(steps.size, bool)
+    for component, column in _DISPATCH:
+        moving |= (np.abs(Table(n, component, steps).series(column)) > NOISE_MW).any(axis=1)
+    return moving
+
+
 def _require_dispatch(n: pypsa.Network, system: System) -> None:
     model = n._model
     if model is not None and model.status not in ("ok", "initialized"):
@@ -77,15 +88,9 @@ def _require_dispatch(n: pypsa.Network, system: System) -> None:
             f"The network's last solve ended '{model.termination_condition}', so the results in it are left over "
             "from before. Solve it again, or `del n.model` to assess those earlier results on purpose."
         )
-    moving, found = np.zeros(system.steps.size, bool), False
-    for component, column in (("Generator", "p"), ("StorageUnit", "p"), ("Store", "p"), ("Link", "p0")):
-        table = Table(n, component, system.steps)
-        if table.varies(column).any():
-            found = True
-            moving |= (np.abs(table.series(column)) > NOISE_MW).any(axis=1)
-    if not found:
+    if not any(Table(n, component, system.steps).varies(column).any() for component, column in _DISPATCH):
         raise InputError("The network has no schedule. Solve it first, or fill generators_t.p and generators_t.status.")
-    empty = ~moving & (np.abs(system.demand()) > 1e-4)
+    empty = ~dispatched(n, system.steps) & (np.abs(system.demand()) > 1e-4)
     if empty.any():
         raise InputError(
             f"The network has load but no dispatch at {listing(system.steps.labels(np.flatnonzero(empty)), 3)}: "
@@ -144,9 +149,7 @@ def _virtual_mva(n: pypsa.Network, system: System, notes: list[str]) -> Floats:
     hosted = np.minimum(np.nan_to_num(units.gather("virtual_inertia")), units.virtual_max)[:, sources.hosts]
     held = np.hstack([hosted, np.nan_to_num(system.buses.table.only(sources.sites).series("virtual_inertia"))])
     held[held < NOISE_MW] = 0.0
-    model = n._model
-    replaced = model is not None and model.status == "ok" and "Bus-inertia" not in model.variables
-    if held.any() and replaced:
+    if held.any() and virtual_inertia_is_stale(n):
         notes.append("The virtual inertia in the network is not counted: its last solve was made without the hook.")
         held[:] = 0.0
     elif held.any() and system.settings.virtual_inertia is None and held[:, len(sources.hosts) :].any():

@@ -16,7 +16,7 @@ from pypsa_rocof.errors import InputError, listing
 
 @dataclass(frozen=True)
 class Frame:
-    """The steps of one scenario and one investment period, which share a grid."""
+    """Steps of one scenario and one investment period."""
 
     scenario: Any
     period: Any
@@ -50,6 +50,7 @@ class Steps:
         chances = n.scenario_weightings["weight"].loc[self.scenarios] if n.has_scenarios else [1.0]
         self.probability = np.repeat(np.asarray(chances, float), self.length)
         self.weights = self.hours * self.probability
+        self.risk_aversion = float(n.risk_preference["omega"]) if n.has_risk_preference else 0.0
         self.period = None if periods is None else np.tile(periods.to_numpy(), len(self.scenarios))
 
         spans: dict[Any, Ints] = {None: np.arange(self.length)}
@@ -76,6 +77,14 @@ class Steps:
     def table(self, values: Any, columns: Any, name: str = "name") -> pd.DataFrame:
         """Label a step x column array."""
         return pd.DataFrame(np.array(values), index=self.index, columns=pd.Index(list(columns), name=name))
+
+    def dated(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Turn a table's column ``step`` into ``snapshot``, and add ``scenario`` where there are scenarios."""
+        step = table["step"].to_numpy(int)
+        table = table.assign(step=self.snapshots[step % self.length].to_flat_index())
+        if self.has_scenarios:
+            table["scenario"] = np.array(self.scenarios, dtype=object)[step // self.length]
+        return table.rename(columns={"step": "snapshot"})
 
     def profile(self, name: str, value: float | pd.Series) -> Floats:
         """Spread a setting that is a number or a Series by snapshot over the steps."""

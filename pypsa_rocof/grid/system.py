@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pypsa
 
-from pypsa_rocof.arrays import Flags, Floats, Ints
+from pypsa_rocof.arrays import Array, Flags, Floats, Ints
 from pypsa_rocof.errors import InputError, listing
+from pypsa_rocof.grid.branches import BranchTables
+from pypsa_rocof.grid.buses import Buses
 from pypsa_rocof.grid.columns import check_column_names, checked
+from pypsa_rocof.grid.ports import list_ports
 from pypsa_rocof.grid.sources import list_sources
 from pypsa_rocof.grid.steps import Frame, Steps
-from pypsa_rocof.grid.tables import Table, link_ports
-from pypsa_rocof.grid.topology import Buses, Topology
+from pypsa_rocof.grid.tables import Table, at_step
+from pypsa_rocof.grid.topology import Topology, first_of_group
 from pypsa_rocof.grid.trips import list_trips
 from pypsa_rocof.grid.units import read_units
 from pypsa_rocof.settings import Settings, require_settings
@@ -23,7 +26,7 @@ from pypsa_rocof.settings import Settings, require_settings
 
 @dataclass(frozen=True, eq=False)
 class Area:
-    """One synchronous island in one scenario and period."""
+    """One synchronous island, over the steps of one scenario and period in which the grid is the same."""
 
     name: str
     column: int  # in the step x island arrays
@@ -34,7 +37,8 @@ class Area:
     trips: Ints
     frequency: float
     limit: float  # with the margin taken off
-    supplies: bool  # whether there is any load or link to keep alive
+    supplies: bool  # whether there is anything to keep alive: a load, a link, or whatever else can draw power
+    has_machines: bool  # whether any is installed, available or not
 
     @property
     def steps(self) -> Ints:
@@ -50,10 +54,14 @@ class System:
     """The units, trips and islands of a network over some snapshots. Reading changes nothing in the network.
 
     ``islands`` holds each island's first bus, which names it. ``frequency``, ``limit`` and ``floor`` are step x island,
-    and ``island`` is step x source. ``notes`` collects what the user should be told.
+    and ``island`` is step x source. ``notes`` collects what the user should be told. ``frames`` are the runs of steps
+    that share one of the ``topologies``. With ``planning``, the grid is the one that a model is built on, and else the
+    one that the network's results have built.
     """
 
-    def __init__(self, n: pypsa.Network, settings: Settings, snapshots: Any = None, **periods: bool) -> None:
+    def __init__(
+        self, n: pypsa.Network, settings: Settings, snapshots: Any = None, *, planning: bool = False, **periods: bool
+    ) -> None:
         require_settings(settings)
         self.settings = settings
         self.steps = steps = Steps(n, snapshots, **periods)
@@ -69,12 +77,15 @@ class System:
                 "values with fill_typical_dynamics or --typical-dynamics. " + " ".join(self.notes)
             )
 
-        self.topologies = [Topology(n, self.buses, frame) for frame in steps.frames]
+        self.ports = list_ports(n, steps, self.buses)
+        self.branches = BranchTables(n, self.buses, self.notes, planning=planning)
+        self.frames = [part for frame in steps.frames for part in _split(frame, self.branches.present)]
+        self.topologies = [Topology(self.buses, self.branches.at(int(frame.steps[0]))) for frame in self.frames]
         far_bus = np.where(units.far_bus >= 0, units.far_bus, units.bus)
         first, far_first = np.zeros((steps.size, len(sources)), int), np.zeros((steps.size, len(units)), int)
-        for frame, topology in zip(steps.frames, self.topologies, strict=True):
+        for frame, topology in zip(self.frames, self.topologies, strict=True):
             first[frame.steps], far_first[frame.steps] = topology.island[sources.bus], topology.island[far_bus]
-        heads = [frame.steps[0] for frame in steps.frames]
+        heads = [frame.steps[0] for frame in self.frames]
         self.islands = np.union1d(first[heads], far_first[heads])
         self.island_names = self.buses.names[self.islands]
         self.island = np.searchsorted(self.islands, first)
@@ -85,7 +96,8 @@ class System:
         self.limit = np.full(shape, settings.rocof_limit * (1 - settings.margin))
         self.floor = np.zeros(shape)
         self.loads = Table(n, "Load", steps)
-        self.areas = self._areas(n)
+        self.unmet_floors: list[str] = []  # buses that ask for inertia in an island that can hold none
+        self.areas = self._areas()
 
     @cached_property
     def most_mva(self) -> Floats:
@@ -118,47 +130,66 @@ class System:
         tables = (Table(n, component, self.steps) for component in ("Generator", "Link", "StorageUnit"))
         return any((table.numbers("inertia_constant") > 0).any() for table in tables)
 
-    def _supplied_buses(self, n: pypsa.Network) -> Flags:
-        supplied = np.zeros(len(self.buses.names), bool)
-        supplied[self.buses.find(self.loads, "bus")] = True
-        links = Table(n, "Link", self.steps)
-        for column, _ in link_ports(links) if len(links) else []:
-            found = self.buses.find(links, column, optional=True)
-            supplied[found[found >= 0]] = True
+    def _supplied_buses(self) -> Flags:
+        """Step x bus, with one row if it never changes: where anything is connected that can draw power."""
+        drawing = [
+            (port.gain != 0) if port.number or port.table.component == "Load" else port.most_drawn() > 0
+            for port in self.ports
+        ]
+        supplied = np.zeros((max(map(len, drawing), default=1), len(self.buses.names)), bool)
+        for port, draws in zip(self.ports, drawing, strict=True):
+            step, row = np.nonzero(np.broadcast_to(draws, (len(supplied), len(port.bus))))
+            supplied[step, port.bus[row]] = True
         return supplied
 
-    def _areas(self, n: pypsa.Network) -> list[Area]:
-        settings, supplied = self.settings, self._supplied_buses(n)
+    def _whole_grids(self, topology: Topology, step: int) -> Ints:
+        """The islands as if the branches of no size were there. A part that is cut off keeps its grid's settings."""
+        branches, buses = self.branches, np.arange(len(topology.island))
+        idle = at_step(branches.wired, step) & ~at_step(branches.present, step)
+        return first_of_group(
+            len(buses), np.r_[branches.start[idle], buses], np.r_[branches.end[idle], topology.island]
+        )
+
+    def _areas(self) -> list[Area]:
+        settings, supplied = self.settings, self._supplied_buses()
         stated = {c: checked(self.buses.table, c) for c in ("nominal_frequency", "rocof_limit", "min_inertia")}
         floor = self.steps.profile("min_inertia", 0.0 if settings.min_inertia is None else settings.min_inertia)
         areas = []
-        for frame, topology in zip(self.steps.frames, self.topologies, strict=True):
+        for frame, topology in zip(self.frames, self.topologies, strict=True):
             rows = frame.steps
             tripping = self.trips.island[rows].max(axis=0, initial=-1)
             holds = (self.sources.constant[rows] > 0).any(axis=0)
+            installed = self.island[rows[0], : len(self.units)][self.units.synchronous[rows].any(axis=0)]
+            grid = self._whole_grids(topology, int(rows[0]))
+            draws = _over(supplied, rows).max(axis=0)
+            asks = (_over(stated["min_inertia"], rows) > 0).max(axis=0)
             for column, first_bus in enumerate(self.islands):
                 sources = np.flatnonzero(holds & (self.island[rows[0]] == column))
-                trips = np.flatnonzero(tripping == column)
-                if not len(sources) and not len(trips):
+                trips, machines = np.flatnonzero(tripping == column), column in installed
+                if not len(sources) and not len(trips) and not machines:
                     continue
                 members = np.flatnonzero(topology.island == first_bus)
-                own = {name: self._agreed(name, values, rows, members) for name, values in stated.items()}
+                asks[members] = False
+                own = {"min_inertia": self._agreed("min_inertia", stated["min_inertia"], rows, members)}
                 for name in ("nominal_frequency", "rocof_limit"):
+                    own[name] = self._agreed(name, stated[name], rows, np.flatnonzero(grid == grid[first_bus]))
                     if len(np.unique(own[name])) > 1:
                         raise InputError(f"Bus {name} changes over time at '{self.buses.names[first_bus]}'. Fix it.")
                 frequency = float(np.nan_to_num(own["nominal_frequency"][0], nan=settings.frequency))
                 limit = float(np.nan_to_num(own["rocof_limit"][0], nan=settings.rocof_limit)) * (1 - settings.margin)
-                supplies = bool(supplied[members].any())
-                default = floor[rows] if supplies and len(sources) else 0.0
+                supplies = bool(draws[members].any())
+                default = floor[rows] if supplies and (len(sources) or machines) else 0.0
                 self.frequency[rows, column], self.limit[rows, column] = frequency, limit
                 self.floor[rows, column] = np.where(np.isnan(own["min_inertia"]), default, own["min_inertia"])
                 name = str(self.buses.names[first_bus])
-                areas.append(Area(name, column, first_bus, frame, topology, sources, trips, frequency, limit, supplies))
+                figures = (frequency, limit, supplies, machines)
+                areas.append(Area(name, column, first_bus, frame, topology, sources, trips, *figures))
+            self.unmet_floors += [name for name in self.buses.names[asks] if name not in self.unmet_floors]
         return areas
 
     def _agreed(self, column: str, values: Floats, rows: Ints, members: Ints) -> Floats:
         """The one value that an island's buses state for a setting; NaN where none does."""
-        values = (values[rows] if len(values) > 1 else values)[:, members]
+        values = _over(values, rows)[:, members]
         low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
         if (high > low).any():
             row = int(np.argmax(high > low))
@@ -168,3 +199,15 @@ class System:
                 "Give one value per island; NaN at the other buses is enough."
             )
         return high
+
+
+def _over(values: Array, steps: Ints) -> Array:
+    return values[steps] if len(values) > 1 else values
+
+
+def _split(frame: Frame, present: Flags) -> list[Frame]:
+    """A frame for each set of branches that is there at some of the steps."""
+    groups: dict[bytes, list[int]] = {}
+    for step in frame.steps.tolist() if len(present) > 1 else ():
+        groups.setdefault(at_step(present, step).tobytes(), []).append(step)
+    return [replace(frame, steps=np.array(steps)) for steps in groups.values()] or [frame]

@@ -18,7 +18,7 @@ _BLANK = {"", "nan", "none", "<na>"}
 
 
 class Table:
-    """A read-only view of one component.
+    """A view of one component.
 
     Values that are the same in every step come back with a single row, which broadcasts, so a long horizon costs
     no memory for them.
@@ -28,6 +28,7 @@ class Table:
         self.component = component
         self.steps = steps
         self.dynamic = n.c[component].dynamic
+        self._curves = getattr(n.c[component], "piecewise", {})
         static = n.c[component].static
         self._statics = [static]
         if steps.has_scenarios and static.index.nlevels > 1:
@@ -85,6 +86,13 @@ class Table:
             return np.zeros(len(self), bool)
         return self.names.isin(frame.columns.get_level_values(-1))
 
+    def curved(self, column: str) -> Flags:
+        """Which names have a piecewise curve for this column."""
+        curves = self._curves.get(column)
+        if curves is None or curves.empty:
+            return np.zeros(len(self), bool)
+        return self.names.isin(curves.columns.get_level_values("name"))
+
     def series(self, column: str) -> Floats:
         """A series by step, NaN for the names that have none."""
         frame = self.dynamic.get(column)
@@ -102,6 +110,13 @@ class Table:
             except (TypeError, ValueError) as error:
                 raise InputError(f"The {self.component} series {column} must hold numbers: {error}") from None
         return np.concatenate(blocks)
+
+    def add_to_series(self, column: str, values: Floats) -> None:
+        """Add step x name ``values`` to a result series. This is the one method that changes the network."""
+        frame, steps = self.dynamic[column], self.steps
+        names = pd.MultiIndex.from_product([steps.scenarios, self.names]) if steps.has_scenarios else self.names
+        wide = pd.DataFrame(np.hstack(np.split(values, len(steps.scenarios))), columns=names)
+        frame.iloc[steps.positions] += wide.reindex(columns=frame.columns, fill_value=0.0).to_numpy()
 
     def active(self) -> Flags:
         """Whether each one is switched on and, with investment periods, built and not yet retired."""
@@ -146,10 +161,26 @@ def side_by_side(blocks: list[Array]) -> Array:
     return np.concatenate([np.broadcast_to(block, (rows, block.shape[1])) for block in blocks], axis=1)
 
 
+def at_step(values: Array, step: int) -> Array:
+    """One step of a step x name array, which has a single row if it never changes."""
+    return values[min(step, len(values) - 1)]
+
+
 def link_ports(links: Table) -> list[tuple[str, Floats]]:
-    """Each bus column of the links, with the MW injected there per MW of ``p``."""
-    ports = [("bus0", np.full((1, len(links)), -1.0)), ("bus1", links.numbers("efficiency", 1.0))]
-    for column in links.static.columns:
-        if isinstance(column, str) and column.startswith("bus") and column[3:].isdigit() and int(column[3:]) > 1:
-            ports.append((column, links.numbers(f"efficiency{column[3:]}", 1.0)))
+    """Each bus column of links, processes or branches, with the MW injected there per MW of ``p``."""
+    numbers = [c[3:] for c in links.static.columns if isinstance(c, str) and c.startswith("bus") and c[3:].isdigit()]
+    ports = []
+    for number in sorted(numbers, key=int):
+        if links.component == "Process":
+            gain = links.numbers(f"rate{number}", -1.0 if number == "0" else 1.0)
+        elif number == "0":
+            gain = np.full((1, len(links)), -1.0)
+        else:
+            gain = links.numbers(port_column(links, "efficiency", number), 1.0)
+        ports.append((f"bus{number}", gain))
     return ports
+
+
+def port_column(links: Table, column: str, number: str) -> str:
+    """The name of a column for one port: a Link leaves out the number of its first output."""
+    return column if links.component == "Link" and number == "1" else f"{column}{number}"

@@ -12,10 +12,11 @@ import pypsa
 from pypsa_rocof import limits
 from pypsa_rocof.arrays import Array, Flags, Floats, Ints
 from pypsa_rocof.errors import listing
+from pypsa_rocof.grid.buses import Buses
 from pypsa_rocof.grid.columns import DEFAULT_REACTANCE, DEFAULT_VIRTUAL_CONSTANT, UNIT_COMPONENTS, checked
+from pypsa_rocof.grid.ratings import UNLIMITED_MW, read_ratings
 from pypsa_rocof.grid.steps import Steps
-from pypsa_rocof.grid.tables import Table, link_ports, side_by_side
-from pypsa_rocof.grid.topology import Buses
+from pypsa_rocof.grid.tables import Table, link_ports, port_column, side_by_side
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,9 @@ class Units:
     committable: Flags
     extendable: Flags
     maintainable: Flags
+    external: Flags  # it stands for a grid beyond this one, whose machines spin whatever is exchanged
+    open_ended: Flags  # a reader made up its p_nom, which therefore says nothing of its rating
+    doubted: Flags  # its rated_mva may be that of an earlier size
     condenser: Flags
     active: Flags
     gain: Floats
@@ -44,6 +48,7 @@ class Units:
     module: Floats  # the capacity that one count of status stands for, where the plant is modular
     p_min_pu: Floats
     p_max_pu: Floats
+    synchronous: Flags  # it is a machine by its data, even if it is unavailable or was not built
     inertia_constant: Floats  # 0 where it is not a machine, or is out of service
     reactance: Floats
     mva_per_mw: Floats
@@ -82,7 +87,7 @@ class Units:
     @cached_property
     def must_run(self) -> Flags:
         """Whether a unit without a status is spinning whatever its output."""
-        forced = (self.p_min_pu > 0) | (self.p_max_pu < 0) | self.condenser
+        forced = (((self.p_min_pu > 0) | (self.p_max_pu < 0)) & ~self.open_ended) | self.condenser | self.external
         return forced & ~self.committable & ~self.maintainable
 
     @cached_property
@@ -151,7 +156,7 @@ def _read(n: pypsa.Network, table: Table, buses: Buses, notes: list[str]) -> dic
     constant = checked(table, "inertia_constant", 0.0)
     reserve_max, virtual_max = checked(table, "reserve_max"), checked(table, "virtual_inertia_max", 0.0)
     if table.component == "Link":
-        bus, gain, far_bus, far_gain = _link_terminals(n, table, buses)
+        bus, gain, far_bus, far_gain = _link_terminals(table, buses)
         serves = (constant > 0) | (reserve_max > 0) | (virtual_max > 0)
         mend = (
             "A link between two AC buses can be a contingency, but not a machine or a provider of reserve or inertia."
@@ -168,19 +173,19 @@ def _read(n: pypsa.Network, table: Table, buses: Buses, notes: list[str]) -> dic
     p_nom, module = table.numbers("p_nom", 0.0), table.numbers("p_nom_mod", 0.0)
     p_min_pu, p_max_pu = table.numbers("p_min_pu", 0.0), table.numbers("p_max_pu", 1.0)
     table.refuse((p_nom < 0) | (np.isinf(p_nom) & (constant > 0)), "p_nom", p_nom, "Give a finite size of 0 or more.")
-    rated = checked(table, "rated_mva")
+    ratings = read_ratings(table, gain, constant > 0, notes, solved=n.is_solved)
+    rated, mva_per_mw = ratings.stated, ratings.mva_per_mw
     stated = ~np.isnan(rated)
     mend = "rated_mva scales with p_nom as the unit is built, so give p_nom too, or leave rated_mva as NaN."
     table.refuse((constant > 0) & extendable & (rated > 0) & (p_nom == 0), "p_nom 0 and rated_mva", rated, mend)
     sized = np.where(p_nom > 0, p_nom, np.nan)
-    mva_per_mw = np.where(stated & (p_nom > 0), rated / sized, np.abs(gain))
     ratio = rated / (sized * np.where(gain == 0, np.nan, np.abs(gain)))
 
     # A unit that can never produce is a condenser only on a further sign; otherwise it is out of service.
     idle = (p_max_pu == 0) & (p_min_pu == 0)
     named = np.array(["condenser" in carrier.lower() for carrier in table.text("carrier")], bool)
     never = idle.all(axis=0) & ~table.varies("p_max_pu") & (stated.all(axis=0) | named | committable)
-    unsized = ((p_nom == 0) & (rated > 0)).all(axis=0) & ~extendable
+    unsized = ratings.unsized.all(axis=0) & ~extendable
     condenser = (never | unsized) & (constant > 0).any(axis=0)
     mend = "That is far from its p_nom. Give the MVA of the whole plant; for a condenser, set p_nom to 0."
     table.refuse((constant > 0) & ~condenser & (ratio > 100), "rated_mva", rated, mend)
@@ -191,6 +196,14 @@ def _read(n: pypsa.Network, table: Table, buses: Buses, notes: list[str]) -> dic
     table.refuse((constant > 0) & in_service & (rated == 0), "rated_mva", rated, mend)
 
     machine = (constant > 0) & in_service
+    origin, has_rating = table.text("pandapower_table"), stated.all(axis=0)
+    unlimited = (origin != "") & (p_nom == UNLIMITED_MW).all(axis=0) & ~extendable
+    open_ended = unlimited & ~has_rating & machine.any(axis=0)
+    if open_ended.any():
+        notes.append(
+            f"{table.component} {listing(table.names[open_ended])}: it has H but neither a size nor a rating, so its "
+            "inertia counts only in proportion to its output. Give its rated_mva, and it counts in full."
+        )
     contingency = checked(table, "contingency")
     one_module = np.where((constant > 0) & (module > 0), module * np.abs(gain), np.inf)
     unit_size = checked(table, "unit_size")
@@ -209,6 +222,9 @@ def _read(n: pypsa.Network, table: Table, buses: Buses, notes: list[str]) -> dic
         "committable": committable,
         "extendable": extendable,
         "maintainable": maintainable,
+        "external": ((origin == "ext_grid") | unlimited) & has_rating,
+        "open_ended": open_ended,
+        "doubted": ratings.doubted.any(axis=0),
         "condenser": condenser,
         "active": active,
         "gain": gain,
@@ -218,6 +234,7 @@ def _read(n: pypsa.Network, table: Table, buses: Buses, notes: list[str]) -> dic
         "module": module,
         "p_min_pu": p_min_pu,
         "p_max_pu": p_max_pu,
+        "synchronous": (constant > 0) & active,
         "inertia_constant": np.where(machine, constant, 0.0),
         "reactance": checked(table, "transient_reactance", DEFAULT_REACTANCE),
         "mva_per_mw": mva_per_mw,
@@ -232,7 +249,7 @@ def _read(n: pypsa.Network, table: Table, buses: Buses, notes: list[str]) -> dic
     }
 
 
-def _link_terminals(n: pypsa.Network, links: Table, buses: Buses) -> tuple[Ints, Floats, Ints, Floats]:
+def _link_terminals(links: Table, buses: Buses) -> tuple[Ints, Floats, Ints, Floats]:
     """The AC bus that each link feeds (or else draws from), and its second AC bus if it has one."""
     bus, far_bus = np.full(len(links), -1), np.full(len(links), -1)
     gain = far_gain = np.zeros((1, len(links)))
@@ -245,15 +262,12 @@ def _link_terminals(n: pypsa.Network, links: Table, buses: Buses) -> tuple[Ints,
         first, second = electric & (bus < 0), electric & (bus >= 0)
         bus, gain = np.where(first, found, bus), np.where(first, factor, gain)
         far_bus, far_gain = np.where(second, found, far_bus), np.where(second, factor, far_gain)
-        suffix = column[3:] if column not in ("bus0", "bus1") else ""
         if column != "bus0":
-            delay = links.numbers(f"delay{suffix}", 0.0)
+            delay = links.numbers(port_column(links, "delay", column[3:]), 0.0)
             links.refuse(electric & (delay > 0), "delay", delay, "Electric power arrives at once: remove the delay.")
-            curves = getattr(n.c["Link"], "piecewise", {}).get(f"efficiency{suffix}")
-            if curves is not None and not curves.empty:
-                curved = electric & links.names.isin(curves.columns.get_level_values("name"))
-                mend = "Its electric output must be proportional to p here: give a plain efficiency."
-                links.refuse(curved, "a piecewise efficiency towards", links.text(column), mend)
+            curved = electric & links.curved(port_column(links, "efficiency", column[3:]))
+            mend = "Its electric output must be proportional to p here: give a plain efficiency."
+            links.refuse(curved, "a piecewise efficiency towards", links.text(column), mend)
     mend = "None of its buses is AC. Set the electric bus's carrier to 'AC', or clear the link's frequency data."
     links.refuse(bus < 0, "frequency data but leads to bus", links.text("bus1"), mend)
     return bus, gain, far_bus, far_gain

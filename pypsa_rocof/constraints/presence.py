@@ -1,0 +1,60 @@
+"""Under ``machine``: an island that has machines keeps one online whenever anything in it draws power."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pypsa_rocof.arrays import Ints
+from pypsa_rocof.constraints.online import Online
+from pypsa_rocof.constraints.rows import Affine, Builder
+from pypsa_rocof.constraints.shortfall import define_shortfall
+from pypsa_rocof.grid.ports import SERVED_MW, Port
+from pypsa_rocof.grid.ratings import UNLIMITED_MW
+from pypsa_rocof.grid.system import System
+
+LEAST_MVA = 0.1  # that counts as a machine online
+
+
+def define_presence(system: System, builder: Builder, online: Online, source_mva: Affine) -> Affine:
+    """drawn <= most drawn x (machines online), for the loads together and for each other port. Returns the MW short.
+
+    A machine with a status counts by that. Any other source counts as one machine for each ``LEAST_MVA``.
+    """
+    units, names, shape = system.units, system.island_names, system.floor.shape
+    plain = units.machine & units.by_status & ~units.extendable
+    count = online.status.where(plain, source_mva[:, : len(units)] * (1 / LEAST_MVA))
+    count = count.beside(source_mva[:, len(units) :] * (1 / LEAST_MVA)).summed(system.island, len(names))
+    island = np.full((system.steps.size, len(system.buses.names)), -1)  # by bus, where a row is needed
+    for area in (area for area in system.areas if area.has_machines):
+        steps = area.steps[count.constant[area.steps, area.column] < 1]
+        island[np.ix_(steps, np.flatnonzero(area.topology.island == area.first_bus))] = area.column
+    if (island < 0).all():
+        return Affine.fixed(np.zeros(shape))
+
+    load, flexible = np.zeros(shape), []
+    for port in system.ports:
+        most = np.where(island[:, port.bus] >= 0, np.minimum(port.most_drawn(), UNLIMITED_MW), 0.0)
+        # What a delay or a curve draws is not this step's p, so it is taken to draw at all times.
+        fixed = port.indirect | (port.table.component == "Load")
+        load += system.per_island(most * fixed, island[:, port.bus])
+        flexible.append((port, most * ~fixed))
+    loaded, guarded = load > SERVED_MW, np.zeros(shape, bool)
+    for port, most in flexible:
+        guarded |= system.per_island(most, island[:, port.bus]) > 0
+    short = define_shortfall(system, builder, "no_machine", loaded | guarded)
+    spare = count - 1 + short * (1 / np.maximum(load, SERVED_MW))
+    builder.rows("machine_online", spare, ">=", names, loaded, dim="island")
+    for port, most in flexible:
+        column: Ints = np.maximum(island[:, port.bus], 0)
+        needed = (most > SERVED_MW) & ~np.take_along_axis(loaded, column, axis=1)
+        if needed.any():
+            spare = count.at(column) * most + short.at(column) + _injection(builder, port)
+            builder.rows(f"machine_online-{port.table.component}{port.number}", spare, ">=", port.table.names, needed)
+    return short
+
+
+def _injection(builder: Builder, port: Port) -> Affine:
+    def variable(attribute: str) -> Affine:
+        return Affine.of(builder.existing(f"{port.table.component}-{attribute}", port.table.names))
+
+    return (variable("p") + variable("p_dispatch") - variable("p_store")) * port.gain

@@ -1,0 +1,100 @@
+"""What a solve with the frequency rows notes in the network, so that its schedule is judged rightly later on.
+
+The notes are ordinary columns, which survive copying, slicing and PyPSA's files.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_rocof.grid.columns import SOLVED_OBJECTIVE, SOLVED_RATING, SOLVED_RATIO, UNIT_COMPONENTS
+from pypsa_rocof.grid.ratings import may_have_been_built
+from pypsa_rocof.grid.system import System
+from pypsa_rocof.grid.tables import Table
+
+_HOLDERS = ("Bus", *UNIT_COMPONENTS)
+
+
+def has_frequency_rows(n: pypsa.Network) -> bool:
+    """Whether the network's model was built with the hook."""
+    return n._model is not None and "Bus-inertia" in n._model.variables
+
+
+def virtual_inertia_is_stale(n: pypsa.Network) -> bool:
+    """Whether the network was solved again, without the hook, since its virtual inertia was bought.
+
+    PyPSA leaves our series alone in such a solve, and the dispatch may not change either. But the objective does.
+    """
+    if n._model is not None and n._model.status == "ok" and not has_frequency_rows(n):
+        return True
+    noted = n.c["Bus"].static.get(SOLVED_OBJECTIVE)
+    if noted is None or noted.isna().all() or not n.is_solved:
+        return False
+    then, now = float(noted.dropna().iloc[0]), float(n.objective)
+    return not (math.isclose(then, now, rel_tol=1e-12) or then == float(np.float32(now)))
+
+
+def note_objective(n: pypsa.Network) -> None:
+    """Tie the network's virtual inertia to its present objective."""
+    buses = n.c["Bus"].static
+    if SOLVED_OBJECTIVE in buses or _virtual_inertia(n):
+        buses[SOLVED_OBJECTIVE] = float(n.objective)
+
+
+def _virtual_inertia(n: pypsa.Network) -> list[pd.DataFrame]:
+    return [n.c[name].dynamic["virtual_inertia"] for name in _HOLDERS if "virtual_inertia" in n.c[name].dynamic]
+
+
+class Record:
+    """Made from the network as it is before a solve, and written once that model is solved."""
+
+    def __init__(self, n: pypsa.Network, system: System) -> None:
+        self.n, self.positions = n, system.steps.positions
+        self.stale = virtual_inertia_is_stale(n)
+        self.needed = len(system.sources) > len(system.units) or bool(_virtual_inertia(n))
+        self.ratings: dict[str, pd.DataFrame] = {}
+        for component, table in system.units.tables.items():
+            ratings = _ratings(system, table)
+            if len(ratings):
+                self.ratings[component], self.needed = ratings, True
+
+    def write(self) -> None:
+        """Note the ratings and the objective. Stale virtual inertia in other snapshots must not pass for new."""
+        for component, ratings in self.ratings.items():
+            static = self.n.c[component].static
+            for column, values in ratings.items():
+                before = static[column].astype(float) if column in static else np.nan
+                static[column] = values.reindex(static.index).where(static.index.isin(ratings.index), before)
+        for series in _virtual_inertia(self.n) if self.stale else ():
+            series.iloc[np.setdiff1d(np.arange(len(series)), self.positions)] = 0.0
+        note_objective(self.n)
+
+    def write_after_solve(self) -> None:
+        """PyPSA calls a hook only before it solves. So stand in, once, for the step in which it writes its results."""
+        vars(self.n.optimize).pop("assign_solution", None)
+        if self.needed:
+            self.n.optimize.assign_solution = self._assign_solution
+
+    def _assign_solution(self) -> None:
+        del self.n.optimize.assign_solution
+        self.n.optimize.assign_solution()
+        if has_frequency_rows(self.n):  # not so if that solve failed, and this is a later one without the hook
+            self.write()
+
+
+def _ratings(system: System, table: Table) -> pd.DataFrame:
+    """The two columns for the units of a table whose size is, or may have been, chosen by an optimiser."""
+    units, steps = system.units, system.steps
+    own, firsts = units.component == table.component, np.arange(0, steps.size, steps.length)
+    rated, noted, ratio = (
+        table.stated(name).reshape(len(firsts), -1) for name in ("rated_mva", SOLVED_RATING, SOLVED_RATIO)
+    )
+    scales = units.extendable[own] | (np.isclose(rated, noted, rtol=1e-6) & ~np.isnan(ratio))
+    wanted = (rated > 0) & (scales | may_have_been_built(table).any(axis=0)) & ~units.doubted[own]
+    ratio = np.where(scales, units.mva_per_mw[np.ix_(firsts, own)], np.nan)
+    index = pd.MultiIndex.from_product([steps.scenarios, table.names]) if steps.has_scenarios else table.names
+    return pd.DataFrame({SOLVED_RATING: rated.ravel(), SOLVED_RATIO: ratio.ravel()}, index)[wanted.ravel()]
