@@ -15,7 +15,7 @@ from pypsa_rocof.modes import Modes, island_modes
 from pypsa_rocof.settings import Fiedler, VirtualInertia
 from pypsa_rocof.simulation import Governors, Simulation, simulate
 from pypsa_rocof.solving.driver import solve
-from pypsa_rocof.solving.result import Result
+from pypsa_rocof.solving.result import Interrupted, Result
 from pypsa_rocof.studies import compare_models, sweep_renewable_share, sweep_virtual_inertia
 
 __version__ = "0.1.0"
@@ -28,6 +28,7 @@ __all__ = [
     "InfeasibleError",
     "InputError",
     "InsecureError",
+    "Interrupted",
     "Modes",
     "Prices",
     "Result",

@@ -210,7 +210,7 @@ def _show_assessment(check: pr.Assessment) -> None:
     table = table if table["virtual (MWs)"].any() else table.drop(columns="virtual (MWs)")
     table["largest loss (MW)"], table["worst RoCoF (Hz/s)"] = check.largest_loss.max(axis=1), check.rocof.max(axis=1)
     _show("By snapshot", table)
-    if not check.secure:
+    if len(check.violations):
         _show("Worst violations", check.violations.head(10).drop(columns="island"), index=False)
     print(f"Largest loss: {check.largest_loss.max(axis=None):,.1f} MW")
 
@@ -226,8 +226,19 @@ def _save(args: Namespace, n: pypsa.Network, outcome: Any, **more: Any) -> str:
 
 
 def _solve(args: Namespace, n: pypsa.Network, security: pr.FrequencySecurity, snapshots: pd.Index) -> int:
-    result = pr.solve(n, security, snapshots, **_solve_options(args, n))
-    written = _save(args, n, result)
+    try:
+        result = pr.solve(n, security, snapshots, **_solve_options(args, n))
+    except pr.Interrupted as interrupted:
+        if interrupted.result is not None:
+            _report_solve(args, n, interrupted.result)
+        raise
+    _report_solve(args, n, result)
+    missed = security.model_name == "machine" and len(result.assessment.violations) > 0
+    return int(len(result.shortfall) > 0 or missed)
+
+
+def _report_solve(args: Namespace, n: pypsa.Network, result: pr.Result) -> None:
+    written, security = _save(args, n, result), result.security
     if len(result.rounds):
         _show("Rounds", result.rounds.rename(columns={"worst": "worst RoCoF (Hz/s)"}), index=False)
     costs = pd.concat([result.costs[result.costs != 0], pd.Series({"total": result.cost})])
@@ -239,7 +250,6 @@ def _solve(args: Namespace, n: pypsa.Network, security: pr.FrequencySecurity, sn
     steered = (security.model_name == "machine" or pd.isna(result.gap)) and not pd.isna(result.mip_gap)
     print(f"Gap: {gap}" + (f"; {result.mip_gap:.2%} in the last commitment's own model" if steered else ""))
     print(f"{written}{result.assessment}")
-    return int(len(result.shortfall) > 0 or (security.model_name == "machine" and not result.assessment.secure))
 
 
 def _assess(args: Namespace, n: pypsa.Network, security: pr.FrequencySecurity, snapshots: pd.Index) -> int:

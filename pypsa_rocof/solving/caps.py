@@ -8,6 +8,7 @@ import numpy as np
 
 from pypsa_rocof.arrays import Flags, Floats, Ints
 from pypsa_rocof.constraints.formulation import Formulation
+from pypsa_rocof.constraints.presence import LEAST_MVA
 from pypsa_rocof.constraints.rocof import magnitudes
 from pypsa_rocof.constraints.rows import Affine
 from pypsa_rocof.dynamics.swing import peaks
@@ -15,7 +16,6 @@ from pypsa_rocof.grid.reduction import MachineGrid
 from pypsa_rocof.solving.engine import Rows
 
 _NOISE = 1e-6  # MW or MVA
-_LEAST_MVA = 0.1  # that must outlast a trip
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +133,7 @@ class Caps:
         row, trip = np.nonzero(orphaned | (orphaned.any(axis=0) & f.online.switched[block] & area.supplies))
         cells = (area.steps[row], area.trips[trip])
         left = f.source_mva[np.ix_(cells[0], area.sources)].total() - f.online.lost_mva.cells(*cells)
-        return Rows.at_most_zero(f.online.on.cells(*cells) * _LEAST_MVA - left)
+        return Rows.at_most_zero(f.online.on.cells(*cells) * LEAST_MVA - left)
 
     def discrete(self, grid: MachineGrid) -> bool:
         """Whether the area's synchronous inertia is settled by on-or-off decisions alone."""

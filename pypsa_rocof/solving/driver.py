@@ -10,14 +10,15 @@ import pandas as pd
 import pypsa
 
 from pypsa_rocof.assessment import Assessment, assess_system
-from pypsa_rocof.errors import InputError, InsecureError
+from pypsa_rocof.errors import InputError, InsecureError, SolveError
+from pypsa_rocof.grid.records import note_objective
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.market import read_prices, settle
 from pypsa_rocof.settings import Settings, count
 from pypsa_rocof.solving.build import Request
 from pypsa_rocof.solving.engine import relative_gap
 from pypsa_rocof.solving.ledger import Ledger, describe_shortfall
-from pypsa_rocof.solving.result import Result
+from pypsa_rocof.solving.result import Interrupted, Result
 from pypsa_rocof.solving.rolling import roll
 from pypsa_rocof.solving.state import restored
 from pypsa_rocof.solving.window import Window, solve_window
@@ -56,46 +57,63 @@ def solve(
     ------
     InputError, InfeasibleError, InsecureError, SolveError
         The network is then as it was before the call.
+    Interrupted
+        A ``KeyboardInterrupt``. Its ``result`` is the best schedule so far, checked and written to ``n``, or None.
     """
     count("max_rounds", max_rounds, 1)
     if horizon is None and overlap:
         raise InputError(f"overlap is {overlap!r} but there is no horizon. Give the length of a window as horizon=.")
     if horizon is not None:
         count("overlap", overlap, 0, count("horizon", horizon, 1) - 1)
-    chosen = System(n, security, snapshots).steps.snapshots  # bad data are refused before any model is built
+    chosen = System(n, security, snapshots, planning=True).steps.snapshots  # bad data are refused before any model
     request = Request.sort(n, kwargs, branch_outages, max_rounds)
-    with restored(n):
-        if horizon is None or horizon >= len(chosen):
-            windows = [solve_window(n, security, chosen, request)]
-        else:
-            windows = roll(n, security, chosen, request, horizon, overlap)
-        system = System(n, security, chosen)
+    with request.interrupt.listening(), restored(n):
+        try:
+            if horizon is None or horizon >= len(chosen):
+                windows = [solve_window(n, security, chosen, request)]
+            else:
+                windows = roll(n, security, chosen, request, horizon, overlap)
+        except SolveError as error:
+            if request.interrupt.requested:
+                raise Interrupted(None) from error
+            raise
+        solved = chosen[: sum(len(window.snapshots) for window in windows)]
+        system = System(n, security, solved)
         assessment = assess_system(n, system)
-        if security.model_name == "machine" and security.penalty is None and not assessment.secure:
+        if security.model_name == "machine" and security.penalty is None and len(assessment.violations):
             raise InsecureError(
                 f"The schedule failed its independent check, and is discarded. {assessment}", assessment
             )
-        result = _result(n, system, windows, assessment)
+        result = _result(n, system, windows, assessment, unsolved=len(chosen) - len(solved))
     for note in result.notes:
         logger.warning("%s", note)
+    if request.interrupt.requested:
+        raise Interrupted(result)
     return result
 
 
-def _result(n: pypsa.Network, system: System, windows: list[Window], assessment: Assessment) -> Result:
-    security, single = system.settings, len(windows) == 1
+def _result(
+    n: pypsa.Network, system: System, windows: list[Window], assessment: Assessment, *, unsolved: int
+) -> Result:
+    security, single = system.settings, len(windows) == 1 and not unsolved
     ledger = Ledger.join([window.ledger for window in windows], system.steps.index)
     costs = (ledger.costs.sum() + ledger.timeless).rename("cost") + 0.0
     n._objective = cost = windows[0].cost if single else float(costs.sum())
+    note_objective(n)
     bound = min(windows[0].bound, cost) if single and math.isfinite(windows[0].bound) else math.nan
-    stopped = any(window.stopped for window in windows)
+    stopped = next((window.stopped for window in windows if window.stopped), "")
     rounds = [(number, *entry) for number, window in enumerate(windows, 1) for entry in window.rounds]
 
     notes = [note for window in windows for note in window.notes] + list(assessment.notes)
     if stopped:
-        notes.append("A limit stopped the search before its gap was reached, so a cheaper schedule may exist.")
+        notes.append(
+            f"The search was stopped by {stopped} before its gap was reached, so a cheaper schedule may exist."
+        )
+    if unsolved:
+        notes.append(f"The interrupt left the {unsolved:,} snapshots after {system.steps.snapshots[-1]} unsolved.")
     if len(ledger.shortfall):
         notes.append(f"SOFT LIMITS ARE MISSED. {describe_shortfall(ledger.shortfall)}")
-    if not assessment.secure:
+    if len(assessment.violations):
         mend = "" if security.model_name == "machine" else " Use model='machine' for a schedule that holds."
         notes.append(f"The '{security.model_name}' schedule fails the machine model's check. {assessment}{mend}")
     prices = read_prices(system, ledger)
@@ -107,7 +125,7 @@ def _result(n: pypsa.Network, system: System, windows: list[Window], assessment:
         bound=bound,
         gap=relative_gap(cost, bound),
         mip_gap=float(pd.Series([window.mip_gap for window in windows]).max(skipna=False)),
-        status="stopped" if stopped else "solved",
+        status="stopped" if stopped or unsolved else "solved",
         rounds=pd.DataFrame(rounds, columns=["window", "stage", "cost", "worst", "cuts"]),
         prices=prices,
         settlement=settle(n, system, prices, ledger),

@@ -14,8 +14,10 @@ from scipy import sparse
 
 from pypsa_rocof.arrays import Flags, Floats, Ints
 from pypsa_rocof.constraints.rows import Affine
+from pypsa_rocof.solving.interrupt import Interrupt
 
 OPTIMAL, STOPPED, INFEASIBLE, FAILED = "optimal", "stopped", "infeasible", "failed"
+UNBOUNDED = "unbounded"
 Fixed = tuple[Ints, Floats]  # labels and their values
 
 
@@ -58,30 +60,51 @@ def relative_gap(cost: float, bound: float) -> float:
 
 
 class Matrix:
-    """A linear model as ``low <= A x <= high``. Columns follow ``variables`` and rows follow ``constraints``."""
+    """A model as ``low <= A x <= high``. Columns follow ``variables`` and rows follow ``constraints``.
+
+    It is in the model's own units, whatever scaling the user has asked of linopy.
+    """
 
     def __init__(self, model: linopy.Model) -> None:
         parts = model.matrices
         self.variables, self.constraints = np.array(parts.vlabels), np.array(parts.clabels)
+        self.column, self.row = np.full(model._xCounter + 1, -1), np.full(model._cCounter + 1, -1)
+        self.column[self.variables] = np.arange(len(self.variables))
+        self.row[self.constraints] = np.arange(len(self.constraints))
+        self.scale, self.cost_scale = parts.var_scaling, float(model.objective.scaling)
+        self.row_scale = np.ones(len(self.row))  # by label
+        for constraint in (c for c in model.constraints.data.values() if not c.is_indicator):
+            if (np.asarray(constraint.scaling) != 1).any():
+                self.row_scale[constraint.labels.values] = constraint.scaling.broadcast_like(constraint.labels).values
+        row_scale = self.row_scale[self.constraints]
+
         self.A = sparse.csr_array(parts.A if parts.A is not None else (0, len(self.variables)), copy=True)
         self.A.sum_duplicates()
         self.A.eliminate_zeros()
-        self.low, self.high = (
-            np.where(parts.sense == "<", -np.inf, parts.b),
-            np.where(parts.sense == ">", np.inf, parts.b),
-        )
-        self.lower, self.upper, self.cost = parts.lb, parts.ub, parts.c
+        self.A.data *= self.scale[self.A.indices] / np.repeat(row_scale, np.diff(self.A.indptr))
+        self.low = np.where(parts.sense == "<", -np.inf, parts.b / row_scale)
+        self.high = np.where(parts.sense == ">", np.inf, parts.b / row_scale)
+        self.lower, self.upper = parts.lb / self.scale, parts.ub / self.scale
+        self.cost = parts.c * self.scale / self.cost_scale
         self.integer: Flags = np.isin(parts.vtypes, ("B", "I"))
-        self.scale = parts.var_scaling
-        self.column, self.row = np.full(model._xCounter + 1, -1), np.full(model._cCounter + 1, -1)
-        self.column[self.variables], self.row[self.constraints] = (
-            np.arange(len(self.variables)),
-            np.arange(len(self.low)),
-        )
+        self._curvature = parts.Q
+
+    def gradient(self, x: Floats) -> Floats:
+        """The slope of the cost, by column, at a point given by label."""
+        if self._curvature is None:
+            return self.cost
+        return self.cost + self._curvature @ (x[self.variables] * self.scale) * self.scale / self.cost_scale
+
+    def block(self, rows: Rows) -> sparse.csr_array:
+        """Extra rows, over this matrix's columns."""
+        columns = self.column[rows.labels]
+        row, term = np.nonzero((columns >= 0) & (rows.factors != 0))
+        shape = (len(rows.upper), len(self.variables))
+        return sparse.csr_array((rows.factors[row, term], (row, columns[row, term])), shape=shape)
 
     def holds(self, x: Floats) -> bool:
         """Whether a point, by label, meets the rows within a solver's tolerance."""
-        values = x[self.variables] * self.scale
+        values = x[self.variables]
         activity, slack = self.A @ values, 1e-4 * (1 + abs(self.A) @ np.abs(values))
         return bool(((activity >= self.low - slack) & (activity <= self.high + slack)).all())
 
@@ -93,14 +116,27 @@ class Engine(ABC):
     nodes_given = False  # whether the user has set a node limit, which then overrides ours
     gap = 1e-3
 
-    def __init__(self, matrix: Matrix, seconds: float = math.inf) -> None:
-        self.matrix = matrix
+    def __init__(self, matrix: Matrix, seconds: float = math.inf, interrupt: Interrupt | None = None) -> None:
+        self.matrix, self.interrupt = matrix, interrupt or Interrupt()
         self.integers: Ints = matrix.variables[matrix.integer]
         self.deadline = time.monotonic() + seconds
+        self.pricing = False  # while it is, no limit holds
+        self.solver_limit = ""  # how the solver last ended a run at a limit that the user set
 
     @property
     def seconds_left(self) -> float:
-        return self.deadline - time.monotonic()
+        if self.pricing:
+            return math.inf
+        return -math.inf if self.interrupt.requested else self.deadline - time.monotonic()
+
+    @property
+    def limit(self) -> str:
+        """What has cut a run or the search short, if anything has."""
+        if self.interrupt.requested:
+            return "an interrupt"
+        if self.seconds_left <= 0 or "time" in self.solver_limit:
+            return "the time limit"
+        return f"a limit of the solver ('{self.solver_limit}')" if self.solver_limit else ""
 
     @abstractmethod
     def add(self, rows: Rows) -> int:
@@ -120,11 +156,11 @@ class Engine(ABC):
 
     def dispatch(self, groups: Collection[int], x: Floats) -> Outcome:
         """Solve with the commitment of ``x``. A schedule that was found in time is always priced."""
-        deadline, self.deadline = self.deadline, math.inf
+        self.pricing = True
         try:
             return self.relax(groups, (self.integers, np.round(x[self.integers])))
         finally:
-            self.deadline = deadline
+            self.pricing = False
 
     @abstractmethod
     def commit(

@@ -5,7 +5,8 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import linopy
@@ -14,25 +15,57 @@ import xarray as xr
 
 from pypsa_rocof.arrays import Flags, Floats
 from pypsa_rocof.constraints.rows import PREFIX
-from pypsa_rocof.solving.engine import FAILED, INFEASIBLE, OPTIMAL, STOPPED, Engine, Fixed, Matrix, Outcome, Rows
+from pypsa_rocof.errors import SolveError
+from pypsa_rocof.solving import dialects
+from pypsa_rocof.solving.duals import with_true_duals
+from pypsa_rocof.solving.engine import (
+    FAILED,
+    INFEASIBLE,
+    OPTIMAL,
+    STOPPED,
+    UNBOUNDED,
+    Engine,
+    Fixed,
+    Matrix,
+    Outcome,
+    Rows,
+)
+from pypsa_rocof.solving.interrupt import Interrupt
+
+_EITHER = "infeasible or unbounded"
+_LIMIT_WORDS = ("limit", "interrupt", "reached", "suboptimal")
+
+
+def _has_hidden_choices(model: linopy.Model) -> bool:
+    """Whether there are discrete choices apart from the integer variables."""
+    return any(v.attrs.get("semi_continuous") or v.attrs.get("sos_type") for v in model.variables.data.values())
 
 
 def is_plain(model: linopy.Model) -> bool:
-    """Whether the model is an unscaled minimisation over linear rows, and nothing else."""
-    variables, constraints = model.variables.data.values(), model.constraints.data.values()
-    special = any(v.attrs.get("semi_continuous") or v.attrs.get("sos_type") for v in variables)
-    scaled = any((np.asarray(v.solver_scaling) != 1).any() for v in variables) or model.objective.scaling != 1
-    scaled = scaled or any((np.asarray(c.scaling) != 1).any() for c in constraints)
-    indicators = any(c.is_indicator for c in constraints)
-    return not (special or scaled or indicators or model.objective.is_quadratic) and model.objective.sense == "min"
+    """Whether the model is a linear cost over linear rows, and nothing else."""
+    indicators = any(c.is_indicator for c in model.constraints.data.values())
+    return not (_has_hidden_choices(model) or indicators or model.objective.is_quadratic)
 
 
 class LinopyEngine(Engine):
-    """Changes the linopy model for each run, and puts it back afterwards."""
+    """Changes the linopy model for each run, and puts it back afterwards. The time limit covers all runs together."""
 
-    def __init__(self, model: linopy.Model, matrix: Matrix, solver_name: str, options: Mapping[str, Any]) -> None:
-        super().__init__(matrix)
+    def __init__(
+        self,
+        model: linopy.Model,
+        matrix: Matrix,
+        solver_name: str,
+        options: Mapping[str, Any],
+        interrupt: Interrupt | None = None,
+    ) -> None:
+        self.time_option = dialects.time_option(solver_name, options)
+        seconds = math.inf
+        if self.time_option is not None:
+            with suppress(TypeError, ValueError):  # the solver will refuse what is no number
+                seconds = abs(float(options[self.time_option]))
+        super().__init__(matrix, seconds, interrupt)
         self.model, self.solver_name, self.options = model, solver_name, options
+        self.branches_anyway = _has_hidden_choices(model)
         self.groups: dict[int, Rows] = {}
         self.numbers = itertools.count()
 
@@ -54,7 +87,11 @@ class LinopyEngine(Engine):
     def relax(self, groups: Collection[int] = (), fixed: Fixed | None = None) -> Outcome:
         with self._continuous(fixed):
             outcome = self._run(groups, integral=False)
-        return outcome if outcome.status != STOPPED else Outcome(FAILED, outcome.detail)
+        if outcome.status == STOPPED and not self.branches_anyway:
+            return Outcome(FAILED, outcome.detail)
+        if not outcome.found:
+            return outcome
+        return with_true_duals(self.model, self.matrix, {group: self.groups[group] for group in groups}, fixed, outcome)
 
     def commit(
         self,
@@ -85,6 +122,8 @@ class LinopyEngine(Engine):
                 variable.unrelax()
 
     def _run(self, groups: Collection[int], *, integral: bool) -> Outcome:
+        if self.seconds_left <= 0:
+            return Outcome(FAILED, "time limit")
         model, names = self.model, {group: f"{PREFIX}cut-{group}" for group in groups}
         for group, name in names.items():
             rows, dims = self.groups[group], ("cut", "_term")
@@ -93,30 +132,85 @@ class LinopyEngine(Engine):
             dataset = dataset.assign_coords(cut=np.arange(len(rows.upper)))
             model.add_constraints(linopy.Constraint(dataset, model, skip_broadcast=True), name=name)
         try:
-            status, condition = model.solve(solver_name=self.solver_name, **self.options)
-            return self._read(status, condition, names, integral)
+            status, ending = self._solve()
+            if ending == _EITHER:
+                return self._unbounded_or_infeasible()
+            return self._read(status, ending, names, integral)
         finally:
             for name in names.values():
                 model.remove_constraints(name)
 
-    def _read(self, status: str, condition: str, cuts: dict[int, str], integral: bool) -> Outcome:
-        model, detail = self.model, condition.replace("_", " ")
-        if status != "ok":
-            return Outcome(INFEASIBLE if "infeasible" in condition else FAILED, detail)
-        x, dual = np.full(len(self.matrix.column), np.nan), np.full(model._cCounter + 1, np.nan)
-        for variable in model.variables.data.values():
-            if "solution" in variable.data:
-                x[variable.labels.values] = variable.solution.values
-        x[-1] = np.nan
+    def _solve(self) -> tuple[str, str]:
+        """linopy's status, and how the run ended."""
+        options = dict(self.options)
+        if self.pricing and not self.branches_anyway:
+            options = dialects.without_limits(self.solver_name, options)
+        elif self.time_option is not None and math.isfinite(self.seconds_left):
+            whole = self.solver_name == "glpk" or self.time_option.lower() == "maxtime"
+            options[self.time_option] = math.ceil(self.seconds_left) if whole else max(self.seconds_left, 1e-3)
+        self.interrupt.cancel = None if self.pricing else partial(dialects.cancel, self.model)
+        try:
+            status, condition = self.model.solve(solver_name=self.solver_name, **options)
+        except Exception as error:  # each solver has its own exceptions
+            raise SolveError(
+                f"The solver '{self.solver_name}' failed ({type(error).__name__}: {str(error).strip()[:300]}). "
+                "Check its options and its licence, and that it can solve this kind of model."
+            ) from error
+        finally:
+            self.interrupt.cancel = None
+        ending = dialects.ending(self.model, self.solver_name, condition)
+        if ending == "user interrupt":  # some solvers hear Ctrl-C themselves
+            self.interrupt.requested = True
+        if any(word in ending for word in _LIMIT_WORDS):
+            self.solver_limit = ending
+        return status, ending
+
+    def _unbounded_or_infeasible(self) -> Outcome:
+        """Without costs the model cannot be unbounded, so any solution settles which it is."""
+        objective = self.model.objective
+        cost = objective.expression
+        objective.expression = 0 * next(iter(self.model.variables.data.values())).sum()
+        try:
+            ending = self._solve()[1]
+        finally:
+            objective.expression = cost
+        if ending == "optimal":
+            return Outcome(UNBOUNDED, "unbounded")
+        return Outcome(INFEASIBLE, "infeasible") if "infeasible" in ending else Outcome(FAILED, ending)
+
+    def _read(self, status: str, ending: str, cuts: dict[int, str], integral: bool) -> Outcome:
+        model, matrix = self.model, self.matrix
+        x = self._solution() if status == "ok" else self._incumbent() if ending == "user interrupt" else None
         # Solvers report "ok" for a time limit without a solution, and leave zeros.
-        cost = model.objective.value
-        if cost is None or not math.isfinite(cost) or not self.matrix.holds(x):
-            return Outcome(FAILED, detail)
+        if x is None or not matrix.holds(x):
+            return Outcome({"infeasible": INFEASIBLE, "unbounded": UNBOUNDED}.get(ending, FAILED), ending)
+        cost = float((matrix.cost + matrix.gradient(x)) @ x[matrix.variables] / 2)
+        ended = OPTIMAL if ending == "optimal" else STOPPED
+        bound = dialects.lower_bound(model, self.solver_name) if integral or self.branches_anyway else cost
         if integral:
-            bound = getattr(getattr(model.solver, "report", None), "dual_bound", None)
-            return Outcome(OPTIMAL if condition == "optimal" else STOPPED, detail, x, cost, bound or -math.inf)
+            return Outcome(ended, ending, x, cost, bound)
+        dual = np.full(model._cCounter + 1, np.nan)
         for constraint in model.constraints.data.values():
             if "dual" in constraint.data:
                 dual[constraint.labels.values] = constraint.dual.values
         extra = {group: dual[model.constraints[name].labels.values] for group, name in cuts.items()}
-        return Outcome(OPTIMAL if condition == "optimal" else STOPPED, detail, x, cost, cost, dual, extra)
+        return Outcome(ended, ending, x, cost, bound, np.r_[dual[: len(matrix.row) - 1], np.nan], extra)
+
+    def _solution(self) -> Floats | None:
+        cost, x = self.model.objective.value, np.full(len(self.matrix.column), np.nan)
+        for variable in self.model.variables.data.values():
+            if "solution" in variable.data:
+                x[variable.labels.values] = variable.solution.values
+        x[-1] = np.nan
+        return x if cost is not None and math.isfinite(cost) else None
+
+    def _incumbent(self) -> Floats | None:
+        found, matrix = dialects.incumbent(self.model, self.solver_name), self.matrix
+        if found is None:
+            return None
+        x = np.full(len(matrix.column), np.nan)
+        for name, value in zip(*found, strict=False):  # linopy names a variable "x" and its label
+            if name[1:].isdigit() and int(name[1:]) < len(x) - 1:
+                x[int(name[1:])] = value
+        x[matrix.variables] /= matrix.scale
+        return x

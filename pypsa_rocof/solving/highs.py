@@ -8,6 +8,7 @@ import math
 import threading
 import time
 from collections.abc import Collection, Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import highspy
@@ -15,12 +16,13 @@ import numpy as np
 from scipy import sparse
 
 from pypsa_rocof.arrays import Flags, Floats, Ints
-from pypsa_rocof.errors import InputError
+from pypsa_rocof.errors import InputError, SolveError
 from pypsa_rocof.solving.engine import (
     FAILED,
     INFEASIBLE,
     OPTIMAL,
     STOPPED,
+    UNBOUNDED,
     Engine,
     Fixed,
     Matrix,
@@ -28,11 +30,13 @@ from pypsa_rocof.solving.engine import (
     Rows,
     relative_gap,
 )
+from pypsa_rocof.solving.interrupt import Interrupt
 
 logger = logging.getLogger(__name__)
 
 SMALL = 200  # integer variables: a model up to this size is solved to HiGHS's own, tighter gap
 _REPORT_EVERY = 10.0  # s
+_POLL = 0.1  # s between looks for Ctrl-C
 _STATUS = highspy.HighsModelStatus
 # With a good start, time is better spent on the bound than on finding more schedules.
 _WITH_START = {
@@ -44,6 +48,29 @@ _WITH_START = {
 }
 _LINEAR = {"simplex_dual_edge_weight_strategy": 1}  # Devex: steepest-edge weights are dear to rebuild after each cut
 _ALWAYS = {"mip_pscost_minreliable": 1, "mip_find_analytic_centre": False}
+_LIMITS = (
+    *(_STATUS.kTimeLimit, _STATUS.kIterationLimit, _STATUS.kSolutionLimit, _STATUS.kMemoryLimit),
+    *(_STATUS.kObjectiveBound, _STATUS.kObjectiveTarget, _STATUS.kInterrupt),
+)
+
+
+def configured(options: Mapping[str, Any], tuning: Mapping[str, Any]) -> highspy.Highs:
+    """A HiGHS with our ``tuning`` and, over that, the user's ``options``, which must all be known to it."""
+    highs = highspy.Highs()
+    highs.setOptionValue("log_to_console", False)
+    for name, value in tuning.items():
+        highs.setOptionValue(name, value)  # a release that lacks one of these just runs without it
+    for name, value in options.items():
+        try:
+            known = highs.setOptionValue(name, value.item() if isinstance(value, np.generic) else value)
+        except TypeError:
+            known = None
+        if known != highspy.HighsStatus.kOk:
+            raise InputError(
+                f"HiGHS does not accept {name}={value!r}, and it is no keyword of solve or n.optimize. "
+                "Check its spelling and value; common options are mip_rel_gap, time_limit and threads."
+            )
+    return highs
 
 
 class HighsEngine(Engine):
@@ -51,14 +78,14 @@ class HighsEngine(Engine):
 
     tunable = True
 
-    def __init__(self, matrix: Matrix, options: Mapping[str, Any]) -> None:
-        self.options = {
-            name: value.item() if isinstance(value, np.generic) else value for name, value in options.items()
-        }
-        self.lp = self._instance(_LINEAR)
+    def __init__(self, matrix: Matrix, options: Mapping[str, Any], interrupt: Interrupt | None = None) -> None:
+        self.options = dict(options)
+        self.lp = configured(options, _LINEAR)
         self.cold_steps = 100
         chosen = self.lp.getOptions()
-        super().__init__(matrix, chosen.time_limit)
+        super().__init__(matrix, chosen.time_limit, interrupt)
+        self.most_steps = chosen.simplex_iteration_limit
+        self.lp.setOptionValue("objective_bound", math.inf)  # that is for branch and bound
         if "mip_rel_gap" in options or len(self.integers) <= SMALL:
             self.gap = chosen.mip_rel_gap
         self.nodes_given = "mip_max_nodes" in options
@@ -79,14 +106,10 @@ class HighsEngine(Engine):
         self.integers = np.setdiff1d(self.integers, labels)
 
     def add(self, rows: Rows) -> int:
-        columns = self.matrix.column[rows.labels]
-        row, term = np.nonzero((columns >= 0) & (rows.factors != 0))
-        shape = (len(rows.upper), len(self.matrix.variables))
-        first = self.lp.getNumRow()
-        block = sparse.csr_array((rows.factors[row, term], (row, columns[row, term])), shape=shape)
-        self._add_rows(block, np.full(shape[0], -np.inf), rows.upper)
+        first, size = self.lp.getNumRow(), len(rows.upper)
+        self._add_rows(self.matrix.block(rows), np.full(size, -np.inf), rows.upper)
         group = next(self.numbers)
-        self.groups[group] = (first + np.arange(shape[0]), rows.upper)
+        self.groups[group] = (first + np.arange(size), rows.upper)
         self.active.add(group)
         return group
 
@@ -110,15 +133,19 @@ class HighsEngine(Engine):
         self._fix(fixed)
         self.lp.setOptionValue("time_limit", self.lp.getRunTime() + max(self.seconds_left, 0.0))
         # The old basis is given as many steps as a fresh start once took. Past that, presolve is the better bet.
-        warm = self.lp.getBasis().valid
+        warm, most = self.lp.getBasis().valid, highspy.kHighsIInf if self.pricing else self.most_steps
         if warm:
-            self.lp.setOptionValue("simplex_iteration_limit", self.cold_steps)
+            self.lp.setOptionValue("simplex_iteration_limit", min(self.cold_steps, most))
             self._run(self.lp)
         if not warm or self.lp.getModelStatus() not in (_STATUS.kOptimal, _STATUS.kInfeasible, _STATUS.kTimeLimit):
             self.lp.clearSolver()
-            self.lp.setOptionValue("simplex_iteration_limit", highspy.kHighsIInf)
+            self.lp.setOptionValue("simplex_iteration_limit", most)
             self._run(self.lp)
             self.cold_steps = max(self.cold_steps, self.lp.getInfo().simplex_iteration_count)
+        if self.lp.getModelStatus() in _LIMITS:
+            self.solver_limit = self.lp.modelStatusToString(self.lp.getModelStatus()).lower()
+        if self.lp.getModelStatus() == _STATUS.kUnboundedOrInfeasible:
+            return self._unbounded_or_infeasible(self.lp)
         if self.lp.getModelStatus() != _STATUS.kOptimal:
             return self._nothing(self.lp)
         solution, cost = self.lp.getSolution(), self.lp.getInfo().objective_function_value
@@ -137,7 +164,8 @@ class HighsEngine(Engine):
     ) -> Outcome:
         self._select(groups)
         tuning = _ALWAYS | (_WITH_START if start is not None or fixed is not None else {})
-        mip = self._instance(tuning | {"mip_rel_gap": self.gap} | ({} if nodes is None else {"mip_max_nodes": nodes}))
+        tuning = tuning | {"mip_rel_gap": self.gap} | ({} if nodes is None else {"mip_max_nodes": nodes})
+        mip = configured(self.options, tuning)
         mip.setOptionValue("time_limit", max(self.seconds_left, 0.0))
         mip.passModel(self.lp.getLp())
         columns = self.matrix.column[self.integers]
@@ -150,24 +178,20 @@ class HighsEngine(Engine):
             )
         self._run(mip, watch=True)
         info, status = mip.getInfo(), mip.getModelStatus()
+        ours = nodes is not None and not self.nodes_given and info.mip_node_count >= nodes
+        detail = mip.modelStatusToString(status).lower()
+        if status in _LIMITS and not (ours and status == _STATUS.kSolutionLimit):
+            self.solver_limit = detail
+        if status == _STATUS.kUnboundedOrInfeasible:
+            return self._unbounded_or_infeasible(mip)
         if info.primal_solution_status != highspy.kSolutionStatusFeasible or status == _STATUS.kUnbounded:
+            if status == _STATUS.kInfeasible and "objective_bound" in self.options:
+                self.solver_limit = "objective_bound"
+                return Outcome(FAILED, "no schedule under objective_bound")
             return self._nothing(mip)
-        x, detail = self._by_label(mip.getSolution().col_value), mip.modelStatusToString(status).lower()
+        x = self._by_label(mip.getSolution().col_value)
         ended = OPTIMAL if status == _STATUS.kOptimal else STOPPED
         return Outcome(ended, detail, x, info.objective_function_value, info.mip_dual_bound)
-
-    def _instance(self, tuning: Mapping[str, Any]) -> highspy.Highs:
-        highs = highspy.Highs()
-        highs.setOptionValue("log_to_console", False)
-        for name, value in tuning.items():
-            highs.setOptionValue(name, value)  # a release that lacks one of these just runs without it
-        for name, value in self.options.items():
-            if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
-                raise InputError(
-                    f"HiGHS does not accept {name}={value!r}, and it is no keyword of solve or n.optimize. "
-                    "Check its spelling and value; common options are mip_rel_gap, time_limit and threads."
-                )
-        return highs
 
     def _add_rows(self, block: sparse.csr_array, low: Floats, high: Floats) -> None:
         status = self.lp.addRows(len(low), low, high, block.nnz, block.indptr[:-1], block.indices, block.data)
@@ -204,30 +228,53 @@ class HighsEngine(Engine):
 
     def _nothing(self, highs: highspy.Highs) -> Outcome:
         status = highs.getModelStatus()
-        infeasible = status in (_STATUS.kInfeasible, _STATUS.kUnboundedOrInfeasible)
-        return Outcome(INFEASIBLE if infeasible else FAILED, highs.modelStatusToString(status).lower())
+        ended = {_STATUS.kInfeasible: INFEASIBLE, _STATUS.kUnbounded: UNBOUNDED}.get(status, FAILED)
+        return Outcome(ended, highs.modelStatusToString(status).lower())
+
+    def _unbounded_or_infeasible(self, highs: highspy.Highs) -> Outcome:
+        """Presolve may not know which. Without costs the model cannot be unbounded, so any solution settles it."""
+        size = len(self.matrix.cost)
+        highs.changeColsCost(size, np.arange(size), np.zeros(size))
+        self._run(highs)
+        status = highs.getModelStatus()
+        outcome = Outcome(UNBOUNDED, "unbounded") if status == _STATUS.kOptimal else self._nothing(highs)
+        highs.changeColsCost(size, np.arange(size), self.matrix.cost)
+        return Outcome(INFEASIBLE, "infeasible") if status == _STATUS.kUnboundedOrInfeasible else outcome
 
     def _run(self, highs: highspy.Highs, *, watch: bool = False) -> None:
-        """Run in a thread of its own, so that this one can report progress and hear Ctrl-C."""
+        """Run in a thread of its own, so that this one can report progress and hear Ctrl-C.
+
+        That thread is always waited for: a process that ends while HiGHS is running aborts.
+        """
         cancelled, bounds = threading.Event(), [math.inf, -math.inf]
 
         def note(event: Any) -> None:
             bounds[:] = event.data_out.mip_primal_bound, event.data_out.mip_dual_bound
             event.data_in.user_interrupt = cancelled.is_set()
 
+        def cancel() -> None:
+            cancelled.set()
+            highs.setOptionValue("time_limit", 0.0)  # the simplex method has no callback that is cheap enough
+
         if watch:
             highs.cbMipInterrupt.subscribe(note)
-        worker, began = threading.Thread(target=highs.run, daemon=True), time.monotonic()
-        worker.start()
-        try:
-            while worker.join(_REPORT_EVERY) or worker.is_alive():  # type: ignore[func-returns-value]
-                state = "no schedule yet" if watch else "solving a linear programme"
-                if math.isfinite(bounds[0]):
-                    state = f"cost {bounds[0]:,.0f}, gap {relative_gap(*bounds):.2%} (target {self.gap:.2%})"
-                logger.info("%4.0f s: %s", time.monotonic() - began, state)
-        except BaseException:
-            cancelled.set()
-            worker.join(5.0)
-            raise
+        with ThreadPoolExecutor(1) as worker:
+            running, began, reports = worker.submit(highs.run), time.monotonic(), 1
+            try:
+                while not wait([running], _POLL).done:
+                    if self.interrupt.requested and not self.pricing and not cancelled.is_set():
+                        logger.info("Stopping, to check and keep the best schedule. Ctrl-C again discards it.")
+                        cancel()
+                    if time.monotonic() - began >= reports * _REPORT_EVERY:
+                        state, reports = "no schedule yet" if watch else "solving a linear programme", reports + 1
+                        if math.isfinite(bounds[0]):
+                            state = f"cost {bounds[0]:,.0f}, gap {relative_gap(*bounds):.2%} (target {self.gap:.2%})"
+                        logger.info("%4.0f s: %s", time.monotonic() - began, state)
+            except BaseException:
+                cancel()
+                raise
         if watch:
             highs.cbMipInterrupt.clear()
+        error = running.exception()
+        if error is not None:
+            raise SolveError(f"HiGHS failed ({type(error).__name__}: {error}). Try fewer snapshots.") from error

@@ -12,10 +12,9 @@ import pypsa
 from pypsa_rocof.arrays import Floats, Ints
 from pypsa_rocof.constraints.formulation import Formulation
 from pypsa_rocof.constraints.rocof import centre_cap, magnitudes
-from pypsa_rocof.constraints.rows import PREFIX
-from pypsa_rocof.grid.columns import UNIT_COMPONENTS
+from pypsa_rocof.constraints.rows import PREFIX, Affine
 from pypsa_rocof.grid.tables import Table
-from pypsa_rocof.solving.engine import Outcome
+from pypsa_rocof.solving.engine import Matrix, Outcome
 from pypsa_rocof.solving.pool import Added
 
 KINDS = ("energy", "no_load", "start_up", "shut_down", "reserve", "virtual_inertia", "shortfall", "capital", "other")
@@ -25,12 +24,16 @@ _KIND_OF |= {kind: kind for kind in ("start_up", "shut_down", "reserve", "virtua
 _KIND_OF |= dict.fromkeys(("p_nom", "s_nom", "e_nom", "capital_cost_piecewise", "objective_constant"), "capital")
 SHORTFALL_COLUMNS = ["snapshot", "rule", "unit", "island", "mw", "mws"]
 _SHORT_MW = 1e-4
+TRADERS = ("Generator", "Link", "StorageUnit", "Store", "Process")  # the components that have running costs
+_NOT_BY_STEP = ("shortfall", "timeless")
 
 
 @dataclass(frozen=True, eq=False)
 class Ledger:
     """Tables by step, so that rolling windows can be cut and joined. Money is weighted as in the objective."""
 
+    weights: pd.DataFrame  # one column: the step's weight in the objective, its scenario's included
+    transformer_losses: pd.DataFrame  # MW, which PyPSA leaves out of p0 and p1
     costs: pd.DataFrame  # by kind
     unit_costs: pd.DataFrame  # by (component, name)
     reserve_price: pd.DataFrame
@@ -46,7 +49,7 @@ class Ledger:
         index = self.costs.index
         scenarios = index.nlevels > snapshots.nlevels
         kept = (index.droplevel(0) if scenarios else index).isin(snapshots)
-        tables = {f.name: getattr(self, f.name)[kept] for f in fields(self) if f.name not in ("shortfall", "timeless")}
+        tables = {f.name: getattr(self, f.name)[kept] for f in fields(self) if f.name not in _NOT_BY_STEP}
         wanted = set(snapshots)
         return replace(self, **tables, shortfall=self.shortfall.loc[[s in wanted for s in self.shortfall["snapshot"]]])
 
@@ -55,18 +58,39 @@ class Ledger:
         """The windows one after another."""
         if len(parts) == 1:
             return parts[0]
-        names = [f.name for f in fields(cls) if f.name not in ("shortfall", "timeless")]
-        tables = {name: pd.concat([getattr(p, name) for p in parts]).reindex(index).fillna(0.0) for name in names}
+        tables = {}
+        for name in (f.name for f in fields(cls) if f.name not in _NOT_BY_STEP):
+            # What a window lacks, such as the cap of a unit that is out of service, is 0. An unknown price stays NaN.
+            own = [getattr(part, name) for part in parts]
+            columns = pd.concat([table[:0] for table in own]).columns
+            tables[name] = pd.concat([table.reindex(columns=columns, fill_value=0.0) for table in own]).reindex(index)
         short = [p.shortfall for p in parts if len(p.shortfall)] or [parts[0].shortfall]
         timeless = pd.concat([p.timeless for p in parts], axis=1).sum(axis=1)
         return cls(**tables, shortfall=pd.concat(short, ignore_index=True), timeless=timeless)
 
 
-def read_ledger(n: pypsa.Network, f: Formulation, outcome: Outcome, added: dict[int, Added]) -> Ledger:
+def scenario_weights(f: Formulation, outcome: Outcome) -> Floats:
+    """By scenario: what one more unit of running cost in it adds to the objective.
+
+    That is its probability. A risk preference moves part of the weight to the dearest scenarios, by the duals of the
+    rows that define their excess cost. The weights still add up to 1.
+    """
+    steps, rows = f.system.steps, f.builder.risk_rows()
+    chance = steps.probability[:: steps.length]
+    if not rows or np.isnan(outcome.dual).all():
+        return chance
+    moved = np.array([outcome.dual[int(f.builder.model.constraints[name].labels)] for name in rows])
+    weights = (1 - steps.risk_aversion) * chance + moved
+    return np.where(weights > 1e-9, weights, 0.0)
+
+
+def read_ledger(n: pypsa.Network, f: Formulation, matrix: Matrix, outcome: Outcome, added: dict[int, Added]) -> Ledger:
     """``outcome`` is a linear solve with the commitment fixed."""
     system, steps = f.system, f.system.steps
     units, trips = system.units, system.trips
-    per_hour = np.divide(1, steps.weights, out=np.full(steps.size, np.nan), where=steps.weights != 0)[:, None]
+    weights = steps.hours * np.repeat(scenario_weights(f, outcome), steps.length)
+    known = (weights != 0) & ~np.isnan(outcome.dual).all()
+    per_hour = np.divide(1, weights, out=np.full(steps.size, np.nan), where=known)[:, None]
 
     def duals(rows: Ints) -> Floats:
         return np.where(rows >= 0, outcome.dual[rows], 0.0)
@@ -89,8 +113,12 @@ def read_ledger(n: pypsa.Network, f: Formulation, outcome: Outcome, added: dict[
     at_source = np.take_along_axis(everywhere, system.island, axis=1) + local
     holds, reserve = (constant > 0).any(axis=0), duals(f.reserve.rows)
     at_unit = np.take_along_axis(reserve, system.island[:, : len(units)], axis=1) * per_hour
-    costs, unit_costs, timeless = _costs(n, f, outcome)
+    costs, unit_costs, timeless = _costs(n, f, matrix, outcome)
+    transformers = system.buses.transformers.names
+    lost = Affine.of(f.builder.existing("Transformer-loss", transformers)).value(outcome.x)
     return Ledger(
+        weights=steps.table(weights[:, None], ["weight"]),
+        transformer_losses=steps.table(lost, transformers),
         costs=costs,
         unit_costs=unit_costs,
         reserve_price=steps.table(reserve * per_hour + 0.0, system.island_names, "island"),
@@ -103,10 +131,25 @@ def read_ledger(n: pypsa.Network, f: Formulation, outcome: Outcome, added: dict[
     )
 
 
-def _costs(n: pypsa.Network, f: Formulation, outcome: Outcome) -> tuple[pd.DataFrame, pd.DataFrame, pd.Series]:
+def _spent(f: Formulation, matrix: Matrix, outcome: Outcome) -> Floats:
+    """By variable label: its part of the objective, apart from quadratic costs."""
+    model, steps, price = f.builder.model, f.system.steps, np.zeros(len(outcome.x))
+    price[matrix.variables] = matrix.cost
+    # The value at risk is handed back to the running costs that make it up.
+    moved = scenario_weights(f, outcome) - (1 - steps.risk_aversion) * steps.probability[:: steps.length]
+    for name, weight in zip(f.builder.risk_rows(), moved, strict=False):
+        row = matrix.A[[matrix.row[int(model.constraints[name].labels)]]]
+        price[matrix.variables[row.indices]] -= weight * row.data
+    for name in (name for name in model.variables if name.startswith("CVaR")):
+        price[model.variables[name].labels.values] = 0.0
+    return price * np.nan_to_num(outcome.x)
+
+
+def _costs(
+    n: pypsa.Network, f: Formulation, matrix: Matrix, outcome: Outcome
+) -> tuple[pd.DataFrame, pd.DataFrame, pd.Series]:
     model, builder, steps = f.builder.model, f.builder, f.system.steps
-    labels, factors = model.objective.linear_terms()
-    spent = np.bincount(labels, factors, len(outcome.x)) * np.nan_to_num(outcome.x)
+    spent = _spent(f, matrix, outcome)
     by_step, timeless = np.zeros((steps.size, len(KINDS))), np.zeros(len(KINDS))
     for name, variable in model.variables.items():
         kind = "shortfall" if name.startswith(f"{PREFIX}shortfall") else _KIND_OF.get(name.split("-")[-1], "other")
@@ -119,7 +162,7 @@ def _costs(n: pypsa.Network, f: Formulation, outcome: Outcome) -> tuple[pd.DataF
             timeless[KINDS.index(kind)] += float(values.sum())
 
     by_unit = {}
-    for component in (*UNIT_COMPONENTS, "Store"):
+    for component in TRADERS:
         table = Table(n, component, steps)
         if not len(table):
             continue
@@ -154,12 +197,9 @@ def read_shortfall(f: Formulation, x: Floats) -> pd.DataFrame:
                 (step, rule, trips.label[trip], names[trips.island[step, trip]], mw[step, trip], mws[step, trip])
             )
     rows += [(step, "min_inertia", "", names[k], np.nan, floor[step, k]) for step, k in np.argwhere(floor > _SHORT_MW)]
-    table = pd.DataFrame(sorted(rows, key=lambda row: row[0]), columns=SHORTFALL_COLUMNS)
-    step = table["snapshot"].to_numpy(int)
-    table["snapshot"] = steps.snapshots[step % steps.length].to_flat_index()
-    if steps.has_scenarios:
-        table["scenario"] = np.array(steps.scenarios, dtype=object)[step // steps.length]
-    return table
+    bare = f.machine_short.value(x)
+    rows += [(step, "no_machine", "", names[k], bare[step, k], np.nan) for step, k in np.argwhere(bare > _SHORT_MW)]
+    return steps.dated(pd.DataFrame(sorted(rows, key=lambda row: row[0]), columns=["step", *SHORTFALL_COLUMNS[1:]]))
 
 
 def describe_shortfall(table: pd.DataFrame) -> str:
@@ -174,7 +214,9 @@ def describe_shortfall(table: pd.DataFrame) -> str:
             f"for which about {worst['mws']:,.0f} MWs of inertia are missing",
             "reserve": f"{worst['mw']:,.1f} MW of reserve are missing against the trip of '{worst['unit']}'",
             "min_inertia": f"the island of '{worst['island']}' is {worst['mws']:,.0f} MWs short",
+            "no_machine": f"the island of '{worst['island']}' serves {worst['mw']:,.1f} MW without one",
         }[str(rule)]
-        title = {"rocof": "The RoCoF limit", "reserve": "The reserve rule"}.get(str(rule), "The inertia floor")
+        titles = {"rocof": "The RoCoF limit", "reserve": "The reserve rule", "min_inertia": "The inertia floor"}
+        title = titles.get(str(rule), "The rule that keeps a machine online")
         sentences.append(f"{title} is missed at {places}; at worst ({worst['snapshot']}), {what}.")
     return " ".join(sentences)

@@ -14,7 +14,7 @@ import numpy as np
 
 from pypsa_rocof.arrays import Floats, Ints
 from pypsa_rocof.constraints.formulation import Formulation
-from pypsa_rocof.constraints.rocof import centre_cap
+from pypsa_rocof.constraints.rocof import centre_cap, centre_weight
 from pypsa_rocof.constraints.rows import Affine
 from pypsa_rocof.grid.units import times
 from pypsa_rocof.solving.caps import Tangents
@@ -48,6 +48,7 @@ class Lifting:
             units.reserve_max, times(units.high - units.low * units.by_status, units.p_nom_max)
         )
         self.most_reserve = np.where(units.low < 0, units.reserve_max, self.most_reserve)
+        self.centre_weight = centre_weight(system)
         whole = np.isin(formulation.online.on.labels, engine.integers).any(axis=2)  # not so if it is linearised
         self.eligible = whole & (system.trips.least == 0) & (system.trips.partner_weight == 0)
 
@@ -99,7 +100,7 @@ class Lifting:
             ]
         elif system.settings.model_name != "none":
             slope = centre_cap(system)[step, trip]
-            pieces = [np.array([np.ones(len(step)), np.zeros(len(step)), slope, slope])]
+            pieces = [np.array([self.centre_weight[step, trip], np.zeros(len(step)), slope, slope])]
         for scale, intercept, total, lost in pieces:
             weights = same_island * total[:, None]
             weights[rows, own] -= share * lost

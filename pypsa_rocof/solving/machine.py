@@ -18,8 +18,8 @@ from pypsa_rocof.constraints.formulation import Formulation
 from pypsa_rocof.solving.caps import Caps, Point
 from pypsa_rocof.solving.engine import FAILED, INFEASIBLE, STOPPED, Engine, Fixed, Outcome, relative_gap
 from pypsa_rocof.solving.highs import SMALL
-from pypsa_rocof.solving.pool import CutPool
-from pypsa_rocof.solving.search import Search, dive, is_large
+from pypsa_rocof.solving.pool import Added, CutPool
+from pypsa_rocof.solving.search import Search, dive, is_large, search_once
 
 logger = logging.getLogger(__name__)
 
@@ -38,6 +38,16 @@ _OVER = 1 + 2e-7
 _FEW_MACHINES = 10  # with no more than this, a small model is worth solving to proven optimality
 
 
+def search_model(
+    engine: Engine, formulation: Formulation, groups: Collection[int], max_rounds: int
+) -> tuple[Search, dict[int, Added]]:
+    """Search under any model. Also return the tangents behind the duals of the result."""
+    if formulation.system.settings.model_name != "machine":
+        return search_once(engine, formulation, groups), {}
+    loop = MachineLoop(engine, formulation, groups, max_rounds)
+    return loop.run(), loop.pool.added
+
+
 class MachineLoop:
     """One search. After :meth:`run`, ``pool.added`` holds the tangents behind the duals of the result."""
 
@@ -47,6 +57,7 @@ class MachineLoop:
         self.best = Outcome(FAILED, "no round was run")
         self.last = self.best  # the latest schedule, secure or not
         self.search = Search(self.best, mip_gap=np.nan if len(engine.integers) else 0.0)
+        self.committed = False  # whether ``last`` is more than a relaxation
         self.exhausted = False
         self.switched = bool(len(engine.integers)) and all(map(self.caps.discrete, self.caps.grids))
         self.discrete = self.switched and self.caps.no_virtual_inertia() is None
@@ -59,7 +70,7 @@ class MachineLoop:
         )
         if not relaxed.found:
             return Search(relaxed)
-        self.last, search.bound = relaxed, relaxed.cost
+        self.last, search.bound = relaxed, relaxed.bound
         relaxed = self._tighten(relaxed)
         if not len(engine.integers):
             self._redispatch(self.last, self.caps.point(self.last.x))
@@ -76,14 +87,17 @@ class MachineLoop:
         if small and (few or not self.best.found) and engine.seconds_left > 0:
             proof = self._exact_rounds(self.max_rounds * (5 if few else 1))
 
-        search.stopped = engine.seconds_left <= 0
+        if not self.caps.formulation.online.exact:  # the rows are stricter than the assessment, so they prove nothing
+            search.bound = -np.inf
+        limit = engine.limit or ("max_rounds" if self.exhausted else "")
         if self.best.found:
             search.best = self.best
+            search.stopped = "" if relative_gap(self.best.cost, search.bound) <= engine.gap else limit
         elif proof is not None and proof.status == INFEASIBLE and self.discrete:
             search.best = proof
         else:
-            limit = "the time limit" if search.stopped else "max_rounds" if self.exhausted else ""
-            search.best = replace(self.last, status=INSECURE, detail=limit)
+            tried = self.last if self.committed else Outcome(FAILED, "")
+            search.best = replace(tried, status=INSECURE, detail=limit)
         return search
 
     def _tighten(self, relaxed: Outcome) -> Outcome:
@@ -230,7 +244,7 @@ class MachineLoop:
     def _redispatch(self, found: Outcome, point: Point) -> bool:
         """With the commitment fixed, hold every trip under its cap if that can be done. Continuous inertia iterates."""
         engine, caps, own, secure = self.engine, self.caps, [], False
-        self.last = found
+        self.last, self.committed = found, True
         wanted = (point.loss > 0.8 * point.cap) & (caps.largest > point.cap)
         for attempt in range(_DISPATCH_ROUNDS):
             # Tangents approach a curved cap from outside and never reach it, so later ones aim a little inside.

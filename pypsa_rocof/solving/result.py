@@ -58,3 +58,11 @@ class Result:
         gap = "no valid bound" if pd.isna(self.gap) else f"gap {self.gap:.2%}"
         short = f" {len(self.shortfall):,} soft limits are MISSED." if len(self.shortfall) else ""
         return f"Model '{self.security.model_name}' costs {self.cost:,.2f} ({gap}).{short} {self.assessment}"
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C ended ``solve``. ``result`` is the best schedule so far, checked and written to the network, or None."""
+
+    def __init__(self, result: Result | None = None) -> None:
+        super().__init__()
+        self.result = result

@@ -5,7 +5,6 @@ from __future__ import annotations
 import gc
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -13,50 +12,82 @@ import pandas as pd
 import pypsa
 
 from pypsa_rocof.errors import InputError, SolveError, listing
+from pypsa_rocof.grid.steps import Steps
+from pypsa_rocof.grid.tables import Table, port_column
 from pypsa_rocof.settings import Settings
 from pypsa_rocof.solving.build import Request
+from pypsa_rocof.solving.carry import STORAGE, Carry, budget_rows, delayed_ports
+from pypsa_rocof.solving.history import COMMITTED
 from pypsa_rocof.solving.window import Window, solve_window
 
 logger = logging.getLogger(__name__)
-
-_STORAGE = (
-    ("StorageUnit", "state_of_charge", "state_of_charge_initial", "cyclic_state_of_charge"),
-    ("Store", "e", "e_initial", "e_cyclic"),
-)
 
 
 def roll(
     n: pypsa.Network, settings: Settings, snapshots: pd.Index, request: Request, horizon: int, overlap: int
 ) -> list[Window]:
-    """Solve ``horizon`` snapshots at a time, and keep all but the last ``overlap`` of each window."""
-    notes = _check(n, snapshots)
-    starts = range(0, len(snapshots) - overlap, horizon - overlap)
-    windows = []
-    with _inputs_kept(n):
+    """Solve ``horizon`` snapshots at a time, and keep all but the last ``overlap`` of each window.
+
+    After an interrupt, the windows that have a schedule are returned.
+    """
+    steps = Steps(n, snapshots)
+    _refuse_what_cannot_roll(n, steps, request)
+    carry, starts = Carry(n, snapshots), range(0, len(snapshots) - overlap, horizon - overlap)
+    request = replace(request, solved_from=int(steps.positions[0]), carry=carry.apply)
+    windows: list[Window] = []
+    with carry.inputs_kept():
         for number, start in enumerate(starts, 1):
             own = snapshots[start : start + horizon]
             logger.info("Window %d of %d: %s to %s", number, len(starts), own[0], own[-1])
+            carry.begin(start)
             if start:
-                _carry(n, snapshots[start - 1])
                 n._model = None
                 gc.collect()  # a model is full of cycles, so it would otherwise outlive its window
             try:
                 window = solve_window(n, settings, own, request)
             except SolveError as error:
-                error.args = (f"In the window from {own[0]} to {own[-1]}: {error}",)
+                if request.interrupt.requested and windows:
+                    n._model = None
+                    break
+                foresight = " Earlier windows are fixed by now, so a longer horizon or overlap may help." * bool(start)
+                error.args = (f"In the window from {own[0]} to {own[-1]}: {error}{foresight}",)
                 raise
-            kept = own if number == len(starts) else own[: horizon - overlap]
-            windows.append(replace(window, ledger=window.ledger.keep(kept), notes=window.notes + notes))
+            carry.finish(own, horizon - overlap)
+            if windows:
+                kept = snapshots[start - horizon + overlap : start]
+                windows[-1] = replace(windows[-1], ledger=windows[-1].ledger.keep(kept), snapshots=kept)
+            windows.append(window)
+            if number == 1:
+                window.notes.extend(_notes(n, steps))
+            if request.interrupt.requested:
+                break
     return windows
 
 
-def _check(n: pypsa.Network, snapshots: pd.Index) -> list[str]:
-    if (np.diff(n.snapshots.get_indexer(snapshots)) != 1).any():
+def _notes(n: pypsa.Network, steps: Steps) -> Iterator[str]:
+    if any(name in n.model.constraints for name in budget_rows(n)):
+        yield (
+            "Global constraints and energy sums hold over the whole horizon, but rolling windows cannot plan for them: "
+            "each may use all that is left of a ceiling, and makes its share of any other sum."
+        )
+    for port, delay in delayed_ports(n, steps):
+        yield (
+            f"{port.table.component} {listing(port.table.names[delay > 0])} has a delay. What is in transit is carried "
+            "over, but a window sees no gain in what arrives after its end: give an overlap of at least the delay."
+        )
+
+
+def _refuse_what_cannot_roll(n: pypsa.Network, steps: Steps, request: Request) -> None:
+    if (np.diff(steps.positions) != 1).any():
         raise InputError(
             "A rolling solve needs consecutive snapshots, in order. Pass an unbroken slice of n.snapshots."
         )
     if n.has_periods:
         raise InputError("A rolling solve cannot cross investment periods. Solve each period as a network of its own.")
+    if steps.risk_aversion:
+        raise InputError(
+            "A risk preference weighs the costs of the whole horizon, so it cannot be rolled. Solve one window."
+        )
     for component in n.c.values():
         for column in (c for c in component.static.columns if str(c).endswith("_nom_extendable")):
             names = component.static.index[component.static[column].astype(bool)]
@@ -65,45 +96,36 @@ def _check(n: pypsa.Network, snapshots: pd.Index) -> list[str]:
                     f"{component.name} {listing(names)} is extendable, and each window would choose its own size. "
                     "Fix the sizes first, for instance with n.optimize.fix_optimal_capacities()."
                 )
-    for component, _, initial, cyclic in _STORAGE:
+    for component, _, initial, cyclic in STORAGE:
         static = n.c[component].static
         if static[cyclic].any():
             raise InputError(
                 f"{component} {listing(static.index[static[cyclic]])} has {cyclic} True, so its level cannot be "
                 f"carried from window to window. Set {cyclic} to False and give {initial}."
             )
-    generators = n.c["Generator"].static
-    if len(n.c["GlobalConstraint"].static) or np.isfinite(generators[["e_sum_min", "e_sum_max"]]).any(axis=None):
-        return ["Global constraints and energy sums hold in each rolling window alone, not over the whole horizon."]
-    return []
+    for port, delay in delayed_ports(n, steps):
+        table, cyclic = port.table, port_column(port.table, "cyclic_delay", port.number)
+        wraps = (delay > 0) & (table.switch(cyclic) | (cyclic not in table.static))
+        mend = f"The end of the horizon would feed its start, so its delay cannot be rolled. Set {cyclic} to False."
+        table.refuse(wraps, cyclic, wraps, mend)
+        factor = port_column(table, "rate" if table.component == "Process" else "efficiency", port.number)
+        mend = f"With a piecewise {factor}, that cannot be rolled. Give a plain one, or solve one window."
+        table.refuse((delay > 0) & table.curved(factor), "a delay of", delay, mend)
+    for table in (Table(n, component, steps) for component in COMMITTED):
+        events = table.numbers("maintenance_events", 0.0) * table.switch("maintainable") * table.active()
+        mend = "Each window would schedule them again. Solve one window, or give the outage as a p_max_pu of 0."
+        table.refuse(events > 0, "maintenance_events", events, mend)
+        if pypsa.__version__.startswith("1.2."):
+            _refuse_old_ramps(table, request)
 
 
-@contextmanager
-def _inputs_kept(n: pypsa.Network) -> Iterator[None]:
-    """Let the windows change initial levels and minimum times, and put them back afterwards."""
-    columns = [(component, initial) for component, _, initial, _ in _STORAGE]
-    columns += [(c, name) for c in ("Generator", "Link") for name in ("min_up_time", "min_down_time")]
-    saved = {(component, name): n.c[component].static[name].copy() for component, name in columns}
-    try:
-        yield
-    finally:
-        for (component, name), values in saved.items():
-            n.c[component].static[name] = values
-        for component in ("Generator", "Link"):
-            status, static = n.c[component].dynamic["status"], n.c[component].static
-            status.loc[:, status.columns.isin(static.index[~static["committable"]])] = 0.0
-
-
-def _carry(n: pypsa.Network, last: object) -> None:
-    """Start the next window where ``last`` ended. PyPSA reads status and output from the results by itself."""
-    for component, level, initial, _ in _STORAGE:
-        static, levels = n.c[component].static, n.c[component].dynamic[level]
-        if not levels.empty:
-            static[initial] = levels.loc[last].reindex(static.index).fillna(static[initial]).to_numpy()
-    for component in ("Generator", "Link"):
-        static, status = n.c[component].static, n.c[component].dynamic["status"]
-        # PyPSA 1.2.4 forgets that a unit is on if its minimum time is 0, which means the same as 1, and it takes a
-        # unit without a status for one that is off.
-        for name in ("min_up_time", "min_down_time"):
-            static[name] = static[name].where(~static["committable"], static[name].clip(lower=1))
-        status.loc[last, status.columns.isin(static.index[~static["committable"]])] = 1.0
+def _refuse_old_ramps(table: Table, request: Request) -> None:
+    """Where PyPSA 1.2.4 writes ramp rows that leave out, or misread, the snapshot before a window."""
+    limits = [table.numbers(f"ramp_limit_{way}") for way in ("up", "down", "start_up", "shut_down")]
+    limit = np.fmin.reduce(np.broadcast_arrays(*limits))
+    mend = f"PyPSA {pypsa.__version__} cannot carry that from window to window {{}}. Use PyPSA 1.4, or one window."
+    if table.steps.has_scenarios:
+        table.refuse(~np.isnan(limit), "a ramp limit of", limit, mend.format("with scenarios"))
+    if request.model.get("linearized_unit_commitment"):
+        tightened = table.switch("committable") & (table.numbers("start_up_cost") == table.numbers("shut_down_cost"))
+        table.refuse(tightened & (limit < 1), "a ramp limit of", limit, mend.format("with a linearised commitment"))

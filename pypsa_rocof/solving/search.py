@@ -28,7 +28,7 @@ class Search:
     best: Outcome
     bound: float = -np.inf  # valid for the problem that was asked
     mip_gap: float = 0.0  # of the last mixed-integer solve
-    stopped: bool = False  # by a limit, before the gap was reached
+    stopped: str = ""  # the limit that ended it before the gap was reached
     rounds: list[tuple[str, float, float, int]] = field(default_factory=list)
 
 
@@ -102,11 +102,16 @@ def commit(engine: Engine, formulation: Formulation, groups: Collection[int]) ->
     return replace(found, bound=max(found.bound, relaxed.cost))
 
 
+def _stopped_by(engine: Engine, outcome: Outcome) -> str:
+    return (engine.limit or f"the solver ('{outcome.detail}')") if outcome.status == STOPPED else ""
+
+
 def search_once(engine: Engine, formulation: Formulation, groups: Collection[int]) -> Search:
     """Solve one of the paper's models: commit, then fix the commitment and solve again for prices."""
     if not len(engine.integers):
         best = engine.relax(groups)
-        return Search(best, best.cost)
+        gap = relative_gap(best.cost, best.bound) if best.found else 0.0
+        return Search(best, best.bound, gap, _stopped_by(engine, best))
     found = commit(engine, formulation, groups)
     if not found.found:
         return Search(found)
@@ -114,4 +119,4 @@ def search_once(engine: Engine, formulation: Formulation, groups: Collection[int
     if not best.found:
         detail = f"{best.detail} once the commitment was rounded, which points to badly scaled data"
         return Search(Outcome(FAILED, detail))
-    return Search(best, found.bound, relative_gap(best.cost, found.bound), found.status == STOPPED)
+    return Search(best, found.bound, relative_gap(best.cost, found.bound), _stopped_by(engine, found))

@@ -1,0 +1,137 @@
+"""What one rolling window hands to the next, beside the units' past: stored energy, flows in transit, and budgets."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_rocof.arrays import Floats
+from pypsa_rocof.errors import InputError
+from pypsa_rocof.grid.buses import Buses
+from pypsa_rocof.grid.ports import Port, list_ports
+from pypsa_rocof.grid.steps import Steps
+from pypsa_rocof.grid.tables import Table, port_column
+from pypsa_rocof.solving.model_rows import ModelRows
+
+STORAGE = (
+    ("StorageUnit", "state_of_charge", "state_of_charge_initial", "cyclic_state_of_charge"),
+    ("Store", "e", "e_initial", "e_cyclic"),
+)
+
+
+def delayed_ports(n: pypsa.Network, steps: Steps) -> Iterator[tuple[Port, Floats]]:
+    """The ports with a delay, and that delay by row, in hours."""
+    for port in (port for port in list_ports(n, steps, Buses(n, steps)) if port.indirect.any()):
+        delay = port.table.numbers(port_column(port.table, "delay", port.number), 0.0)[0] * (port.gain != 0).any(axis=0)
+        if delay.any():
+            yield port, delay
+
+
+def budget_rows(n: pypsa.Network) -> list[str]:
+    """The constraints that add something up over all the snapshots, if the model has them."""
+    limits = n.c["GlobalConstraint"].static
+    summed = limits.index[limits["type"].isin(["primary_energy", "operational_limit"])].unique(-1)
+    return ["Generator-e_sum_max", "Generator-e_sum_min", *(f"GlobalConstraint-{name}" for name in summed)]
+
+
+class Carry:
+    """The state of one rolling solve over ``snapshots``."""
+
+    def __init__(self, n: pypsa.Network, snapshots: pd.Index) -> None:
+        self.n, self.whole = n, Steps(n, snapshots)
+        self.hours = n.snapshot_weightings["generators"].to_numpy(float)[self.whole.positions]
+        self.start = 0  # of the present window, among the snapshots
+        self.used: dict[str, Floats] = {}  # of each budget, by the snapshots that are kept
+
+    @contextmanager
+    def inputs_kept(self) -> Iterator[None]:
+        """Let the windows change the initial levels, and put them back afterwards."""
+        saved = {(component, name): self.n.c[component].static[name].copy() for component, _, name, _ in STORAGE}
+        try:
+            yield
+        finally:
+            for (component, name), values in saved.items():
+                self.n.c[component].static[name] = values
+
+    def begin(self, start: int) -> None:
+        """Start a window from the levels at the end of the snapshot before it."""
+        self.start = start
+        for component, level, initial, _ in STORAGE if start else ():
+            static, levels = self.n.c[component].static, self.n.c[component].dynamic[level]
+            if not levels.empty:
+                last = levels.iloc[self.whole.positions[start - 1]]
+                static[initial] = last.reindex(static.index).fillna(static[initial]).to_numpy()
+
+    def apply(self, rows: ModelRows) -> None:
+        """Move the right-hand sides of the window's model."""
+        steps = rows.steps
+        first = np.arange(steps.size) % steps.length == 0
+        hours = self.n.snapshot_weightings["stores"].iloc[steps.positions[0]]
+        for component, _, initial, _ in STORAGE if self.start else ():
+            table, name = Table(self.n, component, steps), f"{component}-energy_balance"
+            # PyPSA takes no standing loss from an initial level, but this one is the level of a snapshot before.
+            lost = table.numbers(initial, 0.0) * (1 - (1 - table.numbers("standing_loss", 0.0)) ** hours)
+            rows.set_sides(name, np.where(first[:, None], rows.labels(name, table.names), -1), lost, relative=True)
+        buses = Buses(self.n, steps).names
+        for port, arriving in self._arrivals(steps):
+            for name in (name for name in list(rows.model.constraints) if name.endswith("-nodal_balance")):
+                rows.set_sides(name, rows.labels(name, buses), -_by_bus(port, arriving, len(buses)), relative=True)
+        self._share_budgets(rows)
+
+    def finish(self, window: pd.Index, kept: int) -> None:
+        """After a window is solved: write what arrived in it, and count what its first ``kept`` snapshots used."""
+        n, steps = self.n, Steps(self.n, window)
+        for port, arriving in self._arrivals(steps):
+            buses = Table(n, "Bus", steps)
+            port.table.add_to_series(f"p{port.number}", -arriving)
+            buses.add_to_series("p", _by_bus(port, arriving, len(buses)))
+        names = [name for name in budget_rows(n) if name in n.model.constraints]
+        spent = np.zeros(n.model._xCounter + 1)
+        for variable in (v for v in n.model.variables.data.values() if names and "snapshot" in v.dims):
+            own = variable.isel(snapshot=slice(kept))
+            spent[own.labels.values] = np.nan_to_num(own.solution.values)
+        spent[-1] = 0.0
+        for name in names:
+            row = n.model.constraints[name]
+            terms = row.coeffs.fillna(0.0) * row.vars.copy(data=spent[row.vars.values])
+            self.used[name] = self.used.get(name, 0.0) + terms.sum("_term").transpose(*row.labels.dims).values
+
+    def _arrivals(self, steps: Steps) -> Iterator[tuple[Port, Floats]]:
+        """Step x row: the MW that left before this window and arrive in it."""
+        began = np.r_[0.0, np.cumsum(self.hours)[:-1]]
+        for port, delay in delayed_ports(self.n, steps) if self.start else ():
+            left_at = began[self.start : self.start + steps.length, None] - delay
+            source = np.searchsorted(began, left_at, side="right") - 1
+            sent = Table(self.n, port.table.component, self.whole).series("p").reshape(-1, len(began), len(delay))
+            sent = np.nan_to_num(sent[:, source, np.arange(len(delay))]) * ((source >= 0) & (source < self.start))
+            yield port, sent.reshape(steps.size, -1) * port.gain
+
+    def _share_budgets(self, rows: ModelRows) -> None:
+        """A window may use all that is left of a ceiling. Of any other sum it must make its share of what is left."""
+        model, ahead = rows.model, self.hours[self.start :]
+        share = ahead[: rows.steps.length].sum() / ahead.sum() if ahead.sum() else 1.0
+        levels = [
+            model.variables[name].labels.values
+            for c, level, *_ in STORAGE
+            if (name := f"{c}-{level}") in model.variables
+        ]
+        for name in (name for name in budget_rows(self.n) if name in model.constraints):
+            row = model.constraints[name]
+            if any(np.isin(row.vars.values, labels[labels >= 0]).any() for labels in levels):
+                raise InputError(
+                    f"The global constraint '{name.split('-', 1)[1]}' counts the last level of some storage, "
+                    "so it cannot be carried from window to window. Solve one window, or leave that carrier out of it."
+                )
+            side, sign = (part.broadcast_like(row.labels).values for part in (row.rhs, row.sign))
+            left = side - self.used.get(name, 0.0)
+            rows.set_sides(name, row.labels.values, np.where(sign == "<=", left, left * share))
+
+
+def _by_bus(port: Port, values: Floats, buses: int) -> Floats:
+    totals = np.zeros((len(values), buses))
+    np.add.at(totals.T, port.bus, values.T)
+    return totals

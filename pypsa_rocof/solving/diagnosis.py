@@ -1,0 +1,88 @@
+"""Why a search ended without a schedule, as the error to raise."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_rocof.assessment import Assessment, assess_system
+from pypsa_rocof.errors import InfeasibleError, InputError, InsecureError, SolveError
+from pypsa_rocof.grid.system import System
+from pypsa_rocof.solving.build import Problem, Request, build
+from pypsa_rocof.solving.engine import INFEASIBLE, UNBOUNDED, Outcome
+from pypsa_rocof.solving.ledger import describe_shortfall, read_shortfall
+from pypsa_rocof.solving.machine import INSECURE, search_model
+from pypsa_rocof.solving.state import restored
+from pypsa_rocof.solving.writing import write
+
+logger = logging.getLogger(__name__)
+
+_DIAGNOSIS = {"mip_rel_gap": 0.01, "time_limit": 60.0}
+_OWN_CONSTRAINTS = (
+    "The network's own constraints have no solution, whatever the frequency rules are: "
+    "check the load against capacity, line ratings, ramps and minimum times."
+)
+
+
+def failure(n: pypsa.Network, problem: Problem, outcome: Outcome, snapshots: pd.Index, request: Request) -> SolveError:
+    """The error for an ``outcome`` that is no usable schedule."""
+    if outcome.status == UNBOUNDED:
+        return SolveError(
+            "The cost is unbounded: something earns money and can be built or run without limit. "
+            "Look for a negative cost with no p_nom_max, or with an infinite p_nom."
+        )
+    if outcome.status not in (INFEASIBLE, INSECURE):
+        if problem.engine.limit:
+            return SolveError(f"No schedule was found before {problem.engine.limit} ended the search. Allow it more.")
+        return SolveError(f"The solver gave no schedule: it ended with '{outcome.detail}'. Check the costs and sizes.")
+    attempt = _insecure_attempt(n, problem, outcome, snapshots)
+    if outcome.status == INSECURE and outcome.detail:
+        last = f" Last attempt: {attempt}" if attempt is not None else ""
+        message = f"No secure schedule was found before {outcome.detail} ended the search. Allow it more.{last}"
+        return InsecureError(message, attempt)
+    if problem.formulation.system.settings.penalty is not None and outcome.status == INSECURE:
+        return SolveError("The machine loop found no schedule, though the limits are soft. Check the sizes and costs.")
+    reason, shortfall = _what_is_missing(n, problem, snapshots, request)
+    if outcome.status == INSECURE and reason != _OWN_CONSTRAINTS:
+        return InsecureError(f"The machine loop could not reach a secure schedule. {reason}", attempt)
+    return InfeasibleError(f"The case is infeasible. {reason}", shortfall)
+
+
+def _what_is_missing(
+    n: pypsa.Network, problem: Problem, snapshots: pd.Index, request: Request
+) -> tuple[str, pd.DataFrame | None]:
+    """Solve again with soft limits, and see which of them are missed."""
+    system = problem.formulation.system
+    if system.settings.penalty is not None:
+        return _OWN_CONSTRAINTS, None
+    logger.info("No schedule meets the rules. Solving again with soft limits to see what is missing.")
+    weights = system.steps.weights
+    dearest = np.abs(problem.engine.matrix.cost).max() / weights[weights > 0].min(initial=1.0)
+    soft = replace(system.settings, penalty=float(np.clip(100 * dearest, 1e4, 1e8)))
+    options = _DIAGNOSIS | request.solver_options if request.solver_name == "highs" else request.solver_options
+    softened = build(n, soft, snapshots, replace(request, solver_options=options))
+    found = search_model(softened.engine, softened.formulation, softened.groups, 3)[0].best
+    if found.status == INFEASIBLE:
+        return _OWN_CONSTRAINTS, None
+    if not found.found:
+        return "What is missing could not be worked out. Set a penalty to get the nearest schedule.", None
+    shortfall = read_shortfall(softened.formulation, found.x)
+    reason = describe_shortfall(shortfall) or "A trip may leave an island without a machine."
+    return f"{reason} Add inertia or reserve, ease the limit, or set a penalty to get the nearest schedule.", shortfall
+
+
+def _insecure_attempt(n: pypsa.Network, problem: Problem, outcome: Outcome, snapshots: pd.Index) -> Assessment | None:
+    """The verdict on the last commitment that was tried, if there was one and it shows a violation."""
+    if not outcome.found:
+        return None
+    with restored(n, always=True):
+        write(n, problem, outcome, all_duals=False)
+        try:
+            attempt = assess_system(n, System(n, problem.formulation.system.settings, snapshots))
+        except InputError:
+            return None
+    return attempt if len(attempt.violations) else None

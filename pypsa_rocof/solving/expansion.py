@@ -1,0 +1,55 @@
+"""Branches whose size the optimiser chooses, and which thereby change the grid that the frequency rows assumed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import pypsa
+
+from pypsa_rocof.grid.branches import UNBUILT_MW
+from pypsa_rocof.grid.system import System
+
+Sizes = dict[tuple[str, str], float]  # by component and name
+
+
+def sizes_that_matter(n: pypsa.Network, planned: System) -> Sizes:
+    """The built sizes of the branches that part an island or, for the locational models, change any reactance."""
+    before = planned.branches
+    if not any(table.switch("s_nom_extendable").any() for table in before.tables):
+        return {}
+    built = System(n, planned.settings, planned.steps.snapshots)
+    after = built.branches
+    changed = (before.present & ~after.present).any(axis=0) & before.undecided
+    if planned.settings.model_name in ("fiedler", "machine"):
+        # A transformer's reactance is per unit of its size, unless it has a standard type.
+        untyped = np.r_[np.zeros(len(before.tables[0]), bool), before.tables[1].text("type") == ""]
+        resized = ~np.isclose(before.size, after.size, rtol=1e-7, atol=1e-6) & after.present
+        changed |= resized.any(axis=0) & untyped
+    elif np.array_equal(_islands(planned), _islands(built)):
+        return {}
+    sizes = np.where(after.size[0] > UNBUILT_MW, after.size[0], 0.0)
+    return {(str(before.component[k]), before.name[k]): float(sizes[k]) for k in np.flatnonzero(changed)}
+
+
+def _islands(system: System) -> np.ndarray:
+    islands = np.zeros((system.steps.size, len(system.buses.names)), np.int32)
+    for frame, topology in zip(system.frames, system.topologies, strict=True):
+        islands[frame.steps] = topology.island
+    return islands
+
+
+@contextmanager
+def held_at(n: pypsa.Network, sizes: Sizes) -> Iterator[None]:
+    """Leave the optimiser no choice of size for these branches, and put the user's limits back afterwards."""
+    limits = ["s_nom_min", "s_nom_max"]
+    saved = {component: n.c[component].static[limits].copy() for component, _ in sizes}
+    for (component, name), size in sizes.items():
+        static = n.c[component].static
+        static.loc[static.index.get_level_values(-1) == name, limits] = size
+    try:
+        yield
+    finally:
+        for component, values in saved.items():
+            n.c[component].static[limits] = values

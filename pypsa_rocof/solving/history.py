@@ -1,0 +1,105 @@
+"""What the units did before a window that starts part-way through the snapshots.
+
+PyPSA reads that from the network's results, and takes the zeros of snapshots that were never solved for units that are
+off. Release 1.2.4 also forgets ``up_time_before``, fractional statuses and counts of modules there. So the past is
+worked out here: the solved snapshots just before the window and, before those, what the units' own columns say.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_rocof.arrays import Floats
+from pypsa_rocof.constraints.rows import Affine
+from pypsa_rocof.grid.schedule import dispatched
+from pypsa_rocof.grid.steps import Steps
+from pypsa_rocof.grid.tables import Table
+from pypsa_rocof.solving.model_rows import ModelRows
+
+COMMITTED = ("Generator", "Link", "Process")
+
+
+class History:
+    """``solved_from`` is a position from which the snapshots are known to be solved, even if nothing runs in them."""
+
+    def __init__(self, n: pypsa.Network, snapshots: Any, solved_from: int | None) -> None:
+        self.n, self.steps = n, Steps(n, snapshots)
+        self.start = int(self.steps.positions[0])
+        self.past: Steps | None = None  # the solved snapshots just before, as far back as any rule looks
+        if not self.start:
+            return
+        times = [n.c[c].static[name].max() for c in COMMITTED for name in ("min_up_time", "min_down_time")]
+        self.depth = int(np.nanmax([1, *times])) + 1
+        earlier = np.arange(max(self.start - self.depth, 0), self.start)
+        solved = dispatched(n, Steps(n, n.snapshots[earlier])).reshape(-1, len(earlier)).any(axis=0)
+        solved |= earlier >= (self.start if solved_from is None else solved_from)
+        run = earlier[np.logical_and.accumulate(solved[::-1])[::-1]]
+        self.past = Steps(n, n.snapshots[run]) if len(run) else None
+
+    @contextmanager
+    def shown(self) -> Iterator[None]:
+        """Let PyPSA see the previous snapshot as it really was, or no results at all if it was not solved."""
+        kept = []
+        for component in (c for c in COMMITTED if self.start and len(self.n.c[c].static)):
+            series, names = self.n.c[component].dynamic, self.n.c[component].static.index
+            kept += [(series, name, series[name]) for name in ("status", "p", "p0") if name in series]
+            if self.past is None:
+                series.update({name: series[name].iloc[:, :0] for name in ("status", "p", "p0") if name in series})
+                continue
+            table = Table(self.n, component, self.steps)
+            status = np.where(table.switch("committable"), self._statuses(table)[:, 0], 1.0)
+            series["status"] = pd.DataFrame(
+                np.tile(status.ravel(), (len(self.n.snapshots), 1)), self.n.snapshots, names
+            )
+        try:
+            yield
+        finally:
+            for series, name, frame in kept:
+                series[name] = frame
+
+    def _statuses(self, table: Table) -> Floats:
+        """Scenario x snapshots back x name, the latest first."""
+        shape = (len(self.steps.scenarios), -1, len(table))
+        solved = np.zeros((shape[0], 0, len(table)))
+        if self.past is not None:
+            past = Table(self.n, table.component, self.past)
+            # PyPSA's files leave out a status that is 1 throughout, but keep that unit's start-ups and shut-downs.
+            on = (np.abs(past.series("p")) > 1e-6) | past.varies("start_up") | past.varies("shut_down")
+            solved = np.where(past.varies("status"), past.series("status"), on).reshape(shape)[:, ::-1]
+        up, down = (table.stated(f"{way}_time_before").reshape(shape) for way in ("up", "down"))
+        back = np.arange(1, self.depth - solved.shape[1] + 1)[:, None]
+        return np.concatenate([np.nan_to_num(solved), np.where(down > 0, back > down, back <= up)], axis=1)
+
+    def mend(self, rows: ModelRows) -> None:
+        """Put the past into the rows for start-ups, shut-downs and minimum times."""
+        steps = self.steps
+        first, position = np.arange(steps.size) % steps.length == 0, np.arange(steps.size)[:, None] % steps.length
+        for component in (c for c in COMMITTED if self.start and f"{c}-status" in rows.model.variables):
+            table = Table(self.n, component, steps)
+            statuses = np.repeat(self._statuses(table), steps.length, axis=0)
+            status = Affine.of(rows.builder.existing(f"{component}-status", table.names))
+            for way, event, sign in (("up", "start_up", 1.0), ("down", "shut_down", -1.0)):
+                name = f"{component}-com-transition-{event.replace('_', '-')}"
+                rows.set_sides(name, rows.labels(name, table.names)[first], -sign * statuses[first, 0])
+
+                # Σ events within the minimum time <= status (up) or 1 - status (down), with the past ones moved right.
+                least, room = table.numbers(f"min_{way}_time", 0.0), np.full((steps.size, len(table)), float(sign < 0))
+                for back in range(1, self.depth):
+                    happened = np.maximum(sign * (statuses[:, back - 1] - statuses[:, back]), 0.0)
+                    room -= happened * (back + position < least)
+                name, forced = f"{component}-com-{way}-time", f"{component}-com-status-min_{way}_time_must_stay_up"
+                labels = rows.labels(name, table.names)
+                rows.set_sides(name, labels, room)
+                if forced in rows.model.constraints:
+                    rows.model.remove_constraints(forced)
+                lacking = first[:, None] & (labels < 0) & (least > 0) & (status.labels[..., 0] >= 0)
+                events = Affine.of(rows.builder.existing(f"{component}-{event}", table.names))
+                rows.builder.rows(
+                    f"history-{component}-{way}", events - status * sign - room, "<=", table.names, lacking
+                )

@@ -1,0 +1,43 @@
+"""Finding PyPSA's own rows in a model by step and name, and moving their right-hand sides."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import linopy
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from pypsa_rocof.arrays import Floats, Ints
+from pypsa_rocof.constraints.rows import Builder
+from pypsa_rocof.grid.steps import Steps
+
+
+class ModelRows:
+    """A model that PyPSA has just built."""
+
+    def __init__(self, model: linopy.Model, steps: Steps) -> None:
+        self.model, self.steps, self.builder = model, steps, Builder(model, steps)
+
+    def labels(self, constraint: str, names: Sequence[str] | pd.Index) -> Ints:
+        """Step x name, -1 where there is no row. A constraint that is a snapshot short lacks the first."""
+        steps = self.steps
+        result = np.full((len(steps.scenarios), steps.length, len(names)), -1)
+        if constraint in self.model.constraints:
+            labels = self.model.constraints[constraint].labels
+            found = labels.indexes["name"].get_indexer(pd.Index(names, dtype=object))
+            values = labels.transpose(..., "snapshot", "name").values
+            result[:, steps.length - values.shape[-2] :] = np.where(found >= 0, values[..., found], -1)
+        return result.reshape(steps.size, len(names))
+
+    def set_sides(self, constraint: str, labels: Ints, values: ArrayLike, *, relative: bool = False) -> None:
+        """Give the rows with these labels new right-hand sides, or with ``relative`` add to their present ones."""
+        if not (labels >= 0).any():
+            return
+        rows = self.model.constraints.data[constraint] = self.model.constraints[constraint].mutable()
+        wanted = pd.Series(np.broadcast_to(values, labels.shape)[labels >= 0], labels[labels >= 0], float)
+        given: Floats = wanted.reindex(rows.labels.values.ravel()).to_numpy().reshape(rows.labels.shape)
+        sides = rows.rhs.broadcast_like(rows.labels).transpose(*rows.labels.dims)
+        changed = np.where(np.isnan(given), sides.values, given + (sides.values if relative else 0.0))
+        rows.update(rhs=sides.copy(data=changed))
