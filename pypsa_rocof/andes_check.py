@@ -15,7 +15,7 @@ from pypsa_rocof.assessment import assess
 from pypsa_rocof.errors import InputError
 from pypsa_rocof.grid.moment import Moment
 from pypsa_rocof.grid.steps import locate
-from pypsa_rocof.io.andes import EVENT_TIME, AndesCase, describe, require_andes, to_system
+from pypsa_rocof.io.andes import EVENT_TIME, AndesCase, describe, power_flow, require_andes, to_system
 from pypsa_rocof.parallel import completed
 from pypsa_rocof.settings import Settings, count
 
@@ -104,8 +104,7 @@ def compare_with_andes(
 def run_case(case: AndesCase, window: float, duration: float) -> tuple[str, float, str, float]:
     """The status, the worst RoCoF, its bus, and the lowest voltage after the trip."""
     system = to_system(case)
-    system.PFlow.config.tol = 1e-10  # the simulation checks its starting point against its own, tight, tolerance
-    if not system.PFlow.run():
+    if not power_flow(system):
         return "power flow did not converge", np.nan, "", np.nan
     config, end = system.TDS.config, EVENT_TIME + duration + window + 3 * _STEP
     config.tf, config.tstep, config.no_tqdm, config.criteria, config.tol = end, _STEP, 1, 0, 1e-7

@@ -48,7 +48,7 @@ def test_matpower(tmp_path):
     [
         ("a.m", CASE + "mpc.branch(:, 4) = mpc.branch(:, 4) / 16;", "MATLAB code"),
         ("a.m", CASE.replace(" 2 7 0", " 2 8 0"), "bus '8'"),
-        ("a.m", CASE.replace("= 100;", "= 50/3;"), "other than numbers"),
+        ("a.m", CASE.replace("= 100;", "= fifty(3);"), "other than numbers"),
         ("a.m", "disp(1)", "no mpc.baseMVA"),
         ("a.nc", "text", "Cannot read"),
         ("a.xlsx", "text", "Cannot read"),

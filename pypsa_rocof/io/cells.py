@@ -14,7 +14,6 @@ from typing import Any
 
 from pypsa_rocof import limits
 from pypsa_rocof.errors import InputError
-from pypsa_rocof.io.files import stored_size
 
 Grid = list[tuple[int, list[Any]]]  # each row with its line number
 
@@ -25,7 +24,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "mac_roman", "cp850", "cp932", "gb18030")
+_CODE_PAGES = (
+    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp1258", "cp874"),
+    *("mac_roman", "cp850", "cp932", "euc_jp", "gb18030", "cp949", "cp950", "big5hkscs"),
+)
 _MOST_CELLS = 20_000_000
 
 
@@ -37,10 +39,17 @@ def tidy(cell: Any) -> str:
     return " ".join(re.sub("[\ufeff\u200b\u200e\u200f\x1a]", "", text).split())
 
 
+def source_text(path: Path) -> str:
+    """A file of code or data in which only comments and names can be beyond ASCII."""
+    return next(_decodings(path, path.read_bytes(), None))[1]
+
+
 def readings(path: Path, encoding: str | None) -> Iterator[tuple[str, list[Grid]]]:
     """Each way to decode the file, with its candidate grids: one per delimiter, or one per sheet."""
     try:
-        limits.require_within(stored_size(path), limits.TABLE_BYTES, f"Bytes in '{path}'", "Keep only the unit table.")
+        limits.require_within(
+            limits.stored_size(path), limits.TABLE_BYTES, f"Bytes in '{path}'", "Keep only the unit table."
+        )
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read '{path}': {error.strerror}. Give a CSV or xlsx file.") from None

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ from pypsa_rocof.io.matpower import read_matpower
 from pypsa_rocof.io.pandapower import from_pandapower
 from pypsa_rocof.io.paper import read_paper_case
 from pypsa_rocof.io.rts_gmlc import read_rts_gmlc, source_folder
+from pypsa_rocof.limits import stored_size
 
 _FORMATS = (
     "Give PyPSA netCDF (.nc), Excel (.xlsx) or a CSV folder; pandapower JSON (.json); MATPOWER (.m); "
@@ -55,16 +55,6 @@ def read_network(path: str | Path, *, start: Any = None, hours: int | None = Non
     if n.buses.empty:
         raise InputError(f"'{path}' holds no bus, so it is not a network. {_FORMATS}")
     return n
-
-
-def stored_size(path: Path) -> int:
-    """The bytes in a file, in a folder's CSV files, or in a workbook once unpacked."""
-    if path.is_dir():
-        return sum(file.stat().st_size for file in path.glob("*.csv"))
-    if zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as archive:
-            return sum(entry.file_size for entry in archive.infolist())
-    return path.stat().st_size
 
 
 def _pypsa(path: Path) -> pypsa.Network:

@@ -12,17 +12,15 @@ import pypsa
 
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.columns import UNIT_COLUMNS
-from pypsa_rocof.grid.steps import Steps
-from pypsa_rocof.grid.topology import Buses, Topology
+from pypsa_rocof.grid.ratings import UNLIMITED_MW
 from pypsa_rocof.io.costs import chord, chord_note
-from pypsa_rocof.io.pandapower_grid import UNLIMITED_MW, add_branches, add_buses, column, element_names
+from pypsa_rocof.io.pandapower_checks import check_slacks, check_tables, switch_off_unsupplied
+from pypsa_rocof.io.pandapower_grid import add_branches, add_buses, column, element_names
 
 logger = logging.getLogger(__name__)
 
-# Tables that change active power flows, and that PyPSA has no counterpart for.
-_REFUSED = ("tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc", "load_dc", "source_dc")
-_REACTIVE_ONLY = ("svc", "ssc", "controller")
 _SOURCES = ("gen", "sgen", "ext_grid")
+_CONNECTIONS = ("wye", "delta", "sync", "async")  # what pandapower also keeps in the column "type"
 
 
 def from_pandapower(net: Any, *, committable: bool = True, keep_dispatch: bool = False) -> pypsa.Network:
@@ -43,7 +41,7 @@ def from_pandapower(net: Any, *, committable: bool = True, keep_dispatch: bool =
     if net.bus.empty:
         raise InputError("The pandapower net has no bus. Add its buses first.")
     notes: list[str] = []
-    _check_tables(net, notes)
+    check_tables(net, notes)
     n = pypsa.Network(name=str(net.get("name") or ""))
     n.add("Carrier", ["AC", "DC"])
     at = add_buses(n, net, notes)
@@ -53,35 +51,11 @@ def from_pandapower(net: Any, *, committable: bool = True, keep_dispatch: bool =
     converter.add_generators(committable)
     converter.add_storage()
     converter.add_dc_lines()
-    _switch_off_unsupplied(n, notes)
+    switch_off_unsupplied(n, notes)
+    check_slacks(n, notes)
     for note in notes:
         logger.warning("%s", note)
     return n
-
-
-def _running(net: Any, name: str) -> pd.DataFrame:
-    table = net.get(name)
-    return table[column(table, "in_service", 1.0) > 0] if isinstance(table, pd.DataFrame) else pd.DataFrame()
-
-
-def _check_tables(net: Any, notes: list[str]) -> None:
-    for name in _REFUSED:
-        if len(_running(net, name)):
-            raise InputError(
-                f"The {name} elements {listing(_running(net, name).index)} cannot be converted, and leaving them out "
-                "would change the flows. Replace them with a dcline or an impedance, or set in_service to False."
-            )
-    for name in _REACTIVE_ONLY:
-        if len(_running(net, name)):
-            notes.append(f"The {name} elements {listing(_running(net, name).index)} are not converted.")
-    for name, table in net.items():
-        if isinstance(table, pd.DataFrame) and not name.startswith(("res_", "_")):
-            for end in {"bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus"} & {*table.columns}:
-                lost = table[end][~table[end].isin(net.bus.index)]
-                if len(lost):
-                    raise InputError(
-                        f"{name} {lost.index[0]} has {end} {lost.iloc[0]}, which is no bus. Mend or drop it."
-                    )
 
 
 class _Converter:
@@ -105,9 +79,39 @@ class _Converter:
     def _with_dynamics(self, frame: pd.DataFrame, element: str) -> pd.DataFrame:
         table = self.net[element]
         own = {name: table[name] for name in UNIT_COLUMNS if name in table}
-        if "rated_mva" not in own and element in ("gen", "sgen") and (column(table, "sn_mva") > 0).any():
-            own["rated_mva"] = column(table, "sn_mva").where(column(table, "sn_mva") > 0)
+        if element in ("gen", "sgen") and (column(table, "sn_mva") > 0).any():
+            stated = table.get("rated_mva", pd.Series(np.nan, table.index))
+            rated = self._ratings(element, frame["name"][stated.isna()])
+            own["rated_mva"] = stated.where(stated.notna(), rated)
         return frame.assign(**own)
+
+    def _ratings(self, element: str, names: pd.Series) -> pd.Series:
+        """``sn_mva``, unless it is MATPOWER's placeholder: there, every unit must state one, and most give the base."""
+        net, table = self.net, self.net[element].loc[names.index]
+        rated, size = column(table, "sn_mva"), column(table, "max_p_mw")
+        every = np.concatenate([column(net[kind], "sn_mva") for kind in ("gen", "sgen")])
+        shared = len(every) > 1 and (every == every[0]).all()
+        ratio = rated / size
+        doubtful = (rated == net.sn_mva) & (shared | ~ratio.between(1, 1.5))
+        doubtful |= (rated == 100) & (ratio > 2) & (size > 0)
+        placeholder = doubtful & ~np.isnan(every).any()
+        for flagged, what in (
+            (placeholder, "is taken for a placeholder and not for a rating. Give rated_mva if it is one"),
+            (doubtful & ~placeholder, "becomes its rated_mva. If it is a placeholder, set it to NaN"),
+        ):
+            if flagged.any():
+                self.notes.append(f"The sn_mva of {listing(names[flagged])} equals a system base, and {what}.")
+        return rated.where((rated > 0) & ~placeholder)
+
+    def _carriers(self, element: str) -> pd.Series:
+        """From the first of the columns ``carrier``, ``fuel`` and ``type`` that has one."""
+        table = self.net[element]
+        carriers = pd.Series("", table.index, dtype=object)
+        for name in (name for name in ("type", "fuel", "carrier") if name in table):
+            text = table[name].map(lambda entry: "" if pd.isna(entry) else str(entry).strip()).astype(object)
+            carriers = text.where(~text.str.lower().isin(["", *_CONNECTIONS]), carriers)
+        self.n.add("Carrier", sorted({*carriers} - {"", *self.n.carriers.index}))
+        return carriers
 
     def _cost(self, element: str, index: int) -> Callable[[float], float] | None:
         poly, pwl = (t[(t["et"] == element) & (t["element"] == index)] for t in (self.net.poly_cost, self.net.pwl_cost))
@@ -179,6 +183,8 @@ class _Converter:
                 )
             size = high.where(high > 0, -low) + 0.0
             switched = free & frame["active"] & (low >= 0) & (high > 0) & ~(open_ended & slack) & committable
+            if element == "ext_grid" and {"inertia_constant", "rated_mva"} <= {*table}:  # that grid is always there
+                switched &= table[["inertia_constant", "rated_mva"]].isna().any(axis=1)
             curves = [self._cost(element, index) for index in table.index]
             lines = np.array(
                 [(0, 0, 0) if c is None else chord(c, a, b) for c, a, b in zip(curves, low, high, strict=True)]
@@ -195,7 +201,9 @@ class _Converter:
             ):
                 told.setdefault(what, []).extend(names[element][flagged])
             frame = frame.assign(p_nom=size, p_min_pu=(low / size).fillna(0.0), p_max_pu=(high / size).fillna(1.0))
-            frame = frame.assign(committable=switched, stand_by_cost=lines[:, 1] * switched)
+            frame = frame.assign(
+                carrier=self._carriers(element), committable=switched, stand_by_cost=lines[:, 1] * switched
+            )
             frame["marginal_cost"] = lines[:, 0] if priced else slack * 1.0
             frame["control"] = np.where(slack, "Slack", "PV" if element == "gen" else "PQ")
             frame["q_set"] = column(table, "q_mvar", 0.0) * column(table, "scaling", 1.0)
@@ -218,6 +226,7 @@ class _Converter:
         if not len(table):
             return
         frame = self._frame("storage", element_names(self.net, "storage")["storage"])
+        frame["carrier"] = self._carriers("storage")
         # pandapower counts charging as positive.
         p, free = -table["p_mw"] * column(table, "scaling", 1.0), column(table, "controllable", 0.0) > 0
         out, intake = (-column(table, "min_p_mw")).fillna(p.abs()), column(table, "max_p_mw").fillna(p.abs())
@@ -263,18 +272,3 @@ class _Converter:
         if column(table, "max_p_mw").isna().any():
             unrated = listing(names[column(table, "max_p_mw").isna()])
             self.notes.append(f"The dcline {unrated} has no max_p_mw, so its set point is its maximum.")
-
-
-def _switch_off_unsupplied(n: pypsa.Network, notes: list[str]) -> None:
-    """pandapower leaves a load that nothing can reach unserved. In an optimisation it would be infeasible."""
-    steps = Steps(n)
-    buses = Buses(n, steps)
-    island = pd.Series(Topology(n, buses, steps.frames[0]).island, buses.names)
-    feeds = [
-        table.loc[table["active"], bus]
-        for table, bus in ((n.generators, "bus"), (n.storage_units, "bus"), (n.links, "bus1"))
-    ]
-    dark = n.loads["active"] & ~n.loads["bus"].map(island).isin(island[pd.concat(feeds).unique()])
-    if dark.any():
-        n.loads.loc[dark, "active"] = False
-        notes.append(f"The loads {listing(n.loads.index[dark])} are cut off from every source, and are set inactive.")

@@ -13,9 +13,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pypsa_rocof.errors import InputError, listing
+from pypsa_rocof.grid.ratings import UNLIMITED_MW
+from pypsa_rocof.io.branches import add_per_unit_branches
 
-UNLIMITED_MW = 1e5
 _FROM, _TO, _R, _X, _B, _TAP, _SHIFT = 0, 1, 2, 3, 4, 8, 9  # columns of a MATPOWER branch
+_G = 10  # pandapower's shunt conductance, put in place of the status
 _SWITCH_R_OVER_X = 2.0  # pandapower's default
 
 
@@ -83,12 +85,12 @@ def _branch_data(net: Any) -> tuple[dict[str, np.ndarray], np.ndarray]:
         bare[name]["in_service"] = True
     pandapower.create_ext_grid(bare, bare.bus.index[0])
     try:
-        to_ppc(bare, init="flat", mode="pf", check_connectivity=False)
+        case = to_ppc(bare, init="flat", mode="pf", check_connectivity=False)
     except (ValueError, KeyError, IndexError, FloatingPointError, UserWarning) as error:
         raise InputError(f"pandapower cannot model this net's branches: {error}. Run pandapower.diagnostic.") from error
     rows, base = np.array(bare._ppc["branch"].real), bare._ppc["baseMVA"]
     rows[:, [_R, _X]] /= base
-    rows[:, _B] *= base
+    rows[:, _B], rows[:, _G] = rows[:, _B] * base, np.real(case.get("branch_g", 0.0)) * base
     return {name: rows[a:b] for name, (a, b) in bare._pd2ppc_lookups["branch"].items()}, bare._ppc["bus"][:, 9].real
 
 
@@ -98,6 +100,7 @@ def add_branches(n: pypsa.Network, net: Any, at: pd.Series, notes: list[str]) ->
     names = element_names(net, "line", "trafo", "trafo3w", "impedance", "switch")
     live = net.bus["in_service"].astype(bool)
     parts = []
+    unlimited: list[str] = []
 
     def part(
         element: str, kind: str, ends: tuple[str, str], rating: pd.Series, data: Any, side: str = ""
@@ -109,9 +112,14 @@ def add_branches(n: pypsa.Network, net: Any, at: pd.Series, notes: list[str]) ->
         for end in filter(None, ends):
             active = active & live[table[end]].to_numpy() & [pair not in cut for pair in table[end].items()]
         buses = [at[table[end]].to_numpy() if end else (names[element] + " star").to_numpy() for end in ends]
-        frame = pd.DataFrame(data[:, [_R, _X, _B, _TAP, _SHIFT]], columns=["r", "x", "b", "tap_ratio", "phase_shift"])
+        frame = pd.DataFrame(
+            data[:, [_R, _X, _G, _B, _TAP, _SHIFT]], columns=["r", "x", "g", "b", "tap_ratio", "phase_shift"]
+        )
         frame = frame.assign(bus0=buses[0], bus1=buses[1], active=active, s_nom=rating.to_numpy())
-        frame["s_max_pu"] = column(table, "max_loading_percent", 100.0).to_numpy() / 100
+        loading = column(table, "max_loading_percent", 100.0 * (element == "impedance")).to_numpy() / 100
+        free = (loading == 0) & (frame["s_nom"] > 0) & (frame["s_nom"] < UNLIMITED_MW)
+        frame["s_max_pu"] = np.where(free, UNLIMITED_MW / frame["s_nom"], np.where(loading == 0, 1.0, loading))
+        unlimited.extend(names[element][(free & active).to_numpy()])
         frame = frame.assign(pandapower_table=element, pandapower_index=table.index.to_numpy())
         return frame.set_axis(names[element] + side)
 
@@ -130,43 +138,31 @@ def add_branches(n: pypsa.Network, net: Any, at: pd.Series, notes: list[str]) ->
             parts.append(part("trafo3w", "t3", ends, column(net.trafo3w, f"sn_{side}_mva"), data, f" {side}"))
     if len(net.impedance):
         table = net.impedance
-        parts.append(part("impedance", "", ("from_bus", "to_bus"), column(table, "sn_mva") * np.nan, rows["impedance"]))
-        uneven = (table["xft_pu"] != table["xtf_pu"]) | (table["rft_pu"] != table["rtf_pu"])
+        parts.append(part("impedance", "", ("from_bus", "to_bus"), column(table, "sn_mva"), rows["impedance"]))
+        pairs = (("xft_pu", "xtf_pu"), ("rft_pu", "rtf_pu"), ("gf_pu", "gt_pu"), ("bf_pu", "bt_pu"))
+        uneven = np.any([column(table, one, 0.0) != column(table, other, 0.0) for one, other in pairs], axis=0)
         if uneven.any():
             notes.append(f"The impedance {listing(names['impedance'][uneven])} takes its from-to values both ways.")
     ties = _bus_switches(net)
     ties = ties[column(ties, "z_ohm", 0.0) > 0]
     if len(ties):
         x = ties["z_ohm"].to_numpy() / np.hypot(1, _SWITCH_R_OVER_X) / net.bus["vn_kv"][ties["bus"]].to_numpy() ** 2
-        tie = {"r": x * _SWITCH_R_OVER_X, "x": x, "b": 0.0, "tap_ratio": 1.0, "phase_shift": 0.0, "s_max_pu": 1.0}
+        tie = {
+            "r": x * _SWITCH_R_OVER_X,
+            "x": x,
+            "g": 0.0,
+            "b": 0.0,
+            "tap_ratio": 1.0,
+            "phase_shift": 0.0,
+            "s_max_pu": 1.0,
+        }
         tie |= {"bus0": at[ties["bus"]].to_numpy(), "bus1": at[ties["element"]].to_numpy(), "s_nom": np.nan}
         tie |= {"active": ties["closed"].to_numpy(bool), "pandapower_table": "switch", "pandapower_index": ties.index}
         parts.append(pd.DataFrame(tie, index=names["switch"][ties.index]))
+    if unlimited:
+        notes.append(
+            f"The branches {listing(dict.fromkeys(unlimited))} have no max_loading_percent above 0, so their flow is "
+            "not limited, as in pandapower. Set it to 100 to hold them to their ratings."
+        )
     if parts:
         add_per_unit_branches(n, pd.concat(parts), notes)
-
-
-def add_per_unit_branches(n: pypsa.Network, table: pd.DataFrame, notes: list[str]) -> None:
-    """Add branches given per unit on 1 MVA: as lines, or as transformers where a tap, shift or voltage says so."""
-    # They are left out, and not set inactive, because PyPSA 1.2.4 keeps inactive branches in its voltage law.
-    idle = ~table["active"].astype(bool) | (table["bus0"] == table["bus1"])
-    if idle.any():
-        notes.append(
-            f"The branches {listing(table.index[idle])} are open, out of service or shorted, and are left out."
-        )
-    table = table[~idle].drop(columns="active").rename_axis(None)
-    unrated = ~(table["s_nom"] > 0) | np.isinf(table["s_nom"])
-    if unrated.any():
-        notes.append(f"The branches {listing(table.index[unrated])} have no rating, and get {UNLIMITED_MW:,.0f} MW.")
-    table = table.assign(s_nom=table["s_nom"].where(~unrated, UNLIMITED_MW), tap_ratio=table["tap_ratio"].replace(0, 1))
-    start, end = (n.buses["v_nom"][table[bus]].to_numpy() for bus in ("bus0", "bus1"))
-    transforms = (start != end) | (table["tap_ratio"] != 1) | (table["phase_shift"] != 0)
-    transforms |= table.get("pandapower_table", pd.Series("", table.index)).isin(["trafo", "trafo3w"])
-    base = np.where(transforms, table["s_nom"], start**2)
-    table = table.assign(r=table["r"] * base, x=table["x"] * base, b=table["b"] / base)
-    lines, transformers = table[~transforms].drop(columns=["tap_ratio", "phase_shift"]), table[transforms]
-    n.add("Line", lines.index, **lines, carrier="AC")
-    n.add("Transformer", transformers.index, **transformers, model="pi")
-    shifted = transformers.index[transformers["phase_shift"] % 30 != 0]
-    if len(shifted):
-        notes.append(f"The transformers {listing(shifted)} shift phase, which PyPSA 1.2.4 ignores when it optimises.")

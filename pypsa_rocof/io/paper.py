@@ -42,6 +42,9 @@ def _tables(path: Path) -> dict[str, pd.DataFrame]:
             values = np.array(body.split(), float).reshape(-1, len(header.split()) + 1)
         except ValueError:
             raise InputError(f"The table {name} in '{path}' is not a full grid of numbers. {_ORIGIN}") from None
+        if not np.isfinite(values).all():
+            row = values[~np.isfinite(values).all(axis=1)][0, 0]
+            raise InputError(f"Row {row:g} of the table {name} in '{path}' has a value that is not finite. {_ORIGIN}")
         tables[name] = pd.DataFrame(values[:, 1:], values[:, 0].astype(int).astype(str), header.split())
     return tables
 

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_rocof.errors import InputError
-from pypsa_rocof.io.pandapower_grid import add_per_unit_branches
+from pypsa_rocof.arrays import Flags
+from pypsa_rocof.errors import InputError, listing
+from pypsa_rocof.io.branches import add_per_unit_branches
 from pypsa_rocof.settings import count
 
 logger = logging.getLogger(__name__)
@@ -77,7 +78,8 @@ def _series(folder: Path, snapshots: pd.Index) -> dict[str, pd.DataFrame]:
     stores = pd.read_csv(folder / "storage.csv").set_index("Storage")["GEN UID"]
     found: dict[str, dict[str, pd.Series]] = {key: {} for key in ("PMax MW", "PMin MW", "MW Load", "Natural_Inflow")}
     for name, parameter, pointer in pointers[["Object", "Parameter", "Data File"]].itertuples(index=False):
-        found[parameter][stores.get(name, name)] = table(pointer)[stores.get(name, name)]
+        found[parameter][stores.get(name, name)] = values = table(pointer)[stores.get(name, name)]
+        _refuse_gaps(values, f"the value of '{name}'", PurePosixPath(pointer).name)
     return {parameter: pd.DataFrame(columns, index=snapshots) for parameter, columns in found.items()}
 
 
@@ -87,6 +89,14 @@ def _fill(n: pypsa.Network, folder: Path) -> None:
         pd.read_csv(folder / f"{name}.csv", index_col=0).rename(index=str).rename_axis(None)
         for name in ("bus", "branch", "dc_branch", "gen")
     )
+    for file, table, columns in (
+        ("bus.csv", bus, ("BaseKV", "MW Load")),
+        ("branch.csv", branch, ("X", "Cont Rating", "Tr Ratio")),
+        ("dc_branch.csv", dc, ("MW Load",)),
+        ("gen.csv", gen, ("PMax MW", "VOM", "Inertia MJ/MW")),
+    ):
+        for name in columns:
+            _refuse_gaps(table[name], f"the '{name}'", file)
     n.add("Carrier", ["AC", "DC", *gen["Category"].unique()])
     n.add("Bus", bus.index, v_nom=bus["BaseKV"], x=bus["lng"], y=bus["lat"], v_mag_pu_set=bus["V Mag"])
     data = {
@@ -118,6 +128,18 @@ def _fill(n: pypsa.Network, folder: Path) -> None:
     )
 
 
+def _refuse_gaps(values: pd.Series, what: str, file: str) -> None:
+    """PyPSA would put its default, mostly 0, in the place of an empty cell."""
+    if values.isna().any():
+        raise InputError(f"RTS-GMLC's {file} lacks, for {listing(values.index[values.isna()])}, {what}. Fill the gap.")
+
+
+def _gaps_in_heat_rates(gen: pd.DataFrame) -> Flags:
+    """Which units have a piece of their curve with an end but no rate, or the other way round."""
+    ends, rates = (gen.filter(like=name).isna().to_numpy() for name in ("Output_pct_", "HR_incr_"))
+    return np.asarray((ends[:, 1:] != rates).any(axis=1) & gen["Unit Type"].isin(_THERMAL))
+
+
 def _add_generators(n: pypsa.Network, gen: pd.DataFrame, series: dict[str, pd.DataFrame]) -> None:
     size, thermal = gen["PMax MW"], gen["Unit Type"].isin(_THERMAL)
     points = gen.filter(like="Output_pct_").to_numpy(float) * size.to_numpy()[:, None]
@@ -126,20 +148,26 @@ def _add_generators(n: pypsa.Network, gen: pd.DataFrame, series: dict[str, pd.Da
     slope = np.divide(above, size - points[:, 0], out=np.zeros(len(gen)), where=(size > points[:, 0]).to_numpy())
     slope, fuel = np.asarray(slope), gen["Fuel Price $/MMBTU"]
     machine, rating = gen["Inertia MJ/MW"] > 0, gen["Base MVA"]
+    slope = np.where(_gaps_in_heat_rates(gen), np.nan, slope)
     ramp = (60 * gen["Ramp Rate MW/Min"] / size).where(lambda part: thermal & (part < 1))
     up_time = np.ceil(gen["Min Up Time Hr"]).astype(int)
+    needed = {
+        "p_min_pu": gen["PMin MW"] / size,
+        "marginal_cost": slope * fuel + gen["VOM"],
+        "stand_by_cost": (at_minimum - slope * points[:, 0]) * fuel,
+        "start_up_cost": gen["Start Heat Hot MBTU"] * fuel + gen["Non Fuel Start Cost $"],
+        "shut_down_cost": gen["Non Fuel Shutdown Cost $"],
+    }
+    for name, values in needed.items():
+        _refuse_gaps(values, f"what its {name} is made from", "gen.csv")
     n.add(
         "Generator",
         gen.index,
         bus=gen["bus"],
         carrier=gen["Category"],
         p_nom=size,
-        p_min_pu=gen["PMin MW"] / size,
         committable=thermal,
-        marginal_cost=slope * fuel + gen["VOM"],
-        stand_by_cost=(at_minimum - slope * points[:, 0]) * fuel,
-        start_up_cost=gen["Start Heat Hot MBTU"] * fuel + gen["Non Fuel Start Cost $"],
-        shut_down_cost=gen["Non Fuel Shutdown Cost $"],
+        **needed,
         min_up_time=up_time,
         min_down_time=np.ceil(gen["Min Down Time Hr"]).astype(int),
         up_time_before=up_time.clip(lower=1),

@@ -14,10 +14,10 @@ import pandas as pd
 import pypsa
 
 from pypsa_rocof.errors import InputError, listing
+from pypsa_rocof.grid.buses import Buses
 from pypsa_rocof.grid.columns import UNIT_COMPONENTS
 from pypsa_rocof.grid.steps import Steps
 from pypsa_rocof.grid.tables import Table, link_ports
-from pypsa_rocof.grid.topology import Buses
 from pypsa_rocof.io.table import set_columns
 
 logger = logging.getLogger(__name__)
@@ -35,9 +35,9 @@ _WORDS = {
     "nuclear": {"nuclear"},
     "combined cycle": {"ccgt", "cc", "combined"},
     "coal": {"coal", "lignite"},
-    "hydro": {"hydro", "ror", "phs", "reservoir", "river"},
-    "oil": {"oil", "diesel"},
-    "gas turbine": {"ocgt", "gas", "ct"},
+    "hydro": {"hydro", "ror", "phs", "reservoir", "river", "hydrops"},
+    "oil": {"oil", "diesel", "dfo", "rfo"},
+    "gas turbine": {"ocgt", "gas", "ct", "ng", "lng"},
 }
 _LARGEST_UNIT = 2000  # MVA
 _NOT_A_MACHINE = {"cell", "solar", "pv", "wind", "battery", "boiler", "pipeline", "import", "shedding"}
