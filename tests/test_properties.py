@@ -1,0 +1,132 @@
+"""What must hold on any network. Each runs on a few seeds; `-m slow` runs many more."""
+
+import numpy as np
+import pandas as pd
+import pypsa
+import pytest
+from helpers import optimise
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from zoo import Zoo
+
+import pypsa_rocof as pr
+
+EXACT = {"mip_rel_gap": 1e-7}
+REVENUES = ["generator_revenue", "storage_revenue", "link_revenue", "congestion_revenue"]
+
+
+def slack_limit_equals_pypsa(seed, folder):
+    ours, theirs = Zoo(seed), Zoo(seed)
+    model = ["none", "coi", "fiedler", "machine"][seed % 4]
+    security = ours.rules(model, rocof_limit=1e5, reserve=False, virtual_inertia=None)
+    result = pr.solve(ours.n, security, **ours.options, **EXACT)
+    optimise(theirs.n, None, **theirs.options, **EXACT)
+    assert result.cost == pytest.approx(theirs.n.objective, rel=1e-6, abs=1e-3)
+    assert_money_adds_up(ours.n, result)
+
+
+def assert_money_adds_up(n, result):
+    money = result.settlement
+    assert result.costs.sum() == pytest.approx(result.cost, rel=1e-7, abs=1e-4) == n.objective
+    assert result.costs["other"] == pytest.approx(0, abs=1e-3)
+    received = money.by_snapshot[REVENUES].sum(axis=1, skipna=False)
+    assert received.tolist() == pytest.approx(money.by_snapshot["load_payment"].tolist(), rel=1e-6, abs=1e-2)
+    bought = 0.0
+    if "virtual_inertia" in n.buses_t:
+        bought = result.costs["virtual_inertia"]
+    running = result.cost - result.costs[["capital", "shortfall"]].sum()
+    assert running - bought - 1e-2 <= money.units["cost"].sum() <= running + 1e-2
+
+
+def assert_same_verdict(one, other):
+    assert one.secure == other.secure
+    for name in ("inertia", "virtual_inertia", "rocof"):
+        left, right = getattr(one, name).align(getattr(other, name), fill_value=0.0)
+        pd.testing.assert_frame_equal(left, right, rtol=1e-6, atol=1e-4)
+
+
+def verdict_survives_files_and_fixing(seed, folder):
+    zoo = Zoo(seed, plans=True)
+    n, security = zoo.n, zoo.rules(["coi", "machine"][seed % 2], penalty=None if seed % 3 else 1e4)
+    result = pr.solve(n, security, **zoo.options)
+    check = result.assessment
+    assert_money_adds_up(n, result)
+    if security.model == "machine" and security.penalty is None:
+        assert check.secure
+    assert_inertia_as_assessed(zoo, check)
+    n.export_to_netcdf(folder / "planned.nc")
+    loaded = pypsa.Network(folder / "planned.nc")
+    assert_same_verdict(check, pr.assess(loaded, security))
+    if not (n.has_scenarios and pypsa.__version__.startswith("1.2.")):  # which cannot fix these
+        loaded.optimize.fix_optimal_capacities()
+        assert_same_verdict(check, pr.assess(loaded, security))
+        loaded.export_to_netcdf(folder / "fixed.nc")
+        assert_same_verdict(check, pr.assess(pypsa.Network(folder / "fixed.nc"), security))
+
+
+def assert_inertia_as_assessed(zoo, check):
+    n = zoo.n
+    modelled = n.buses_t.inertia.stack(level=0).swaplevel() if n.has_scenarios else n.buses_t.inertia
+    modelled = modelled.loc[check.inertia.index, check.inertia.columns].to_numpy()
+    follows = (n.storage_units.get("inertia_constant", pd.Series()) > 0).any() or (n.generators.p_max_pu > 1).any()
+    if zoo.options["linearized_unit_commitment"] and follows:  # without binaries, the model may count less
+        assert (modelled <= check.inertia.to_numpy() + 1e-3).all()
+    else:
+        np.testing.assert_allclose(modelled, check.inertia, rtol=1e-5, atol=1e-2)
+
+
+def hook_counts_inertia_as_assess_does(seed, folder):
+    zoo = Zoo(seed)
+    for branches in (zoo.n.lines, zoo.n.transformers):  # the bare hook cannot know what will be built
+        branches["s_nom_min"] = 10.0
+    security = zoo.rules(["coi", "fiedler", "none"][seed % 3], min_inertia=500.0, penalty=1e4)
+    assert_inertia_as_assessed(zoo, pr.assess(optimise(zoo.n, security, **zoo.options), security))
+
+
+def rolling_obeys_one_window(seed, folder):
+    """Every result is pinned in the model of a single window, which must accept it at the same cost."""
+    rolled, whole = Zoo(seed, rolls=True), Zoo(seed, rolls=True)
+    security, first = rolled.rules("coi"), seed % 2
+    windows = [{"horizon": 2}, {"horizon": 3, "overlap": 1}, {"horizon": 2, "overlap": 1}][seed % 3]
+    result = pr.solve(rolled.n, security, rolled.n.snapshots[first:], **windows, **rolled.options)
+    assert_money_adds_up(rolled.n, result)
+    whole.n.set_snapshots(whole.n.snapshots[first:])
+
+    def pinned(n, snapshots):
+        security(n, snapshots)
+        for name, variable in n.model.variables.items():
+            component, _, attribute = name.partition("-")
+            if component in rolled.n.all_components and attribute in rolled.n.c[component].dynamic:
+                series = rolled.n.c[component].dynamic[attribute].iloc[first:]
+                value = series.unstack().to_xarray().reindex_like(variable.labels).transpose(*variable.dims).values
+                slack = 0.0 if variable.attrs["integer"] or variable.attrs["binary"] else 1e-6
+                bounds = (variable.labels.copy(data=value + side * slack) for side in (-1, 1))
+                variable.update(lower=next(bounds), upper=next(bounds))
+
+    optimise(whole.n, pinned, **whole.options)
+    assert whole.n.objective == pytest.approx(result.cost, rel=1e-6)
+    for component, attribute in (("Line", "p0"), ("Line", "p1"), ("Link", "p1"), ("Load", "p"), ("Bus", "p")):
+        ours, theirs = (zoo.n.c[component].dynamic[attribute] for zoo in (rolled, whole))
+        np.testing.assert_allclose(ours.iloc[first:][theirs.columns], theirs, atol=1e-3, err_msg=attribute)
+
+
+PROPERTIES = [
+    slack_limit_equals_pypsa,
+    hook_counts_inertia_as_assess_does,
+    verdict_survives_files_and_fixing,
+    rolling_obeys_one_window,
+]
+
+
+@pytest.mark.parametrize("holds", PROPERTIES)
+@settings(max_examples=3)
+@given(seed=st.integers(0, 10**6))
+def test_on_a_few_random_networks(holds, tmp_path_factory, seed):
+    holds(seed, tmp_path_factory.mktemp("zoo"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("holds", PROPERTIES)
+@pytest.mark.parametrize("seed", range(60))
+def test_on_many_random_networks(holds, tmp_path, seed):
+    holds(seed, tmp_path)
