@@ -53,15 +53,23 @@ def magnitudes(system: System, online: Online) -> list[tuple[str, Affine, Flags]
     return [("", online.loss, trips.most > 0), ("-demand", demand, trips.least < 0)]
 
 
-def define_coi(system: System, builder: Builder, online: Online, inertia: Affine, short: Affine) -> CapRows:
-    """(13r) and (14b): |p_g| <= 2 limit (E - E_g) / f0."""
+def centre_excess(
+    system: System, online: Online, inertia: Affine, short: Affine, weight: Floats
+) -> list[tuple[str, Affine, Flags]]:
+    """For each of the :func:`magnitudes`: by how much ``weight`` times the loss is over the centre's cap."""
     trips = system.trips
     left = inertia.at(trips.island) - online.lost_mva * system.units.inertia_constant[:, trips.unit]
-    room, net = left * centre_cap(system), centre_weight(system)
+    room = left * centre_cap(system) + short
+    return [(suffix, loss * weight - room, possible) for suffix, loss, possible in magnitudes(system, online)]
+
+
+def define_coi(system: System, builder: Builder, online: Online, inertia: Affine, short: Affine) -> CapRows:
+    """(13r) and (14b): |p_g| <= 2 limit (E - E_g) / f0."""
+    trips, weight = system.trips, centre_weight(system)
     added: CapRows = []
-    for suffix, loss, possible in magnitudes(system, online):
-        rows = builder.rows(f"rocof-coi{suffix}", loss * net - room - short, "<=", trips.label, possible, dim="trip")
-        added.append((rows, np.arange(len(trips)), net))
+    for suffix, excess, possible in centre_excess(system, online, inertia, short, weight):
+        rows = builder.rows(f"rocof-coi{suffix}", excess, "<=", trips.label, possible, dim="trip")
+        added.append((rows, np.arange(len(trips)), weight))
     return added
 
 

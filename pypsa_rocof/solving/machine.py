@@ -71,15 +71,13 @@ class MachineLoop:
         if not relaxed.found:
             return Search(relaxed)
         self.last, search.bound = relaxed, relaxed.bound
-        relaxed = self._tighten(relaxed)
-        if not len(engine.integers):
-            self._redispatch(self.last, self.caps.point(self.last.x))
-        else:
-            if is_large(engine) and relaxed.found:
-                self._rounded_rounds()
-            if is_large(engine) and self.best.found:
-                self._polish()
-            self._commitment_rounds()
+        if is_large(engine) and self.pool.add_guides():
+            guided = self.pool.lift()
+            if guided.found:
+                self._find_schedule(guided)
+            self.pool.drop_guides()
+        if not self.best.found:
+            self._find_schedule(relaxed)
         real = self.caps.system.sources.first_virtual
         few = all((grid.area.sources < real).sum() <= _FEW_MACHINES for grid in self.caps.grids)
         small = self.switched and len(engine.integers) <= SMALL
@@ -99,6 +97,17 @@ class MachineLoop:
             tried = self.last if self.committed else Outcome(FAILED, "")
             search.best = replace(tried, status=INSECURE, detail=limit)
         return search
+
+    def _find_schedule(self, relaxed: Outcome) -> None:
+        engine, relaxed = self.engine, self._tighten(relaxed)
+        if not len(engine.integers):
+            self._redispatch(self.last, self.caps.point(self.last.x))
+            return
+        if is_large(engine) and relaxed.found:
+            self._rounded_rounds()
+        if is_large(engine) and self.best.found:
+            self._polish()
+        self._commitment_rounds()
 
     def _tighten(self, relaxed: Outcome) -> Outcome:
         """Cut the relaxation until it keeps its caps."""
@@ -136,7 +145,8 @@ class MachineLoop:
                 futile = len(engine.integers) > _TOO_MANY and not engine.nodes_given
                 if short and (futile or search.mip_gap <= engine.gap):
                     return
-            start, steered = self.best.x if self.best.found else None, bool(self.pool.cuts) or near is not None
+            start = self.best.x if self.best.found else None
+            steered = bool(self.pool.cuts or self.pool.guides) or near is not None
             nodes = _NODES * (10 if search.mip_gap < _CLOSE else 1)
             found = engine.commit(self.pool.groups, start=start, fixed=near, nodes=nodes if short else None)
             if not found.found:

@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pypsa_rocof.arrays import Flags, Floats, Ints
+from pypsa_rocof.constraints.rocof import centre_excess
 from pypsa_rocof.solving.caps import Caps, Point, Tangents
-from pypsa_rocof.solving.engine import Engine, Outcome
+from pypsa_rocof.solving.engine import Engine, Outcome, Rows
 from pypsa_rocof.solving.lifting import Lifting
 
 _NEARLY = 0.85  # a cut is copied to the steps and trips whose loss can reach this much of it
@@ -30,6 +31,7 @@ class CutPool:
         self.engine, self.caps = engine, caps
         self.valid = list(groups)  # rows that cut off no secure optimum
         self.strong: list[int] = []  # likewise, but of no use once the statuses are whole
+        self.guides: list[int] = []  # the centre-of-inertia rows in full, where only a share of them is valid
         self.cuts: list[int] = []
         self.lifted: list[int] = []  # lifted from the cuts, and as heuristic as they are
         self.lifting = Lifting(engine, caps.formulation)
@@ -38,7 +40,27 @@ class CutPool:
     @property
     def groups(self) -> list[int]:
         """Every row that a search for a commitment works under."""
-        return self.valid + self.strong + self.cuts + self.lifted
+        return self.valid + self.strong + self.guides + self.cuts + self.lifted
+
+    def add_guides(self) -> bool:
+        """Steer by the centre of inertia, and say whether that adds anything.
+
+        Few buses are ever slower than the centre, so these rows spare many tangents. But they can cut off a schedule.
+        """
+        f = self.caps.formulation
+        weight = np.abs(1 + f.system.trips.partner_weight)
+        stronger = weight > self.lifting.centre_weight
+        for _, excess, possible in centre_excess(f.system, f.online, f.inertia.total, f.rocof_short, weight):
+            if (possible & stronger).any():
+                self.guides.append(self.engine.add(Rows.at_most_zero(excess.cells(*np.nonzero(possible & stronger)))))
+        self.lifting.centre_weight = weight
+        return bool(self.guides)
+
+    def drop_guides(self) -> None:
+        """Go on without them, and without what was lifted from them."""
+        self.engine.forget(self.guides + self.lifted)
+        self.guides, self.lifted = [], []
+        self.lifting = Lifting(self.engine, self.caps.formulation)
 
     def lift(self) -> Outcome:
         """Solve the relaxation, with the tangents lifted afresh."""
