@@ -58,7 +58,7 @@ class FrequencySecurity(Settings):
             )
         system = formulate(n, self).system
         Record(n, system).write_after_solve()
-        for note in dict.fromkeys([*system.notes, *notes_for_bare_hook(system)]):
+        for note in dict.fromkeys([*system.notes, *notes_for_bare_hook(system, whole_status=not n._linearized_uc)]):
             logger.warning("%s", note)
         if self.penalty is not None:
             logger.warning("The limits are soft, so this schedule may miss them. Check it with assess, or use solve.")

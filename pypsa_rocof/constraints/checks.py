@@ -10,6 +10,7 @@ import pypsa
 from pypsa_rocof import limits
 from pypsa_rocof.arrays import Flags, Floats
 from pypsa_rocof.constraints.linearisation import Planes
+from pypsa_rocof.constraints.online import loosely_committed
 from pypsa_rocof.constraints.rocof import centre_cap, centre_weight
 from pypsa_rocof.errors import ImpossibleError, InputError, listing
 from pypsa_rocof.grid.system import System
@@ -32,7 +33,7 @@ def check_model(system: System) -> None:
                 f"The island of '{area.name}' is joined by synchronous_area and not by lines, so it has no reactances "
                 f"for the '{settings.model_name}' model. Use model='coi', or model the grid with lines."
             )
-    _refuse_gaps(system)
+    refuse_gaps(system)
     if system.unmet_floors and settings.penalty is not None:
         system.notes.append(f"The min_inertia of bus {listing(system.unmet_floors)} is missed: it has no machine.")
     if pypsa.__version__.startswith("1.2."):
@@ -47,17 +48,15 @@ def check_model(system: System) -> None:
             )
 
 
-def _refuse_gaps(system: System) -> None:
+def refuse_gaps(system: System) -> None:
     """linopy takes a NaN cost for 0 and drops a NaN limit, so a gap in the data would give power for free."""
     for table in {port.table.component: port.table for port in system.ports}.values():
         for column in ("p_set",) if table.component == "Load" else _NEVER_NAN:
             if column in table.static:
                 used = table.switch("p_nom_extendable") | table.switch("e_nom_extendable") | (column != "capital_cost")
                 used = used & (table.switch("committable") | (column not in _COMMITMENT_COSTS)) & ~table.curved(column)
-                values, varies = table.numbers(column), table.varies(column)
-                if varies.any():
-                    values = np.where(varies, table.series(column), values)
-                table.refuse(np.isnan(values) & used & table.active(), column, values, "Fill the gap with a number.")
+                gap = np.isnan(table.numbers(column)) | (table.varies(column) & np.isnan(table.series(column)))
+                table.refuse(gap & used & table.active(), column, np.nan, "Fill the gap with a number.")
 
 
 def _note_upstream_faults(system: System) -> None:
@@ -77,13 +76,19 @@ def _note_upstream_faults(system: System) -> None:
         )
 
 
-def notes_for_bare_hook(system: System) -> Iterator[str]:
+def notes_for_bare_hook(system: System, *, whole_status: bool) -> Iterator[str]:
     """What ``solve`` sees to, but ``n.optimize`` does not."""
     undecided = system.branches.name[system.branches.undecided]
     if len(undecided):
         yield (
             f"The branches {listing(undecided)} may be built to nothing, yet the frequency rows count on them. Check "
             "the result with assess, give them an s_nom_min, or use solve, which solves again without those not built."
+        )
+    relaxed = system.units.label[loosely_committed(system)] if not whole_status else ()
+    if len(relaxed):
+        yield (
+            f"{listing(relaxed)}: with both size and status continuous, the rows may count more inertia than their "
+            "product. Check the result with assess, or use solve, which solves again with the sizes held."
         )
     shorted = {name for t in system.topologies for name in t.branches.label[t.branches.reactance == 0]}
     if shorted:

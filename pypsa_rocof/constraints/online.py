@@ -114,14 +114,22 @@ def define_online(n: pypsa.Network, system: System, builder: Builder) -> Online:
     return Online(p, status, capacity, mva, loss, lost_mva, status[:, unit].where(switched, 1.0), switched, exact)
 
 
+def loosely_committed(system: System) -> Flags:
+    """By unit: the machines whose committed capacity is known only within bounds if their status is fractional."""
+    units = system.units
+    chosen = units.extendable & np.isnan(units.gather("p_nom_set", result=False))
+    return np.any(units.machine & units.by_status & ~units.modular & chosen, axis=0)
+
+
 def _committed_capacity(
     n: pypsa.Network, system: System, builder: Builder, chosen: Flags, built: Affine, status: Affine
 ) -> Affine:
     """The product w of a chosen size and a status: w <= p_nom, w <= M u and w >= p_nom - M (1 - u)."""
     units = system.units
-    bounded = np.isfinite(units.p_nom_max)
+    largest = np.fmin(units.p_nom_max, units.gather("p_nom_set", result=False))
+    bounded = np.isfinite(largest)
     assumed = getattr(n, "_committable_big_m", None) or 10 * max(np.abs(system.demand()).max(), 100.0)
-    big = np.where(bounded, units.p_nom_max, assumed / np.maximum(np.abs(units.gain), 1e-3))
+    big = np.where(bounded, largest, assumed / np.maximum(np.abs(units.gain), 1e-3))
     if (chosen & ~bounded).any():
         system.notes.append(
             f"{listing(units.label[(chosen & ~bounded).any(axis=0)])}: committable and extendable without p_nom_max, "

@@ -103,9 +103,11 @@ def _output(system: System) -> Floats:
     for component, table in system.units.tables.items():
         column = "p0" if component == "Link" and table.varies("p0").any() else "p"
         values = table.series(column)
-        gap = ~np.isfinite(values) & table.varies(column) & table.active()
+        # PyPSA's files leave out a series that is zero throughout, and give NaN if that is so in one scenario only.
+        left_out = system.steps.throughout(np.isnan(values)) & ~np.isnan(values).all(axis=0)
+        gap = ~np.isfinite(values) & table.varies(column) & table.active() & ~left_out
         table.refuse(gap, f"in its dispatch {column} the value", values, "Fill the gap, or pass snapshots= without it.")
-        blocks.append(np.nan_to_num(values))  # PyPSA's files leave out a series that is zero throughout
+        blocks.append(np.nan_to_num(values))
     return np.where(system.units.active, side_by_side(blocks), 0.0)
 
 
@@ -117,7 +119,8 @@ def _status(system: System, p: Floats, running: Flags, notes: list[str]) -> Floa
     # Without that sign, a unit with no status counts as on only where its output shows it.
     absent = np.isnan(status)
     if absent[:, units.committable].any():
-        left_out = absent.all(axis=0) & ~(np.isnan(units.gather("start_up")) & np.isnan(units.gather("shut_down")))
+        kept = ~(np.isnan(units.gather("start_up")) & np.isnan(units.gather("shut_down")))
+        left_out = system.steps.throughout(absent) & kept
         status, absent = np.where(left_out, 1.0, status), absent & ~left_out
     needed = np.ceil(np.abs(p) / np.where(units.modular, units.module, np.inf) - 1e-9)
     status = np.where(absent, np.maximum(needed, running), status)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_rocof.arrays import Floats, Ints
+from pypsa_rocof.arrays import Flags, Floats, Ints
 from pypsa_rocof.errors import InputError, listing
 
 
@@ -85,6 +85,11 @@ class Steps:
         if self.has_scenarios:
             table["scenario"] = np.array(self.scenarios, dtype=object)[step // self.length]
         return table.rename(columns={"step": "snapshot"})
+
+    def throughout(self, flags: Flags) -> Flags:
+        """Step x name: whether a flag holds in every step of that step's scenario."""
+        by_scenario = flags.reshape(len(self.scenarios), self.length, -1).all(axis=1)
+        return np.repeat(by_scenario, self.length, axis=0)
 
     def profile(self, name: str, value: float | pd.Series) -> Floats:
         """Spread a setting that is a number or a Series by snapshot over the steps."""

@@ -64,7 +64,8 @@ class _Case:
         columns, rows = _COLUMNS[field], self.rows(field)
         if field != "dcline" and (field not in self.tables or (not rows and field != "branch")):
             raise self.lacks(field)
-        least, usual = len([c for c in columns if c not in _OPTIONAL]), np.bincount([0, *map(len, rows * 2)]).argmax()
+        least = len([c for c in columns if c not in _OPTIONAL])
+        usual = np.bincount([0, *(len(row) for row in rows * 2 if len(row) >= least)]).argmax()
         for number, row in enumerate(rows, 1):
             if len(row) < least or len(row) != usual:
                 raise InputError(

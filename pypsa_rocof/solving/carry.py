@@ -88,7 +88,8 @@ class Carry:
         for port, arriving in self._arrivals(steps):
             buses = Table(n, "Bus", steps)
             port.table.add_to_series(f"p{port.number}", -arriving)
-            buses.add_to_series("p", _by_bus(port, arriving, len(buses)))
+            if not steps.has_scenarios:  # with them, PyPSA leaves the buses' p at 0
+                buses.add_to_series("p", _by_bus(port, arriving, len(buses)))
         names = [name for name in budget_rows(n) if name in n.model.constraints]
         spent = np.zeros(n.model._xCounter + 1)
         for variable in (v for v in n.model.variables.data.values() if names and "snapshot" in v.dims):

@@ -10,6 +10,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_rocof.assessment import Assessment, assess_system
+from pypsa_rocof.constraints.checks import refuse_gaps
 from pypsa_rocof.errors import InputError, InsecureError, SolveError
 from pypsa_rocof.grid.records import note_objective
 from pypsa_rocof.grid.system import System
@@ -65,7 +66,9 @@ def solve(
         raise InputError(f"overlap is {overlap!r} but there is no horizon. Give the length of a window as horizon=.")
     if horizon is not None:
         count("overlap", overlap, 0, count("horizon", horizon, 1) - 1)
-    chosen = System(n, security, snapshots, planning=True).steps.snapshots  # bad data are refused before any model
+    planned = System(n, security, snapshots, planning=True)  # bad data are refused before any model is built
+    refuse_gaps(planned)
+    chosen = planned.steps.snapshots
     request = Request.sort(n, kwargs, branch_outages, max_rounds)
     with request.interrupt.listening(), restored(n):
         try:

@@ -1,4 +1,4 @@
-"""Branches whose size the optimiser chooses, and which thereby change the grid that the frequency rows assumed."""
+"""Sizes that the optimiser chooses, and that thereby change what the frequency rows assumed."""
 
 from __future__ import annotations
 
@@ -8,13 +8,30 @@ from contextlib import contextmanager
 import numpy as np
 import pypsa
 
+from pypsa_rocof.constraints.online import loosely_committed
 from pypsa_rocof.grid.branches import UNBUILT_MW
 from pypsa_rocof.grid.system import System
+from pypsa_rocof.grid.tables import Table
 
 Sizes = dict[tuple[str, str], float]  # by component and name
 
 
 def sizes_that_matter(n: pypsa.Network, planned: System) -> Sizes:
+    """The built sizes with which the case must be solved again, for its rows to hold of what was built."""
+    return _branch_sizes(n, planned) | _machine_sizes(n, planned)
+
+
+def _machine_sizes(n: pypsa.Network, planned: System) -> Sizes:
+    """Size times status is linear only where one of the two is settled."""
+    units = planned.units
+    status = units.gather("status")
+    fractional = (np.abs(status - np.round(status)) > 1e-6).any(axis=0)
+    chosen = np.flatnonzero(loosely_committed(planned) & fractional)
+    keys = zip(units.component[chosen], units.name[chosen], strict=True)
+    return {(c, name): float(Table(n, c, planned.steps).static.at[name, "p_nom_opt"]) for c, name in keys}
+
+
+def _branch_sizes(n: pypsa.Network, planned: System) -> Sizes:
     """The built sizes of the branches that part an island or, for the locational models, change any reactance."""
     before = planned.branches
     if not any(table.switch("s_nom_extendable").any() for table in before.tables):
@@ -42,14 +59,14 @@ def _islands(system: System) -> np.ndarray:
 
 @contextmanager
 def held_at(n: pypsa.Network, sizes: Sizes) -> Iterator[None]:
-    """Leave the optimiser no choice of size for these branches, and put the user's limits back afterwards."""
-    limits = ["s_nom_min", "s_nom_max"]
-    saved = {component: n.c[component].static[limits].copy() for component, _ in sizes}
+    """Leave the optimiser no choice of size for these, and put the user's limits back afterwards."""
+    limits = {c: ["s_nom_min", "s_nom_max"] if c in ("Line", "Transformer") else ["p_nom_set"] for c, _ in sizes}
+    saved = {component: n.c[component].static[columns].copy() for component, columns in limits.items()}
     for (component, name), size in sizes.items():
         static = n.c[component].static
-        static.loc[static.index.get_level_values(-1) == name, limits] = size
+        static.loc[static.index.get_level_values(-1) == name, limits[component]] = size
     try:
         yield
     finally:
         for component, values in saved.items():
-            n.c[component].static[limits] = values
+            n.c[component].static[limits[component]] = values

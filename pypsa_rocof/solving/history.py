@@ -70,8 +70,9 @@ class History:
         if self.past is not None:
             past = Table(self.n, table.component, self.past)
             # PyPSA's files leave out a status that is 1 throughout, but keep that unit's start-ups and shut-downs.
-            on = (np.abs(past.series("p")) > 1e-6) | past.varies("start_up") | past.varies("shut_down")
-            solved = np.where(past.varies("status"), past.series("status"), on).reshape(shape)[:, ::-1]
+            status, kept = past.series("status"), ~np.isnan(np.fmin(past.series("start_up"), past.series("shut_down")))
+            on = (np.abs(past.series("p")) > 1e-6) | kept
+            solved = np.where(np.isnan(status), on, status).reshape(shape)[:, ::-1]
         up, down = (table.stated(f"{way}_time_before").reshape(shape) for way in ("up", "down"))
         back = np.arange(1, self.depth - solved.shape[1] + 1)[:, None]
         return np.concatenate([np.nan_to_num(solved), np.where(down > 0, back > down, back <= up)], axis=1)

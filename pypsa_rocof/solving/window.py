@@ -38,21 +38,23 @@ class Window:
 def solve_window(n: pypsa.Network, settings: Settings, snapshots: pd.Index, request: Request) -> Window:
     """Solve, and write dispatch and prices to ``n``. After an error the caller must restore the network.
 
-    If the branches that get built make another grid than the frequency rows assumed, it is solved again on that grid.
+    If what gets built is not what the frequency rows assumed, the case is solved again with those sizes held.
     """
     window, planned = _solve_once(n, settings, snapshots, request)
     held: Sizes = {}
     while changed := sizes_that_matter(n, planned):
         held |= changed
-        what = f"The branches {listing(name for _, name in held)} are left unbuilt or built to a new reactance"
+        what = (
+            f"The chosen sizes of {listing(name for _, name in held)} change the grid or the inertia that was assumed"
+        )
         try:
             with held_at(n, held):
                 window, planned = _solve_once(n, settings, snapshots, request)
         except SolveError as error:
             kind = InsecureError if settings.model_name == "machine" else SolveError
             raise kind(
-                f"{what}, and on that grid no schedule was found. Give an s_nom_min to those that must be there. "
-                f"With their sizes held: {error}"
+                f"{what}, and with them no schedule was found. Give an s_nom_min or p_nom_min to those that must be "
+                f"there. With their sizes held: {error}"
             ) from error
         note = f"{what}, so the case was solved again with their sizes held. Another choice may be cheaper."
         window = replace(window, bound=-math.inf, notes=[*window.notes, note])
