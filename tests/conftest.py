@@ -50,3 +50,9 @@ def gmlc_folder():
 @pytest.fixture
 def paper(paper_file):
     return pr.read_network(paper_file)
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """Finds a file of outside data, or skips the test."""
+    return lambda name: _reference(name, "the source that docs/files.md names")

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import machine, one_bus, rules
+from helpers import machine, one_bus, rules, upstream_bug
 
 import pypsa_rocof as pr
 
@@ -79,3 +79,37 @@ def test_a_unit_committed_for_its_inertia_is_made_whole():
     money = pr.solve(n, rules()).settlement
     assert money.units.loc[("Generator", "spinner")].tolist() == pytest.approx([2000, 0, 3340, -1340, 1340])
     assert money.totals[["generator_rent", "make_whole"]].tolist() == pytest.approx([120 * 90 - 1340, 1340])
+
+
+def balance(result):
+    totals = result.settlement.totals
+    return totals[["generator_revenue", "storage_revenue", "link_revenue", "congestion_revenue"]].sum()
+
+
+@upstream_bug("it cannot commit units with scenarios")
+def test_with_a_risk_preference_the_costs_keep_their_kinds():
+    n = machine(machine(one_bus(150.0), "g"), "g2", marginal_cost=20)
+    n.set_scenarios({"low": 0.5, "high": 0.5})
+    n.loads.loc[("high", "load"), "p_set"] = 300.0
+    n.set_risk_preference(alpha=0.5, omega=0.5)
+    result = pr.solve(n, rules())
+    low, high = 120 * 10 + 30 * 20, 120 * 10 + 120 * 20 + 60 * 100
+    weighted = 0.5 * (low + high) / 2 + 0.5 * high
+    assert [result.cost, result.costs["energy"], result.settlement.totals["generator_cost"]] == pytest.approx(
+        [weighted] * 3
+    )
+    assert result.prices.nodal["a"].tolist() == pytest.approx([20, 100])
+    assert balance(result) == pytest.approx(result.settlement.totals["load_payment"])
+
+
+@pytest.mark.parametrize("branch", ["Line", "Transformer"])
+def test_payments_equal_revenues_with_losses(branch):
+    n = machine(one_bus(10.0), "g")
+    n.add("Bus", "b")
+    n.add("Load", "far", bus="b", p_set=100.0)
+    n.add("Generator", "dear", bus="b", p_nom=200, marginal_cost=300)
+    per_unit = 1 if branch == "Transformer" else 1 / 60
+    n.add(branch, "tie", bus0="a", bus1="b", x=0.1 * per_unit, r=0.03 * per_unit, s_nom=60)
+    result = pr.solve(n, rules(), transmission_losses=True)
+    assert n.generators_t.p.sum(axis=1)[0] > 111
+    assert [balance(result), result.settlement.totals["load_payment"]] == pytest.approx([10 * 10 + 100 * 300] * 2)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from helpers import rules
+from helpers import optimise, rules
 
 import pypsa_rocof as pr
 from pypsa_rocof.cli import main
@@ -113,3 +113,54 @@ def test_the_bundled_tables_are_what_the_script_writes(tmp_path):
     runpy.run_path(str(ROOT / "networks/make_rts24.py"))["main"](tmp_path)
     for file in (ROOT / "networks/rts24").glob("*.csv"):
         pd.testing.assert_frame_equal(pd.read_csv(file), pd.read_csv(tmp_path / file.name))
+
+
+def two_buses(**line):
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 110.0)
+    pp.create_line_from_parameters(net, 0, 1, 10, 0.01, 0.4, 0, 0.5, **line)
+    pp.create_load(net, 1, 160.0, controllable=False)
+    for bus, price in enumerate((10, 50)):
+        pp.create_gen(net, bus, 20.0, min_p_mw=0, max_p_mw=200, controllable=True, slack=bus == 0, type="coal")
+        pp.create_poly_cost(net, bus, "gen", price)
+    return net
+
+
+@pytest.mark.parametrize("line", [{}, {"max_loading_percent": 0.0}, {"max_loading_percent": 80.0}])
+def test_a_line_is_limited_just_where_pandapower_limits_it(line):
+    net = two_buses(**line)
+    pp.rundcopp(net)
+    n = optimise(pr.from_pandapower(net), None)
+    assert n.objective == pytest.approx(net.res_cost, rel=1e-5) and (n.objective > 1601) == any(line.values())
+    assert n.generators.carrier.tolist() == ["coal", "coal"]
+
+
+@pytest.mark.parametrize(
+    ("table", "column"), [("poly_cost", "cp1_eur_per_mw"), ("load", "p_mw"), ("line", "length_km")]
+)
+def test_a_nan_is_refused(table, column):
+    net = two_buses()
+    net[table].loc[0, column] = float("nan")
+    with pytest.raises(pr.InputError, match=f"{table} 0 has {column} nan"):
+        pr.from_pandapower(net)
+
+
+@pytest.mark.parametrize("limits", [{}, {"min_p_mw": 0, "max_p_mw": 500}, {"min_p_mw": -50, "max_p_mw": 500}])
+def test_an_external_grid_with_h_and_mva_is_always_there(limits):
+    net = two_buses()
+    net.gen["inertia_constant"], net.gen["slack"], net.gen["min_p_mw"] = 5.0, False, 10.0
+    pp.create_ext_grid(net, 1, inertia_constant=5.0, rated_mva=10000.0, contingency=False, **limits)
+    pp.create_poly_cost(net, 0, "ext_grid", 20, cp0_eur=100)
+    assert pr.solve(pr.from_pandapower(net), rules("none")).assessment.inertia.iat[0, 0] == 50000 + 1000
+
+
+def test_matpowers_placeholder_base_is_no_rating(caplog):
+    """Each of four units gives 12 of its 20 MW, so a trip leaves 3 x 80 MWs."""
+    net = pp.create_empty_network(sn_mva=100)
+    pp.create_load(net, pp.create_bus(net, 110), 48)
+    for k in range(4):
+        pp.create_gen(net, 0, 12, sn_mva=100, min_p_mw=12, max_p_mw=20, slack=k == 0, inertia_constant=4.0)
+    check = pr.assess(optimise(pr.from_pandapower(net, committable=False), None), rules())
+    assert not check.secure and check.coi.max(axis=None) == pytest.approx(1.25) and "placeholder" in caplog.text
+    net.gen["sn_mva"] = 25.0
+    assert pr.from_pandapower(net).generators.rated_mva.tolist() == [25] * 4

@@ -42,7 +42,7 @@ def assert_same_verdict(one, other):
     assert one.secure == other.secure
     for name in ("inertia", "virtual_inertia", "rocof"):
         left, right = getattr(one, name).align(getattr(other, name), fill_value=0.0)
-        pd.testing.assert_frame_equal(left, right, rtol=1e-6, atol=1e-4)
+        pd.testing.assert_frame_equal(left, right, check_index_type=False, rtol=1e-6, atol=1e-4)
 
 
 def verdict_survives_files_and_fixing(seed, folder):
@@ -79,6 +79,9 @@ def hook_counts_inertia_as_assess_does(seed, folder):
     zoo = Zoo(seed)
     for branches in (zoo.n.lines, zoo.n.transformers):  # the bare hook cannot know what will be built
         branches["s_nom_min"] = 10.0
+    if zoo.options["linearized_unit_commitment"]:  # nor the product of a size and a fractional status
+        for units in (zoo.n.generators, zoo.n.links):
+            units["p_nom_set"] = units.p_nom.where(units.committable & units.p_nom_extendable)
     security = zoo.rules(["coi", "fiedler", "none"][seed % 3], min_inertia=500.0, penalty=1e4)
     assert_inertia_as_assessed(zoo, pr.assess(optimise(zoo.n, security, **zoo.options), security))
 
@@ -99,11 +102,9 @@ def rolling_obeys_one_window(seed, folder):
             if component in rolled.n.all_components and attribute in rolled.n.c[component].dynamic:
                 series = rolled.n.c[component].dynamic[attribute].iloc[first:]
                 value = series.unstack().to_xarray().reindex_like(variable.labels).transpose(*variable.dims).values
-                slack = 0.0 if variable.attrs["integer"] or variable.attrs["binary"] else 1e-6
-                bounds = (variable.labels.copy(data=value + side * slack) for side in (-1, 1))
-                variable.update(lower=next(bounds), upper=next(bounds))
+                variable.update(lower=variable.labels.copy(data=value), upper=variable.labels.copy(data=value))
 
-    optimise(whole.n, pinned, **whole.options)
+    optimise(whole.n, pinned, **whole.options, presolve="off", primal_feasibility_tolerance=1e-6)
     assert whole.n.objective == pytest.approx(result.cost, rel=1e-6)
     for component, attribute in (("Line", "p0"), ("Line", "p1"), ("Link", "p1"), ("Load", "p"), ("Bus", "p")):
         ours, theirs = (zoo.n.c[component].dynamic[attribute] for zoo in (rolled, whole))

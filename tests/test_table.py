@@ -109,3 +109,15 @@ def test_doubt_is_an_error_and_changes_nothing(n, tmp_path, content, message):
 def test_options_and_a_component_column_settle_doubt(n, tmp_path, caplog):
     attach(n, tmp_path, "name;component;rated_mva;owner\nNA;storage units;1.200;x\nTwin;;2;y\n", decimal=",")
     assert (n.storage_units.rated_mva["NA"], n.generators.rated_mva["Twin"]) == (1200, 2) and "'owner'" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [("한빛 1", "cp949"), ("高浜 1号", "cp932"), ("高浜 1号", "euc_jp"), ("三峡 1", "gbk"), ("臺中 1", "big5")],
+)
+def test_east_asian_code_pages_are_recognised_by_the_names(name, encoding, tmp_path):
+    n = one_bus()
+    n.add("Generator", name, bus="a", p_nom=950)
+    (tmp_path / "units.csv").write_bytes(f"name,inertia_constant\r\n{name},4.5\r\n".encode(encoding))
+    pr.attach_dynamics(n, tmp_path / "units.csv")
+    assert n.generators.inertia_constant[name] == 4.5

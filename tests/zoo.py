@@ -165,6 +165,8 @@ class Zoo:
         n.add("Generator", "rain", bus="upper", p_nom=40, p_set=self.course(0, 40))
         n.add("Generator", "overflow", bus="lower", p_nom=100, sign=-1.0, marginal_cost=0.1)
         delay = {"delay": self.rng.integers(1, 4), "cyclic_delay": not self.rolls and self.chance(0.5)}
+        if self.scenarios:  # PyPSA then fails on a delay that is as long as the window
+            delay["delay"], n.snapshot_weightings = 1, n.snapshot_weightings.clip(lower=2.0)
         n.add("Link", "river", bus0="upper", bus1="lower", p_nom=100, **({} if OLD_PYPSA and self.scenarios else delay))
         n.add("Link", "turbine", bus0="lower", bus1=self.bus(), p_nom=50, inertia_constant=3.0)
 
