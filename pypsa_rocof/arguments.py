@@ -6,7 +6,7 @@ import argparse
 
 from pypsa_rocof.settings import MODELS
 
-_EXIT = "Exit status: 0 on success, 1 if the schedule is infeasible or misses its rule, 2 on bad input."
+_EXIT = "Exit status: 0 on success, 1 if the schedule is infeasible or misses its rule, 2 on bad input, 130 on Ctrl-C."
 STUDIES = ("models", "renewables", "virtual-inertia")
 
 
