@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 import pypsa_rocof as pr
-from pypsa_rocof.solving.engine import relative_gap
+from pypsa_rocof.engines.engine import relative_gap
 
 Figures = dict[str, Any]
 Data = tuple[Path | None, Path | None]

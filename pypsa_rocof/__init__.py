@@ -1,24 +1,25 @@
 """Frequency-secure unit commitment for PyPSA."""
 
-from pypsa_rocof import cases, plots
-from pypsa_rocof.andes_check import andes_case, compare_with_andes
-from pypsa_rocof.assessment import Assessment, assess
-from pypsa_rocof.errors import InfeasibleError, InputError, InsecureError, RocofError, SolveError
-from pypsa_rocof.export import save_results
-from pypsa_rocof.hook import FrequencySecurity
-from pypsa_rocof.io.files import read_network
-from pypsa_rocof.io.pandapower import from_pandapower
-from pypsa_rocof.io.table import attach_dynamics
-from pypsa_rocof.io.typical import fill_typical_dynamics
-from pypsa_rocof.market import Prices, Settlement
-from pypsa_rocof.modes import Modes, island_modes
-from pypsa_rocof.settings import Fiedler, VirtualInertia
-from pypsa_rocof.simulation import Governors, Simulation, simulate
-from pypsa_rocof.solving.driver import solve
-from pypsa_rocof.solving.result import Interrupted, Result
-from pypsa_rocof.studies import compare_models, sweep_renewable_share, sweep_virtual_inertia
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+if TYPE_CHECKING:
+    from pypsa_rocof import cases, plots
+    from pypsa_rocof.assessment import Assessment, assess
+    from pypsa_rocof.assessment.andes_check import andes_case, compare_with_andes
+    from pypsa_rocof.assessment.modes import Modes, island_modes
+    from pypsa_rocof.assessment.simulation import Governors, Simulation, simulate
+    from pypsa_rocof.errors import InfeasibleError, InputError, InsecureError, RocofError, SolveError
+    from pypsa_rocof.hook import FrequencySecurity
+    from pypsa_rocof.io import attach_dynamics, fill_typical_dynamics, from_pandapower, read_network
+    from pypsa_rocof.market import Prices, Settlement
+    from pypsa_rocof.report import save_results
+    from pypsa_rocof.settings import Fiedler, VirtualInertia
+    from pypsa_rocof.solving import Interrupted, Result, solve
+    from pypsa_rocof.studies import compare_models, sweep_renewable_share, sweep_virtual_inertia
+
+__version__ = "0.2.0"
 
 __all__ = [
     "Assessment",
@@ -54,3 +55,32 @@ __all__ = [
     "sweep_renewable_share",
     "sweep_virtual_inertia",
 ]
+
+# Each name is imported when it is first used, so that the command can print its help without loading PyPSA.
+_HOMES = {
+    "assessment": ("Assessment", "assess"),
+    "assessment.andes_check": ("andes_case", "compare_with_andes"),
+    "assessment.modes": ("Modes", "island_modes"),
+    "assessment.simulation": ("Governors", "Simulation", "simulate"),
+    "errors": ("InfeasibleError", "InputError", "InsecureError", "RocofError", "SolveError"),
+    "hook": ("FrequencySecurity",),
+    "io": ("attach_dynamics", "fill_typical_dynamics", "from_pandapower", "read_network"),
+    "market": ("Prices", "Settlement"),
+    "report": ("save_results",),
+    "settings": ("Fiedler", "VirtualInertia"),
+    "solving": ("Interrupted", "Result", "solve"),
+    "studies": ("compare_models", "sweep_renewable_share", "sweep_virtual_inertia"),
+}
+
+if not TYPE_CHECKING:  # a type checker would otherwise accept any name
+
+    def __getattr__(name: str) -> Any:
+        for home, names in _HOMES.items():
+            if name in names:
+                return globals().setdefault(name, getattr(import_module(f"{__name__}.{home}"), name))
+        if name.isidentifier() and not name.startswith("_") and find_spec(f"{__name__}.{name}"):
+            return import_module(f"{__name__}.{name}")
+        raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

@@ -3,12 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from pypsa_rocof.assessment import Assessment
+
+class Verdict(Protocol):
+    """What an error needs to know of an ``Assessment``."""
+
+    @property
+    def secure(self) -> bool: ...
+
+    @property
+    def worst(self) -> float: ...
+
+    @property
+    def violations(self) -> pd.DataFrame: ...
 
 
 class RocofError(Exception):
@@ -38,7 +49,7 @@ class ImpossibleError(InfeasibleError, InputError):
 class InsecureError(SolveError):
     """The ``machine`` loop ended without a secure schedule. ``assessment`` is that of its last attempt."""
 
-    def __init__(self, message: str, assessment: Assessment | None = None) -> None:
+    def __init__(self, message: str, assessment: Verdict | None = None) -> None:
         super().__init__(message)
         self.assessment = assessment
 

@@ -10,8 +10,11 @@ import pypsa
 
 from pypsa_rocof.constraints.checks import notes_for_bare_hook
 from pypsa_rocof.constraints.formulation import formulate
+from pypsa_rocof.constraints.rows import model_snapshots
 from pypsa_rocof.errors import InputError
-from pypsa_rocof.grid.records import Record
+from pypsa_rocof.grid.internals import built_model, model_of
+from pypsa_rocof.grid.records import Record, has_frequency_rows
+from pypsa_rocof.grid.system import System
 from pypsa_rocof.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -56,9 +59,18 @@ class FrequencySecurity(Settings):
                 "model='machine' needs several solves, so it cannot run as a bare hook. "
                 "Call pypsa_rocof.solve(n, security) instead."
             )
-        system = formulate(n, self).system
-        Record(n, system).write_after_solve()
-        for note in dict.fromkeys([*system.notes, *notes_for_bare_hook(system, whole_status=not n._linearized_uc)]):
+        if model_of(n) is None:
+            raise InputError("The network has no model. Pass the hook as n.optimize(extra_functionality=security).")
+        if has_frequency_rows(n):
+            raise InputError(
+                "This model already has the frequency constraints. Apply FrequencySecurity once: solve adds it for "
+                "you, so its extra_functionality is for your own constraints only."
+            )
+        built = built_model(n)
+        system = System(n, self, model_snapshots(built.model).indexes["snapshot"], planning=True)
+        system = formulate(system, built).system
+        Record(system).write_after_solve()
+        for note in dict.fromkeys([*system.notes, *notes_for_bare_hook(system, whole_status=built.whole_status)]):
             logger.warning("%s", note)
         if self.penalty is not None:
             logger.warning("The limits are soft, so this schedule may miss them. Check it with assess, or use solve.")

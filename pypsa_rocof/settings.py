@@ -12,8 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_rocof.errors import InputError, listing
-
-MODELS = ("none", "coi", "fiedler", "machine")
+from pypsa_rocof.support.choices import MODELS
 
 
 def number(name: str, value: Any, low: float, high: float, unit: str, *, above: bool = False) -> float:

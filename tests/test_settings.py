@@ -69,5 +69,5 @@ def test_machine_as_a_bare_hook_points_to_solve():
 
 
 def test_importing_loads_no_optional_library():
-    code = "import sys, pypsa_rocof; print({'pandapower', 'andes', 'distributed'} & set(sys.modules))"
+    code = "import sys; from pypsa_rocof import *; print({'pandapower', 'andes', 'distributed'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "set()\n"

@@ -71,9 +71,8 @@ class Zoo:
             data = {"p_nom": 40, "p_min_pu": -1, "efficiency": 0.97, "contingency": self.chance(0.5)}
             n.add("Link", "hvdc", bus0="a", bus1="d", **data)
         n.add("Load", self.buses, bus=self.buses, p_set=pd.DataFrame({bus: self.course(20, 90) for bus in self.buses}))
-        n.add(
-            "Generator", self.buses, " source", bus=self.buses, p_nom=2000, marginal_cost=self.rng.uniform(200, 250, 4)
-        )
+        dear = {"marginal_cost": self.rng.uniform(200, 250, 4), "reserve_max": 500.0, "reserve_cost": 90.0}
+        n.add("Generator", self.buses, " source", bus=self.buses, p_nom=2000, **dear)
         n.add("Generator", self.buses, " sink", bus=self.buses, p_nom=2000, sign=-1.0, marginal_cost=300)
         wind = {"p_max_pu": self.course(0, 1), "contingency": self.chance(0.5), "marginal_cost": 0.5}
         n.add("Generator", "wind", bus=self.bus(), **self.size(90), **wind)
@@ -99,7 +98,7 @@ class Zoo:
     def machines(self):
         n = self.n
         # Two condensers in each place where an island can form, so that no trip need leave it without a machine.
-        places = ["a", "c", "b", "b", "d", "d"]
+        places = ["a", "b", "c", "c", "d", "d"]
         n.add("Generator", [f"spin {k}" for k in range(6)], bus=places, rated_mva=120.0, inertia_constant=4.0)
         for k in range(4):
             mw, kind = self.between(60, 140), self.rng.choice(["status"] * 4 + ["follows", "must", "plant", "modules"])

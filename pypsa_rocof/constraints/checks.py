@@ -5,16 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-import pypsa
 
-from pypsa_rocof import limits
-from pypsa_rocof.arrays import Flags, Floats
 from pypsa_rocof.constraints.linearisation import Planes
 from pypsa_rocof.constraints.online import loosely_committed
 from pypsa_rocof.constraints.rocof import centre_cap, centre_weight
 from pypsa_rocof.errors import ImpossibleError, InputError, listing
+from pypsa_rocof.grid.internals import OLD_PYPSA, RELEASE
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.units import times
+from pypsa_rocof.support import limits
+from pypsa_rocof.support.arrays import Flags, Floats
 
 _COMMITMENT_COSTS = ("stand_by_cost", "start_up_cost", "shut_down_cost")
 _NEVER_NAN = ("marginal_cost", "capital_cost", *_COMMITMENT_COSTS, "p_nom", "p_min_pu", "p_max_pu")
@@ -36,7 +36,7 @@ def check_model(system: System) -> None:
     refuse_gaps(system)
     if system.unmet_floors and settings.penalty is not None:
         system.notes.append(f"The min_inertia of bus {listing(system.unmet_floors)} is missed: it has no machine.")
-    if pypsa.__version__.startswith("1.2."):
+    if OLD_PYPSA:
         _note_upstream_faults(system)
     idle = units.machine & units.by_status & (units.p_min_pu <= 0) & (units.p_max_pu >= 0) & ~units.condenser
     if idle.any() and (settings.model_name != "none" or system.floor.any()):
@@ -60,18 +60,18 @@ def refuse_gaps(system: System) -> None:
 
 
 def _note_upstream_faults(system: System) -> None:
-    units, release = system.units, f"PyPSA {pypsa.__version__}"
+    units = system.units
     branches = (system.buses.lines, system.buses.transformers)
     inactive = [name for table in branches for name in table.names[~table.switch("active")]]
     if inactive:
         system.notes.append(
-            f"{release} keeps the inactive branches {listing(inactive)} in its voltage law, so flows and cost may be "
+            f"{RELEASE} keeps the inactive branches {listing(inactive)} in its voltage law, so flows and cost may be "
             "wrong. Remove them with n.remove, or use PyPSA 1.4."
         )
     stiff = (units.modular & ~units.extendable & (units.p_min_pu > 0)).any(axis=0)
     if stiff.any():
         system.notes.append(
-            f"{release} asks the whole plant's minimum output of each module of {listing(units.label[stiff])}. "
+            f"{RELEASE} asks the whole plant's minimum output of each module of {listing(units.label[stiff])}. "
             "Make it extendable with p_nom_min = p_nom_max, or use PyPSA 1.4."
         )
 

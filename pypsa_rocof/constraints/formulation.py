@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import pypsa
 
 from pypsa_rocof.constraints.checks import check_model, check_reachable
 from pypsa_rocof.constraints.inertia import Inertia, define_inertia
@@ -14,13 +13,11 @@ from pypsa_rocof.constraints.online import Online, define_online
 from pypsa_rocof.constraints.presence import define_presence
 from pypsa_rocof.constraints.reserve import Reserve, define_reserve
 from pypsa_rocof.constraints.rocof import CapRows, define_coi, define_fiedler
-from pypsa_rocof.constraints.rows import Affine, Builder, model_snapshots
+from pypsa_rocof.constraints.rows import Affine, Builder
 from pypsa_rocof.constraints.shortfall import define_shortfall
 from pypsa_rocof.constraints.virtual import define_bought_inertia, define_hosted_inertia
-from pypsa_rocof.errors import InputError
-from pypsa_rocof.grid.records import has_frequency_rows
+from pypsa_rocof.grid.internals import BuiltModel
 from pypsa_rocof.grid.system import System
-from pypsa_rocof.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,28 +36,20 @@ class Formulation:
     planes: Planes | None
 
 
-def formulate(n: pypsa.Network, settings: Settings) -> Formulation:
-    """Add the rows of ``settings.model`` to ``n.model``. For ``machine`` these are the rows that it starts from."""
-    model = n._model
-    if model is None:
-        raise InputError("The network has no model. Pass the hook as n.optimize(extra_functionality=security).")
-    if has_frequency_rows(n):
-        raise InputError(
-            "This model already has the frequency constraints. Apply FrequencySecurity once: solve adds it for you, "
-            "so its extra_functionality is for your own constraints only."
-        )
-    system = System(n, settings, model_snapshots(model).indexes["snapshot"], planning=True)
+def formulate(system: System, built: BuiltModel) -> Formulation:
+    """Add the rows of the system's model to PyPSA's. For ``machine`` these are the rows that it starts from."""
+    system = system.for_model()
     check_model(system)
-    name, whole_status = settings.model_name, not n._linearized_uc
+    name, whole_status = system.settings.model_name, built.whole_status
     planes = linearise(system, whole_status=whole_status) if name == "fiedler" else None
     check_reachable(system, planes, whole_status=whole_status)
 
-    builder, sources = Builder(model, system.steps), system.sources
-    online = define_online(n, system, builder)
-    hosted = define_hosted_inertia(n, system, builder)
+    builder, sources = Builder(built, system.steps), system.sources
+    online = define_online(system, builder)
+    hosted = define_hosted_inertia(system, builder)
     virtual = hosted[:, sources.hosts].beside(define_bought_inertia(system, builder))
-    inertia = define_inertia(n, system, builder, online, virtual)
-    reserve = define_reserve(n, system, builder, online, hosted)
+    inertia = define_inertia(system, builder, online, virtual)
+    reserve = define_reserve(system, builder, online, hosted)
     short = define_shortfall(system, builder, "rocof", system.trips.possible & (name != "none"))
     caps: CapRows = []
     if planes is not None:

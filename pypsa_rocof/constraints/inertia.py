@@ -5,13 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import pypsa
 
-from pypsa_rocof.arrays import Ints
 from pypsa_rocof.constraints.online import Online, island_variable
 from pypsa_rocof.constraints.rows import PREFIX, Affine, Builder
 from pypsa_rocof.constraints.shortfall import define_shortfall
 from pypsa_rocof.grid.system import System
+from pypsa_rocof.support.arrays import Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,11 +22,11 @@ class Inertia:
     short: Affine
 
 
-def define_inertia(n: pypsa.Network, system: System, builder: Builder, online: Online, virtual: Affine) -> Inertia:
+def define_inertia(system: System, builder: Builder, online: Online, virtual: Affine) -> Inertia:
     """E = sum of H x online MVA, as a variable so that each trip's row has a few terms and not one per machine."""
     units, names = system.units, system.island_names
     everywhere = np.ones(system.floor.shape, bool)
-    total = island_variable(n, system, builder, "inertia")
+    total = island_variable(system, builder, "inertia")
     stored = (online.mva * units.inertia_constant).summed(system.island[:, : len(units)], len(names))
     rows = builder.rows("inertia", stored - total, "=", names, everywhere, dim="island")
     if virtual.labels.size:

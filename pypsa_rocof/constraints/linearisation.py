@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pypsa_rocof.arrays import Flags, Floats, Ints
 from pypsa_rocof.dynamics.pwl import Curve, Fit, fit_least_squares, fit_safe
 from pypsa_rocof.grid.reduction import two_modes
 from pypsa_rocof.grid.system import Area, System
+from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 _LARGEST_TRIP = 1e5  # MW, for a unit that may be built without limit
 _COLUMNS = ["unit", "island", "inertia_from", "inertia_to", "mean_given_away", "most_given_away", "under_estimate"]

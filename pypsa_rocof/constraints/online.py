@@ -7,14 +7,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pypsa
 from numpy.typing import ArrayLike
 
-from pypsa_rocof.arrays import Flags, Floats
 from pypsa_rocof.constraints.rows import PREFIX, Affine, Builder
 from pypsa_rocof.errors import listing
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.tables import side_by_side
+from pypsa_rocof.support.arrays import Flags, Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,31 +37,32 @@ def existing(system: System, builder: Builder, attribute: str) -> Affine:
     return Affine.of(side_by_side(blocks))
 
 
-def _stale(n: pypsa.Network, component: str, attribute: str, covered: Iterable[str]) -> list[str]:
+def _stale(system: System, component: str, attribute: str, covered: Iterable[str]) -> list[str]:
     """Other names that hold this result from an earlier solve. PyPSA would keep it, so they get a variable at 0."""
-    earlier = n.c[component].dynamic.get(attribute)
+    table = system.table(component)
+    earlier = table.dynamic.get(attribute)
     if earlier is None:
         return []
     held = earlier.columns[(earlier.fillna(0) != 0).any()].get_level_values(-1).unique()
-    return list(held.intersection(n.c[component].names).difference(list(covered)))
+    return list(held.intersection(table.names).difference(list(covered)))
 
 
-def island_variable(n: pypsa.Network, system: System, builder: Builder, attribute: str, *, used: bool = True) -> Affine:
+def island_variable(system: System, builder: Builder, attribute: str, *, used: bool = True) -> Affine:
     """Add ``Bus-attribute``, a free variable under the first bus of each island."""
     names = list(system.island_names) if used else []
-    columns = names + _stale(n, "Bus", attribute, names)
+    columns = names + _stale(system, "Bus", attribute, names)
     if not columns:
         return Affine.fixed(np.zeros((system.steps.size, 0)))
     bound = np.where(np.arange(len(columns)) < len(names), np.inf, 0.0)
     return builder.variable(f"Bus-{attribute}", columns, bound, 0.0 - bound)[:, : len(names)]
 
 
-def unit_variable(system: System, builder: Builder, n: pypsa.Network, attribute: str, upper: Floats) -> Affine:
+def unit_variable(system: System, builder: Builder, attribute: str, upper: Floats) -> Affine:
     """Add ``Component-attribute`` for the units whose ``upper`` bound is ever positive."""
     units, labels = system.units, np.full(upper.shape, -1)
     for component in ("Generator", "Link", "StorageUnit"):
         chosen = np.flatnonzero((units.component == component) & (upper > 0).any(axis=0))
-        stale = _stale(n, component, attribute, units.name[chosen])
+        stale = _stale(system, component, attribute, units.name[chosen])
         if len(chosen) or stale:
             bound = np.hstack([upper[:, chosen], np.zeros((len(upper), len(stale)))])
             variable = builder.variable(f"{component}-{attribute}", [*units.name[chosen], *stale], bound)
@@ -79,7 +79,7 @@ def _helper(
     return Affine.of(np.where(chosen, labels, -1))
 
 
-def define_online(n: pypsa.Network, system: System, builder: Builder) -> Online:
+def define_online(system: System, builder: Builder) -> Online:
     """Express the online MVA of each unit: by its status, in full if it must run, or else in proportion to output."""
     units, trips = system.units, system.trips
     p = existing(system, builder, "p")
@@ -92,12 +92,12 @@ def define_online(n: pypsa.Network, system: System, builder: Builder) -> Online:
     committed = status * np.where(units.modular, units.module, p_nom)
     product = by_status & extendable & ~units.modular & units.active
     if product.any():
-        committed = _committed_capacity(n, system, builder, product, built, status).where(product, committed)
+        committed = _committed_capacity(system, builder, product, built, status).where(product, committed)
     capacity = committed.where(by_status, built)
 
     follows = units.machine & ~by_status & ~units.must_run
-    magnitude, known = _output_magnitude(n, system, builder, follows, p)
-    spinning, capped = _at_most_capacity(n, system, builder, follows, magnitude, built)
+    magnitude, known = _output_magnitude(system, builder, follows, p)
+    spinning, capped = _at_most_capacity(system, builder, follows, magnitude, built)
     spinning = spinning.where(follows, capacity)
     idle = status.where(by_status, units.must_run) * units.idle_mva
     mva = ((spinning * units.mva_per_mw + idle) * units.machine).packed()
@@ -121,14 +121,12 @@ def loosely_committed(system: System) -> Flags:
     return np.any(units.machine & units.by_status & ~units.modular & chosen, axis=0)
 
 
-def _committed_capacity(
-    n: pypsa.Network, system: System, builder: Builder, chosen: Flags, built: Affine, status: Affine
-) -> Affine:
+def _committed_capacity(system: System, builder: Builder, chosen: Flags, built: Affine, status: Affine) -> Affine:
     """The product w of a chosen size and a status: w <= p_nom, w <= M u and w >= p_nom - M (1 - u)."""
     units = system.units
     largest = np.fmin(units.p_nom_max, units.gather("p_nom_set", result=False))
     bounded = np.isfinite(largest)
-    assumed = getattr(n, "_committable_big_m", None) or 10 * max(np.abs(system.demand()).max(), 100.0)
+    assumed = builder.big_m or 10 * max(np.abs(system.demand()).max(), 100.0)
     big = np.where(bounded, largest, assumed / np.maximum(np.abs(units.gain), 1e-3))
     if (chosen & ~bounded).any():
         system.notes.append(
@@ -142,9 +140,7 @@ def _committed_capacity(
     return product
 
 
-def _output_magnitude(
-    n: pypsa.Network, system: System, builder: Builder, follows: Flags, p: Affine
-) -> tuple[Affine, bool]:
+def _output_magnitude(system: System, builder: Builder, follows: Flags, p: Affine) -> tuple[Affine, bool]:
     """|p|, and whether it is exact.
 
     A machine that can also pump needs a direction, or it would pump and generate at once for the inertia.
@@ -152,7 +148,7 @@ def _output_magnitude(
     units = system.units
     reversible = follows & (units.p_min_pu < 0) & (units.p_max_pu > 0)
     signed = p * np.where(units.p_max_pu > 0, 1.0, -1.0)
-    exact = reversible & np.isfinite(units.p_nom_max) & (not n._linearized_uc)
+    exact = reversible & np.isfinite(units.p_nom_max) & builder.whole_status
     if (reversible & ~exact).any():
         system.notes.append(
             f"{listing(units.label[(reversible & ~exact).any(axis=0)])}: the model cannot know the direction of this "
@@ -176,7 +172,7 @@ def _output_magnitude(
 
 
 def _at_most_capacity(
-    n: pypsa.Network, system: System, builder: Builder, follows: Flags, magnitude: Affine, built: Affine
+    system: System, builder: Builder, follows: Flags, magnitude: Affine, built: Affine
 ) -> tuple[Affine, bool]:
     """min(|p|, p_nom), and whether it is exact: a machine that runs above its p_nom has no more inertia for that."""
     units = system.units
@@ -184,7 +180,7 @@ def _at_most_capacity(
     over = follows & (reach > 1)
     if not over.any():
         return magnitude, True
-    exact = over & np.isfinite(units.p_nom_max) & (not n._linearized_uc)
+    exact = over & np.isfinite(units.p_nom_max) & builder.whole_status
     spinning = _helper(system, builder, "spinning", over, np.inf, lower=-np.inf)
     builder.rows("spinning-output", spinning - magnitude, "<=", units.label, over)
     builder.rows("spinning-size", spinning - built, "<=", units.label, over)

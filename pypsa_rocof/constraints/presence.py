@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from pypsa_rocof.arrays import Ints
 from pypsa_rocof.constraints.online import Online
 from pypsa_rocof.constraints.rows import Affine, Builder
 from pypsa_rocof.constraints.shortfall import define_shortfall
 from pypsa_rocof.grid.ports import SERVED_MW, Port
 from pypsa_rocof.grid.ratings import UNLIMITED_MW
 from pypsa_rocof.grid.system import System
+from pypsa_rocof.support.arrays import Ints
 
 LEAST_MVA = 0.1  # that counts as a machine online
 

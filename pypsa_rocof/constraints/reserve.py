@@ -5,14 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import pypsa
 
-from pypsa_rocof.arrays import Flags, Ints
 from pypsa_rocof.constraints.online import Online, existing, island_variable, unit_variable
 from pypsa_rocof.constraints.rows import Affine, Builder
 from pypsa_rocof.constraints.shortfall import define_shortfall
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.tables import Table
+from pypsa_rocof.support.arrays import Flags, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +23,7 @@ class Reserve:
     short: Affine  # by trip
 
 
-def define_reserve(n: pypsa.Network, system: System, builder: Builder, online: Online, hosted: Affine) -> Reserve:
+def define_reserve(system: System, builder: Builder, online: Online, hosted: Affine) -> Reserve:
     """r <= reserve_max u, p + r <= p_max u, and the others' reserve covers each trip.
 
     A unit that emulates ``hosted`` MWs also keeps free the 2 E RoCoF / f0 MW that they deliver at the limit.
@@ -32,7 +31,7 @@ def define_reserve(n: pypsa.Network, system: System, builder: Builder, online: O
     units, trips, settings, names = system.units, system.trips, system.settings, system.island_names
     island = system.island[:, : len(units)]
     offers = (units.reserve_max > 0) & settings.reserve
-    held = unit_variable(system, builder, n, "reserve", np.where(offers, units.reserve_max, 0.0))
+    held = unit_variable(system, builder, "reserve", np.where(offers, units.reserve_max, 0.0))
     builder.charge(held, units.reserve_cost)
 
     emulates = units.virtual_max > 0
@@ -52,10 +51,10 @@ def define_reserve(n: pypsa.Network, system: System, builder: Builder, online: O
     )
     energy = held * settings.reserve_duration + swing * (settings.transient_time / 3600)
     _storage_energy(system, builder, energy, offers | emulates)
-    _store_energy(n, system, builder, energy, offers | emulates)
+    _store_energy(system, builder, energy, offers | emulates)
 
     nothing = Affine.fixed(np.zeros(trips.island.shape))
-    total = island_variable(n, system, builder, "reserve", used=settings.reserve)
+    total = island_variable(system, builder, "reserve", used=settings.reserve)
     if not settings.reserve:
         return Reserve(held, np.full(system.floor.shape, -1), nothing)
     pooled = held.summed(island, len(names))
@@ -100,11 +99,11 @@ def _storage_energy(system: System, builder: Builder, energy: Affine, serves: Fl
         builder.rows(f"reserve-storage-{name}", energy[:, own] - stored * out, "<=", units.label[own], serves[:, own])
 
 
-def _store_energy(n: pypsa.Network, system: System, builder: Builder, energy: Affine, serves: Flags) -> None:
+def _store_energy(system: System, builder: Builder, energy: Affine, serves: Flags) -> None:
     """The same for a battery modelled as a Store behind a Link."""
     units, buses = system.units, system.buses
     own = np.flatnonzero(units.component == "Link")
-    stores = Table(n, "Store", system.steps)
+    stores = system.table("Store")
     if not serves[:, own].any() or not len(stores):
         return
     links = units.tables["Link"]

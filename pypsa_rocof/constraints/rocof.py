@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from pypsa_rocof.arrays import Flags, Floats, Ints
 from pypsa_rocof.constraints.linearisation import Planes
 from pypsa_rocof.constraints.online import Online
 from pypsa_rocof.constraints.rows import Affine, Builder
 from pypsa_rocof.dynamics.centre import least_share
 from pypsa_rocof.dynamics.modal import slope
 from pypsa_rocof.grid.system import System
+from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 # The labels of some rows, the trip of each column, and the factor on the loss: what pricing needs of a cap.
 CapRows = list[tuple[Ints, Ints, Floats]]

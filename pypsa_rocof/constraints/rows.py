@@ -14,14 +14,15 @@ import linopy
 import numpy as np
 import pandas as pd
 import xarray as xr
+from linopy.constants import TERM_DIM
 from numpy.typing import ArrayLike
 
-from pypsa_rocof.arrays import Array, Flags, Floats, Ints
 from pypsa_rocof.errors import InputError
+from pypsa_rocof.grid.internals import BuiltModel
 from pypsa_rocof.grid.steps import Steps
+from pypsa_rocof.support.arrays import Array, Flags, Floats, Ints
 
 PREFIX = "FrequencySecurity-"
-_TERM = "_term"
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,9 +125,9 @@ def model_snapshots(model: linopy.Model) -> xr.DataArray:
 class Builder:
     """Adds step x column blocks of variables, rows and costs to a model."""
 
-    def __init__(self, model: linopy.Model, steps: Steps) -> None:
-        self.model, self.steps = model, steps
-        template = model_snapshots(model)
+    def __init__(self, built: BuiltModel, steps: Steps) -> None:
+        self.model, self.whole_status, self.big_m, self.steps = built.model, built.whole_status, built.big_m, steps
+        template = model_snapshots(self.model)
         self.dims = ("scenario", "snapshot") if steps.has_scenarios else ("snapshot",)
         self.shape = tuple(template.sizes[dim] for dim in self.dims)
         others = [name for name, coord in template.coords.items() if not coord.dims or {*coord.dims} - {*self.dims}]
@@ -172,8 +173,8 @@ class Builder:
             lhs = lhs + Affine.of(np.full(mask.shape, -1))
         dims, shape = (*self.dims, dim), (*self.shape, len(used))
         data = {
-            "coeffs": ((*dims, _TERM), lhs.factors.reshape(*shape, -1)),
-            "vars": ((*dims, _TERM), lhs.labels.reshape(*shape, -1)),
+            "coeffs": ((*dims, TERM_DIM), lhs.factors.reshape(*shape, -1)),
+            "vars": ((*dims, TERM_DIM), lhs.labels.reshape(*shape, -1)),
             "sign": (dims, np.full(shape, sign)),
             "rhs": (dims, 0.0 - lhs.constant.reshape(shape)),
         }
@@ -210,7 +211,7 @@ class Builder:
         labels = np.concatenate([np.zeros(0, int), *(cost.labels.ravel() for cost in costs)])
         factors = np.concatenate([np.zeros(0), *(cost.factors.ravel() for cost in costs)])
         paid = (labels >= 0) & (factors != 0)
-        terms = xr.Dataset({"coeffs": (_TERM, factors[paid]), "vars": (_TERM, labels[paid]), "const": 0.0})
+        terms = xr.Dataset({"coeffs": (TERM_DIM, factors[paid]), "vars": (TERM_DIM, labels[paid]), "const": 0.0})
         return linopy.LinearExpression(terms, self.model) if paid.any() else None
 
     def _coords(self, dim: str, columns: Any) -> xr.Coordinates:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pypsa_rocof.arrays import Flags
 from pypsa_rocof.constraints.rows import PREFIX, Affine, Builder
 from pypsa_rocof.grid.system import System
+from pypsa_rocof.support.arrays import Flags
 
 
 def define_shortfall(system: System, builder: Builder, rule: str, where: Flags, mw_each: ArrayLike = 1.0) -> Affine:

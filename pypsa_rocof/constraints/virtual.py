@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import numpy as np
-import pypsa
 
 from pypsa_rocof.constraints.online import unit_variable
 from pypsa_rocof.constraints.rows import Affine, Builder
 from pypsa_rocof.grid.system import System
 
 
-def define_hosted_inertia(n: pypsa.Network, system: System, builder: Builder) -> Affine:
+def define_hosted_inertia(system: System, builder: Builder) -> Affine:
     """MWs by unit, from inverters with a ``virtual_inertia_max``. The headroom rows make them keep power for it."""
-    hosted = unit_variable(system, builder, n, "virtual_inertia", system.units.virtual_max)
+    hosted = unit_variable(system, builder, "virtual_inertia", system.units.virtual_max)
     builder.charge(hosted, system.units.virtual_cost)
     return hosted
 

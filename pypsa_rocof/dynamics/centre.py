@@ -17,8 +17,8 @@ from functools import lru_cache
 import numpy as np
 from scipy.optimize import linprog
 
-from pypsa_rocof.arrays import Floats
 from pypsa_rocof.dynamics.modal import slope
+from pypsa_rocof.support.arrays import Floats
 
 _MODE_STEP = 0.1  # rad of phase, at the end of the run, between the modes that are sampled
 _TIME_STEP = 0.7  # rad of the fastest mode between the times that get a weight

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pypsa_rocof.arrays import Floats, Ints
+from pypsa_rocof.support.arrays import Floats, Ints
 
 _BLOCK = 4_000_000  # entries solved for at once
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pypsa_rocof.arrays import Floats
+from pypsa_rocof.support.arrays import Floats
 
 _SAME_EIGENVALUE = 1e-8  # relative to the second one
 _NO_SIGN = 1e-12

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from pypsa_rocof.arrays import Floats
 from pypsa_rocof.dynamics.modal import TwoModes
+from pypsa_rocof.support.arrays import Floats
 
 _FASTEST_PHASE = 100.0  # rad; with less inertia than this allows, the oscillation is replaced by its amplitude
 _PHASE_STEP = 0.025  # between two points, (11) then departs from its chord by under 1e-4 of the amplitude

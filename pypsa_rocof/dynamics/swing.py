@@ -14,9 +14,9 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse
 
-from pypsa_rocof.arrays import Floats, Ints
 from pypsa_rocof.dynamics.kron import Reduced
 from pypsa_rocof.dynamics.modal import slope
+from pypsa_rocof.support.arrays import Floats, Ints, first_equal_row
 
 _PHASE_STEP = 0.3  # rad of the fastest mode between samples: a sample is then within 1.2 % of its peak
 _NEAR_PEAK = 0.96  # samples this close to the largest are refined
@@ -76,6 +76,8 @@ class _Series:
 
 @lru_cache(maxsize=16)
 def _series(top: float, m: Measurement) -> _Series:
+    # The coefficients are Bessel functions of their order. They die away once that passes half the fastest mode's
+    # phase, over a width that goes with its cube root.
     reach = np.sqrt(top) * (m.duration + m.window) / 2
     terms = int(reach + 3.5 * reach ** (1 / 3) + 5)
     angles = (np.arange(terms) + 0.5) * np.pi / terms
@@ -93,77 +95,95 @@ class _Batch:
     def __init__(self, inverse: Floats, node: Ints, left: Floats, lost_at: Ints, lost: Floats) -> None:
         self.inverse, self.node, self.left, self.lost_at = inverse, node, left, lost_at
         self.columns = np.arange(len(lost))
+        # A trip takes admittance off one diagonal entry, which changes the inverse by rank one (Sherman-Morrison).
         self.update = inverse[:, lost_at] * (lost / (1 - lost * inverse[lost_at, lost_at]))
-        shape = (len(inverse), len(node))
-        ones = (
-            sparse.csr_array((np.ones(len(node)), (node, np.arange(len(node)))), shape=shape) if shape[0] > 64 else None
-        )
-        self.gather = (np.arange(shape[0])[:, None] == node).astype(float) if ones is None else ones
+        # This adds up machines by node. On a small grid a dense product is the faster one.
+        at_node = (np.arange(len(inverse))[:, None] == node).astype(float)
+        self.gather = sparse.csr_array(at_node) if len(inverse) > 64 else at_node
 
     def solve(self, injection: Floats) -> Floats:
-        """The node angles that injections cause (Sherman-Morrison)."""
+        """The node angles that injections cause, with the rotors held still."""
         angles = self.inverse @ injection
         angles += self.update * angles[self.lost_at, self.columns]
         return angles
 
 
+@dataclass(frozen=True, eq=False)
+class _Groups:
+    """Machines at one node with one stiffness, which move as one. Arrays are by group, but ``of_machine``."""
+
+    node: Ints
+    stiffness: Floats
+    admittance: Floats
+    first_machine: Ints
+    of_machine: Ints
+
+    @classmethod
+    def of(cls, case: Case, machines: Ints) -> _Groups:
+        kinds, first, member = np.unique(case.node[machines] + 1j * case.stiffness[machines], True, True)
+        of_machine = np.zeros(len(case.node), int)
+        of_machine[machines] = member
+        admittance = np.bincount(member, case.admittance[machines]).astype(float)
+        return cls(kinds.real.astype(int), kinds.imag, admittance, machines[first], of_machine)
+
+
 def peaks(grid: Reduced, case: Case, measurement: Measurement, *, gradient: bool = False) -> Peaks:
     """The largest windowed RoCoF of each trip, over all places and all times in the duration."""
-    count = len(case.trip_node)
+    count, rotor = len(case.trip_node), measurement.rotor
     per_mw, place, time = np.full(count, np.inf), np.full(count, -1), np.zeros(count)
-    total = case.admittance.sum()
-    alive = np.flatnonzero(total - case.lost > _NOTHING_LEFT * total)
     slopes = np.zeros((count, len(case.node))) if gradient else None
-    if not len(alive):
+    total = case.admittance.sum()
+    survived = np.flatnonzero(total - case.lost > _NOTHING_LEFT * total)
+    if not len(survived):
         return Peaks(per_mw, place, time, slopes)
 
-    # Machines at one node with one stiffness move as one, and trips that look the same are worked out once.
-    used = np.arange(len(case.node)) if gradient else np.flatnonzero(case.admittance > 0)
-    kinds, first, member = np.unique(case.node[used] + 1j * case.stiffness[used], True, True)
-    node, stiffness = kinds.real.astype(int), kinds.imag
-    admittance = np.bincount(member, case.admittance[used]).astype(float)
-    group = np.zeros(len(case.node), int)
-    group[used] = member
-    lost_group = np.where(case.lost > 0, group[case.trip_machine], 0)
-    looks = np.column_stack([case.trip_node, case.partner_node, case.partner_weight, lost_group, case.lost])
-    seen: dict[bytes, int] = {}
-    twin = np.array([seen.setdefault(looks[trip].tobytes(), trip) for trip in alive.tolist()])
-    distinct = np.array(list(seen.values()))
+    # A gradient is wanted for the machines that are off too, so they then stay in, with no admittance.
+    groups = _Groups.of(case, np.arange(len(case.node)) if gradient else np.flatnonzero(case.admittance > 0))
+    lost_group = np.where(case.lost > 0, groups.of_machine[case.trip_machine], 0)
+    disturbance = np.column_stack([case.trip_node, case.partner_node, case.partner_weight, lost_group, case.lost])
+    first_alike = survived[first_equal_row(disturbance[survived])]
+    distinct = np.unique(first_alike)
 
-    inverse = np.linalg.inv(grid.matrix + np.diag(np.bincount(node, admittance, len(grid.matrix))))
-    series = _series(float(1.1 ** np.ceil(np.log(stiffness.max()) / np.log(1.1))), measurement)
-    watched = None if grid.spread is None or measurement.rotor else grid.spread
-    places = max(len(inverse), len(node), 0 if watched is None else len(watched))
-    width = max(1, 4 * _BLOCK // (places * len(series.points)))
+    inverse = np.linalg.inv(grid.matrix + np.diag(np.bincount(groups.node, groups.admittance, len(grid.matrix))))
+    # The top of the series is rounded up to a power of 1.1, so that most commitments share a cached one.
+    series = _series(float(1.1 ** np.ceil(np.log(groups.stiffness.max()) / np.log(1.1))), measurement)
+    # An eliminated node is a mean of kept ones and cannot hold the peak, unless a reactance is negative.
+    spread = None if rotor else grid.spread
+    places = max(len(inverse), len(groups.node), 0 if spread is None else len(spread))
+    width, stiffness = max(1, 4 * _BLOCK // (places * len(series.points))), groups.stiffness[:, None]
     for start in range(0, len(distinct), width):
         trips = distinct[start : start + width]
-        columns = np.arange(len(trips))
-        left = np.repeat(admittance[:, None], len(trips), axis=1)
-        left[lost_group[trips], columns] -= case.lost[trips]
-        left[left < _NOTHING_LEFT * admittance[:, None]] = 0.0
-        batch = _Batch(inverse, node, left, node[lost_group[trips]], case.lost[trips])
-        injection = np.zeros((len(inverse), len(trips)))
-        injection[case.trip_node[trips], columns] = 1.0
-        injection[case.partner_node[trips], columns] += case.partner_weight[trips]
-        jump = batch.solve(injection)[node]
-        rotors, angles = _expand(batch, stiffness[:, None], jump, series, keep=gradient or measurement.rotor)
-
-        seen_at = rotors * (left > 0) if measurement.rotor else angles if watched is None else watched @ angles
-        value, where, time[trips] = _find_peaks(seen_at, series)
-        per_mw[trips] = np.abs(value)
-        place[trips] = used[first[where]] if measurement.rotor else grid.kept[where] if watched is None else where
+        batch, jump = _after_trips(inverse, groups, case, trips, lost_group[trips])
+        rotors, angles = _expand(batch, stiffness, jump, series, keep=gradient or rotor)
+        watched = rotors * (batch.left > 0) if rotor else angles if spread is None else spread @ angles
+        peak, where, time[trips] = _find_peaks(watched, series)
+        per_mw[trips] = np.abs(peak)
+        place[trips] = groups.first_machine[where] if rotor else grid.kept[where] if spread is None else where
         if slopes is not None:
-            reading = np.eye(len(inverse))[:, where] if watched is None else watched[where].T
-            weights = series.at(time[trips]).T * np.sign(value)
-            gaps = rotors - angles[:, node]
-            slopes[trips] = _adjoint(batch, stiffness[:, None], jump, gaps, reading, weights, series.top).T[:, group]
+            # The peak's place and time are held: at a maximum, moving them changes nothing to first order.
+            reading = np.eye(len(inverse))[:, where] if spread is None else spread[where].T
+            weights, gaps = series.at(time[trips]).T * np.sign(peak), rotors - angles[:, groups.node]
+            slopes[trips] = _adjoint(batch, stiffness, jump, gaps, reading, weights, series.top).T[:, groups.of_machine]
 
     for result in (per_mw, place, time, slopes):
         if result is not None:
-            result[alive] = result[twin]
-    if measurement.rotor:
-        _name_survivors(case, place, group)
+            result[survived] = result[first_alike]
+    if rotor:
+        _name_survivors(case, place, groups.of_machine)
     return Peaks(per_mw, place, time, slopes)
+
+
+def _after_trips(inverse: Floats, groups: _Groups, case: Case, trips: Ints, lost_group: Ints) -> tuple[_Batch, Floats]:
+    """The networks that some trips leave, and the jump per MW of the angle at each group's node: group x trip."""
+    columns = np.arange(len(trips))
+    left = np.repeat(groups.admittance[:, None], len(trips), axis=1)
+    left[lost_group, columns] -= case.lost[trips]
+    left[left < _NOTHING_LEFT * groups.admittance[:, None]] = 0.0
+    batch = _Batch(inverse, groups.node, left, groups.node[lost_group], case.lost[trips])
+    injection = np.zeros((len(inverse), len(trips)))
+    injection[case.trip_node[trips], columns] = 1.0
+    injection[case.partner_node[trips], columns] += case.partner_weight[trips]
+    return batch, batch.solve(injection)[groups.node]
 
 
 def _name_survivors(case: Case, place: Ints, group: Ints) -> None:
@@ -179,14 +199,15 @@ def _expand(batch: _Batch, stiffness: Floats, jump: Floats, series: _Series, *, 
     terms = len(series.points)
     angles = np.empty((terms, len(batch.inverse), jump.shape[1]))
     rotors = np.empty((terms if keep else 0, *jump.shape))
+    # T_(k+1) = 2 S T_k - T_(k-1), where S = 2 A / top - 1 has its eigenvalues in [-1, 1]. T_1 = S T_0 is half that.
     pull = 4 * stiffness / series.top
-    own = pull - 2
+    diagonal = pull - 2
     before, now = jump, stiffness * jump
     for term in range(terms):
         angles[term] = batch.solve(batch.gather @ (batch.left * now))
         if keep:
             rotors[term] = now
-        after = own * now - pull * angles[term, batch.node]
+        after = diagonal * now - pull * angles[term, batch.node]
         before, now = now, after - before if term else after / 2
     return rotors, angles
 
@@ -214,6 +235,7 @@ def _find_peaks(vectors: Floats, series: _Series) -> tuple[Floats, Ints, Floats]
         crest[:, 1:] &= size[:, 1:] > size[:, :-1]
         crest[:, :-1] &= size[:, :-1] >= size[:, 1:]
         row, sample = np.nonzero(crest)
+        # A parabola through each crest and its neighbours gives a time, at which the series itself is evaluated.
         middle = np.clip(sample, 1, last - 1)
         early, mid, late = size[row, middle - 1], size[row, middle], size[row, middle + 1]
         bend = early - 2 * mid + late
@@ -223,6 +245,7 @@ def _find_peaks(vectors: Floats, series: _Series) -> tuple[Floats, Ints, Floats]
         better = np.abs(refined) > size[row, sample]
         found, at = np.where(better, refined, signed[row, sample]), np.where(better, vertex, times[sample])
         place, trip = np.divmod(chosen[row], count)
+        # Single precision makes ties of peaks that differ by rounding, so the first such place is always named.
         order = np.lexsort((place, -np.abs(found).astype(np.float32), trip))
         best = order[np.diff(trip[order], prepend=-1) > 0]
         best = best[np.abs(found[best]) > np.abs(value[trip[best]])]
@@ -233,7 +256,11 @@ def _find_peaks(vectors: Floats, series: _Series) -> tuple[Floats, Ints, Floats]
 def _adjoint(
     batch: _Batch, stiffness: Floats, jump: Floats, gaps: Floats, reading: Floats, weights: Floats, top: float
 ) -> Floats:
-    """The derivative of each peak by every machine's admittance, by running the recurrence backwards."""
+    """The derivative of each peak by every machine's admittance, by running the recurrence backwards.
+
+    A machine's admittance enters each term only through the gap between its rotor and its node. One backward pass gives
+    the weight of every such gap in the peak, so all the machines together cost no more than the peak itself.
+    """
     pull = 2 * stiffness / top
     total, later, latest = (np.zeros(jump.shape) for _ in range(3))
     for term in reversed(range(len(gaps))):

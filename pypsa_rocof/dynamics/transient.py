@@ -8,7 +8,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
-from pypsa_rocof.arrays import Floats, Ints
+from pypsa_rocof.support.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_rocof.arrays import Array, Flags, Floats, Ints
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.buses import Buses
 from pypsa_rocof.grid.tables import Table, at_step, side_by_side
+from pypsa_rocof.support.arrays import Array, Flags, Floats, Ints
 
 UNBUILT_MW = 1e-3  # a rating up to this is a solver's rounding of zero
 _PER_UNIT = ("resistance", "reactance", "conductance", "charging", "tap", "tap_at_end", "shift", "t_model")
@@ -50,10 +50,12 @@ class BranchTables:
         wired = side_by_side([table.active() for table in self.tables])
         wired = wired & buses.alternating[self.start] & buses.alternating[self.end]
         extendable = np.concatenate([table.switch("s_nom_extendable") for table in self.tables])
-        stated, optimised = self._numbers("s_nom", 0.0), planning or n.is_solved
+        stated, solved = self._numbers("s_nom", 0.0), planning or n.is_solved
         # A standard type brings a transformer's rating with it.
         typed = np.r_[np.zeros(len(buses.lines), bool), buses.transformers.text("type") != ""]
 
+        shifts = buses.transformers.numbers("phase_shift_min") < buses.transformers.numbers("phase_shift_max")
+        self.optimised = bool(extendable.any() or shifts.any())  # whether a solve chooses any size or phase shift
         self.undecided = np.zeros(len(self.name), bool)
         if planning:
             chosen = self._numbers("s_nom_set", np.nan)
@@ -64,10 +66,10 @@ class BranchTables:
             self.undecided = (wired & extendable & (least <= UNBUILT_MW) & ~unbuilt).any(axis=0)
         else:
             built = self._numbers("s_nom_opt", 0.0)
-            self.size = np.where(extendable & (optimised | (built > 0)), built, stated)
+            self.size = np.where(extendable & (solved | (built > 0)), built, stated)
             unbuilt = (self.size <= UNBUILT_MW) & (extendable | ~typed)
             if (unbuilt & wired).any():
-                unbuilt = unbuilt & ~self._unrated(unbuilt & wired & ~extendable, optimised, notes)
+                unbuilt = unbuilt & ~self._unrated(unbuilt & wired & ~extendable, solved, notes)
         self.wired = wired  # active, whatever its size
         self.present = wired & ~unbuilt & (self._numbers("s_max_pu", 1.0) > 0)
         absent = (wired & ~self.present).any(axis=0)
@@ -80,11 +82,11 @@ class BranchTables:
     def _numbers(self, column: str, default: float) -> Floats:
         return side_by_side([table.numbers(column, default) for table in self.tables])
 
-    def _unrated(self, sizeless: Flags, optimised: bool, notes: list[str]) -> Flags:
+    def _unrated(self, sizeless: Flags, solved: bool, notes: list[str]) -> Flags:
         """The branches whose s_nom of 0 only means that nobody gave one, as in data made for a power flow."""
         flow = side_by_side([table.series("p0") for table in self.tables])
         unrated: Array = np.any(sizeless & (np.abs(flow) > 10 * UNBUILT_MW), axis=0).reshape(-1)
-        if not optimised and not self.size[:, : len(self.buses.lines)].any():
+        if not solved and not self.size[:, : len(self.buses.lines)].any():
             unrated |= (sizeless & (self._numbers("capital_cost", 0.0) == 0)).any(axis=0)
         if unrated.any():
             notes.append(

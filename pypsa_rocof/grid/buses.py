@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_rocof.arrays import Ints
 from pypsa_rocof.grid.steps import Steps
 from pypsa_rocof.grid.tables import Table
+from pypsa_rocof.support.arrays import Ints
 
 _AC_CARRIERS = {"", "ac", "el", "elec", "electric", "electricity", "power", "low voltage"}
 

@@ -9,9 +9,9 @@ from collections.abc import Iterable
 import numpy as np
 import pypsa
 
-from pypsa_rocof.arrays import Floats
 from pypsa_rocof.errors import InputError
 from pypsa_rocof.grid.tables import Table
+from pypsa_rocof.support.arrays import Floats
 
 UNIT_COMPONENTS = ("Generator", "Link", "StorageUnit")
 DEFAULT_REACTANCE = 0.3

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pypsa
 
-from pypsa_rocof.arrays import Floats
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.schedule import read_schedule
 from pypsa_rocof.grid.system import Area, System
 from pypsa_rocof.settings import Settings
+from pypsa_rocof.support.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class Moment:
             choice = f"Choose from {listing(scenarios)}." if system.steps.has_scenarios else "The network has none."
             raise InputError(f"scenario is {scenario!r}. {choice}")
         self.snapshot, self.step = system.steps.snapshots[0], scenarios.index(scenario)
-        self.schedule = read_schedule(n, system)
+        self.schedule = read_schedule(system)
         self.online = self.schedule.online[self.step]
 
     def area_of(self, bus: int) -> Area:

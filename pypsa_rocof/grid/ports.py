@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import pypsa
 
-from pypsa_rocof.arrays import Flags, Floats, Ints
 from pypsa_rocof.grid.buses import Buses
 from pypsa_rocof.grid.steps import Steps
 from pypsa_rocof.grid.tables import Table, link_ports, port_column
 from pypsa_rocof.grid.units import times
+from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 ONE_PORTS = ("Generator", "StorageUnit", "Store", "Load")
 CONVERTERS = ("Link", "Process")

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pypsa_rocof.arrays import Flags, Floats
 from pypsa_rocof.errors import listing
 from pypsa_rocof.grid.columns import SOLVED_RATING, SOLVED_RATIO, checked
 from pypsa_rocof.grid.tables import Table
+from pypsa_rocof.support.arrays import Flags, Floats
 
 UNLIMITED_MW = 1e5  # what the readers give to something that has no limit
 _USUAL_MVA_PER_MW = 1.5  # a power factor of two thirds, which no generator goes below

@@ -12,6 +12,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_rocof.grid.columns import SOLVED_OBJECTIVE, SOLVED_RATING, SOLVED_RATIO, UNIT_COMPONENTS
+from pypsa_rocof.grid.internals import after_next_solution, model_of
 from pypsa_rocof.grid.ratings import may_have_been_built
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.tables import Table
@@ -21,7 +22,8 @@ _HOLDERS = ("Bus", *UNIT_COMPONENTS)
 
 def has_frequency_rows(n: pypsa.Network) -> bool:
     """Whether the network's model was built with the hook."""
-    return n._model is not None and "Bus-inertia" in n._model.variables
+    model = model_of(n)
+    return model is not None and "Bus-inertia" in model.variables
 
 
 def virtual_inertia_is_stale(n: pypsa.Network) -> bool:
@@ -29,7 +31,8 @@ def virtual_inertia_is_stale(n: pypsa.Network) -> bool:
 
     PyPSA leaves our series alone in such a solve, and the dispatch may not change either. But the objective does.
     """
-    if n._model is not None and n._model.status == "ok" and not has_frequency_rows(n):
+    model = model_of(n)
+    if model is not None and model.status == "ok" and not has_frequency_rows(n):
         return True
     noted = n.c["Bus"].static.get(SOLVED_OBJECTIVE)
     if noted is None or noted.isna().all() or not n.is_solved:
@@ -52,8 +55,9 @@ def _virtual_inertia(n: pypsa.Network) -> list[pd.DataFrame]:
 class Record:
     """Made from the network as it is before a solve, and written once that model is solved."""
 
-    def __init__(self, n: pypsa.Network, system: System) -> None:
-        self.n, self.positions = n, system.steps.positions
+    def __init__(self, system: System) -> None:
+        self.n = n = system.network
+        self.positions = system.steps.positions
         self.stale = virtual_inertia_is_stale(n)
         self.needed = len(system.sources) > len(system.units) or bool(_virtual_inertia(n))
         self.ratings: dict[str, pd.DataFrame] = {}
@@ -74,14 +78,10 @@ class Record:
         note_objective(self.n)
 
     def write_after_solve(self) -> None:
-        """PyPSA calls a hook only before it solves. So stand in, once, for the step in which it writes its results."""
-        vars(self.n.optimize).pop("assign_solution", None)
-        if self.needed:
-            self.n.optimize.assign_solution = self._assign_solution
+        """For the bare hook, which returns before the solve."""
+        after_next_solution(self.n, self._write_if_ours if self.needed else None)
 
-    def _assign_solution(self) -> None:
-        del self.n.optimize.assign_solution
-        self.n.optimize.assign_solution()
+    def _write_if_ours(self) -> None:
         if has_frequency_rows(self.n):  # not so if that solve failed, and this is a later one without the hook
             self.write()
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pypsa_rocof import limits
-from pypsa_rocof.arrays import Flags, Floats, Ints
 from pypsa_rocof.dynamics import kron, modal
 from pypsa_rocof.dynamics.swing import Case, Measurement
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.system import Area, System
+from pypsa_rocof.support import limits
+from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 
 def reduce_island(area: Area, buses: Ints, *, spread: bool = False) -> tuple[Ints, kron.Reduced]:

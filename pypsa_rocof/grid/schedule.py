@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import pypsa
 
-from pypsa_rocof.arrays import Flags, Floats
 from pypsa_rocof.errors import InputError, listing
+from pypsa_rocof.grid.internals import model_of
 from pypsa_rocof.grid.records import virtual_inertia_is_stale
 from pypsa_rocof.grid.steps import Steps
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.tables import Table, side_by_side
+from pypsa_rocof.support.arrays import Flags, Floats
 
 NOISE_MW = 1e-6
 _DISPATCH = (("Generator", "p"), ("StorageUnit", "p"), ("Store", "p"), ("Link", "p0"), ("Process", "p"))
@@ -33,13 +34,13 @@ class Schedule:
     notes: list[str]
 
 
-def read_schedule(n: pypsa.Network, system: System) -> Schedule:
+def read_schedule(system: System) -> Schedule:
     """Read status and dispatch. Raise where they are missing or contradict each other."""
     units, trips = system.units, system.trips
     notes: list[str] = []
-    _require_dispatch(n, system)
+    _require_dispatch(system)
     p = _output(system)
-    capacity = np.where(units.extendable, np.nan_to_num(units.gather("p_nom_opt", result=False)), units.p_nom)
+    capacity = units.built()
     running = np.abs(p * units.gain) > 1e-4
     _refuse(system, running & (capacity == 0), p, "no capacity. Set p_nom, or p_nom_opt if it is extendable")
 
@@ -69,7 +70,7 @@ def read_schedule(n: pypsa.Network, system: System) -> Schedule:
     # A module cannot carry more than its own limit, whatever the others do.
     loss = np.where(trips.constant & ~trips.together, np.clip(loss, trips.least, trips.most), loss)
     loss[np.abs(loss) < NOISE_MW] = 0.0
-    online = np.hstack([online, _virtual_mva(n, system, notes)])
+    online = np.hstack([online, _virtual_mva(system, notes)])
     return Schedule(p, capacity, units.gather("reserve"), online, loss, lost_share, bool(fractional.any()), notes)
 
 
@@ -81,16 +82,16 @@ def dispatched(n: pypsa.Network, steps: Steps) -> Flags:
     return moving
 
 
-def _require_dispatch(n: pypsa.Network, system: System) -> None:
-    model = n._model
+def _require_dispatch(system: System) -> None:
+    model = model_of(system.network)
     if model is not None and model.status not in ("ok", "initialized"):
         raise InputError(
             f"The network's last solve ended '{model.termination_condition}', so the results in it are left over "
             "from before. Solve it again, or `del n.model` to assess those earlier results on purpose."
         )
-    if not any(Table(n, component, system.steps).varies(column).any() for component, column in _DISPATCH):
+    if not any(system.table(component).varies(column).any() for component, column in _DISPATCH):
         raise InputError("The network has no schedule. Solve it first, or fill generators_t.p and generators_t.status.")
-    empty = ~dispatched(n, system.steps) & (np.abs(system.demand()) > 1e-4)
+    empty = ~dispatched(system.network, system.steps) & (np.abs(system.demand()) > 1e-4)
     if empty.any():
         raise InputError(
             f"The network has load but no dispatch at {listing(system.steps.labels(np.flatnonzero(empty)), 3)}: "
@@ -145,14 +146,14 @@ def _refuse(system: System, wrong: Flags, p: Floats, what: str) -> None:
         )
 
 
-def _virtual_mva(n: pypsa.Network, system: System, notes: list[str]) -> Floats:
+def _virtual_mva(system: System, notes: list[str]) -> Floats:
     sources, units = system.sources, system.units
     if sources.first_virtual == len(sources):
         return np.zeros((system.steps.size, 0))
     hosted = np.minimum(np.nan_to_num(units.gather("virtual_inertia")), units.virtual_max)[:, sources.hosts]
     held = np.hstack([hosted, np.nan_to_num(system.buses.table.only(sources.sites).series("virtual_inertia"))])
     held[held < NOISE_MW] = 0.0
-    if held.any() and virtual_inertia_is_stale(n):
+    if held.any() and virtual_inertia_is_stale(system.network):
         notes.append("The virtual inertia in the network is not counted: its last solve was made without the hook.")
         held[:] = 0.0
     elif held.any() and system.settings.virtual_inertia is None and held[:, len(sources.hosts) :].any():

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pypsa_rocof.arrays import Array, Floats, Ints
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.buses import Buses
 from pypsa_rocof.grid.columns import DEFAULT_REACTANCE, DEFAULT_VIRTUAL_CONSTANT, checked
 from pypsa_rocof.grid.units import Units
 from pypsa_rocof.settings import VirtualInertia
+from pypsa_rocof.support.arrays import Array, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_rocof.arrays import Flags, Floats, Ints
 from pypsa_rocof.errors import InputError, listing
+from pypsa_rocof.grid.internals import weighs_periods
+from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Steps:
 
         hours = n.snapshot_weightings["objective"].to_numpy(float)[self.positions]
         periods = self.snapshots.get_level_values(0) if n.has_periods else None
-        if periods is not None and (n._multi_invest if weigh_periods is None else weigh_periods):
+        if periods is not None and (weighs_periods(n) if weigh_periods is None else weigh_periods):
             hours = hours * n.investment_period_weightings["objective"].loc[periods].to_numpy(float)
         self.hours = np.tile(hours, len(self.scenarios))
         chances = n.scenario_weightings["weight"].loc[self.scenarios] if n.has_scenarios else [1.0]

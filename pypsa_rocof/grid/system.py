@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,11 +10,10 @@ from typing import Any
 import numpy as np
 import pypsa
 
-from pypsa_rocof.arrays import Array, Flags, Floats, Ints
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.branches import BranchTables
 from pypsa_rocof.grid.buses import Buses
-from pypsa_rocof.grid.columns import check_column_names, checked
+from pypsa_rocof.grid.columns import UNIT_COMPONENTS, check_column_names, checked
 from pypsa_rocof.grid.ports import list_ports
 from pypsa_rocof.grid.sources import list_sources
 from pypsa_rocof.grid.steps import Frame, Steps
@@ -22,6 +22,7 @@ from pypsa_rocof.grid.topology import Topology, first_of_group
 from pypsa_rocof.grid.trips import list_trips
 from pypsa_rocof.grid.units import read_units
 from pypsa_rocof.settings import Settings, require_settings
+from pypsa_rocof.support.arrays import Array, Flags, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +54,8 @@ class Area:
 class System:
     """The units, trips and islands of a network over some snapshots. Reading changes nothing in the network.
 
+    Inputs are read once, here. Results are read when they are asked for, so a system serves before and after a solve.
+
     ``islands`` holds each island's first bus, which names it. ``frequency``, ``limit`` and ``floor`` are step x island,
     and ``island`` is step x source. ``notes`` collects what the user should be told. ``frames`` are the runs of steps
     that share one of the ``topologies``. With ``planning``, the grid is the one that a model is built on, and else the
@@ -60,17 +63,23 @@ class System:
     """
 
     def __init__(
-        self, n: pypsa.Network, settings: Settings, snapshots: Any = None, *, planning: bool = False, **periods: bool
+        self,
+        n: pypsa.Network,
+        settings: Settings,
+        snapshots: Any = None,
+        *,
+        planning: bool = False,
+        weigh_periods: bool | None = None,
     ) -> None:
         require_settings(settings)
-        self.settings = settings
-        self.steps = steps = Steps(n, snapshots, **periods)
+        self.network, self.settings, self._weigh_periods = n, settings, weigh_periods
+        self.steps = steps = Steps(n, snapshots, weigh_periods=weigh_periods)
         self.notes: list[str] = []
         check_column_names(n, self.notes)
         self.buses = Buses(n, steps)
         self.units = units = read_units(n, steps, self.buses, self.notes)
         self.sources = sources = list_sources(units, self.buses, settings.virtual_inertia)
-        if not (sources.constant > 0).any() and not self._has_data(n):
+        if not (sources.constant > 0).any() and not self._has_data():
             raise InputError(
                 "No generator, link or storage unit has an inertia_constant, so there is no machine to model. "
                 "Set that column (H in s), attach a table with attach_dynamics or --dynamics, or fill typical "
@@ -95,9 +104,30 @@ class System:
         self.frequency = np.full(shape, settings.frequency)
         self.limit = np.full(shape, settings.rocof_limit * (1 - settings.margin))
         self.floor = np.zeros(shape)
-        self.loads = Table(n, "Load", steps)
+        self.loads = self.table("Load")
         self.unmet_floors: list[str] = []  # buses that ask for inertia in an island that can hold none
         self.areas = self._areas()
+
+    def table(self, component: str) -> Table:
+        """Any component, over these steps."""
+        return Table(self.network, component, self.steps)
+
+    def for_model(self, *, penalty: float | None = None) -> System:
+        """The same system with notes of its own, for one model to add to, and perhaps with a ``penalty``."""
+        system = copy.copy(self)
+        system.notes = list(self.notes)
+        if penalty is not None:
+            system.settings = replace(self.settings, penalty=penalty)
+        return system
+
+    def read_again(self, snapshots: Any = None, *, planning: bool = True) -> System:
+        """For a rolling window, or once some sizes are held: the network as it is now."""
+        chosen = self.steps.snapshots if snapshots is None else snapshots
+        return System(self.network, self.settings, chosen, planning=planning, weigh_periods=self._weigh_periods)
+
+    def as_built(self) -> System:
+        """After a solve: this system, unless the optimiser chose something about the grid."""
+        return self.read_again(planning=False) if self.branches.optimised else self
 
     @cached_property
     def most_mva(self) -> Floats:
@@ -125,9 +155,9 @@ class System:
             drawn = drawn * self.buses.alternating[self.buses.find(self.loads, "bus")]
         return np.broadcast_to(drawn.sum(axis=1), self.steps.size)
 
-    def _has_data(self, n: pypsa.Network) -> bool:
+    def _has_data(self) -> bool:
         """Whether there are machines, though none is in service over these snapshots."""
-        tables = (Table(n, component, self.steps) for component in ("Generator", "Link", "StorageUnit"))
+        tables = map(self.table, UNIT_COMPONENTS)
         return any((table.numbers("inertia_constant") > 0).any() for table in tables)
 
     def _supplied_buses(self) -> Flags:

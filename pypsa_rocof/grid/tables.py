@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_rocof.arrays import Array, Flags, Floats, Ints
 from pypsa_rocof.errors import InputError
 from pypsa_rocof.grid.steps import Steps
+from pypsa_rocof.support.arrays import Array, Flags, Floats, Ints
 
 _TRUTH = {"true": 1.0, "yes": 1.0, "1": 1.0, "1.0": 1.0, "false": 0.0, "no": 0.0, "0": 0.0, "0.0": 0.0}
 _BLANK = {"", "nan", "none", "<na>"}
@@ -27,14 +27,28 @@ class Table:
     def __init__(self, n: pypsa.Network, component: str, steps: Steps) -> None:
         self.component = component
         self.steps = steps
-        self.dynamic = n.c[component].dynamic
+        self._source = n.c[component]
         self._curves = getattr(n.c[component], "piecewise", {})
-        static = n.c[component].static
-        self._statics = [static]
-        if steps.has_scenarios and static.index.nlevels > 1:
-            level = static.index.get_level_values(0)
-            self._statics = [static[level == scenario].droplevel(0) for scenario in steps.scenarios]
-            self._statics = [part.reindex(self._statics[0].index) for part in self._statics]
+        self._statics = self._by_scenario()
+
+    def _by_scenario(self) -> list[pd.DataFrame]:
+        static = self._source.static
+        if not self.steps.has_scenarios or static.index.nlevels == 1:
+            return [static]
+        level = static.index.get_level_values(0)
+        parts = [static[level == scenario].droplevel(0) for scenario in self.steps.scenarios]
+        return [part.reindex(parts[0].index) for part in parts]
+
+    @property
+    def dynamic(self) -> Any:
+        """The component's series, as they are now."""
+        return self._source.dynamic
+
+    def afresh(self) -> Table:
+        """The same rows with their static columns as they are now, such as ``p_nom_opt`` after a solve."""
+        view = copy.copy(self)
+        view._statics = [part.reindex(self.names) for part in self._by_scenario()]
+        return view
 
     @property
     def static(self) -> pd.DataFrame:

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from pypsa_rocof.arrays import Flags, Floats, Ints
 from pypsa_rocof.grid.branches import Branches
 from pypsa_rocof.grid.buses import Buses
+from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 SHORT = 1e-11  # p.u. on 1 MVA: a branch below this is a closed switch
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pypsa_rocof.arrays import Array, Flags, Floats, Ints
 from pypsa_rocof.grid.units import Units, times
+from pypsa_rocof.support.arrays import Array, Flags, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_rocof import limits
-from pypsa_rocof.arrays import Array, Flags, Floats, Ints
 from pypsa_rocof.errors import listing
 from pypsa_rocof.grid.buses import Buses
 from pypsa_rocof.grid.columns import DEFAULT_REACTANCE, DEFAULT_VIRTUAL_CONSTANT, UNIT_COMPONENTS, checked
 from pypsa_rocof.grid.ratings import UNLIMITED_MW, read_ratings
 from pypsa_rocof.grid.steps import Steps
 from pypsa_rocof.grid.tables import Table, link_ports, port_column, side_by_side
+from pypsa_rocof.support import limits
+from pypsa_rocof.support.arrays import Array, Flags, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +108,13 @@ class Units:
     def gather(self, column: str, *, result: bool = True) -> Floats:
         """A result series (or else any column) of every unit, NaN where the network has none."""
         return side_by_side([t.series(column) if result else t.numbers(column) for t in self.tables.values()])
+
+    def built(self) -> Floats:
+        """``p_nom``, or for an extendable unit the ``p_nom_opt`` that the network holds now."""
+        if not self.extendable.any():
+            return self.p_nom
+        chosen = side_by_side([table.afresh().numbers("p_nom_opt", 0.0) for table in self.tables.values()])
+        return np.where(self.extendable, chosen, self.p_nom)
 
 
 def times(factor: Floats, bound: Floats) -> Floats:

@@ -11,6 +11,7 @@ import pypsa
 from pypsa_rocof.errors import listing
 from pypsa_rocof.grid.branches import BranchTables
 from pypsa_rocof.grid.buses import Buses
+from pypsa_rocof.grid.internals import OLD_PYPSA
 from pypsa_rocof.grid.ratings import UNLIMITED_MW
 from pypsa_rocof.grid.steps import Steps
 from pypsa_rocof.grid.topology import Topology
@@ -38,7 +39,7 @@ def add_per_unit_branches(n: pypsa.Network, table: pd.DataFrame, notes: list[str
     n.add("Line", lines.index, **lines, carrier="AC")
     n.add("Transformer", transformers.index, **transformers, model="pi")
     shifted = transformers.index[transformers["phase_shift"] != 0]
-    if len(shifted) and pypsa.__version__.startswith("1.2.") and _shifts_drive_flow(n):
+    if len(shifted) and OLD_PYPSA and _shifts_drive_flow(n):
         notes.append(f"The transformers {listing(shifted)} shift phase, which PyPSA 1.2.4 ignores when it optimises.")
 
 

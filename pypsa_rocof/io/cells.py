@@ -12,8 +12,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from pypsa_rocof import limits
 from pypsa_rocof.errors import InputError
+from pypsa_rocof.support import limits
 
 Grid = list[tuple[int, list[Any]]]  # each row with its line number
 

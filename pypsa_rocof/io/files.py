@@ -8,13 +8,13 @@ from typing import Any
 
 import pypsa
 
-from pypsa_rocof import limits
 from pypsa_rocof.errors import InputError, RocofError
 from pypsa_rocof.io.matpower import read_matpower
 from pypsa_rocof.io.pandapower import from_pandapower
+from pypsa_rocof.io.pandapower_internals import is_saved_net
 from pypsa_rocof.io.paper import read_paper_case
 from pypsa_rocof.io.rts_gmlc import read_rts_gmlc, source_folder
-from pypsa_rocof.limits import stored_size
+from pypsa_rocof.support import limits
 
 _FORMATS = (
     "Give PyPSA netCDF (.nc), Excel (.xlsx) or a CSV folder; pandapower JSON (.json); MATPOWER (.m); "
@@ -43,7 +43,9 @@ def read_network(path: str | Path, *, start: Any = None, hours: int | None = Non
     if reader is None:
         raise InputError(f"'{path}' is not a network format that is read here. {_FORMATS}")
     try:
-        limits.require_within(stored_size(path), limits.NETWORK_BYTES, f"Bytes in '{path}'", "Save fewer snapshots.")
+        limits.require_within(
+            limits.stored_size(path), limits.NETWORK_BYTES, f"Bytes in '{path}'", "Save fewer snapshots."
+        )
         n = reader(path)
     except (RocofError, MemoryError):
         raise
@@ -70,8 +72,7 @@ def _pypsa(path: Path) -> pypsa.Network:
 
 def _pandapower(path: Path) -> pypsa.Network:
     text = path.read_text(encoding="utf-8-sig")
-    content = json.loads(text)
-    if not isinstance(content, dict) or not (content.get("_class") == "pandapowerNet" or "bus" in content):
+    if not is_saved_net(json.loads(text)):
         raise InputError(f"'{path}' is JSON, but not a pandapower net. Write it with pandapower.to_json.")
     try:
         import pandapower

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_rocof.arrays import Floats
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.ratings import UNLIMITED_MW
 from pypsa_rocof.io.branches import add_per_unit_branches, note_shared_slacks
 from pypsa_rocof.io.cells import source_text
 from pypsa_rocof.io.costs import chord, chord_note
 from pypsa_rocof.io.matlab import read_struct
+from pypsa_rocof.support.arrays import Floats
 
 logger = logging.getLogger(__name__)
 

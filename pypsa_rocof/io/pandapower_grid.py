@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import json
 from typing import Any
 
@@ -15,9 +14,8 @@ from scipy.sparse.csgraph import connected_components
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.ratings import UNLIMITED_MW
 from pypsa_rocof.io.branches import add_per_unit_branches
+from pypsa_rocof.io.pandapower_internals import Column, branch_data
 
-_FROM, _TO, _R, _X, _B, _TAP, _SHIFT = 0, 1, 2, 3, 4, 8, 9  # columns of a MATPOWER branch
-_G = 10  # pandapower's shunt conductance, put in place of the status
 _SWITCH_R_OVER_X = 2.0  # pandapower's default
 
 
@@ -73,30 +71,9 @@ def _coordinates(geo: Any) -> tuple[float, float]:
         raise InputError(f"A bus has geo {geo!r}, which is not a GeoJSON point. Mend it, or set it to None.") from None
 
 
-def _branch_data(net: Any) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """MATPOWER rows by table, per unit on 1 MVA, from a copy with everything in service and no switch; and bus kV."""
-    import pandapower
-    from pandapower.converter.pypower import to_ppc
-
-    bare = copy.deepcopy(net)
-    for name in ("switch", "gen", "sgen", "ext_grid", "load", "storage", "dcline", "xward", "poly_cost", "pwl_cost"):
-        bare[name] = bare[name].iloc[:0]
-    for name in ("bus", "line", "trafo", "trafo3w", "impedance"):
-        bare[name]["in_service"] = True
-    pandapower.create_ext_grid(bare, bare.bus.index[0])
-    try:
-        case = to_ppc(bare, init="flat", mode="pf", check_connectivity=False)
-    except (ValueError, KeyError, IndexError, FloatingPointError, UserWarning) as error:
-        raise InputError(f"pandapower cannot model this net's branches: {error}. Run pandapower.diagnostic.") from error
-    rows, base = np.array(bare._ppc["branch"].real), bare._ppc["baseMVA"]
-    rows[:, [_R, _X]] /= base
-    rows[:, _B], rows[:, _G] = rows[:, _B] * base, np.real(case.get("branch_g", 0.0)) * base
-    return {name: rows[a:b] for name, (a, b) in bare._pd2ppc_lookups["branch"].items()}, bare._ppc["bus"][:, 9].real
-
-
 def add_branches(n: pypsa.Network, net: Any, at: pd.Series, notes: list[str]) -> None:
     """Add lines, transformers, impedances and switches that have an impedance."""
-    rows, voltages = _branch_data(net)
+    rows, voltages = branch_data(net)
     names = element_names(net, "line", "trafo", "trafo3w", "impedance", "switch")
     live = net.bus["in_service"].astype(bool)
     parts = []
@@ -113,7 +90,8 @@ def add_branches(n: pypsa.Network, net: Any, at: pd.Series, notes: list[str]) ->
             active = active & live[table[end]].to_numpy() & [pair not in cut for pair in table[end].items()]
         buses = [at[table[end]].to_numpy() if end else (names[element] + " star").to_numpy() for end in ends]
         frame = pd.DataFrame(
-            data[:, [_R, _X, _G, _B, _TAP, _SHIFT]], columns=["r", "x", "g", "b", "tap_ratio", "phase_shift"]
+            data[:, [Column.R, Column.X, Column.G, Column.B, Column.TAP, Column.SHIFT]],
+            columns=["r", "x", "g", "b", "tap_ratio", "phase_shift"],
         )
         frame = frame.assign(bus0=buses[0], bus1=buses[1], active=active, s_nom=rating.to_numpy())
         loading = column(table, "max_loading_percent", 100.0 * (element == "impedance")).to_numpy() / 100
@@ -132,7 +110,7 @@ def add_branches(n: pypsa.Network, net: Any, at: pd.Series, notes: list[str]) ->
         parts.append(part("trafo", "t", ("hv_bus", "lv_bus"), rating, rows["trafo"]))
     if len(net.trafo3w):
         windings = dict(zip(("hv", "mv", "lv"), np.split(rows["trafo3w"], 3), strict=True))
-        n.add("Bus", list(names["trafo3w"] + " star"), v_nom=voltages[windings["hv"][:, _TO].astype(int)])
+        n.add("Bus", list(names["trafo3w"] + " star"), v_nom=voltages[windings["hv"][:, Column.TO].astype(int)])
         for side, data in windings.items():
             ends = ("hv_bus", "") if side == "hv" else ("", f"{side}_bus")
             parts.append(part("trafo3w", "t3", ends, column(net.trafo3w, f"sn_{side}_mva"), data, f" {side}"))

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_rocof.arrays import Flags
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.io.branches import add_per_unit_branches
 from pypsa_rocof.settings import count
+from pypsa_rocof.support.arrays import Flags
 
 logger = logging.getLogger(__name__)
 

@@ -6,16 +6,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
-import pandas as pd
 import pypsa
+from linopy.constants import TERM_DIM
 
-from pypsa_rocof.arrays import Floats
+from pypsa_rocof.engines.internals import label_counts, variables_of
 from pypsa_rocof.errors import InputError
-from pypsa_rocof.grid.buses import Buses
-from pypsa_rocof.grid.ports import Port, list_ports
-from pypsa_rocof.grid.steps import Steps
+from pypsa_rocof.grid.ports import Port
+from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.tables import Table, port_column
 from pypsa_rocof.solving.model_rows import ModelRows
+from pypsa_rocof.support.arrays import Floats
 
 STORAGE = (
     ("StorageUnit", "state_of_charge", "state_of_charge_initial", "cyclic_state_of_charge"),
@@ -23,9 +23,9 @@ STORAGE = (
 )
 
 
-def delayed_ports(n: pypsa.Network, steps: Steps) -> Iterator[tuple[Port, Floats]]:
+def delayed_ports(system: System) -> Iterator[tuple[Port, Floats]]:
     """The ports with a delay, and that delay by row, in hours."""
-    for port in (port for port in list_ports(n, steps, Buses(n, steps)) if port.indirect.any()):
+    for port in (port for port in system.ports if port.indirect.any()):
         delay = port.table.numbers(port_column(port.table, "delay", port.number), 0.0)[0] * (port.gain != 0).any(axis=0)
         if delay.any():
             yield port, delay
@@ -39,11 +39,11 @@ def budget_rows(n: pypsa.Network) -> list[str]:
 
 
 class Carry:
-    """The state of one rolling solve over ``snapshots``."""
+    """The state of one rolling solve. ``whole`` is the system over all its snapshots."""
 
-    def __init__(self, n: pypsa.Network, snapshots: pd.Index) -> None:
-        self.n, self.whole = n, Steps(n, snapshots)
-        self.hours = n.snapshot_weightings["generators"].to_numpy(float)[self.whole.positions]
+    def __init__(self, whole: System) -> None:
+        self.n, self.whole = whole.network, whole.steps
+        self.hours = self.n.snapshot_weightings["generators"].to_numpy(float)[self.whole.positions]
         self.start = 0  # of the present window, among the snapshots
         self.used: dict[str, Floats] = {}  # of each budget, by the snapshots that are kept
 
@@ -72,39 +72,38 @@ class Carry:
         first = np.arange(steps.size) % steps.length == 0
         hours = self.n.snapshot_weightings["stores"].iloc[steps.positions[0]]
         for component, _, initial, _ in STORAGE if self.start else ():
-            table, name = Table(self.n, component, steps), f"{component}-energy_balance"
+            table, name = rows.system.table(component), f"{component}-energy_balance"
             # PyPSA takes no standing loss from an initial level, but this one is the level of a snapshot before.
             lost = table.numbers(initial, 0.0) * (1 - (1 - table.numbers("standing_loss", 0.0)) ** hours)
             rows.set_sides(name, np.where(first[:, None], rows.labels(name, table.names), -1), lost, relative=True)
-        buses = Buses(self.n, steps).names
-        for port, arriving in self._arrivals(steps):
+        buses = rows.system.buses.names
+        for port, arriving in self._arrivals(rows.system):
             for name in (name for name in list(rows.model.constraints) if name.endswith("-nodal_balance")):
                 rows.set_sides(name, rows.labels(name, buses), -_by_bus(port, arriving, len(buses)), relative=True)
         self._share_budgets(rows)
 
-    def finish(self, window: pd.Index, kept: int) -> None:
+    def finish(self, window: System, kept: int) -> None:
         """After a window is solved: write what arrived in it, and count what its first ``kept`` snapshots used."""
-        n, steps = self.n, Steps(self.n, window)
-        for port, arriving in self._arrivals(steps):
-            buses = Table(n, "Bus", steps)
+        n, steps, buses = self.n, window.steps, window.buses.table
+        for port, arriving in self._arrivals(window):
             port.table.add_to_series(f"p{port.number}", -arriving)
             if not steps.has_scenarios:  # with them, PyPSA leaves the buses' p at 0
                 buses.add_to_series("p", _by_bus(port, arriving, len(buses)))
         names = [name for name in budget_rows(n) if name in n.model.constraints]
-        spent = np.zeros(n.model._xCounter + 1)
-        for variable in (v for v in n.model.variables.data.values() if names and "snapshot" in v.dims):
+        spent = np.zeros(label_counts(n.model)[0] + 1)
+        for variable in (v for v in variables_of(n.model) if names and "snapshot" in v.dims):
             own = variable.isel(snapshot=slice(kept))
             spent[own.labels.values] = np.nan_to_num(own.solution.values)
         spent[-1] = 0.0
         for name in names:
             row = n.model.constraints[name]
             terms = row.coeffs.fillna(0.0) * row.vars.copy(data=spent[row.vars.values])
-            self.used[name] = self.used.get(name, 0.0) + terms.sum("_term").transpose(*row.labels.dims).values
+            self.used[name] = self.used.get(name, 0.0) + terms.sum(TERM_DIM).transpose(*row.labels.dims).values
 
-    def _arrivals(self, steps: Steps) -> Iterator[tuple[Port, Floats]]:
+    def _arrivals(self, window: System) -> Iterator[tuple[Port, Floats]]:
         """Step x row: the MW that left before this window and arrive in it."""
-        began = np.r_[0.0, np.cumsum(self.hours)[:-1]]
-        for port, delay in delayed_ports(self.n, steps) if self.start else ():
+        steps, began = window.steps, np.r_[0.0, np.cumsum(self.hours)[:-1]]
+        for port, delay in delayed_ports(window) if self.start else ():
             left_at = began[self.start : self.start + steps.length, None] - delay
             source = np.searchsorted(began, left_at, side="right") - 1
             sent = Table(self.n, port.table.component, self.whole).series("p").reshape(-1, len(began), len(delay))

@@ -7,15 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import pypsa
 
-from pypsa_rocof.assessment import Assessment, assess_system
+from pypsa_rocof.assessment import Assessment
+from pypsa_rocof.assessment.check import assess_system
+from pypsa_rocof.engines.engine import INFEASIBLE, UNBOUNDED, Outcome
 from pypsa_rocof.errors import InfeasibleError, InputError, InsecureError, SolveError
 from pypsa_rocof.grid.system import System
-from pypsa_rocof.solving.build import Problem, Request, build
-from pypsa_rocof.solving.engine import INFEASIBLE, UNBOUNDED, Outcome
-from pypsa_rocof.solving.ledger import describe_shortfall, read_shortfall
-from pypsa_rocof.solving.machine import INSECURE, search_model
+from pypsa_rocof.market.shortfall import describe_shortfall, read_shortfall
+from pypsa_rocof.search.machine import INSECURE, search_model
+from pypsa_rocof.solving.build import Problem, build
+from pypsa_rocof.solving.request import Request
 from pypsa_rocof.solving.state import restored
 from pypsa_rocof.solving.writing import write
 
@@ -28,7 +29,7 @@ _OWN_CONSTRAINTS = (
 )
 
 
-def failure(n: pypsa.Network, problem: Problem, outcome: Outcome, snapshots: pd.Index, request: Request) -> SolveError:
+def failure(system: System, problem: Problem, outcome: Outcome, request: Request) -> SolveError:
     """The error for an ``outcome`` that is no usable schedule."""
     if outcome.status == UNBOUNDED:
         return SolveError(
@@ -39,33 +40,30 @@ def failure(n: pypsa.Network, problem: Problem, outcome: Outcome, snapshots: pd.
         if problem.engine.limit:
             return SolveError(f"No schedule was found before {problem.engine.limit} ended the search. Allow it more.")
         return SolveError(f"The solver gave no schedule: it ended with '{outcome.detail}'. Check the costs and sizes.")
-    attempt = _insecure_attempt(n, problem, outcome, snapshots)
+    attempt = _insecure_attempt(system, problem, outcome)
     if outcome.status == INSECURE and outcome.detail:
         last = f" Last attempt: {attempt}" if attempt is not None else ""
         message = f"No secure schedule was found before {outcome.detail} ended the search. Allow it more.{last}"
         return InsecureError(message, attempt)
-    if problem.formulation.system.settings.penalty is not None and outcome.status == INSECURE:
+    if system.settings.penalty is not None and outcome.status == INSECURE:
         return SolveError("The machine loop found no schedule, though the limits are soft. Check the sizes and costs.")
-    reason, shortfall = _what_is_missing(n, problem, snapshots, request)
+    reason, shortfall = _what_is_missing(system, problem, request)
     if outcome.status == INSECURE and reason != _OWN_CONSTRAINTS:
         return InsecureError(f"The machine loop could not reach a secure schedule. {reason}", attempt)
     return InfeasibleError(f"The case is infeasible. {reason}", shortfall)
 
 
-def _what_is_missing(
-    n: pypsa.Network, problem: Problem, snapshots: pd.Index, request: Request
-) -> tuple[str, pd.DataFrame | None]:
+def _what_is_missing(system: System, problem: Problem, request: Request) -> tuple[str, pd.DataFrame | None]:
     """Solve again with soft limits, and see which of them are missed."""
-    system = problem.formulation.system
     if system.settings.penalty is not None:
         return _OWN_CONSTRAINTS, None
     logger.info("No schedule meets the rules. Solving again with soft limits to see what is missing.")
     weights = system.steps.weights
     dearest = np.abs(problem.engine.matrix.cost).max() / weights[weights > 0].min(initial=1.0)
-    soft = replace(system.settings, penalty=float(np.clip(100 * dearest, 1e4, 1e8)))
+    soft = system.for_model(penalty=float(np.clip(100 * dearest, 1e4, 1e8)))
     options = _DIAGNOSIS | request.solver_options if request.solver_name == "highs" else request.solver_options
-    softened = build(n, soft, snapshots, replace(request, solver_options=options))
-    found = search_model(softened.engine, softened.formulation, softened.groups, 3)[0].best
+    softened = build(soft, replace(request, solver_options=options))
+    found = search_model(softened.engine, softened.formulation, softened.groups, 3).best
     if found.status == INFEASIBLE:
         return _OWN_CONSTRAINTS, None
     if not found.found:
@@ -75,14 +73,14 @@ def _what_is_missing(
     return f"{reason} Add inertia or reserve, ease the limit, or set a penalty to get the nearest schedule.", shortfall
 
 
-def _insecure_attempt(n: pypsa.Network, problem: Problem, outcome: Outcome, snapshots: pd.Index) -> Assessment | None:
+def _insecure_attempt(system: System, problem: Problem, outcome: Outcome) -> Assessment | None:
     """The verdict on the last commitment that was tried, if there was one and it shows a violation."""
     if not outcome.found:
         return None
-    with restored(n, always=True):
-        write(n, problem, outcome, all_duals=False)
+    with restored(system.network, always=True):
+        write(problem, outcome, all_duals=False)
         try:
-            attempt = assess_system(n, System(n, problem.formulation.system.settings, snapshots))
+            attempt = assess_system(system.as_built())
         except InputError:
             return None
     return attempt if len(attempt.violations) else None

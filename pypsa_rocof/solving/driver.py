@@ -9,16 +9,20 @@ from typing import Any
 import pandas as pd
 import pypsa
 
-from pypsa_rocof.assessment import Assessment, assess_system
+from pypsa_rocof.assessment import Assessment
+from pypsa_rocof.assessment.check import assess_system
 from pypsa_rocof.constraints.checks import refuse_gaps
+from pypsa_rocof.engines.engine import relative_gap
 from pypsa_rocof.errors import InputError, InsecureError, SolveError
+from pypsa_rocof.grid.internals import set_objective
 from pypsa_rocof.grid.records import note_objective
 from pypsa_rocof.grid.system import System
-from pypsa_rocof.market import read_prices, settle
+from pypsa_rocof.market.ledger import Ledger
+from pypsa_rocof.market.prices import read_prices
+from pypsa_rocof.market.settlement import settle
+from pypsa_rocof.market.shortfall import describe_shortfall
 from pypsa_rocof.settings import Settings, count
-from pypsa_rocof.solving.build import Request
-from pypsa_rocof.solving.engine import relative_gap
-from pypsa_rocof.solving.ledger import Ledger, describe_shortfall
+from pypsa_rocof.solving.request import Request
 from pypsa_rocof.solving.result import Interrupted, Result
 from pypsa_rocof.solving.rolling import roll
 from pypsa_rocof.solving.state import restored
@@ -66,28 +70,28 @@ def solve(
         raise InputError(f"overlap is {overlap!r} but there is no horizon. Give the length of a window as horizon=.")
     if horizon is not None:
         count("overlap", overlap, 0, count("horizon", horizon, 1) - 1)
-    planned = System(n, security, snapshots, planning=True)  # bad data are refused before any model is built
-    refuse_gaps(planned)
-    chosen = planned.steps.snapshots
+    weigh_periods = bool(kwargs.get("multi_investment_periods"))
+    system = System(n, security, snapshots, planning=True, weigh_periods=weigh_periods)
+    refuse_gaps(system)  # bad data are refused before any model is built
     request = Request.sort(n, kwargs, branch_outages, max_rounds)
     with request.interrupt.listening(), restored(n):
         try:
-            if horizon is None or horizon >= len(chosen):
-                windows = [solve_window(n, security, chosen, request)]
+            if horizon is None or horizon >= system.steps.length:
+                windows = [solve_window(system, request)]
             else:
-                windows = roll(n, security, chosen, request, horizon, overlap)
+                windows = roll(system, request, horizon, overlap)
         except SolveError as error:
             if request.interrupt.requested:
                 raise Interrupted(None) from error
             raise
-        solved = chosen[: sum(len(window.snapshots) for window in windows)]
-        system = System(n, security, solved)
-        assessment = assess_system(n, system)
+        unsolved = system.steps.length - sum(len(window.snapshots) for window in windows)
+        system = system.read_again(system.steps.snapshots[:-unsolved]) if unsolved else system.as_built()
+        assessment = assess_system(system)
         if security.model_name == "machine" and security.penalty is None and len(assessment.violations):
             raise InsecureError(
                 f"The schedule failed its independent check, and is discarded. {assessment}", assessment
             )
-        result = _result(n, system, windows, assessment, unsolved=len(chosen) - len(solved))
+        result = _result(system, windows, assessment, unsolved=unsolved)
     for note in result.notes:
         logger.warning("%s", note)
     if request.interrupt.requested:
@@ -95,14 +99,13 @@ def solve(
     return result
 
 
-def _result(
-    n: pypsa.Network, system: System, windows: list[Window], assessment: Assessment, *, unsolved: int
-) -> Result:
+def _result(system: System, windows: list[Window], assessment: Assessment, *, unsolved: int) -> Result:
     security, single = system.settings, len(windows) == 1 and not unsolved
     ledger = Ledger.join([window.ledger for window in windows], system.steps.index)
     costs = (ledger.costs.sum() + ledger.timeless).rename("cost") + 0.0
-    n._objective = cost = windows[0].cost if single else float(costs.sum())
-    note_objective(n)
+    cost = windows[0].cost if single else float(costs.sum())
+    set_objective(system.network, cost)
+    note_objective(system.network)
     bound = min(windows[0].bound, cost) if single and math.isfinite(windows[0].bound) else math.nan
     stopped = next((window.stopped for window in windows if window.stopped), "")
     rounds = [(number, *entry) for number, window in enumerate(windows, 1) for entry in window.rounds]
@@ -131,7 +134,7 @@ def _result(
         status="stopped" if stopped or unsolved else "solved",
         rounds=pd.DataFrame(rounds, columns=["window", "stage", "cost", "worst", "cuts"]),
         prices=prices,
-        settlement=settle(n, system, prices, ledger),
+        settlement=settle(system, prices, ledger),
         shortfall=ledger.shortfall,
         linearisation=windows[0].linearisation,
         notes=tuple(dict.fromkeys(notes)),

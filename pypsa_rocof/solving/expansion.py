@@ -11,32 +11,31 @@ import pypsa
 from pypsa_rocof.constraints.online import loosely_committed
 from pypsa_rocof.grid.branches import UNBUILT_MW
 from pypsa_rocof.grid.system import System
-from pypsa_rocof.grid.tables import Table
 
 Sizes = dict[tuple[str, str], float]  # by component and name
 
 
-def sizes_that_matter(n: pypsa.Network, planned: System) -> Sizes:
+def sizes_that_matter(planned: System) -> Sizes:
     """The built sizes with which the case must be solved again, for its rows to hold of what was built."""
-    return _branch_sizes(n, planned) | _machine_sizes(n, planned)
+    return _branch_sizes(planned) | _machine_sizes(planned)
 
 
-def _machine_sizes(n: pypsa.Network, planned: System) -> Sizes:
+def _machine_sizes(planned: System) -> Sizes:
     """Size times status is linear only where one of the two is settled."""
     units = planned.units
     status = units.gather("status")
     fractional = (np.abs(status - np.round(status)) > 1e-6).any(axis=0)
     chosen = np.flatnonzero(loosely_committed(planned) & fractional)
-    keys = zip(units.component[chosen], units.name[chosen], strict=True)
-    return {(c, name): float(Table(n, c, planned.steps).static.at[name, "p_nom_opt"]) for c, name in keys}
+    built = units.built()[0]
+    return {(units.component[unit], units.name[unit]): float(built[unit]) for unit in chosen}
 
 
-def _branch_sizes(n: pypsa.Network, planned: System) -> Sizes:
+def _branch_sizes(planned: System) -> Sizes:
     """The built sizes of the branches that part an island or, for the locational models, change any reactance."""
     before = planned.branches
     if not any(table.switch("s_nom_extendable").any() for table in before.tables):
         return {}
-    built = System(n, planned.settings, planned.steps.snapshots)
+    built = planned.as_built()
     after = built.branches
     changed = (before.present & ~after.present).any(axis=0) & before.undecided
     if planned.settings.model_name in ("fiedler", "machine"):

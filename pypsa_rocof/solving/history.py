@@ -9,18 +9,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import pandas as pd
-import pypsa
 
-from pypsa_rocof.arrays import Floats
 from pypsa_rocof.constraints.rows import Affine
 from pypsa_rocof.grid.schedule import dispatched
 from pypsa_rocof.grid.steps import Steps
+from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.tables import Table
 from pypsa_rocof.solving.model_rows import ModelRows
+from pypsa_rocof.support.arrays import Floats
 
 COMMITTED = ("Generator", "Link", "Process")
 
@@ -28,8 +27,9 @@ COMMITTED = ("Generator", "Link", "Process")
 class History:
     """``solved_from`` is a position from which the snapshots are known to be solved, even if nothing runs in them."""
 
-    def __init__(self, n: pypsa.Network, snapshots: Any, solved_from: int | None) -> None:
-        self.n, self.steps = n, Steps(n, snapshots)
+    def __init__(self, system: System, solved_from: int | None) -> None:
+        self.n = n = system.network
+        self.steps = system.steps
         self.start = int(self.steps.positions[0])
         self.past: Steps | None = None  # the solved snapshots just before, as far back as any rule looks
         if not self.start:

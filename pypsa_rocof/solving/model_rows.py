@@ -4,21 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import linopy
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pypsa_rocof.arrays import Floats, Ints
 from pypsa_rocof.constraints.rows import Builder
-from pypsa_rocof.grid.steps import Steps
+from pypsa_rocof.engines.internals import editable
+from pypsa_rocof.grid.internals import BuiltModel
+from pypsa_rocof.grid.system import System
+from pypsa_rocof.support.arrays import Floats, Ints
 
 
 class ModelRows:
     """A model that PyPSA has just built."""
 
-    def __init__(self, model: linopy.Model, steps: Steps) -> None:
-        self.model, self.steps, self.builder = model, steps, Builder(model, steps)
+    def __init__(self, built: BuiltModel, system: System) -> None:
+        self.model, self.system, self.steps = built.model, system, system.steps
+        self.builder = Builder(built, system.steps)
 
     def labels(self, constraint: str, names: Sequence[str] | pd.Index) -> Ints:
         """Step x name, -1 where there is no row. A constraint that is a snapshot short lacks the first."""
@@ -35,7 +37,7 @@ class ModelRows:
         """Give the rows with these labels new right-hand sides, or with ``relative`` add to their present ones."""
         if not (labels >= 0).any():
             return
-        rows = self.model.constraints.data[constraint] = self.model.constraints[constraint].mutable()
+        rows = editable(self.model, constraint)
         wanted = pd.Series(np.broadcast_to(values, labels.shape)[labels >= 0], labels[labels >= 0], float)
         given: Floats = wanted.reindex(rows.labels.values.ravel()).to_numpy().reshape(rows.labels.shape)
         sides = rows.rhs.broadcast_like(rows.labels).transpose(*rows.labels.dims)

@@ -8,32 +8,28 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
-import pypsa
 
 from pypsa_rocof.errors import InputError, SolveError, listing
-from pypsa_rocof.grid.steps import Steps
+from pypsa_rocof.grid.internals import OLD_PYPSA, RELEASE, set_model
+from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.tables import Table, port_column
-from pypsa_rocof.settings import Settings
-from pypsa_rocof.solving.build import Request
 from pypsa_rocof.solving.carry import STORAGE, Carry, budget_rows, delayed_ports
 from pypsa_rocof.solving.history import COMMITTED
+from pypsa_rocof.solving.request import Request
 from pypsa_rocof.solving.window import Window, solve_window
 
 logger = logging.getLogger(__name__)
 
 
-def roll(
-    n: pypsa.Network, settings: Settings, snapshots: pd.Index, request: Request, horizon: int, overlap: int
-) -> list[Window]:
+def roll(whole: System, request: Request, horizon: int, overlap: int) -> list[Window]:
     """Solve ``horizon`` snapshots at a time, and keep all but the last ``overlap`` of each window.
 
     After an interrupt, the windows that have a schedule are returned.
     """
-    steps = Steps(n, snapshots)
-    _refuse_what_cannot_roll(n, steps, request)
-    carry, starts = Carry(n, snapshots), range(0, len(snapshots) - overlap, horizon - overlap)
-    request = replace(request, solved_from=int(steps.positions[0]), carry=carry.apply)
+    n, snapshots = whole.network, whole.steps.snapshots
+    _refuse_what_cannot_roll(whole, request)
+    carry, starts = Carry(whole), range(0, len(snapshots) - overlap, horizon - overlap)
+    request = replace(request, solved_from=int(whole.steps.positions[0]), carry=carry.apply)
     windows: list[Window] = []
     with carry.inputs_kept():
         for number, start in enumerate(starts, 1):
@@ -41,43 +37,45 @@ def roll(
             logger.info("Window %d of %d: %s to %s", number, len(starts), own[0], own[-1])
             carry.begin(start)
             if start:
-                n._model = None
+                set_model(n, None)
                 gc.collect()  # a model is full of cycles, so it would otherwise outlive its window
+            system = whole.read_again(own)  # with the initial levels that this window starts from
             try:
-                window = solve_window(n, settings, own, request)
+                window = solve_window(system, request)
             except SolveError as error:
                 if request.interrupt.requested and windows:
-                    n._model = None
+                    set_model(n, None)
                     break
                 foresight = " Earlier windows are fixed by now, so a longer horizon or overlap may help." * bool(start)
                 error.args = (f"In the window from {own[0]} to {own[-1]}: {error}{foresight}",)
                 raise
-            carry.finish(own, horizon - overlap)
+            carry.finish(system, horizon - overlap)
             if windows:
                 kept = snapshots[start - horizon + overlap : start]
                 windows[-1] = replace(windows[-1], ledger=windows[-1].ledger.keep(kept), snapshots=kept)
             windows.append(window)
             if number == 1:
-                window.notes.extend(_notes(n, steps))
+                window.notes.extend(_notes(whole))
             if request.interrupt.requested:
                 break
     return windows
 
 
-def _notes(n: pypsa.Network, steps: Steps) -> Iterator[str]:
-    if any(name in n.model.constraints for name in budget_rows(n)):
+def _notes(whole: System) -> Iterator[str]:
+    if any(name in whole.network.model.constraints for name in budget_rows(whole.network)):
         yield (
             "Global constraints and energy sums hold over the whole horizon, but rolling windows cannot plan for them: "
             "each may use all that is left of a ceiling, and makes its share of any other sum."
         )
-    for port, delay in delayed_ports(n, steps):
+    for port, delay in delayed_ports(whole):
         yield (
             f"{port.table.component} {listing(port.table.names[delay > 0])} has a delay. What is in transit is carried "
             "over, but a window sees no gain in what arrives after its end: give an overlap of at least the delay."
         )
 
 
-def _refuse_what_cannot_roll(n: pypsa.Network, steps: Steps, request: Request) -> None:
+def _refuse_what_cannot_roll(whole: System, request: Request) -> None:
+    n, steps = whole.network, whole.steps
     if (np.diff(steps.positions) != 1).any():
         raise InputError(
             "A rolling solve needs consecutive snapshots, in order. Pass an unbroken slice of n.snapshots."
@@ -103,7 +101,7 @@ def _refuse_what_cannot_roll(n: pypsa.Network, steps: Steps, request: Request) -
                 f"{component} {listing(static.index[static[cyclic]])} has {cyclic} True, so its level cannot be "
                 f"carried from window to window. Set {cyclic} to False and give {initial}."
             )
-    for port, delay in delayed_ports(n, steps):
+    for port, delay in delayed_ports(whole):
         table, cyclic = port.table, port_column(port.table, "cyclic_delay", port.number)
         wraps = (delay > 0) & (table.switch(cyclic) | (cyclic not in table.static))
         mend = f"The end of the horizon would feed its start, so its delay cannot be rolled. Set {cyclic} to False."
@@ -111,11 +109,11 @@ def _refuse_what_cannot_roll(n: pypsa.Network, steps: Steps, request: Request) -
         factor = port_column(table, "rate" if table.component == "Process" else "efficiency", port.number)
         mend = f"With a piecewise {factor}, that cannot be rolled. Give a plain one, or solve one window."
         table.refuse((delay > 0) & table.curved(factor), "a delay of", delay, mend)
-    for table in (Table(n, component, steps) for component in COMMITTED):
+    for table in map(whole.table, COMMITTED):
         events = table.numbers("maintenance_events", 0.0) * table.switch("maintainable") * table.active()
         mend = "Each window would schedule them again. Solve one window, or give the outage as a p_max_pu of 0."
         table.refuse(events > 0, "maintenance_events", events, mend)
-        if pypsa.__version__.startswith("1.2."):
+        if OLD_PYPSA:
             _refuse_old_ramps(table, request)
 
 
@@ -123,7 +121,7 @@ def _refuse_old_ramps(table: Table, request: Request) -> None:
     """Where PyPSA 1.2.4 writes ramp rows that leave out, or misread, the snapshot before a window."""
     limits = [table.numbers(f"ramp_limit_{way}") for way in ("up", "down", "start_up", "shut_down")]
     limit = np.fmin.reduce(np.broadcast_arrays(*limits))
-    mend = f"PyPSA {pypsa.__version__} cannot carry that from window to window {{}}. Use PyPSA 1.4, or one window."
+    mend = f"{RELEASE} cannot carry that from window to window {{}}. Use PyPSA 1.4, or one window."
     if table.steps.has_scenarios:
         table.refuse(~np.isnan(limit), "a ramp limit of", limit, mend.format("with scenarios"))
     if request.model.get("linearized_unit_commitment"):

@@ -7,11 +7,13 @@ from contextlib import contextmanager
 
 import pypsa
 
+from pypsa_rocof.grid.internals import attributes_of, model_of, set_model
+
 
 @contextmanager
 def restored(n: pypsa.Network, *, always: bool = False) -> Iterator[None]:
     """Put back every table and attribute of ``n`` if the block raises, or ``always``."""
-    attributes = dict(vars(n))
+    attributes = dict(attributes_of(n))
     tables = [(c, c.static.copy(), {key: frame.copy() for key, frame in c.dynamic.items()}) for c in n.c.values()]
     failed = True
     try:
@@ -19,8 +21,8 @@ def restored(n: pypsa.Network, *, always: bool = False) -> Iterator[None]:
         failed = False
     finally:
         if failed or always:
-            vars(n).clear()
-            vars(n).update(attributes)
+            attributes_of(n).clear()
+            attributes_of(n).update(attributes)
             for component, static, dynamic in tables:
                 component.static = static
                 component.dynamic.clear()
@@ -29,8 +31,9 @@ def restored(n: pypsa.Network, *, always: bool = False) -> Iterator[None]:
 
 def clone(n: pypsa.Network) -> pypsa.Network:
     """A copy that can be pickled. ``n.copy()`` alone refuses a network that a solver still holds."""
-    model, n._model = n._model, None
+    model = model_of(n)
+    set_model(n, None)
     try:
         return n.copy()
     finally:
-        n._model = model
+        set_model(n, model)

@@ -7,16 +7,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-import pypsa
 
 from pypsa_rocof.errors import InsecureError, SolveError, listing
 from pypsa_rocof.grid.system import System
-from pypsa_rocof.settings import Settings
-from pypsa_rocof.solving.build import Request, build
+from pypsa_rocof.market.ledger import Ledger, read_ledger
+from pypsa_rocof.search.commitment import Round
+from pypsa_rocof.search.machine import INSECURE, search_model
+from pypsa_rocof.solving.build import build
 from pypsa_rocof.solving.diagnosis import failure
 from pypsa_rocof.solving.expansion import Sizes, held_at, sizes_that_matter
-from pypsa_rocof.solving.ledger import Ledger, read_ledger
-from pypsa_rocof.solving.machine import INSECURE, search_model
+from pypsa_rocof.solving.request import Request
 from pypsa_rocof.solving.writing import write
 
 
@@ -30,28 +30,29 @@ class Window:
     bound: float
     mip_gap: float
     stopped: str
-    rounds: list[tuple[str, float, float, int]]
+    rounds: list[Round]
     linearisation: pd.DataFrame | None
     notes: list[str]
 
 
-def solve_window(n: pypsa.Network, settings: Settings, snapshots: pd.Index, request: Request) -> Window:
-    """Solve, and write dispatch and prices to ``n``. After an error the caller must restore the network.
+def solve_window(system: System, request: Request) -> Window:
+    """Solve, and write dispatch and prices to the network. After an error the caller must restore it.
 
     If what gets built is not what the frequency rows assumed, the case is solved again with those sizes held.
     """
-    window, planned = _solve_once(n, settings, snapshots, request)
+    window = _solve_once(system, request)
     held: Sizes = {}
-    while changed := sizes_that_matter(n, planned):
+    while changed := sizes_that_matter(system):
         held |= changed
         what = (
             f"The chosen sizes of {listing(name for _, name in held)} change the grid or the inertia that was assumed"
         )
         try:
-            with held_at(n, held):
-                window, planned = _solve_once(n, settings, snapshots, request)
+            with held_at(system.network, held):
+                system = system.read_again()
+                window = _solve_once(system, request)
         except SolveError as error:
-            kind = InsecureError if settings.model_name == "machine" else SolveError
+            kind = InsecureError if system.settings.model_name == "machine" else SolveError
             raise kind(
                 f"{what}, and with them no schedule was found. Give an s_nom_min or p_nom_min to those that must be "
                 f"there. With their sizes held: {error}"
@@ -61,19 +62,19 @@ def solve_window(n: pypsa.Network, settings: Settings, snapshots: pd.Index, requ
     return window
 
 
-def _solve_once(n: pypsa.Network, settings: Settings, snapshots: pd.Index, request: Request) -> tuple[Window, System]:
-    problem = build(n, settings, snapshots, request)
+def _solve_once(system: System, request: Request) -> Window:
+    problem = build(system, request)
     formulation, request.interrupt.armed = problem.formulation, True
-    search, added = search_model(problem.engine, formulation, problem.groups, request.max_rounds)
+    search = search_model(problem.engine, formulation, problem.groups, request.max_rounds)
     best = search.best
     if best.status == INSECURE or not best.found:
-        raise failure(n, problem, best, snapshots, request)
-    write(n, problem, best, all_duals=request.assign_all_duals)
-    ledger, notes = read_ledger(n, formulation, problem.engine.matrix, best, added), formulation.system.notes
+        raise failure(system, problem, best, request)
+    write(problem, best, all_duals=request.assign_all_duals)
+    ledger, notes = read_ledger(formulation, problem.engine.matrix, best, search.tangents), formulation.system.notes
     if np.isnan(best.dual).all():
         notes.append(f"The solver '{request.solver_name}' returned no duals that hold, so the prices are NaN.")
     elif (ledger.weights == 0).any(axis=None):
         notes.append("Some snapshots or scenarios have no weight in the objective, so their prices are NaN.")
     figures = (best.cost, search.bound, search.mip_gap, search.stopped, search.rounds)
     errors = None if formulation.planes is None else formulation.planes.errors
-    return Window(snapshots, ledger, *figures, errors, notes), formulation.system
+    return Window(system.steps.snapshots, ledger, *figures, errors, notes)

@@ -10,19 +10,20 @@ import pypsa
 from linopy.constants import Result as LinopyResult
 from linopy.constants import Solution, Status
 
-from pypsa_rocof.arrays import Ints
+from pypsa_rocof.engines.engine import Outcome
+from pypsa_rocof.engines.matrix import Matrix
 from pypsa_rocof.grid.records import Record
+from pypsa_rocof.market.costs import scenario_weights
 from pypsa_rocof.solving.build import Problem
-from pypsa_rocof.solving.engine import Matrix, Outcome
-from pypsa_rocof.solving.ledger import scenario_weights
+from pypsa_rocof.support.arrays import Ints
 
 _NEXT_TO_NOTHING = 1e-6  # of the smallest impedance
 
 
-def write(n: pypsa.Network, problem: Problem, outcome: Outcome, *, all_duals: bool) -> None:
+def write(problem: Problem, outcome: Outcome, *, all_duals: bool) -> None:
     """Write dispatch and prices for the model's snapshots. The results of other snapshots stay as they are."""
     system = problem.formulation.system
-    steps, record = system.steps, Record(n, system)
+    n, steps, record = system.network, system.steps, Record(system)
     _assign(n, problem.engine.matrix, outcome)
     with _others_kept(n, steps.positions):
         n.optimize.assign_solution()

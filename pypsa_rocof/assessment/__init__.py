@@ -1,0 +1,6 @@
+"""The verdict on a schedule, the judges of its trips, and simulation. None of it shares code with the constraints."""
+
+from pypsa_rocof.assessment.check import assess
+from pypsa_rocof.assessment.verdict import TOLERANCE, Assessment
+
+__all__ = ["TOLERANCE", "Assessment", "assess"]

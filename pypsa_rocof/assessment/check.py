@@ -1,0 +1,159 @@
+"""``assess``: every trip of a schedule, put before the judge."""
+
+from __future__ import annotations
+
+import logging
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_rocof.assessment.judge import Running
+from pypsa_rocof.assessment.omissions import coverage_notes, describe_unchecked, unchecked_infeeds, without_machine
+from pypsa_rocof.assessment.physics import judge_for
+from pypsa_rocof.assessment.verdict import Assessment
+from pypsa_rocof.errors import InputError
+from pypsa_rocof.grid.reduction import MachineGrid, two_modes
+from pypsa_rocof.grid.schedule import read_schedule
+from pypsa_rocof.grid.system import System
+from pypsa_rocof.settings import Settings
+from pypsa_rocof.support.arrays import Flags, Floats, Ints
+
+logger = logging.getLogger(__name__)
+
+_NEXT_TO_NO_MWS = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class _Trips:
+    """Step x trip. The three RoCoF figures are in Hz/s."""
+
+    happens: Flags
+    rocof: Floats
+    place: Ints
+    time: Floats
+    coi: Floats
+    two_mode: Floats
+
+
+def assess(
+    n: pypsa.Network,
+    security: Settings,
+    *,
+    snapshots: Any = None,
+    measure: str = "bus",
+    executor: Executor | None = None,
+) -> Assessment:
+    """Check every trip of the schedule in ``n`` by the machine model, whatever ``security.model`` is.
+
+    Parameters
+    ----------
+    n
+        A network with dispatch and status. It needs no solver model, and is not changed.
+    snapshots
+        The snapshots to check; by default all.
+    measure
+        ``"bus"`` for what relays see, or ``"rotor"`` for the machines' own speed.
+    executor
+        Spreads the commitments over its workers.
+    """
+    assessment = assess_system(System(n, security, snapshots), measure, executor)
+    for note in assessment.notes:
+        logger.warning("%s", note)
+    return assessment
+
+
+def assess_system(system: System, measure: str = "bus", executor: Executor | None = None) -> Assessment:
+    """:func:`assess` for a system that has been read already. It logs nothing."""
+    if measure not in ("bus", "rotor"):
+        raise InputError(f"measure is {measure!r}. Choose 'bus' or 'rotor'.")
+    schedule, trips, steps = read_schedule(system), system.trips, system.steps
+    lost_mva = np.where(trips.possible, schedule.online[:, trips.unit] * schedule.lost_share, 0.0)
+    running = Running(schedule.online, lost_mva, schedule.loss)
+    found = _judge_trips(system, running, measure, executor)
+
+    stored = schedule.online * system.sources.constant
+    is_synchronous = np.arange(stored.shape[1]) < system.sources.first_virtual
+    inertia, virtual = system.per_island(stored * is_synchronous), system.per_island(stored * ~is_synchronous)
+    machines = system.per_island((stored > 0) * is_synchronous * 1.0).astype(int)
+    largest_loss = np.zeros(inertia.shape)
+    step, trip = np.nonzero(found.happens)
+    np.maximum.at(largest_loss, (step, trips.island[step, trip]), np.abs(schedule.loss[step, trip]))
+
+    unchecked = steps.dated(unchecked_infeeds(system, largest_loss))
+    notes = [*system.notes, *schedule.notes, *coverage_notes(system, inertia + virtual)]
+    if not found.happens.any():
+        notes.append("No contingency is running in any snapshot, so nothing was checked.")
+    if len(unchecked):
+        mend = "Set contingency to True on a generator, link or storage unit to have its trip checked."
+        notes.append(f"{describe_unchecked(unchecked)} {mend}")
+    return Assessment(
+        security=system.settings,
+        measure=measure,
+        trips=_row_for_each_trip(system, running, found, measure),
+        rocof=steps.table(found.rocof, trips.label, "contingency"),
+        coi=steps.table(found.coi, trips.label, "contingency"),
+        two_mode=steps.table(found.two_mode, trips.label, "contingency"),
+        inertia=steps.table(inertia, system.island_names, "island"),
+        virtual_inertia=steps.table(virtual, system.island_names, "island"),
+        largest_loss=steps.table(largest_loss, system.island_names, "island"),
+        machines_online=steps.table(machines, system.island_names, "island"),
+        fractional=schedule.fractional,
+        notes=tuple(dict.fromkeys(notes)),
+        no_machine=steps.dated(without_machine(system, inertia + virtual)),
+        unchecked=unchecked,
+    )
+
+
+def _judge_trips(system: System, running: Running, measure: str, executor: Executor | None) -> _Trips:
+    """The judge's figures, with those of the paper's two models beside them."""
+    trips, size = system.trips, np.abs(running.loss_mw)
+    before = system.at_trips(system.per_island(running.online_mva * system.sources.constant))
+    mws_left = before - running.lost_mva * system.units.inertia_constant[:, trips.unit]
+    leaves_island = 1 + trips.partner_weight  # of each MW lost: a link within an island also drops a load
+
+    happens = (size > 0) | (running.lost_mva > 0)
+    per_mw, time, two_mode, place = *np.zeros((3, *size.shape)), np.full(size.shape, -1)
+    for area in system.areas:
+        block = np.ix_(area.steps, area.trips)
+        if not area.supplies:  # a lone machine at rest on a stray bus leaves nothing behind to fail
+            happens[block] &= (size[block] > 0) | (mws_left[block] > 0)
+        if not happens[block].any():
+            continue
+        findings = judge_for(MachineGrid(system, area), measure, executor).judge(running, happens[block])
+        per_mw[block], place[block], time[block] = findings.per_mw, findings.place, findings.time
+        if len(area.sources):
+            formula, probes = two_modes(system, area)
+            two_mode[block] = formula.per_mw(np.maximum(mws_left[block], _NEXT_TO_NO_MWS), probes, leaves_island[block])
+    coi = np.abs(leaves_island) * system.at_trips(system.frequency) / np.maximum(2 * mws_left, _NEXT_TO_NO_MWS)
+
+    def hz_per_s(values: Floats) -> Floats:
+        """With no machine left it is infinite, even if no MW are lost."""
+        return np.multiply(size, values, out=np.full(size.shape, np.inf), where=~np.isinf(per_mw))
+
+    return _Trips(happens, hz_per_s(per_mw), place, time, hz_per_s(coi), hz_per_s(two_mode))
+
+
+def _row_for_each_trip(system: System, running: Running, found: _Trips, measure: str) -> pd.DataFrame:
+    trips, bus_names = system.trips, system.buses.names.to_numpy(object)
+    cells = step, trip = np.nonzero(found.happens)
+    place = found.place[cells]
+    bus = np.where(place >= 0, system.sources.bus[place] if measure == "rotor" else place, trips.bus[trip])
+    columns = {
+        "step": step,
+        "unit": trips.label[trip],
+        "mw": running.loss_mw[cells],
+        "bus": bus_names[bus],
+        "time": found.time[cells],
+        "rocof": found.rocof[cells],
+        "limit": system.at_trips(system.limit)[cells],
+        "coi": found.coi[cells],
+        "two_mode": found.two_mode[cells],
+        "island": bus_names[system.islands[trips.island[cells]]],
+    }
+    if measure == "rotor":
+        columns["machine"] = np.where(place >= 0, system.sources.label[place], "")
+    return system.steps.dated(pd.DataFrame(columns))

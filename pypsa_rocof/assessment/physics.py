@@ -1,0 +1,14 @@
+"""Which judge the settings ask for."""
+
+from __future__ import annotations
+
+from concurrent.futures import Executor
+
+from pypsa_rocof.assessment.judge import Judge
+from pypsa_rocof.assessment.linear import LinearJudge
+from pypsa_rocof.grid.reduction import MachineGrid
+
+
+def judge_for(grid: MachineGrid, measure: str = "bus", executor: Executor | None = None) -> Judge:
+    """The judge of one area. ``assess`` and the ``machine`` loop both come here, so they cannot disagree on it."""
+    return LinearJudge(grid, measure, executor)

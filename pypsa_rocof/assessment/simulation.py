@@ -1,0 +1,175 @@
+"""The frequency at every bus over time, after one trip or load step."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_rocof.dynamics.transient import Responders, integrate, settling_speed
+from pypsa_rocof.errors import InputError
+from pypsa_rocof.grid.moment import Disturbance, Moment
+from pypsa_rocof.grid.reduction import reduce_island
+from pypsa_rocof.settings import Settings, number
+from pypsa_rocof.support import limits
+from pypsa_rocof.support.arrays import Floats, Ints
+
+logger = logging.getLogger(__name__)
+
+_SAMPLE = 0.01  # s
+
+
+@dataclass(frozen=True, kw_only=True)
+class Governors:
+    """Primary control: each unit follows its ``droop`` (per unit on its rating) through one lag, up to its reserve."""
+
+    droop: float = 0.05
+    time_constant: float = 5.0
+
+    def __post_init__(self) -> None:
+        number("droop", self.droop, 1e-3, 1, "a fraction (0.05 for 5 %)")
+        number("time_constant", self.time_constant, 0.01, 600, "in s")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """One disturbance, followed in time. Frequencies are in Hz, and times in s from the disturbance.
+
+    Attributes
+    ----------
+    frequency, rocof
+        Time x bus of the disturbed island. RoCoF is over the window that starts at that time.
+    centre
+        The frequency of the centre of inertia.
+    nadir, nadir_time, nadir_bus
+        The frequency furthest from nominal within the duration: a low point, or a high one after a loss of load.
+    settling_frequency
+        The steady state, worked out and not read off the last sample. NaN if nothing would stop the drift.
+    """
+
+    frequency: pd.DataFrame
+    rocof: pd.DataFrame
+    centre: pd.Series
+    nadir: float
+    nadir_time: float
+    nadir_bus: str
+    settling_frequency: float
+    limit: float
+
+    def __repr__(self) -> str:
+        return (
+            f"Nadir {self.nadir:.3f} Hz at bus '{self.nadir_bus}' after {self.nadir_time:.2f} s; settles at "
+            f"{self.settling_frequency:.3f} Hz; worst RoCoF {self.rocof.max(axis=None):.3f} Hz/s."
+        )
+
+
+def simulate(
+    n: pypsa.Network,
+    security: Settings,
+    snapshot: Any,
+    trip: str | None = None,
+    *,
+    load_step: tuple[str, float] | None = None,
+    governors: Governors | None = None,
+    duration: float = 20.0,
+    scenario: Any = None,
+) -> Simulation:
+    """Follow the machine model after one disturbance of the schedule in ``n``.
+
+    Parameters
+    ----------
+    trip
+        A contingency, by the name that the assessment gives it.
+    load_step
+        In place of a trip: a bus and the MW of load that it gains.
+    governors
+        Without them, only inertia and damping act.
+    duration
+        Seconds to follow.
+    """
+    if (trip is None) == (load_step is None):
+        raise InputError("Give one disturbance: either trip='unit name' or load_step=('bus', MW).")
+    if load_step is not None and not (isinstance(load_step, tuple | list) and len(load_step) == 2):
+        raise InputError(f"load_step is {load_step!r}. Give a bus and the MW that it gains, such as ('7', 100).")
+    if not isinstance(governors, Governors | None):
+        raise InputError(f"governors is {governors!r}. Give Governors() or None.")
+    number("duration", duration, _SAMPLE, 600, "in s")
+    moment = Moment(n, security, snapshot, scenario)
+    if load_step is None:
+        event = moment.trip(trip)
+    else:
+        event = moment.load_step(load_step[0], number("The load step", load_step[1], -1e6, 1e6, "in MW"))
+    system, area, step = moment.system, event.area, moment.step
+    sources, left = system.sources, moment.online.copy()
+    left[event.unit] -= event.lost_mva
+    machines = area.sources[left[area.sources] > 1e-6]
+    units = np.flatnonzero(system.island[step, : len(system.units)] == area.column)
+
+    places = np.r_[sources.bus[machines], sources.bus[units], np.flatnonzero(event.loss)]
+    nodes, reduced = reduce_island(area, places, spread=True)
+    kept = np.searchsorted(nodes[reduced.kept], area.topology.node)
+    mass = left[machines] * sources.constant[step, machines] / (np.pi * area.frequency)
+    responders = _responders(moment, event, governors, left, machines, units, kept)
+    loss = np.bincount(kept[event.loss != 0], event.loss[event.loss != 0], len(reduced.kept)).astype(float)
+    members = np.flatnonzero(area.topology.island == area.first_bus)
+    shown = np.linspace(0, duration, round(duration / _SAMPLE) + 1)
+    limits.require_within(len(shown) * len(members), limits.UNIT_STEPS, "Samples times buses", "Shorten the duration.")
+    times, back = np.unique(np.r_[shown, shown + security.window].round(9), return_inverse=True)
+    admittance = left[machines] / sources.reactance[step, machines]
+    at_nodes, centre = integrate(
+        reduced.matrix, kept[sources.bus[machines]], admittance, mass, security.damping, loss, responders, times
+    )
+
+    assert reduced.spread is not None
+    deviation = (reduced.spread[np.searchsorted(nodes, area.topology.node[members])] @ at_nodes).T / (2 * np.pi)
+    now, later = deviation[back[: len(shown)]], deviation[back[len(shown) :]]
+    index, names = pd.Index(shown, name="time"), system.buses.names[members].rename("bus")
+    when, where = np.unravel_index(np.abs(now).argmax(), now.shape)
+    settled = area.frequency + settling_speed(mass.sum(), security.damping, loss.sum(), responders) / (2 * np.pi)
+    return Simulation(
+        frequency=pd.DataFrame(area.frequency + now, index, names),
+        rocof=pd.DataFrame(np.abs(later - now) / security.window, index, names),
+        centre=pd.Series(area.frequency + centre[back[: len(shown)]] / (2 * np.pi), index, name="centre of inertia"),
+        nadir=float(area.frequency + now[when, where]),
+        nadir_time=float(shown[when]),
+        nadir_bus=str(names[where]),
+        settling_frequency=settled if np.isfinite(settled) else np.nan,
+        limit=area.limit,
+    )
+
+
+def _responders(
+    moment: Moment,
+    event: Disturbance,
+    governors: Governors | None,
+    left: Floats,
+    machines: Ints,
+    units: Ints,
+    node: Ints,
+) -> Responders:
+    """The units with a governor. They rise by their reserve at most, and fall to their minimum output."""
+    table, schedule, step = moment.system.units, moment.schedule, moment.step
+    reserve = schedule.reserve[step]
+    if governors is not None and not (reserve[units] > 0).any() and event.loss.sum() > 0:
+        logger.warning("The schedule holds no reserve here, so no governor can raise its output.")
+    online = moment.online[: len(table)]
+    staying = np.divide(left[: len(table)], online, out=np.ones(len(table)), where=online > 0)
+    staying[event.unit] *= event.unit < 0 or online[event.unit] > 0
+    spinning = np.divide(online, table.mva_per_mw[step], out=schedule.capacity[step].copy(), where=online > 0)
+    down = np.minimum(table.low[step] * spinning - table.gain[step] * schedule.p[step], 0.0) * staying
+    rating = np.where(online > 0, online, np.abs(table.gain[step]) * schedule.capacity[step]) * staying
+    chosen = units[((online > 0) & ~table.condenser | (reserve > 0))[units] & (staying[units] > 1e-9)]
+    chosen = chosen if governors is not None else chosen[:0]
+    settings = governors or Governors()
+    return Responders(
+        machine=np.where(np.isin(chosen, machines), np.searchsorted(machines, chosen), -1),
+        node=node[table.bus[chosen]],
+        gain=rating[chosen] / (settings.droop * 2 * np.pi * event.area.frequency),
+        down=down[chosen],
+        up=(np.nan_to_num(reserve) * staying)[chosen],
+        lag=settings.time_constant,
+    )

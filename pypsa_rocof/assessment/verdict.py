@@ -1,0 +1,109 @@
+"""What ``assess`` returns, and when it says "secure"."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pypsa_rocof.assessment.omissions import describe_unchecked
+from pypsa_rocof.settings import Settings
+
+TOLERANCE = 1e-6  # of the limit: a solver's rounding is not a violation
+NO_MACHINE = "(no machine online)"  # the unit of a violation that is no trip
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Assessment:
+    """The verdict on a schedule. RoCoF is a magnitude in Hz/s: 0 for a unit that is off, infinite with no machine left.
+
+    Attributes
+    ----------
+    trips
+        A row for each trip that can happen: ``snapshot``, ``unit``, ``mw`` lost, the ``bus`` and ``time`` of the peak,
+        ``rocof``, ``limit``, the ``coi`` and ``two_mode`` figures, and the ``island``.
+    rocof, coi, two_mode
+        Snapshot x contingency: by the machine model, at the centre of inertia (13r), and by the paper's (11).
+    inertia, virtual_inertia, largest_loss, machines_online
+        Snapshot x island: synchronous MWs, virtual MWs, MW and a count.
+    fractional
+        Whether any status was between off and on.
+    notes
+        What qualifies the verdict.
+    no_machine
+        A row for each ``snapshot`` and ``island`` that has machines and serves ``mw`` of load with none online.
+    unchecked
+        A row for each infeed that is no contingency, though it is larger than every loss checked in its island:
+        ``component``, ``name``, ``bus``, and the ``snapshot``, ``mw`` and ``largest_checked`` at its largest.
+    """
+
+    security: Settings
+    measure: str
+    trips: pd.DataFrame
+    rocof: pd.DataFrame
+    coi: pd.DataFrame
+    two_mode: pd.DataFrame
+    inertia: pd.DataFrame
+    virtual_inertia: pd.DataFrame
+    largest_loss: pd.DataFrame
+    machines_online: pd.DataFrame
+    fractional: bool
+    notes: tuple[str, ...]
+    no_machine: pd.DataFrame = field(default_factory=pd.DataFrame)
+    unchecked: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of release 0.1 lacks the last two fields."""
+        vars(self).update({"no_machine": pd.DataFrame(), "unchecked": pd.DataFrame()} | state)
+
+    @property
+    def worst(self) -> float:
+        """The largest RoCoF of any trip; infinite if load is served with no machine online."""
+        return np.inf if len(self.no_machine) else float(np.max(self.trips["rocof"].to_numpy(), initial=0.0))
+
+    @property
+    def violations(self) -> pd.DataFrame:
+        """The rows of ``trips`` that are over their limit, worst first, after a row for each one of ``no_machine``."""
+        over = self._trips_over()
+        if not len(self.no_machine):
+            return over
+        rows = self.no_machine.assign(unit=NO_MACHINE, bus=self.no_machine["island"], time=0.0, machine="")
+        rows = rows.assign(rocof=np.inf, coi=np.inf, two_mode=np.inf)[over.columns]
+        return pd.concat([rows, over], ignore_index=True) if len(over) else rows
+
+    @property
+    def secure(self) -> bool:
+        """Whether there is a trip to check and no violation, by the linear machine model."""
+        return len(self.trips) > 0 and self.violations.empty
+
+    def _trips_over(self) -> pd.DataFrame:
+        within = self.trips["rocof"] <= self.trips["limit"] * (1 + TOLERANCE)
+        return self.trips[~within].sort_values("rocof", ascending=False, kind="stable").reset_index(drop=True)
+
+    def __repr__(self) -> str:
+        over, sentences = self._trips_over(), []
+        if len(self.no_machine):
+            row = self.no_machine.iloc[0]
+            more = f" (one of {len(self.no_machine):,} such cases)" * (len(self.no_machine) > 1)
+            sentences.append(
+                f"NOT SECURE: the island of '{row['island']}' serves {row['mw']:,.1f} MW with no machine online at "
+                f"{row['snapshot']}{more}."
+            )
+        if self.trips.empty:
+            sentences.append("No trip to check: no contingency is running.")
+        else:
+            row = (self.trips if over.empty else over).sort_values("rocof", ascending=False, kind="stable").iloc[0]
+            verdict = "Secure by the machine model: none" if over.empty else f"NOT SECURE: {len(over):,}"
+            effect = f"gives {row['rocof']:.4f} Hz/s at bus '{row['bus']}'"
+            if np.isinf(row["rocof"]):
+                effect = "leaves its island without a machine"
+            sentences.append(
+                f"{f'{len(over):,}' if sentences else verdict} of {len(self.trips):,} trips over the limit. The worst, "
+                f"losing {row['mw']:,.1f} MW of '{row['unit']}' at {row['snapshot']}, {effect} "
+                f"(limit {row['limit']:g} Hz/s)."
+            )
+        if len(self.unchecked):
+            sentences.append(describe_unchecked(self.unchecked, 3))
+        return " ".join(sentences)

@@ -1,0 +1,108 @@
+"""The command line's options."""
+
+from __future__ import annotations
+
+import argparse
+
+from pypsa_rocof.support.choices import MODELS
+
+_EXIT = "Exit status: 0 on success, 1 if the schedule is infeasible or misses its rule, 2 on bad input, 130 on Ctrl-C."
+STUDIES = ("models", "renewables", "virtual-inertia")
+
+
+def make_parser(version: str) -> argparse.ArgumentParser:
+    """``pypsa-rocof solve | assess | study [NETWORK]``."""
+    parser = argparse.ArgumentParser(prog="pypsa-rocof", description="Frequency-secure unit commitment.", epilog=_EXIT)
+    parser.add_argument("--version", action="version", version=version)
+    commands = parser.add_subparsers(dest="command", required=True)
+    solve, assess, study = (
+        commands.add_parser(name, help=text, description=text.capitalize() + ".", epilog=_EXIT)
+        for name, text in (
+            ("solve", "find the cheapest schedule that survives every single trip"),
+            ("assess", "check every trip of a solved network"),
+            ("study", "compare the models, or sweep renewables or virtual inertia"),
+        )
+    )
+    solve.add_argument("--model", choices=MODELS, default="machine", help="default: machine")
+    assess.add_argument("--measure", choices=("bus", "rotor"), default="bus", help="default: bus")
+    assess.add_argument("--andes", type=int, metavar="TRIPS", help="also run this many of the worst trips in ANDES")
+    study.add_argument("--kind", choices=STUDIES, default="models", help="default: models")
+    study.add_argument("--models", "--model", nargs="+", choices=MODELS, help="default: all (virtual-inertia: coi)")
+    study.add_argument("--shares", nargs="+", type=float, metavar="SHARE", help="default: 0.2 0.4 0.6 0.8")
+    study.add_argument(
+        "--renewables", nargs="+", metavar="NAME", help="generators or carriers; default: wind and solar"
+    )
+    study.add_argument("--prices", nargs="+", type=float, metavar="PRICE", help="of virtual inertia, per MWs per hour")
+    study.add_argument("--budgets", nargs="+", type=float, metavar="MWS", help="of virtual inertia; default: no limit")
+    study.add_argument("--at", metavar="SNAPSHOT", help="take shares and inertia here, not over the horizon")
+    study.add_argument("--checkpoint", metavar="DIR", help="keep finished points here; default: OUT/points")
+    for command in (solve, assess, study):
+        _network(command)
+        _rules(command, optimises=command is not assess)
+        if command is not assess:
+            _solver(command)
+        if command is not solve:
+            workers = command.add_argument_group("workers").add_mutually_exclusive_group()
+            workers.add_argument("--jobs", type=int, default=1, help="processes on this machine; default: 1")
+            workers.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler")
+        output = command.add_argument_group("output")
+        output.add_argument(
+            "--out", metavar="DIR", help="write the network, tables and report; FILE.nc for the network alone"
+        )
+        output.add_argument("--overwrite", action="store_true", help="replace the files of an earlier run")
+        output.add_argument("--quiet", action="store_true", help="no progress, only warnings")
+        output.add_argument("--verbose", action="store_true", help="PyPSA's and linopy's messages too")
+    return parser
+
+
+def _network(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "network",
+        nargs="?",
+        metavar="NETWORK",
+        help="PyPSA .nc, .xlsx or CSV folder; pandapower .json; MATPOWER .m; RTS-GMLC folder; default: bundled case",
+    )
+    group = command.add_argument_group("network")
+    group.add_argument("--renewable-share", type=float, metavar="SHARE", help="of the bundled case; default: 0.6")
+    group.add_argument("--start", metavar="SNAPSHOT", help="the first snapshot; for RTS-GMLC, a date in 2020")
+    group.add_argument(
+        "--hours", "--length", type=int, metavar="N", help="how many snapshots; default: all (RTS-GMLC: 24)"
+    )
+    group.add_argument("--dynamics", metavar="FILE", help="a CSV or xlsx table of dynamic data by unit name")
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="that table's decimal mark, if in doubt")
+    group.add_argument("--encoding", help="that table's encoding, if in doubt")
+    group.add_argument("--typical-dynamics", action="store_true", help="fill missing dynamic data by carrier")
+
+
+def _rules(command: argparse.ArgumentParser, *, optimises: bool) -> None:
+    group = command.add_argument_group("rules")
+    group.add_argument("--frequency", type=float, metavar="HZ", help="nominal; required with NETWORK")
+    group.add_argument("--rocof-limit", type=float, metavar="HZ/S", help="required with NETWORK")
+    group.add_argument("--window", type=float, metavar="S", help="over which RoCoF is measured; default: 0.1")
+    group.add_argument("--damping", type=float, metavar="1/S", help="damping over inertia; default: 0.1")
+    group.add_argument("--margin", type=float, metavar="FRACTION", help="taken off the limit; default: 0")
+    group.add_argument("--transient-time", type=float, metavar="S", help="checked after each trip; default: 2")
+    if not optimises:
+        return
+    group.add_argument("--no-reserve", dest="reserve", action="store_false", help="hold no reserve against trips")
+    group.add_argument("--reserve-duration", type=float, metavar="H", help="for storage; default: 0.25")
+    group.add_argument("--min-inertia", type=float, metavar="MWS", help="a floor for each island")
+    group.add_argument("--penalty", type=float, metavar="PRICE", help="make the limits soft, per MW short per hour")
+    group.add_argument("--vi-price", type=float, metavar="PRICE", help="offer virtual inertia, per MWs per hour")
+    group.add_argument("--vi-budget", type=float, metavar="MWS", help="the most virtual inertia in a snapshot")
+    group.add_argument("--vi-buses", nargs="+", metavar="BUS", help="where it may sit; default: the machine buses")
+    group.add_argument("--pwl", choices=("safe", "least_squares"), help="for fiedler; default: safe")
+    group.add_argument("--segments", type=int, metavar="N", help="for fiedler; default: 4")
+    group.add_argument("--units", choices=("consistent", "paper"), help="for fiedler; default: consistent")
+
+
+def _solver(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("solver")
+    group.add_argument("--solver", help="any that linopy knows; default: highs")
+    group.add_argument("--gap", type=float, metavar="FRACTION", help="HiGHS's relative gap; default: 0.001")
+    group.add_argument("--time-limit", type=float, metavar="S", help="for HiGHS, per solve or rolling window")
+    group.add_argument("--solver-option", action="append", default=[], metavar="NAME=VALUE", help="may be repeated")
+    group.add_argument("--max-rounds", type=int, metavar="N", help="commitments that machine may try; default: 12")
+    group.add_argument("--horizon", type=int, metavar="N", help="roll through this many snapshots at a time")
+    group.add_argument("--overlap", type=int, metavar="N", help="snapshots solved again in the next window")
+    group.add_argument("--linearized", action="store_true", help="relax the commitment")

@@ -1,0 +1,113 @@
+"""The three commands: a thin layer over the functions."""
+
+from __future__ import annotations
+
+import io
+import os
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pypsa
+
+import pypsa_rocof as pr
+from pypsa_rocof.cli.inputs import given, read_case, read_security, read_snapshot, solve_options, workers
+from pypsa_rocof.cli.output import messages, save, show, show_assessment
+from pypsa_rocof.errors import InputError, SolveError
+from pypsa_rocof.report.export import check_target
+from pypsa_rocof.settings import count
+
+
+def run(args: Namespace) -> int:
+    """Run a parsed command and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with messages(args):
+        try:
+            if args.out is not None:
+                check_target(args.out, overwrite=args.overwrite)
+            security = read_security(args)
+            n, snapshots = read_case(args)
+            return {"solve": _solve, "assess": _assess, "study": _study}[args.command](args, n, security, snapshots)
+        except (SolveError, InputError) as error:
+            print(f"error: {error}", file=sys.stderr)
+            return 1 if isinstance(error, SolveError) else 2
+        except BrokenPipeError:  # the reader, such as head, has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
+
+
+def _solve(args: Namespace, n: pypsa.Network, security: pr.FrequencySecurity, snapshots: pd.Index) -> int:
+    try:
+        result = pr.solve(n, security, snapshots, **solve_options(args, n))
+    except pr.Interrupted as interrupted:
+        if interrupted.result is not None:
+            _report_solve(args, n, interrupted.result)
+        raise
+    _report_solve(args, n, result)
+    missed = security.model_name == "machine" and len(result.assessment.violations) > 0
+    return int(len(result.shortfall) > 0 or missed)
+
+
+def _report_solve(args: Namespace, n: pypsa.Network, result: pr.Result) -> None:
+    written, security = save(args, n, result), result.security
+    if len(result.rounds):
+        show("Rounds", result.rounds.rename(columns={"worst": "worst RoCoF (Hz/s)"}), index=False)
+    costs = pd.concat([result.costs[result.costs != 0], pd.Series({"total": result.cost})])
+    show("Cost by kind", costs.to_frame("cost"))
+    if len(result.shortfall):
+        show("MISSED SOFT LIMITS", result.shortfall, index=False)
+    show_assessment(result.assessment)
+    gap = "no valid lower bound is known" if pd.isna(result.gap) else f"{result.gap:.2%} to a valid lower bound"
+    steered = (security.model_name == "machine" or pd.isna(result.gap)) and not pd.isna(result.mip_gap)
+    print(f"Gap: {gap}" + (f"; {result.mip_gap:.2%} in the last commitment's own model" if steered else ""))
+    print(f"{written}{result.assessment}")
+
+
+def _assess(args: Namespace, n: pypsa.Network, security: pr.FrequencySecurity, snapshots: pd.Index) -> int:
+    with workers(args) as executor:
+        check = pr.assess(n, security, snapshots=snapshots, measure=args.measure, executor=executor)
+        andes = None
+        if args.andes is not None:
+            worst = check.trips.nlargest(count("--andes", args.andes, 1), "rocof")
+            andes = pr.compare_with_andes(n, security, worst, executor=executor)
+    written = save(args, n, check, andes=andes)
+    if andes is not None:
+        show("Beside ANDES", andes, index=False)
+    show_assessment(check)
+    print(f"{written}{check}")
+    return int(not check.secure)
+
+
+def _study(args: Namespace, n: pypsa.Network, security: pr.FrequencySecurity, snapshots: pd.Index) -> int:
+    own = {"models": (), "renewables": ("shares", "renewables"), "virtual-inertia": ("prices", "budgets")}
+    for kind, names in own.items():
+        if kind != args.kind and given(args, *names):
+            raise InputError(
+                f"--{next(iter(given(args, *names)))} belongs to --kind {kind}. Add that, or leave it out."
+            )
+    if args.kind == "virtual-inertia" and args.prices is None:
+        raise InputError("This study needs --prices, such as --prices 0 0.25 0.5 0.75.")
+    if args.out is not None and Path(args.out).suffix == ".nc":
+        raise InputError(f"A study has no single network to write to '{args.out}'. Name a folder.")
+    options = solve_options(args, n) | given(args, *own[args.kind])
+    options["models"] = args.models or (["coi"] if args.kind == "virtual-inertia" else None)
+    options["at"] = None if args.at is None else n.snapshots[read_snapshot(n, args.at)]
+    options["checkpoint"] = args.checkpoint or (None if args.out is None else Path(args.out) / "points")
+    sweep: Any = {"models": pr.compare_models, "renewables": pr.sweep_renewable_share}.get(
+        args.kind, pr.sweep_virtual_inertia
+    )
+    with workers(args) as executor:
+        table = sweep(n, security, snapshots=snapshots, executor=executor, **options)
+    written = save(args, n, table, security=security)
+    rows = table.reset_index() if "model" not in table else table
+    shown = ["model", "share", "price", "budget", "status", "cost", "gap", "worst_rocof", "violations", "inertia"]
+    shown += ["virtual_inertia"] * bool(rows["virtual_inertia"].max() > 0) + ["nodal_price"]
+    rows = rows.astype({"violations": "Int64"}).assign(gap=rows["gap"].map("{:.2%}".format, na_action="ignore"))
+    show("Study", rows[[name for name in shown if name in rows]], index=False)
+    for row in rows[rows["cost"].isna()].itertuples():
+        print(f"Point {row.Index + 1} ({row.model}): {row.message}")
+    print(written, end="")
+    return int(rows["cost"].isna().all())

@@ -1,0 +1,132 @@
+"""From the parsed flags to settings, a network, solver options and workers."""
+
+from __future__ import annotations
+
+import json
+import multiprocessing
+from argparse import Namespace
+from collections.abc import Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pypsa
+
+import pypsa_rocof as pr
+from pypsa_rocof.cli.output import quieten_libraries
+from pypsa_rocof.errors import InputError
+from pypsa_rocof.grid.steps import locate
+from pypsa_rocof.io.rts_gmlc import source_folder
+from pypsa_rocof.settings import count, number
+
+
+def given(args: Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in names if getattr(args, name, None) is not None}
+
+
+def read_security(args: Namespace) -> pr.FrequencySecurity:
+    rules: dict[str, Any] = (
+        {"frequency": pr.cases.RTS24_FREQUENCY, "rocof_limit": pr.cases.RTS24_ROCOF_LIMIT}
+        if args.network is None
+        else {}
+    )
+    rules |= given(args, "frequency", "rocof_limit", "window", "damping", "margin", "transient_time")
+    missing = [f"--{name.replace('_', '-')}" for name in ("frequency", "rocof_limit") if name not in rules]
+    if missing:
+        raise InputError(f"Give {' and '.join(missing)} for '{args.network}'. They are never guessed.")
+    rules |= given(args, "reserve", "reserve_duration", "min_inertia", "penalty")
+    model, fiedler = getattr(args, "model", "fiedler"), given(args, "pwl", "segments", "units")
+    if fiedler and model != "fiedler":
+        raise InputError(
+            f"--{next(iter(fiedler))} is an option of the fiedler model. Add --model fiedler, or leave it out."
+        )
+    offer = {
+        name.removeprefix("vi_"): value for name, value in given(args, "vi_price", "vi_budget", "vi_buses").items()
+    }
+    if getattr(args, "kind", None) == "virtual-inertia":
+        if {*offer} - {"buses"}:
+            raise InputError(
+                "This study sweeps virtual inertia. Give --prices and --budgets, not --vi-price or --vi-budget."
+            )
+        offer["price"] = 0.0
+    if offer and "price" not in offer:
+        raise InputError("Virtual inertia needs a price. Add --vi-price.")
+    return pr.FrequencySecurity(
+        model=pr.Fiedler(**fiedler) if fiedler else model,
+        virtual_inertia=pr.VirtualInertia(**offer) if offer else None,
+        **rules,
+    )
+
+
+def read_snapshot(n: pypsa.Network, text: str) -> int:
+    """The position of a snapshot that was typed."""
+    typed = [str(label) for label in n.snapshots]
+    return typed.index(text) if text in typed else int(locate(n.snapshots, [text])[0])
+
+
+def read_case(args: Namespace) -> tuple[pypsa.Network, pd.Index]:
+    start, hours = args.start, args.hours
+    if args.network is None:
+        if args.command == "assess":
+            raise InputError("The bundled case has no schedule. Run `solve --out DIR`, then assess DIR/network.nc.")
+        n = pr.cases.rts24(**given(args, "renewable_share"))
+    elif args.renewable_share is not None:
+        raise InputError("--renewable-share is for the bundled case. For your network, use `study --kind renewables`.")
+    elif source_folder(Path(args.network)) is not None:
+        n, start, hours = pr.read_network(args.network, start=start, hours=hours), None, None
+    else:
+        n = pr.read_network(args.network)
+    if args.dynamics is not None:
+        pr.attach_dynamics(n, args.dynamics, decimal=args.decimal, encoding=args.encoding)
+    elif given(args, "decimal", "encoding"):
+        raise InputError("--decimal and --encoding describe the --dynamics table. Give one, or leave them out.")
+    if args.typical_dynamics:
+        print(f"Typical data filled:\n{pr.fill_typical_dynamics(n).round(3).to_string()}\n")
+    snapshots = n.snapshots[0 if start is None else read_snapshot(n, start) :]
+    return n, snapshots if hours is None else snapshots[: count("--hours", hours, 1, len(snapshots))]
+
+
+def solve_options(args: Namespace, n: pypsa.Network) -> dict[str, Any]:
+    options = {}
+    if given(args, "gap", "time_limit") and args.solver not in (None, "highs"):
+        raise InputError(f"--gap and --time-limit are for HiGHS. Give {args.solver}'s own with --solver-option.")
+    if args.gap is not None:
+        options["mip_rel_gap"] = number("--gap", args.gap, 0, 1, "a fraction (0.01 for 1 %)")
+    if args.time_limit is not None:
+        options["time_limit"] = number("--time-limit", args.time_limit, 0, 1e15, "in s", above=True)
+    for option in args.solver_option:
+        name, equals, value = option.partition("=")
+        if not equals:
+            raise InputError(f"--solver-option is '{option}'. Write it as NAME=VALUE, such as threads=2.")
+        try:
+            options[name] = json.loads(value)
+        except ValueError:
+            options[name] = value
+    keywords = {
+        "solver_name": args.solver,
+        "solver_options": options,
+        **given(args, "horizon", "overlap", "max_rounds"),
+    }
+    return keywords | {"linearized_unit_commitment": args.linearized, "multi_investment_periods": bool(n.has_periods)}
+
+
+@contextmanager
+def workers(args: Namespace) -> Iterator[Executor | None]:
+    if args.scheduler is not None:
+        try:
+            from distributed import Client
+
+            client = Client(args.scheduler, timeout=10, set_as_default=False)
+        except ImportError:
+            raise InputError("--scheduler needs Dask. Install this package's 'dask' extra.") from None
+        except (OSError, ValueError) as error:
+            raise InputError(f"No Dask scheduler answers at '{args.scheduler}' ({error}). Check the address.") from None
+        with client:
+            yield client.get_executor(pure=False)
+    elif count("--jobs", args.jobs, 1, 1024) == 1:
+        yield None
+    else:
+        with ProcessPoolExecutor(args.jobs, multiprocessing.get_context("spawn"), quieten_libraries) as pool:
+            yield pool

@@ -1,0 +1,81 @@
+"""What the command prints and saves."""
+
+from __future__ import annotations
+
+import logging
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pypsa
+
+import pypsa_rocof as pr
+
+_MOST_ROWS = 48
+
+
+class _Plain(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return "warning: " * (record.levelno >= logging.WARNING) + record.getMessage()
+
+
+def quieten_libraries() -> None:
+    for name in ("pypsa", "linopy", "pandapower"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+    logging.getLogger("andes").setLevel(logging.CRITICAL)
+    warnings.simplefilter("ignore", FutureWarning)
+
+
+@contextmanager
+def messages(args: Namespace) -> Iterator[None]:
+    """Progress and warnings on standard error, for as long as the command runs."""
+    handler, root = logging.StreamHandler(sys.stderr), logging.getLogger()
+    handler.setFormatter(_Plain())
+    loggers = [logging.getLogger(name) for name in ("pypsa_rocof", "pypsa", "linopy", "pandapower", "andes")]
+    levels = [logger.level for logger in loggers]
+    root.addHandler(handler)
+    try:
+        with warnings.catch_warnings(), pypsa.option_context("general.allow_network_requests", False):
+            for logger in loggers:
+                logger.setLevel(logging.WARNING if args.quiet else logging.INFO)
+            if not args.verbose:
+                quieten_libraries()
+            yield
+    finally:
+        root.removeHandler(handler)
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+def show(title: str, table: pd.DataFrame, *, index: bool = True) -> None:
+    def text(value: float) -> str:
+        return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:,.1f}" if abs(value) >= 20 else f"{value:.3f}"
+
+    print(f"{title}\n{table.to_string(index=index, max_rows=_MOST_ROWS, float_format=text, na_rep='-')}\n")
+
+
+def show_assessment(check: pr.Assessment) -> None:
+    table = pd.DataFrame(
+        {"inertia (MWs)": check.inertia.sum(axis=1), "virtual (MWs)": check.virtual_inertia.sum(axis=1)}
+    )
+    table = table if table["virtual (MWs)"].any() else table.drop(columns="virtual (MWs)")
+    table["largest loss (MW)"], table["worst RoCoF (Hz/s)"] = check.largest_loss.max(axis=1), check.rocof.max(axis=1)
+    show("By snapshot", table)
+    if len(check.violations):
+        show("Worst violations", check.violations.head(10).drop(columns="island"), index=False)
+    print(f"Largest loss: {check.largest_loss.max(axis=None):,.1f} MW")
+
+
+def save(args: Namespace, n: pypsa.Network, outcome: Any, **more: Any) -> str:
+    """Write before printing, so that a closed pipe cannot lose a long solve."""
+    if args.out is None:
+        return ""
+    files = pr.save_results(n, outcome, args.out, overwrite=args.overwrite, **more)
+    if len(files) == 1:
+        return f"Wrote {files[0]}.\n"
+    return f"Wrote {len(files)} files; start with {Path(args.out) / 'report.html'}.\n"

@@ -1,0 +1,1 @@
+"""HiGHS, and any solver that linopy knows, behind one interface."""

@@ -1,0 +1,79 @@
+"""What each solver behind linopy calls its limits, and what linopy does not pass on of how a run ended."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import linopy
+import numpy as np
+
+from pypsa_rocof.engines.internals import native_solver
+from pypsa_rocof.support.arrays import Floats
+
+_TIME_LIMITS = {
+    "highs": ("time_limit",),
+    "gurobi": ("timelimit",),
+    "scip": ("limits/time",),
+    "cplex": ("timelimit",),
+    "copt": ("timelimit",),
+    "xpress": ("timelimit", "maxtime"),
+    "mosek": ("msk_dpar_optimizer_max_time", "msk_dpar_mio_max_time"),
+    "cbc": ("sec", "seconds"),
+    "glpk": ("tmlim",),
+}
+# These would also end a linear solve, which has to run to its end to give a schedule and its prices.
+_OTHER_LIMITS = {
+    "highs": ("objective_bound", "objective_target", "simplex_iteration_limit"),
+    "gurobi": ("cutoff", "iterationlimit", "worklimit"),
+    "scip": tuple(f"limits/{name}" for name in ("solutions", "bestsol", "gap", "absgap", "primal", "dual", "softtime")),
+}
+_GUROBI_SOLUTION_LIMIT = 10  # which linopy reports as "optimal"
+
+
+def time_option(solver_name: str, options: Mapping[str, Any]) -> str | None:
+    """The option, as the user spelt it, that sets this solver's time limit in seconds."""
+    return next((name for name in options if name.lower() in _TIME_LIMITS.get(solver_name, ())), None)
+
+
+def without_limits(solver_name: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options for a run that must not be cut short."""
+    limits = (*_TIME_LIMITS.get(solver_name, ()), *_OTHER_LIMITS.get(solver_name, ()))
+    return {name: value for name, value in options.items() if name.lower() not in limits}
+
+
+def ending(model: linopy.Model, solver_name: str, condition: str) -> str:
+    """How the last run ended, in linopy's words but with spaces."""
+    if solver_name == "gurobi" and getattr(native_solver(model), "Status", None) == _GUROBI_SOLUTION_LIMIT:
+        return "solution limit"
+    if solver_name == "highs" and condition in ("unknown", "other", "terminated_by_limit") and native_solver(model):
+        return str(native_solver(model).modelStatusToString(native_solver(model).getModelStatus())).lower()
+    return condition.replace("_", " ")
+
+
+def lower_bound(model: linopy.Model, solver_name: str) -> float:
+    """The bound that the last branch and bound proved, in the objective's own units."""
+    bound = getattr(getattr(model.solver, "report", None), "dual_bound", None)
+    if solver_name == "scip" and native_solver(model) is not None:
+        bound = native_solver(model).getDualbound()
+    return -np.inf if bound is None or not abs(bound) < 1e19 else float(bound) / model.objective.scaling
+
+
+def cancel(model: linopy.Model) -> None:
+    """Ask the solver that is running to stop."""
+    for method in ("cancelSolve", "terminate", "interruptSolve"):
+        if hasattr(native_solver(model), method):
+            getattr(native_solver(model), method)()
+            return
+
+
+def incumbent(model: linopy.Model, solver_name: str) -> tuple[list[str], Floats] | None:
+    """The names and values of the best solution of an interrupted run, which linopy does not read."""
+    native = native_solver(model)
+    if solver_name == "highs" and native.getSolution().value_valid:
+        return list(native.getLp().col_names_), np.array(native.getSolution().col_value)
+    if solver_name == "gurobi" and native.SolCount:
+        return [v.VarName for v in native.getVars()], np.array([v.X for v in native.getVars()])
+    if solver_name == "scip" and native.getNSols():
+        return [v.name for v in native.getVars()], np.array([native.getBestSol()[v] for v in native.getVars()])
+    return None

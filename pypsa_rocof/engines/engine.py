@@ -1,0 +1,108 @@
+"""What the search asks of a solver. Variables and the model's own rows go by their linopy labels."""
+
+from __future__ import annotations
+
+import math
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pypsa_rocof.engines.interrupt import Interrupt
+from pypsa_rocof.engines.matrix import Matrix, Rows
+from pypsa_rocof.support.arrays import Flags, Floats, Ints
+
+OPTIMAL, STOPPED, INFEASIBLE, FAILED = "optimal", "stopped", "infeasible", "failed"
+UNBOUNDED = "unbounded"
+Fixed = tuple[Ints, Floats]  # labels and their values
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One run of the solver. ``x`` is there only if it is a feasible point."""
+
+    status: str
+    detail: str
+    x: Floats = field(default_factory=lambda: np.zeros(0))
+    cost: float = math.inf
+    bound: float = -math.inf
+    dual: Floats = field(default_factory=lambda: np.zeros(0))
+    extra_duals: dict[int, Floats] = field(default_factory=dict)
+
+    @property
+    def found(self) -> bool:
+        return len(self.x) > 0
+
+
+def relative_gap(cost: float, bound: float) -> float:
+    """How far above the bound a cost may be, as a fraction of it."""
+    if not math.isfinite(bound):
+        return math.nan
+    return max(cost - bound, 0.0) / max(abs(cost), 1e-9)
+
+
+class Engine(ABC):
+    """A model in a solver, with groups of extra rows that each run may leave out."""
+
+    tunable = False  # whether ``commit`` heeds ``start``, ``fixed`` and ``nodes``
+    nodes_given = False  # whether the user has set a node limit, which then overrides ours
+    gap = 1e-3
+
+    def __init__(self, matrix: Matrix, seconds: float = math.inf, interrupt: Interrupt | None = None) -> None:
+        self.matrix, self.interrupt = matrix, interrupt or Interrupt()
+        self.integers: Ints = matrix.variables[matrix.integer]
+        self.deadline = time.monotonic() + seconds
+        self.pricing = False  # while it is, no limit holds
+        self.solver_limit = ""  # how the solver last ended a run at a limit that the user set
+
+    @property
+    def seconds_left(self) -> float:
+        if self.pricing:
+            return math.inf
+        return -math.inf if self.interrupt.requested else self.deadline - time.monotonic()
+
+    @property
+    def limit(self) -> str:
+        """What has cut a run or the search short, if anything has."""
+        if self.interrupt.requested:
+            return "an interrupt"
+        if self.seconds_left <= 0 or "time" in self.solver_limit:
+            return "the time limit"
+        return f"a limit of the solver ('{self.solver_limit}')" if self.solver_limit else ""
+
+    @abstractmethod
+    def add(self, rows: Rows) -> int:
+        """Keep a group of rows, and return the number by which runs ask for it."""
+
+    @abstractmethod
+    def thin(self, kept: Mapping[int, Flags]) -> None:
+        """Keep only some rows of some groups. A group that keeps none is gone."""
+
+    @abstractmethod
+    def forget(self, groups: Collection[int]) -> None:
+        """Drop groups that no run will ask for again."""
+
+    @abstractmethod
+    def relax(self, groups: Collection[int] = (), fixed: Fixed | None = None) -> Outcome:
+        """Solve without integrality, with duals, and with some of the integer variables fixed."""
+
+    def dispatch(self, groups: Collection[int], x: Floats) -> Outcome:
+        """Solve with the commitment of ``x``. A schedule that was found in time is always priced."""
+        self.pricing = True
+        try:
+            return self.relax(groups, (self.integers, np.round(x[self.integers])))
+        finally:
+            self.pricing = False
+
+    @abstractmethod
+    def commit(
+        self,
+        groups: Collection[int] = (),
+        *,
+        start: Floats | None = None,
+        fixed: Fixed | None = None,
+        nodes: int | None = None,
+    ) -> Outcome:
+        """Solve with integrality, to the gap or for at most some ``nodes``."""

@@ -1,0 +1,208 @@
+"""Any solver that linopy knows, and models with parts that a plain matrix cannot hold."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any
+
+import linopy
+import numpy as np
+import xarray as xr
+from linopy.constants import TERM_DIM
+
+from pypsa_rocof.constraints.rows import PREFIX
+from pypsa_rocof.engines import dialects
+from pypsa_rocof.engines.duals import with_true_duals
+from pypsa_rocof.engines.engine import FAILED, INFEASIBLE, OPTIMAL, STOPPED, UNBOUNDED, Engine, Fixed, Outcome
+from pypsa_rocof.engines.internals import constraints_of, has_result, label_counts, variables_of
+from pypsa_rocof.engines.interrupt import Interrupt
+from pypsa_rocof.engines.matrix import Matrix, Rows
+from pypsa_rocof.errors import SolveError
+from pypsa_rocof.support.arrays import Flags, Floats
+
+_EITHER = "infeasible or unbounded"
+_LIMIT_WORDS = ("limit", "interrupt", "reached", "suboptimal")
+
+
+def _has_hidden_choices(model: linopy.Model) -> bool:
+    """Whether there are discrete choices apart from the integer variables."""
+    return any(v.attrs.get("semi_continuous") or v.attrs.get("sos_type") for v in variables_of(model))
+
+
+def is_plain(model: linopy.Model) -> bool:
+    """Whether the model is a linear cost over linear rows, and nothing else."""
+    indicators = any(c.is_indicator for c in constraints_of(model))
+    return not (_has_hidden_choices(model) or indicators or model.objective.is_quadratic)
+
+
+class LinopyEngine(Engine):
+    """Changes the linopy model for each run, and puts it back afterwards. The time limit covers all runs together."""
+
+    def __init__(
+        self,
+        model: linopy.Model,
+        matrix: Matrix,
+        solver_name: str,
+        options: Mapping[str, Any],
+        interrupt: Interrupt | None = None,
+    ) -> None:
+        self.time_option = dialects.time_option(solver_name, options)
+        seconds = math.inf
+        if self.time_option is not None:
+            with suppress(TypeError, ValueError):  # the solver will refuse what is no number
+                seconds = abs(float(options[self.time_option]))
+        super().__init__(matrix, seconds, interrupt)
+        self.model, self.solver_name, self.options = model, solver_name, options
+        self.branches_anyway = _has_hidden_choices(model)
+        self.groups: dict[int, Rows] = {}
+        self.numbers = itertools.count()
+
+    def add(self, rows: Rows) -> int:
+        group = next(self.numbers)
+        self.groups[group] = rows
+        return group
+
+    def thin(self, kept: Mapping[int, Flags]) -> None:
+        for group, own in kept.items():
+            rows = self.groups.pop(group)
+            if own.any():
+                self.groups[group] = Rows(rows.labels[own], rows.factors[own], rows.upper[own])
+
+    def forget(self, groups: Collection[int]) -> None:
+        for group in groups:
+            del self.groups[group]
+
+    def relax(self, groups: Collection[int] = (), fixed: Fixed | None = None) -> Outcome:
+        with self._continuous(fixed):
+            outcome = self._run(groups, integral=False)
+        if outcome.status == STOPPED and not self.branches_anyway:
+            return Outcome(FAILED, outcome.detail)
+        if not outcome.found:
+            return outcome
+        return with_true_duals(self.model, self.matrix, {group: self.groups[group] for group in groups}, fixed, outcome)
+
+    def commit(
+        self,
+        groups: Collection[int] = (),
+        *,
+        start: Floats | None = None,
+        fixed: Fixed | None = None,
+        nodes: int | None = None,
+    ) -> Outcome:
+        return self._run(groups, integral=True)
+
+    @contextmanager
+    def _continuous(self, fixed: Fixed | None) -> Iterator[None]:
+        model, at = self.model, np.full(len(self.matrix.column), np.nan)
+        if fixed is not None:
+            at[fixed[0]] = fixed[1]
+        variables = [model.variables[name] for name in (*model.binaries, *model.integers)]
+        bounds = [(variable.lower, variable.upper) for variable in variables]
+        for variable in variables:
+            variable.relax()
+            values = variable.labels.copy(data=at[variable.labels.values])
+            variable.update(lower=values.fillna(variable.lower), upper=values.fillna(variable.upper))
+        try:
+            yield
+        finally:
+            for variable, (lower, upper) in zip(variables, bounds, strict=True):
+                variable.update(lower=lower, upper=upper)
+                variable.unrelax()
+
+    def _run(self, groups: Collection[int], *, integral: bool) -> Outcome:
+        if self.seconds_left <= 0:
+            return Outcome(FAILED, "time limit")
+        model, names = self.model, {group: f"{PREFIX}cut-{group}" for group in groups}
+        for group, name in names.items():
+            rows, dims = self.groups[group], ("cut", TERM_DIM)
+            data = {"coeffs": (dims, rows.factors), "vars": (dims, rows.labels), "rhs": ("cut", rows.upper)}
+            dataset = xr.Dataset({**data, "sign": ("cut", np.full(len(rows.upper), "<="))})
+            dataset = dataset.assign_coords(cut=np.arange(len(rows.upper)))
+            model.add_constraints(linopy.Constraint(dataset, model, skip_broadcast=True), name=name)
+        try:
+            status, ending = self._solve()
+            if ending == _EITHER:
+                return self._unbounded_or_infeasible()
+            return self._read(status, ending, names, integral)
+        finally:
+            for name in names.values():
+                model.remove_constraints(name)
+
+    def _solve(self) -> tuple[str, str]:
+        """linopy's status, and how the run ended."""
+        options = dict(self.options)
+        if self.pricing and not self.branches_anyway:
+            options = dialects.without_limits(self.solver_name, options)
+        elif self.time_option is not None and math.isfinite(self.seconds_left):
+            whole = self.solver_name == "glpk" or self.time_option.lower() == "maxtime"
+            options[self.time_option] = math.ceil(self.seconds_left) if whole else max(self.seconds_left, 1e-3)
+        self.interrupt.cancel = None if self.pricing else partial(dialects.cancel, self.model)
+        try:
+            status, condition = self.model.solve(solver_name=self.solver_name, **options)
+        except Exception as error:  # each solver has its own exceptions
+            raise SolveError(
+                f"The solver '{self.solver_name}' failed ({type(error).__name__}: {str(error).strip()[:300]}). "
+                "Check its options and its licence, and that it can solve this kind of model."
+            ) from error
+        finally:
+            self.interrupt.cancel = None
+        ending = dialects.ending(self.model, self.solver_name, condition)
+        if ending == "user interrupt":  # some solvers hear Ctrl-C themselves
+            self.interrupt.requested = True
+        if any(word in ending for word in _LIMIT_WORDS):
+            self.solver_limit = ending
+        return status, ending
+
+    def _unbounded_or_infeasible(self) -> Outcome:
+        """Without costs the model cannot be unbounded, so any solution settles which it is."""
+        objective = self.model.objective
+        cost = objective.expression
+        objective.expression = 0 * next(iter(variables_of(self.model))).sum()
+        try:
+            ending = self._solve()[1]
+        finally:
+            objective.expression = cost
+        if ending == "optimal":
+            return Outcome(UNBOUNDED, "unbounded")
+        return Outcome(INFEASIBLE, "infeasible") if "infeasible" in ending else Outcome(FAILED, ending)
+
+    def _read(self, status: str, ending: str, cuts: dict[int, str], integral: bool) -> Outcome:
+        model, matrix = self.model, self.matrix
+        x = self._solution() if status == "ok" else self._incumbent() if ending == "user interrupt" else None
+        # Solvers report "ok" for a time limit without a solution, and leave zeros.
+        if x is None or not matrix.holds(x):
+            return Outcome({"infeasible": INFEASIBLE, "unbounded": UNBOUNDED}.get(ending, FAILED), ending)
+        cost = float((matrix.cost + matrix.gradient(x)) @ x[matrix.variables] / 2)
+        ended = OPTIMAL if ending == "optimal" else STOPPED
+        bound = dialects.lower_bound(model, self.solver_name) if integral or self.branches_anyway else cost
+        if integral:
+            return Outcome(ended, ending, x, cost, bound)
+        dual = np.full(label_counts(model)[1] + 1, np.nan)
+        for constraint in constraints_of(model):
+            if has_result(constraint, "dual"):
+                dual[constraint.labels.values] = constraint.dual.values
+        extra = {group: dual[model.constraints[name].labels.values] for group, name in cuts.items()}
+        return Outcome(ended, ending, x, cost, bound, np.r_[dual[: len(matrix.row) - 1], np.nan], extra)
+
+    def _solution(self) -> Floats | None:
+        cost, x = self.model.objective.value, np.full(len(self.matrix.column), np.nan)
+        for variable in variables_of(self.model):
+            if has_result(variable, "solution"):
+                x[variable.labels.values] = variable.solution.values
+        x[-1] = np.nan
+        return x if cost is not None and math.isfinite(cost) else None
+
+    def _incumbent(self) -> Floats | None:
+        found, matrix = dialects.incumbent(self.model, self.solver_name), self.matrix
+        if found is None:
+            return None
+        x = np.full(len(matrix.column), np.nan)
+        for name, value in zip(*found, strict=False):  # linopy names a variable "x" and its label
+            if name[1:].isdigit() and int(name[1:]) < len(x) - 1:
+                x[int(name[1:])] = value
+        x[matrix.variables] /= matrix.scale
+        return x

@@ -1,0 +1,279 @@
+"""HiGHS, driven directly so that the model and its basis are kept between runs."""
+
+from __future__ import annotations
+
+import itertools
+import logging
+import math
+import threading
+import time
+from collections.abc import Collection, Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from pypsa_rocof.engines.engine import (
+    FAILED,
+    INFEASIBLE,
+    OPTIMAL,
+    STOPPED,
+    UNBOUNDED,
+    Engine,
+    Fixed,
+    Outcome,
+    relative_gap,
+)
+from pypsa_rocof.engines.interrupt import Interrupt
+from pypsa_rocof.engines.matrix import Matrix, Rows
+from pypsa_rocof.errors import InputError, SolveError
+from pypsa_rocof.support.arrays import Flags, Floats, Ints
+
+logger = logging.getLogger(__name__)
+
+SMALL = 200  # integer variables: a model up to this size is solved to HiGHS's own, tighter gap
+_REPORT_EVERY = 10.0  # s
+_POLL = 0.1  # s between looks for Ctrl-C
+_STATUS = highspy.HighsModelStatus
+# With a good start, time is better spent on the bound than on finding more schedules.
+_WITH_START = {
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_effort": 0.0,
+}
+_LINEAR = {"simplex_dual_edge_weight_strategy": 1}  # Devex: steepest-edge weights are dear to rebuild after each cut
+_ALWAYS = {"mip_pscost_minreliable": 1, "mip_find_analytic_centre": False}
+_LIMITS = (
+    *(_STATUS.kTimeLimit, _STATUS.kIterationLimit, _STATUS.kSolutionLimit, _STATUS.kMemoryLimit),
+    *(_STATUS.kObjectiveBound, _STATUS.kObjectiveTarget, _STATUS.kInterrupt),
+)
+
+
+def configured(options: Mapping[str, Any], tuning: Mapping[str, Any]) -> highspy.Highs:
+    """A HiGHS with our ``tuning`` and, over that, the user's ``options``, which must all be known to it."""
+    highs = highspy.Highs()
+    highs.setOptionValue("log_to_console", False)
+    for name, value in tuning.items():
+        highs.setOptionValue(name, value)  # a release that lacks one of these just runs without it
+    for name, value in options.items():
+        try:
+            known = highs.setOptionValue(name, value.item() if isinstance(value, np.generic) else value)
+        except TypeError:
+            known = None
+        if known != highspy.HighsStatus.kOk:
+            raise InputError(
+                f"HiGHS does not accept {name}={value!r}, and it is no keyword of solve or n.optimize. "
+                "Check its spelling and value; common options are mip_rel_gap, time_limit and threads."
+            )
+    return highs
+
+
+class HighsEngine(Engine):
+    """``options`` are HiGHS's own. ``time_limit`` bounds all the searches together."""
+
+    tunable = True
+
+    def __init__(self, matrix: Matrix, options: Mapping[str, Any], interrupt: Interrupt | None = None) -> None:
+        self.options = dict(options)
+        self.lp = configured(options, _LINEAR)
+        self.cold_steps = 100
+        chosen = self.lp.getOptions()
+        super().__init__(matrix, chosen.time_limit, interrupt)
+        self.most_steps = chosen.simplex_iteration_limit
+        self.lp.setOptionValue("objective_bound", math.inf)  # that is for branch and bound
+        if "mip_rel_gap" in options or len(self.integers) <= SMALL:
+            self.gap = chosen.mip_rel_gap
+        self.nodes_given = "mip_max_nodes" in options
+        self.implied: Ints = np.zeros(0, int)  # integers that come out whole without being asked to
+        self.implied_rows: Ints = np.zeros(0, int)  # for each of them, the row that bounds it from below
+        self.groups: dict[int, tuple[Ints, Floats]] = {}
+        self.numbers = itertools.count()
+        self.active: set[int] = set()
+        self.bounds = (matrix.lower, matrix.upper)
+        size = len(matrix.variables)
+        self.lp.addVars(size, matrix.lower, matrix.upper)
+        self.lp.changeColsCost(size, np.arange(size), matrix.cost)
+        self._add_rows(matrix.A, matrix.low, matrix.high)
+
+    def drop_integrality(self, labels: Ints, rows: Ints) -> None:
+        """Leave these variables continuous: each takes the least value that its row allows, which is whole."""
+        self.implied, self.implied_rows = self.matrix.column[labels], self.matrix.row[rows]
+        self.integers = np.setdiff1d(self.integers, labels)
+
+    def add(self, rows: Rows) -> int:
+        first, size = self.lp.getNumRow(), len(rows.upper)
+        self._add_rows(self.matrix.block(rows), np.full(size, -np.inf), rows.upper)
+        group = next(self.numbers)
+        self.groups[group] = (first + np.arange(size), rows.upper)
+        self.active.add(group)
+        return group
+
+    def thin(self, kept: Mapping[int, Flags]) -> None:
+        gone = np.sort(
+            np.concatenate([np.zeros(0, int), *(self.groups[group][0][~own] for group, own in kept.items())])
+        )
+        self.lp.deleteRows(len(gone), gone)
+        for group, (rows, upper) in list(self.groups.items()):
+            own = kept.get(group, slice(None))
+            self.groups[group] = (rows[own] - np.searchsorted(gone, rows[own]), upper[own])
+            if not len(rows[own]):
+                del self.groups[group]
+        self.active &= set(self.groups)
+
+    def forget(self, groups: Collection[int]) -> None:
+        self.thin({group: np.zeros(len(self.groups[group][0]), bool) for group in groups})
+
+    def relax(self, groups: Collection[int] = (), fixed: Fixed | None = None) -> Outcome:
+        self._select(groups)
+        self._fix(fixed)
+        self.lp.setOptionValue("time_limit", self.lp.getRunTime() + max(self.seconds_left, 0.0))
+        # The old basis is given as many steps as a fresh start once took. Past that, presolve is the better bet.
+        warm, most = self.lp.getBasis().valid, highspy.kHighsIInf if self.pricing else self.most_steps
+        if warm:
+            self.lp.setOptionValue("simplex_iteration_limit", min(self.cold_steps, most))
+            self._run(self.lp)
+        if not warm or self.lp.getModelStatus() not in (_STATUS.kOptimal, _STATUS.kInfeasible, _STATUS.kTimeLimit):
+            self.lp.clearSolver()
+            self.lp.setOptionValue("simplex_iteration_limit", most)
+            self._run(self.lp)
+            self.cold_steps = max(self.cold_steps, self.lp.getInfo().simplex_iteration_count)
+        if self.lp.getModelStatus() in _LIMITS:
+            self.solver_limit = self.lp.modelStatusToString(self.lp.getModelStatus()).lower()
+        if self.lp.getModelStatus() == _STATUS.kUnboundedOrInfeasible:
+            return self._unbounded_or_infeasible(self.lp)
+        if self.lp.getModelStatus() != _STATUS.kOptimal:
+            return self._nothing(self.lp)
+        solution, cost = self.lp.getSolution(), self.lp.getInfo().objective_function_value
+        duals, dual = np.array(solution.row_dual), np.full(len(self.matrix.row), np.nan)
+        dual[self.matrix.constraints] = duals[: len(self.matrix.constraints)]
+        extra = {group: duals[self.groups[group][0]] for group in groups}
+        return Outcome(OPTIMAL, "optimal", self._by_label(solution.col_value), cost, cost, dual, extra)
+
+    def commit(
+        self,
+        groups: Collection[int] = (),
+        *,
+        start: Floats | None = None,
+        fixed: Fixed | None = None,
+        nodes: int | None = None,
+    ) -> Outcome:
+        self._select(groups)
+        tuning = _ALWAYS | (_WITH_START if start is not None or fixed is not None else {})
+        tuning = tuning | {"mip_rel_gap": self.gap} | ({} if nodes is None else {"mip_max_nodes": nodes})
+        mip = configured(self.options, tuning)
+        mip.setOptionValue("time_limit", max(self.seconds_left, 0.0))
+        mip.passModel(self.lp.getLp())
+        columns = self.matrix.column[self.integers]
+        mip.changeColsIntegrality(len(columns), columns, np.ones(len(columns), np.uint8))
+        low, high = self._bounds(fixed)
+        mip.changeColsBounds(len(columns), columns, low[columns], high[columns])
+        if start is not None:
+            mip.setSolution(
+                len(self.matrix.variables), np.arange(len(self.matrix.variables)), start[self.matrix.variables]
+            )
+        self._run(mip, watch=True)
+        info, status = mip.getInfo(), mip.getModelStatus()
+        ours = nodes is not None and not self.nodes_given and info.mip_node_count >= nodes
+        detail = mip.modelStatusToString(status).lower()
+        if status in _LIMITS and not (ours and status == _STATUS.kSolutionLimit):
+            self.solver_limit = detail
+        if status == _STATUS.kUnboundedOrInfeasible:
+            return self._unbounded_or_infeasible(mip)
+        if info.primal_solution_status != highspy.kSolutionStatusFeasible or status == _STATUS.kUnbounded:
+            if status == _STATUS.kInfeasible and "objective_bound" in self.options:
+                self.solver_limit = "objective_bound"
+                return Outcome(FAILED, "no schedule under objective_bound")
+            return self._nothing(mip)
+        x = self._by_label(mip.getSolution().col_value)
+        ended = OPTIMAL if status == _STATUS.kOptimal else STOPPED
+        return Outcome(ended, detail, x, info.objective_function_value, info.mip_dual_bound)
+
+    def _add_rows(self, block: sparse.csr_array, low: Floats, high: Floats) -> None:
+        status = self.lp.addRows(len(low), low, high, block.nnz, block.indptr[:-1], block.indices, block.data)
+        if status == highspy.HighsStatus.kError:
+            raise InputError("The model holds a number that is not finite or is above 1e15. Check sizes and limits.")
+
+    def _select(self, groups: Collection[int]) -> None:
+        for group in self.active ^ set(groups):
+            rows, upper = self.groups[group]
+            upper = upper if group in groups else np.full(len(rows), np.inf)
+            self.lp.changeRowsBounds(len(rows), rows, np.full(len(rows), -np.inf), upper)
+        self.active = set(groups)
+
+    def _bounds(self, fixed: Fixed | None) -> tuple[Floats, Floats]:
+        low, high = self.matrix.lower.copy(), self.matrix.upper.copy()
+        if fixed is not None:
+            low[self.matrix.column[fixed[0]]] = high[self.matrix.column[fixed[0]]] = fixed[1]
+        return low, high
+
+    def _fix(self, fixed: Fixed | None) -> None:
+        low, high = self._bounds(fixed)
+        changed = np.flatnonzero((low != self.bounds[0]) | (high != self.bounds[1]))
+        self.lp.changeColsBounds(len(changed), changed, low[changed], high[changed])
+        self.bounds = (low, high)
+
+    def _by_label(self, values: Any) -> Floats:
+        matrix, values = self.matrix, np.array(values)
+        if len(self.implied):
+            spare = matrix.A[self.implied_rows] @ values - matrix.low[self.implied_rows]
+            values[self.implied] -= np.clip(spare, 0, np.maximum(values[self.implied] - matrix.lower[self.implied], 0))
+        x = np.full(len(matrix.column), np.nan)
+        x[matrix.variables] = values + 0.0
+        return x
+
+    def _nothing(self, highs: highspy.Highs) -> Outcome:
+        status = highs.getModelStatus()
+        ended = {_STATUS.kInfeasible: INFEASIBLE, _STATUS.kUnbounded: UNBOUNDED}.get(status, FAILED)
+        return Outcome(ended, highs.modelStatusToString(status).lower())
+
+    def _unbounded_or_infeasible(self, highs: highspy.Highs) -> Outcome:
+        """Presolve may not know which. Without costs the model cannot be unbounded, so any solution settles it."""
+        size = len(self.matrix.cost)
+        highs.changeColsCost(size, np.arange(size), np.zeros(size))
+        self._run(highs)
+        status = highs.getModelStatus()
+        outcome = Outcome(UNBOUNDED, "unbounded") if status == _STATUS.kOptimal else self._nothing(highs)
+        highs.changeColsCost(size, np.arange(size), self.matrix.cost)
+        return Outcome(INFEASIBLE, "infeasible") if status == _STATUS.kUnboundedOrInfeasible else outcome
+
+    def _run(self, highs: highspy.Highs, *, watch: bool = False) -> None:
+        """Run in a thread of its own, so that this one can report progress and hear Ctrl-C.
+
+        That thread is always waited for: a process that ends while HiGHS is running aborts.
+        """
+        cancelled, bounds = threading.Event(), [math.inf, -math.inf]
+
+        def note(event: Any) -> None:
+            bounds[:] = event.data_out.mip_primal_bound, event.data_out.mip_dual_bound
+            event.data_in.user_interrupt = cancelled.is_set()
+
+        def cancel() -> None:
+            cancelled.set()
+            highs.setOptionValue("time_limit", 0.0)  # the simplex method has no callback that is cheap enough
+
+        if watch:
+            highs.cbMipInterrupt.subscribe(note)
+        with ThreadPoolExecutor(1) as worker:
+            running, began, reports = worker.submit(highs.run), time.monotonic(), 1
+            try:
+                while not wait([running], _POLL).done:
+                    if self.interrupt.requested and not self.pricing and not cancelled.is_set():
+                        logger.info("Stopping, to check and keep the best schedule. Ctrl-C again discards it.")
+                        cancel()
+                    if time.monotonic() - began >= reports * _REPORT_EVERY:
+                        state, reports = "no schedule yet" if watch else "solving a linear programme", reports + 1
+                        if math.isfinite(bounds[0]):
+                            state = f"cost {bounds[0]:,.0f}, gap {relative_gap(*bounds):.2%} (target {self.gap:.2%})"
+                        logger.info("%4.0f s: %s", time.monotonic() - began, state)
+            except BaseException:
+                cancel()
+                raise
+        if watch:
+            highs.cbMipInterrupt.clear()
+        error = running.exception()
+        if error is not None:
+            raise SolveError(f"HiGHS failed ({type(error).__name__}: {error}). Try fewer snapshots.") from error

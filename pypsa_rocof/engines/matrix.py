@@ -1,0 +1,77 @@
+"""A model, and extra rows for it, as plain arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import linopy
+import numpy as np
+from scipy import sparse
+
+from pypsa_rocof.constraints.rows import Affine
+from pypsa_rocof.engines.internals import constraints_of, label_counts
+from pypsa_rocof.support.arrays import Flags, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Extra rows ``sum(factors * x[labels]) <= upper``. The first two are row x term, with -1 for no term."""
+
+    labels: Ints
+    factors: Floats
+    upper: Floats
+
+    @classmethod
+    def at_most_zero(cls, column: Affine) -> Rows:
+        """A row for each entry of a single column of expressions."""
+        return cls(column.labels[:, 0], column.factors[:, 0], -column.constant[:, 0])
+
+
+class Matrix:
+    """A model as ``low <= A x <= high``. Columns follow ``variables`` and rows follow ``constraints``.
+
+    It is in the model's own units, whatever scaling the user has asked of linopy.
+    """
+
+    def __init__(self, model: linopy.Model) -> None:
+        parts = model.matrices
+        self.variables, self.constraints = np.array(parts.vlabels), np.array(parts.clabels)
+        self.column, self.row = (np.full(count + 1, -1) for count in label_counts(model))  # by label
+        self.column[self.variables] = np.arange(len(self.variables))
+        self.row[self.constraints] = np.arange(len(self.constraints))
+        self.scale, self.cost_scale = parts.var_scaling, float(model.objective.scaling)
+        self.row_scale = np.ones(len(self.row))  # by label
+        for constraint in (c for c in constraints_of(model) if not c.is_indicator):
+            if (np.asarray(constraint.scaling) != 1).any():
+                self.row_scale[constraint.labels.values] = constraint.scaling.broadcast_like(constraint.labels).values
+        row_scale = self.row_scale[self.constraints]
+
+        self.A = sparse.csr_array(parts.A if parts.A is not None else (0, len(self.variables)), copy=True)
+        self.A.sum_duplicates()
+        self.A.eliminate_zeros()
+        self.A.data *= self.scale[self.A.indices] / np.repeat(row_scale, np.diff(self.A.indptr))
+        self.low = np.where(parts.sense == "<", -np.inf, parts.b / row_scale)
+        self.high = np.where(parts.sense == ">", np.inf, parts.b / row_scale)
+        self.lower, self.upper = parts.lb / self.scale, parts.ub / self.scale
+        self.cost = parts.c * self.scale / self.cost_scale
+        self.integer: Flags = np.isin(parts.vtypes, ("B", "I"))
+        self._curvature = parts.Q
+
+    def gradient(self, x: Floats) -> Floats:
+        """The slope of the cost, by column, at a point given by label."""
+        if self._curvature is None:
+            return self.cost
+        return self.cost + self._curvature @ (x[self.variables] * self.scale) * self.scale / self.cost_scale
+
+    def block(self, rows: Rows) -> sparse.csr_array:
+        """Extra rows, over this matrix's columns."""
+        columns = self.column[rows.labels]
+        row, term = np.nonzero((columns >= 0) & (rows.factors != 0))
+        shape = (len(rows.upper), len(self.variables))
+        return sparse.csr_array((rows.factors[row, term], (row, columns[row, term])), shape=shape)
+
+    def holds(self, x: Floats) -> bool:
+        """Whether a point, by label, meets the rows within a solver's tolerance."""
+        values = x[self.variables]
+        activity, slack = self.A @ values, 1e-4 * (1 + abs(self.A) @ np.abs(values))
+        return bool(((activity >= self.low - slack) & (activity <= self.high + slack)).all())

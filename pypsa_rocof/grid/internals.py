@@ -1,0 +1,73 @@
+"""Every use of a private name of PyPSA. tests/grid/test_internals.py fails if one of them goes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import linopy
+import pypsa
+
+RELEASE = f"PyPSA {pypsa.__version__}"
+OLD_PYPSA = pypsa.__version__.startswith("1.2.")  # the one that pandapower allows, whose faults docs/networks.md lists
+
+
+@dataclass(frozen=True, eq=False)
+class BuiltModel:
+    """A model that PyPSA has built, with the options that shape our rows too."""
+
+    model: linopy.Model
+    whole_status: bool  # not so under linearised commitment
+    big_m: float | None  # the user's bound on a unit that is committable and extendable
+
+
+def model_of(n: pypsa.Network) -> linopy.Model | None:
+    """The network's model. ``n.model`` would log a warning if there is none."""
+    return n._model
+
+
+def built_model(n: pypsa.Network) -> BuiltModel:
+    """The network's model, which must be there, and how it was built."""
+    return BuiltModel(n._model, not n._linearized_uc, getattr(n, "_committable_big_m", None))
+
+
+def set_model(n: pypsa.Network, model: linopy.Model | None) -> None:
+    """Give the network another model, or none."""
+    n._model = model
+
+
+def weighs_periods(n: pypsa.Network) -> bool:
+    """Whether the last model was built with ``multi_investment_periods``."""
+    return bool(n._multi_invest)
+
+
+def set_objective(n: pypsa.Network, value: float) -> None:
+    """Set ``n.objective``, which has no setter."""
+    n._objective = value
+
+
+def after_next_solution(n: pypsa.Network, action: Callable[[], None] | None) -> None:
+    """Call ``action`` once, when PyPSA has next written a solution. None only drops one that is still waiting.
+
+    PyPSA calls a hook before it solves and never after, so this stands in for the step that writes the results.
+    """
+    vars(n.optimize).pop("assign_solution", None)
+    if action is not None:
+        n.optimize.assign_solution = _ThenOnce(n, action)
+
+
+@dataclass(frozen=True, eq=False)
+class _ThenOnce:
+    n: pypsa.Network
+    action: Callable[[], None]
+
+    def __call__(self) -> None:
+        after_next_solution(self.n, None)
+        self.n.optimize.assign_solution()
+        self.action()
+
+
+def attributes_of(n: pypsa.Network) -> dict[str, Any]:
+    """The network's own attributes, such as its model and objective, as the dictionary that holds them."""
+    return vars(n)

@@ -1,0 +1,150 @@
+"""Writing the solved network, the tables and the report: all of them or none."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import tempfile
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_rocof.assessment import Assessment
+from pypsa_rocof.errors import InputError, listing
+from pypsa_rocof.grid.columns import UNIT_COLUMNS, UNIT_COMPONENTS
+from pypsa_rocof.grid.steps import Steps
+from pypsa_rocof.grid.tables import Table
+from pypsa_rocof.market import Prices
+from pypsa_rocof.report.page import schedule_report, study_report
+from pypsa_rocof.settings import Settings
+from pypsa_rocof.solving.result import Result
+from pypsa_rocof.solving.state import clone
+
+_ASSESSMENT = ("trips", "violations", "rocof", "inertia", "virtual_inertia", "largest_loss")
+_PRICES = {f"price_{entry.name}": entry.name for entry in fields(Prices)}
+_OTHERS = ("costs", "settlement", "settlement_by_unit", "rounds", "shortfall", "linearisation", "study", "andes")
+FILES = ("network.nc", "report.html", *(f"{name}.csv" for name in (*_ASSESSMENT, *_PRICES, *_OTHERS)))
+
+
+def check_target(path: str | Path, *, overwrite: bool) -> Path:
+    """Raise now if results could not be written there later."""
+    path = Path(path).expanduser()
+    single = path.suffix == ".nc"
+    if path.exists() and path.is_dir() == single:
+        raise InputError(f"'{path}' is a {'folder' if single else 'file'}. Name a folder, or a file that ends in .nc.")
+    existing = [path] if single else [path / name for name in FILES]
+    existing = [file for file in existing if os.path.lexists(file)]
+    if existing and not overwrite:
+        raise InputError(
+            f"{listing(existing, 2)} would be replaced. Choose another place, or allow it with --overwrite."
+        )
+    if any(file.is_dir() for file in existing):
+        raise InputError(
+            f"{listing(file for file in existing if file.is_dir())} is a folder where a file belongs. Move it away."
+        )
+    parent = next(folder for folder in ((path.parent if single else path).absolute() / "_").parents if folder.exists())
+    if not parent.is_dir() or not os.access(parent, os.W_OK):
+        raise InputError(f"Cannot write under '{parent}'. Choose a folder that you can write to.")
+    return path
+
+
+def save_results(
+    n: pypsa.Network,
+    outcome: Result | Assessment | pd.DataFrame,
+    path: str | Path,
+    *,
+    overwrite: bool = False,
+    security: Settings | None = None,
+    andes: pd.DataFrame | None = None,
+) -> list[Path]:
+    """Write a result, an assessment or a study into a folder, and return the files.
+
+    A path that ends in ``.nc`` gets the network alone. With ``overwrite``, the files of an earlier run are replaced or
+    removed, so that none is stale; other files are never touched.
+
+    Parameters
+    ----------
+    security
+        The settings to show in a study's report.
+    andes
+        A table from ``compare_with_andes`` to save with the rest.
+    """
+    if not isinstance(outcome, Result | Assessment | pd.DataFrame):
+        raise InputError(f"outcome is a {type(outcome).__name__}. Give what solve, assess or a study returned.")
+    path = check_target(path, overwrite=overwrite)
+    single = path.suffix == ".nc"
+    if single and isinstance(outcome, pd.DataFrame):
+        raise InputError(f"A study has no single network to write to '{path}'. Name a folder.")
+    folder = path.parent if single else path
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        staging = Path(tempfile.mkdtemp(prefix=".writing-", dir=folder))
+        try:
+            if not isinstance(outcome, pd.DataFrame):
+                _storable(n).export_to_netcdf(staging / (path.name if single else "network.nc"))
+            if not single:
+                for name, table in (_tables(outcome) | ({} if andes is None else {"andes": andes})).items():
+                    write_csv(table, staging / f"{name}.csv")
+                studied = isinstance(outcome, pd.DataFrame)
+                page = study_report(n, outcome, security) if studied else schedule_report(n, outcome)
+                (staging / "report.html").write_text(page, encoding="utf-8")
+            written = sorted(file.name for file in staging.iterdir())
+            for name in written:
+                os.replace(staging / name, folder / name)
+            # An earlier network.nc may be what a study was run on, so it stays.
+            for name in () if single else {*FILES} - {*written, "network.nc"}:
+                (folder / name).unlink(missing_ok=True)
+        finally:
+            shutil.rmtree(staging)
+    except OSError as error:
+        raise InputError(f"Cannot write to '{path}': {error.strerror or error}. Choose another place.") from error
+    return [folder / name for name in written]
+
+
+def _storable(n: pypsa.Network) -> pypsa.Network:
+    """A copy in which no data column mixes types, which netCDF cannot hold."""
+    n = clone(n)
+    steps = Steps(n)
+    for component in UNIT_COMPONENTS:
+        static = n.c[component].static
+        for column in (name for name in UNIT_COLUMNS if name in static and static[name].dtype == object):
+            static[column] = Table(n, component, steps).stated(column)
+    if "synchronous_area" in n.c["Bus"].static:
+        n.c["Bus"].static["synchronous_area"] = np.tile(
+            Table(n, "Bus", steps).text("synchronous_area"), len(steps.scenarios)
+        )
+    return n
+
+
+def _tables(outcome: Result | Assessment | pd.DataFrame) -> dict[str, pd.DataFrame]:
+    if isinstance(outcome, pd.DataFrame):
+        return {"study": outcome}
+    if isinstance(outcome, Assessment):
+        return {name: getattr(outcome, name) for name in _ASSESSMENT}
+    tables = _tables(outcome.assessment) | {name: getattr(outcome.prices, own) for name, own in _PRICES.items()}
+    tables |= {"costs": outcome.costs.to_frame(), "settlement": outcome.settlement.by_snapshot}
+    tables["settlement_by_unit"] = outcome.settlement.units
+    optional = {"rounds": outcome.rounds, "shortfall": outcome.shortfall, "linearisation": outcome.linearisation}
+    return tables | {name: table for name, table in optional.items() if table is not None and len(table)}
+
+
+def _inert(value: Any) -> Any:
+    """Text that a spreadsheet would run as a formula, behind the apostrophe that marks it as text."""
+    runs = isinstance(value, str) and (value.lstrip()[:1] in ("=", "+", "-", "@") or value[:1] in ("\t", "\r"))
+    return f"'{value}" if runs else value
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    """Write UTF-8 with a byte-order mark, which Excel needs, and with no cell that is a formula."""
+    named = any(name is not None for name in table.index.names)
+    body = table.set_axis(range(table.shape[1]), axis=1)
+    heads = [*(table.index.names if named else ()), *table.columns]
+    if named:
+        body = pd.concat([table.index.to_frame(index=False), body.reset_index(drop=True)], axis=1, ignore_index=True)
+    for column in body.select_dtypes(exclude=["number", "bool", "datetime"]):
+        body[column] = body[column].map(_inert)
+    body.to_csv(path, index=False, header=[_inert(head) for head in heads], encoding="utf-8-sig")

@@ -1,0 +1,177 @@
+"""One self-contained HTML page for a result, an assessment or a study."""
+
+from __future__ import annotations
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+import pypsa
+from matplotlib.figure import Figure
+
+from pypsa_rocof.assessment import Assessment
+from pypsa_rocof.assessment.modes import island_modes
+from pypsa_rocof.report import plots
+from pypsa_rocof.settings import Settings
+from pypsa_rocof.solving.result import Result
+
+_WORST_TRIPS = 12
+_TRIP_HEADS = {"scenario": "Scenario", "snapshot": "Snapshot", "unit": "Unit lost", "mw": "MW", "bus": "Worst bus"}
+_TRIP_HEADS |= {"time": "After (s)", "rocof": "RoCoF (Hz/s)", "limit": "Limit", "coi": "Centre", "two_mode": "Two-mode"}
+_STUDY_HEADS = {"model": "Model", "share": "Share", "price": "Price", "budget": "Budget", "status": "Status"}
+_STUDY_HEADS |= {"cost": "Cost", "worst_rocof": "Worst RoCoF (Hz/s)", "violations": "Trips over the limit"}
+_STUDY_HEADS |= {"inertia": "Inertia (MWs)", "virtual_inertia": "Virtual (MWs)", "nodal_price": "Mean price"}
+_SETTING_UNITS = {"frequency": "Hz", "rocof_limit": "Hz/s", "window": "s", "damping": "1/s", "min_inertia": "MWs"}
+_SETTING_UNITS |= {"transient_time": "s", "reserve_duration": "h", "penalty": "per MW per hour"}
+
+
+@dataclass
+class _Section:
+    title: str
+    lead: str = ""
+    tables: list[dict[str, Any]] = field(default_factory=list)
+    figures: list[tuple[str, str]] = field(default_factory=list)
+
+
+def _table(frame: pd.DataFrame, heads: Mapping[str, str] | None = None, alarms: Any = None) -> dict[str, Any]:
+    if heads is not None:
+        frame = frame[[name for name in heads if name in frame]].rename(columns=heads)
+    columns, numeric = (
+        [],
+        [pd.api.types.is_float_dtype(kind) or pd.api.types.is_integer_dtype(kind) for kind in frame.dtypes],
+    )
+    for (_, values), is_number in zip(frame.items(), numeric, strict=True):
+        if is_number:
+            known = values[np.isfinite(values)]
+            top = known.abs().max()
+            digits = 0 if top >= 1000 or (known == known.round()).all() else 1 if top >= 20 else 3
+            columns.append(["" if pd.isna(v) else "∞" if np.isinf(v) else f"{v:,.{digits}f}" for v in values])
+        else:
+            columns.append([f"{v:%Y-%m-%d %H:%M}" if isinstance(v, pd.Timestamp) else str(v) for v in values])
+    marked = [False] * len(frame) if alarms is None else list(alarms)
+    return {
+        "heads": list(frame.columns),
+        "numeric": numeric,
+        "rows": list(zip(*columns, strict=True)),
+        "alarms": marked,
+    }
+
+
+def _amounts(values: pd.Series, head: str) -> dict[str, Any]:
+    names = [str(name).replace("_", " ").capitalize() for name in values.index]
+    return _table(pd.DataFrame({head: names, "Amount": values.to_numpy(float)}))
+
+
+def _picture(draw: Callable[..., Any], height: float = 3.3) -> str:
+    figure, buffer = Figure(figsize=(8.6, height), layout="constrained"), io.BytesIO()
+    draw(ax=figure.subplots())
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables still show such a name in full
+        figure.savefig(buffer, format="png", dpi=130)
+    return base64.b64encode(buffer.getvalue()).decode()
+
+
+def _settings(security: Settings) -> _Section:
+    rows = []
+    for name in (entry.name for entry in fields(security)):
+        value = getattr(security, name)
+        if isinstance(value, pd.Series):
+            value = f"a series from {value.min():g} to {value.max():g}"
+        rows.append((name, "none" if value is None else f"{value} {_SETTING_UNITS.get(name, '')}"[:400]))
+    return _Section("Settings", tables=[_table(pd.DataFrame(rows, columns=["Setting", "Value"]))])
+
+
+def _render(n: pypsa.Network, **content: Any) -> str:
+    template = (Path(__file__).parent / "page.html.j2").read_text(encoding="utf-8")
+    title = f"Frequency security of {n.name or 'the network'}"
+    return (
+        jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+        .from_string(template)
+        .render(title=title, **content)
+    )
+
+
+def schedule_report(n: pypsa.Network, outcome: Result | Assessment) -> str:
+    """The verdict, the worst trips, the cost, plots and settings."""
+    result, check = (outcome, outcome.assessment) if isinstance(outcome, Result) else (None, outcome)
+    short = result is not None and len(result.shortfall) > 0
+    verdict, tone = ("Secure by the machine model", "good") if check.secure else ("Not secure", "bad")
+    if check.secure and short:
+        verdict, tone = "Within the RoCoF limit, but other rules are missed", "bad"
+    elif check.secure and check.fractional:
+        verdict, tone = "Within the limit, with fractional statuses", "plain"
+    elif check.trips.empty and check.violations.empty:
+        verdict, tone = "No trip to check", "bad" if short else "plain"
+    lines = [str(check).removeprefix("NOT SECURE: ").removeprefix("Secure by the machine model: ")]
+    lines[0] = lines[0][:1].upper() + lines[0][1:]
+
+    worst = check.trips.loc[(check.trips["rocof"] / check.trips["limit"]).nlargest(_WORST_TRIPS).index]
+    lead = "Centre is the centre-of-inertia figure and Two-mode is the Fiedler formula's, both in Hz/s."
+    over = np.arange(len(worst)) < len(check.violations) - len(check.no_machine)
+    sections = [_Section("Worst trips", lead, [_table(worst, _TRIP_HEADS, over)])]
+    if result is not None:
+        if short:
+            sections.append(_Section("Missed soft limits", "The first 50.", [_table(result.shortfall.head(50))]))
+        gap = (
+            "No valid lower bound is known."
+            if pd.isna(result.gap)
+            else f"The gap to a valid lower bound is {result.gap:.2%}."
+        )
+        if result.security.model_name == "machine" and result.gap > 0.001:
+            gap += " That bound leaves out the locational limits, so it overstates what a better schedule could save."
+        lines.append(f"The '{result.security.model_name}' schedule costs {result.cost:,.0f}.")
+        costs = pd.concat([result.costs[result.costs != 0], pd.Series({"total": result.cost})])
+        money = result.settlement.totals
+        sections.append(
+            _Section("Cost", gap, [_amounts(costs, "Kind"), _amounts(money[money.abs() > 1e-6], "Settlement")])
+        )
+
+    index = check.rocof.index
+    snapshots = index.droplevel(0).unique() if n.has_scenarios else index
+    tall = 1.4 + 0.125 * min(max(check.rocof.shape[1], 8), 60)
+    figures = [
+        ("Worst RoCoF in each snapshot", _picture(partial(plots.worst_rocof, check))),
+        ("RoCoF of every trip", _picture(partial(plots.worst_rocof, check, by_unit=True), tall)),
+        ("Inertia", _picture(partial(plots.inertia, check))),
+        ("Commitment", _picture(partial(plots.commitment, n, check.security, snapshots=snapshots), tall)),
+    ]
+    for kind in ("nodal", "inertia"):
+        if result is not None and getattr(result.prices, kind).abs().max(axis=None) > 0:
+            figures.append((f"{kind.capitalize()} price", _picture(partial(plots.prices, result.prices, kind))))
+    modes = [found for found in island_modes(n) if len(found.laplacian) > 1] if len(n.buses) <= 3000 else []
+    if modes:
+        largest = max(modes, key=lambda found: len(found.shapes))
+        figures.append(("Fiedler mode", _picture(partial(plots.fiedler_map, n, largest), 5.2)))
+    sections += [_Section("Plots", figures=figures), _settings(check.security)]
+    notes = [note for note in outcome.notes if str(check) not in note]
+    return _render(n, verdict=verdict, tone=tone, lines=lines, notes=notes, sections=sections)
+
+
+def study_report(n: pypsa.Network, table: pd.DataFrame, security: Settings | None) -> str:
+    """The points of a study, and its curves."""
+    rows = table.reset_index() if "model" not in table else table
+    secure, missing = rows["secure"].astype(bool), rows["cost"].isna()
+    failing = rows["violations"] > 0
+    lines = [f"{failing.sum()} have a trip over the limit, and {missing.sum()} have no schedule."]
+    if (~secure & ~missing & ~failing).any():
+        lines.append(f"{(~secure & ~missing & ~failing).sum()} have no trip to check.")
+    labels = (
+        rows[[name for name in ("model", "share", "price", "budget") if name in rows]]
+        .astype(str)
+        .agg(", ".join, axis=1)
+    )
+    notes = [f"{label}: {message}" for label, message in zip(labels[missing], rows["message"][missing], strict=True)]
+    shown = {"cost": "Cost", "worst_rocof": "Worst RoCoF", "inertia": "Inertia", "virtual_inertia": "Virtual inertia"}
+    figures = [(title, _picture(partial(plots.study, rows, y=y))) for y, title in shown.items() if rows[y].max() > 0]
+    sections = [_Section("Points", tables=[_table(rows, _STUDY_HEADS, ~secure)]), _Section("Plots", figures=figures)]
+    sections += [] if security is None else [_settings(security)]
+    verdict = f"{secure.sum()} of {len(rows)} points are secure by the machine model"
+    return _render(n, verdict=verdict, tone="plain", lines=lines, notes=notes, sections=sections)

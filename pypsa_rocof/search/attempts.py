@@ -1,0 +1,111 @@
+"""Making a commitment secure, and keeping the best schedule that the ``machine`` loop has so far."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Collection
+
+import numpy as np
+from scipy.ndimage import binary_dilation
+
+from pypsa_rocof.constraints.formulation import Formulation
+from pypsa_rocof.engines.engine import FAILED, Engine, Outcome, relative_gap
+from pypsa_rocof.search import tuning
+from pypsa_rocof.search.caps import Caps, Point
+from pypsa_rocof.search.commitment import Round, is_large
+from pypsa_rocof.search.pool import CutPool
+
+logger = logging.getLogger(__name__)
+
+
+class Attempts:
+    """What the steps of the loop share. Only :meth:`redispatch` ever sets ``best``."""
+
+    def __init__(self, engine: Engine, formulation: Formulation, groups: Collection[int]) -> None:
+        self.engine, self.caps = engine, Caps(formulation)
+        self.pool = CutPool(engine, self.caps, groups)
+        self.best = Outcome(FAILED, "no round was run")  # the cheapest schedule that breaks no cap
+        self.last = Outcome(FAILED, "")  # the latest commitment that was tried, secure or not
+        self.rounds: list[Round] = []
+        # Whether on-or-off decisions settle the synchronous inertia, and whether they settle every cap.
+        self.switched = bool(len(engine.integers)) and all(map(self.caps.discrete, self.caps.grids))
+        self.discrete = self.switched and self.caps.no_virtual_inertia() is None
+
+    def within_gap_of(self, cost: float) -> bool:
+        """Whether there is a secure schedule that costs little enough more."""
+        return self.best.found and relative_gap(self.best.cost, cost) <= self.engine.gap
+
+    def point_of(self, commitment: Outcome) -> Point:
+        """The caps at a commitment, without the solver's rounding in its statuses."""
+        x, integers = commitment.x.copy(), self.engine.integers
+        x[integers] = np.round(x[integers])
+        return self.caps.point(x)
+
+    def record(self, stage: str, cost: float, point: Point, cuts: int) -> None:
+        """Note a round, and log it."""
+        worst = self.caps.worst(point)
+        self.rounds.append(Round(stage, cost, worst, cuts))
+        number = len(self.rounds)
+        logger.info("Round %d, %s: cost %s, worst RoCoF %.4f Hz/s, %d cuts", number, stage, f"{cost:,.0f}", worst, cuts)
+
+    def try_commitment(self, stage: str, commitment: Outcome, repairs: int | None = None) -> bool:
+        """Cut at a commitment and re-dispatch it. Say whether another round has nothing to gain."""
+        point, before = self.point_of(commitment), self.best
+        repairs = tuning.REPAIRS if repairs is None else repairs
+        cuts = self.pool.cut(point, tuning.BROKEN_CAP)
+        self.record(stage, commitment.cost, point, cuts)
+        if not self.discrete:  # the cuts stay in force during the re-dispatch
+            self.pool.anchor(point)
+        if self.redispatch(commitment, point):
+            if self.best is not before:
+                self.pool.anchor(self.caps.point(self.best.x))
+        elif cuts and repairs and is_large(self.engine):
+            self._repair(point, repairs - 1)
+        return self.within_gap_of(commitment.cost) or not cuts
+
+    def redispatch(self, commitment: Outcome, point: Point) -> bool:
+        """With the commitment fixed, hold every trip under its cap if that can be done.
+
+        One round does it where the commitment settles the caps. Continuous inertia moves them, and takes more.
+        """
+        engine, caps, secure = self.engine, self.caps, False
+        self.last = commitment
+        own_rows: list[int] = []
+        wanted = (point.loss > tuning.NEAR_CAP_IN_DISPATCH * point.cap) & (caps.largest > point.cap)
+        for attempt in range(tuning.DISPATCH_ROUNDS):
+            # Tangents approach a curved cap from outside and never reach it, so later ones aim a little inside.
+            inset = 0.0 if self.discrete or not attempt else min(tuning.FIRST_INSET * 2.0**attempt, tuning.LAST_INSET)
+            for grid in caps.grids:
+                own_rows += self.pool.add(caps.tangents(grid, point, wanted, inset))
+                survivors = caps.survivors(grid, point)
+                own_rows += [] if survivors is None else [engine.add(survivors)]
+            outcome = engine.dispatch(own_rows + ([] if self.discrete else self.pool.cuts), commitment.x)
+            if not outcome.found:
+                break
+            point = caps.point(outcome.x)
+            wanted = point.broken
+            no_machine_left = (point.cap == 0).any() and caps.system.settings.penalty is None
+            secure = not (wanted & (point.cap > 0)).any() and not no_machine_left
+            if secure:
+                self.record("re-dispatch", outcome.cost, point, 0)
+                self.best = outcome if outcome.cost < self.best.cost else self.best
+            if secure or (no_machine_left and self.discrete):
+                break
+        engine.forget(own_rows)
+        return secure
+
+    def _repair(self, point: Point, repairs: int) -> None:
+        """Commit again, but only around the steps where a cap is broken, and aim inside those caps this time."""
+        engine, caps, broken = self.engine, self.caps, point.broken
+        inside: list[int] = []
+        for grid in caps.grids:
+            inside += self.pool.add(caps.tangents(grid, point, broken, tuning.REPAIR_INSET))
+        for reach in tuning.REPAIR_REACH:
+            far_steps = ~binary_dilation(broken.any(axis=1), iterations=reach)
+            kept = np.intersect1d(caps.formulation.online.status.labels[far_steps, :, 0], engine.integers)
+            found = engine.commit(self.pool.groups + inside, fixed=(kept, point.x[kept]), nodes=tuning.SHORT_SEARCH)
+            if found.found:
+                break
+        engine.forget(inside)
+        if found.found and found.cost < self.best.cost:
+            self.try_commitment("repair", found, repairs)

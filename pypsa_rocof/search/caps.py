@@ -1,0 +1,229 @@
+"""The cap on each trip at a point of the optimisation, and rows that hold a trip under it.
+
+A trip's cap is the MW at which its RoCoF reaches the limit. It depends on the MVA that is left online at each source.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pypsa_rocof.assessment.judge import Running
+from pypsa_rocof.assessment.physics import judge_for
+from pypsa_rocof.constraints.formulation import Formulation
+from pypsa_rocof.constraints.presence import LEAST_MVA
+from pypsa_rocof.constraints.rocof import magnitudes
+from pypsa_rocof.constraints.rows import Affine
+from pypsa_rocof.dynamics.swing import peaks
+from pypsa_rocof.engines.matrix import Rows
+from pypsa_rocof.grid.reduction import MachineGrid
+from pypsa_rocof.search import tuning
+from pypsa_rocof.support.arrays import Flags, Floats, Ints
+
+_NOISE = 1e-6  # MW or MVA
+_UNBOUNDED_MVA = 1e4  # stands for the size of a source that has no limit
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A solution as the judge sees it. All but ``x`` and ``online_mva`` (step x source) are step x trip."""
+
+    x: Floats
+    online_mva: Floats
+    lost_mva: Floats
+    loss: Floats  # the magnitude, MW
+    excused: Floats  # by the penalty, MW
+    on: Floats  # the status of the unit that trips
+    cap: Floats  # MW; infinite where nothing trips, 0 where no machine would be left
+
+    @property
+    def broken(self) -> Flags:
+        """Where a loss is over its cap. This is the loop's one test of security."""
+        return self.loss - self.excused > self.cap * (1 + tuning.BROKEN_CAP) + 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Tangents:
+    """Rows |loss| <= intercept + slopes . (MVA left after the trip), in one area."""
+
+    grid: MachineGrid
+    step: Ints
+    trip: Ints  # positions among the area's trips
+    intercept: Floats
+    slopes: Floats  # row x the area's sources, MW per MVA
+
+    def __len__(self) -> int:
+        return len(self.step)
+
+    def __getitem__(self, rows: Flags | Ints) -> Tangents:
+        return Tangents(self.grid, self.step[rows], self.trip[rows], self.intercept[rows], self.slopes[rows])
+
+    @property
+    def cells(self) -> tuple[Ints, Ints]:
+        """The rows' places in the step x trip arrays."""
+        return self.step, self.grid.area.trips[self.trip]
+
+    @property
+    def sources(self) -> tuple[Ints, ...]:
+        """The places of ``slopes`` in the step x source arrays."""
+        return np.ix_(self.step, self.grid.area.sources)
+
+    @property
+    def slope_of_lost(self) -> Floats:
+        """By row: the slope for the unit that trips, whose MVA is online before the trip but not after."""
+        return self.slopes[np.arange(len(self)), self.grid.trip_source[self.trip]] * self.grid.is_source[self.trip]
+
+
+@dataclass(frozen=True, eq=False)
+class Added:
+    """Tangents in the engine, kept for their duals. A tangent gives two rows if its trip can go either way."""
+
+    tangents: Tangents
+    origin: Ints  # by row: its tangent
+
+
+class Caps:
+    """Asks the judges for caps, and turns those into rows over the model's variables."""
+
+    def __init__(self, formulation: Formulation) -> None:
+        self.formulation = formulation
+        self.system = system = formulation.system
+        self.grids = [MachineGrid(system, area) for area in system.areas if len(area.trips) and len(area.sources)]
+        self.judges = [judge_for(grid) for grid in self.grids]
+        self.largest = system.trips.largest
+        self.directions = [(loss, possible) for _, loss, possible in magnitudes(system, formulation.online)]
+
+    def point(self, x: Floats) -> Point:
+        """Work out the exact cap of every trip that happens at ``x``."""
+        model = self.formulation
+        online_mva, lost_mva = model.source_mva.value(x), model.online.lost_mva.value(x)
+        loss = np.maximum.reduce([np.where(possible, mw.value(x), 0.0) for mw, possible in self.directions])
+        for values in (online_mva, lost_mva, loss):
+            values[values < _NOISE] = 0.0
+        cap = np.full(loss.shape, np.inf)
+        for judge in self.judges:
+            area = judge.grid.area
+            block = np.ix_(area.steps, area.trips)
+            happens = (loss[block] > 0) | ((lost_mva[block] > 0) & area.supplies)
+            per_mw = judge.judge(Running(online_mva, lost_mva, loss), happens).per_mw
+            cap[block] = np.where(happens, area.limit / np.maximum(per_mw, 1e-30), np.inf)
+        return Point(x, online_mva, lost_mva, loss, model.rocof_short.value(x), model.online.on.value(x), cap)
+
+    def worst(self, point: Point) -> float:
+        """The largest RoCoF at a point, Hz/s."""
+        ratio = np.divide(point.loss, point.cap, out=np.full(point.cap.shape, np.inf), where=point.cap > 0)
+        return float((ratio * self.system.at_trips(self.system.limit)).max(initial=0.0))
+
+    def tangents(self, grid: MachineGrid, point: Point, wanted: Flags, inset: float = 0.0) -> Tangents:
+        """The tangent of the cap at ``point`` for the ``wanted`` trips of an area, lowered by ``inset`` of the cap."""
+        area, sources = grid.area, self.system.sources
+        block = np.ix_(area.steps, area.trips)
+        row, trip = np.nonzero(wanted[block] & (point.cap[block] > 0) & np.isfinite(point.cap[block]))
+        step, slopes, intercept = area.steps[row], np.zeros((len(row), len(area.sources))), np.zeros(len(row))
+        for now in np.unique(step):
+            rows = np.flatnonzero(step == now)
+            case = grid.case(now, point.online_mva[now], point.lost_mva[now], trip[rows])
+            found = peaks(grid.reduced, case, grid.measurement(), gradient=True)
+            # cap = limit / per_mw, so d cap = -(cap / per_mw) d per_mw. A source's admittance is its MVA / x.
+            cap, is_machine = area.limit / found.per_mw, sources.constant[now, area.sources] > 0
+            per_admittance = found.gradient * (-cap / found.per_mw)[:, None] * is_machine
+            slopes[rows] = per_admittance / sources.reactance[now, area.sources]
+            # The line must pass through the cap at the admittances that are left after the trip.
+            tripped = per_admittance[np.arange(len(rows)), case.trip_machine] * case.lost
+            intercept[rows] = cap - per_admittance @ case.admittance + tripped
+        return Tangents(grid, step, trip, intercept - inset * point.cap[step, area.trips[trip]], slopes)
+
+    def room(self, cuts: Tangents, point: Point) -> Floats:
+        """The loss that each row allows at a point, were its unit wholly on."""
+        from_all = (cuts.slopes * point.online_mva[cuts.sources]).sum(axis=1)
+        return cuts.intercept + from_all - cuts.slope_of_lost * point.lost_mva[cuts.cells]
+
+    def released(self, cuts: Tangents) -> Floats:
+        """What each row adds for a unit that is off, so that slopes below zero cannot bind it."""
+        most_mva = np.minimum(self.system.most_mva[cuts.sources], _UNBOUNDED_MVA)
+        return (np.maximum(-cuts.slopes, 0.0) * most_mva).sum(axis=1)
+
+    def rows(self, cuts: Tangents) -> tuple[Rows, Ints]:
+        """The rows of some tangents, and for each row the tangent that it came from.
+
+        The intercept counts by the status of the unit that trips: one that is off must not ask for inertia.
+        """
+        model, cells, released = self.formulation, cuts.cells, self.released(cuts)
+        from_all = (model.source_mva[cuts.sources] * cuts.slopes).total()
+        room = from_all - model.online.lost_mva.cells(*cells) * cuts.slope_of_lost[:, None] + released[:, None]
+        return self._loss_within(cells, room + model.online.on.cells(*cells) * (cuts.intercept - released)[:, None])
+
+    def survivors(self, grid: MachineGrid, point: Point) -> Rows | None:
+        """Rows that keep a second machine online wherever a trip at ``point`` would leave none.
+
+        No tangent can say that, as the cap is 0 there. A unit that needs the row in one step gets it in all.
+        """
+        model, area = self.formulation, grid.area
+        block = np.ix_(area.steps, area.trips)
+        leaves_none = point.cap[block] == 0
+        if not leaves_none.any() or self.system.settings.penalty is not None:
+            return None
+        row, trip = np.nonzero(leaves_none | (leaves_none.any(axis=0) & model.online.switched[block] & area.supplies))
+        cells = (area.steps[row], area.trips[trip])
+        mva_left = model.source_mva[np.ix_(cells[0], area.sources)].total() - model.online.lost_mva.cells(*cells)
+        return Rows.at_most_zero(model.online.on.cells(*cells) * LEAST_MVA - mva_left)
+
+    def discrete(self, grid: MachineGrid) -> bool:
+        """Whether the area's synchronous inertia is settled by on-or-off decisions alone."""
+        units = self.system.units
+        sources = grid.area.sources[grid.area.sources < len(units)]
+        block = np.ix_(grid.area.steps, sources)
+        plain = (units.by_status[sources] & ~units.modular[block]) | units.must_run[block] | ~units.machine[block]
+        return bool(plain.all() and not units.extendable[sources].any())
+
+    def no_virtual_inertia(self) -> Rows | None:
+        """Rows that forbid virtual inertia, if there is any to forbid."""
+        virtual = self.formulation.source_mva[:, self.system.sources.first_virtual :]
+        return Rows.at_most_zero(virtual.total()) if virtual.labels.size else None
+
+    def proven_rows(self, point: Point) -> Iterator[Rows]:
+        """Rows that cut off an insecure point, and no secure schedule of :meth:`discrete` areas."""
+        can_break = np.isfinite(point.cap) & (self.largest > point.cap) & point.broken.any()
+        for grid in self.grids:
+            for rows in (self._caps_of_commitments(grid, point, can_break), self.survivors(grid, point)):
+                if rows is not None:
+                    yield rows
+
+    def _caps_of_commitments(self, grid: MachineGrid, point: Point, wanted: Flags) -> Rows | None:
+        """Rows |loss| <= cap + M x (statuses that differ from the point's), where M lifts the cap to the largest loss.
+
+        Each says nothing of other commitments, but holds in every step that has the same machines.
+        """
+        model, area, sources = self.formulation, grid.area, self.system.sources
+        machines = area.sources[area.sources < sources.first_virtual]
+        by_machine, by_trip = np.ix_(area.steps, machines), np.ix_(area.steps, area.trips)
+        mva = model.source_mva[by_machine]
+        mva_per_status = mva.factors.sum(axis=2)
+        machine_data = [mva_per_status, mva.constant, sources.constant[by_machine], sources.reactance[by_machine]]
+        step_data = np.hstack([*machine_data, self.system.trips.partner_weight[by_trip]])
+        fleet = np.unique(step_data, axis=0, return_inverse=True)[1].ravel()  # by step: equal for the same machines
+        is_on = point.online_mva[by_machine] > 0
+        # One example of each fleet, commitment and trip is enough.
+        examples = {(fleet[row], is_on[row].tobytes(), trip): row for row, trip in np.argwhere(wanted[by_trip])}
+        if not examples:
+            return None
+        example_row, example_trip = np.array(list(examples.values())), np.array([key[2] for key in examples])
+        example, row = np.nonzero(fleet[example_row, None] == fleet)
+        cells = (area.steps[row], area.trips[example_trip[example]])
+        cap = point.cap[area.steps[example_row[example]], cells[1]]
+        has_status = (mva_per_status > 0)[row]
+        was_on = is_on[example_row[example]] & has_status
+        status = model.online.status[np.ix_(cells[0], machines)]
+        differing = (status * (has_status * np.where(was_on, -1.0, 1.0)) + was_on).total()  # 1 - u if it was on, else u
+        lift = np.maximum(self.largest[cells] - cap, 0.0)
+        return self._loss_within(cells, differing * lift[:, None] + cap[:, None])[0]
+
+    def _loss_within(self, cells: tuple[Ints, Ints], room: Affine) -> tuple[Rows, Ints]:
+        """|loss| <= room, as a row for each direction that the trip can take; and the cell of each row."""
+        room = room + self.formulation.rocof_short.cells(*cells)
+        (infeed, may_fall), (demand, may_rise) = self.directions
+        both = infeed.cells(*cells).beside(demand.cells(*cells))
+        origin, direction = np.nonzero(np.column_stack([may_fall[cells], may_rise[cells]]))
+        return Rows.at_most_zero(both[origin[:, None], direction[:, None]] - room[origin]), origin

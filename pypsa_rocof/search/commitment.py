@@ -1,0 +1,133 @@
+"""The search for a commitment: a start from the rounded relaxation, then branch and bound."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pypsa_rocof.constraints.formulation import Formulation
+from pypsa_rocof.engines.engine import FAILED, OPTIMAL, STOPPED, Engine, Fixed, Outcome, relative_gap
+from pypsa_rocof.search import tuning
+from pypsa_rocof.search.caps import Added
+from pypsa_rocof.search.lifting import Lifting
+
+logger = logging.getLogger(__name__)
+
+
+class Round(NamedTuple):
+    """A row of ``Result.rounds``."""
+
+    stage: str
+    cost: float
+    worst: float
+    cuts: int
+
+
+@dataclass(eq=False)
+class Search:
+    """How a search ended. ``best`` is the priced schedule, or says why there is none."""
+
+    best: Outcome
+    bound: float = -np.inf  # valid for the problem that was asked
+    mip_gap: float = 0.0  # of the last mixed-integer solve
+    stopped: str = ""  # the limit that ended it before the gap was reached
+    rounds: list[Round] = field(default_factory=list)
+    tangents: dict[int, Added] = field(default_factory=dict)  # by group: what is behind the extra duals of ``best``
+
+
+def is_large(engine: Engine) -> bool:
+    """Whether a start is worth looking for."""
+    return engine.tunable and len(engine.integers) > tuning.SMALL_MODEL
+
+
+def dive(engine: Engine, formulation: Formulation, groups: Collection[int], relaxed: Outcome) -> Outcome:
+    """A good commitment, quickly. Its bound is that of the relaxation.
+
+    Large units are rounded one at a time, and once little is fractional a short search settles the rest. If that costs
+    much, the rounding is carried to the end; and if that does too, the search may start units that were left off.
+    """
+    point, fixed = _round_units(
+        engine, formulation, groups, relaxed, (np.zeros(0, int), np.zeros(0)), tuning.FEW_FRACTIONAL
+    )
+    values = point.x[engine.integers]
+    whole, labels = np.abs(values - np.round(values)) < 1e-6, engine.integers
+    found = engine.commit(groups, fixed=(labels[whole], np.round(values[whole])), nodes=tuning.SHORT_SEARCH)
+    if not found.found or relative_gap(found.cost, point.cost) > max(tuning.FAIR_START, engine.gap):
+        further = _round_units(engine, formulation, groups, point, fixed, 0)[0].x[labels]
+        settled = np.abs(further - np.round(further)) < 1e-6
+        other = engine.commit(groups, fixed=(labels[settled], np.round(further[settled])), nodes=tuning.SHORT_SEARCH)
+        found = other if other.cost < found.cost else found
+    if not found.found or relative_gap(found.cost, point.cost) > max(tuning.POOR_START, engine.gap):
+        kept, start = whole & ((values > 0.5) | np.isin(labels, fixed[0])), found.x if found.found else None
+        other = engine.commit(
+            groups, start=start, fixed=(labels[kept], np.round(values[kept])), nodes=tuning.SHORT_SEARCH
+        )
+        found = other if other.cost < found.cost else found
+    return replace(found, bound=relaxed.cost)
+
+
+def _round_units(
+    engine: Engine, formulation: Formulation, groups: Collection[int], point: Outcome, fixed: Fixed, until: int
+) -> tuple[Outcome, Fixed]:
+    """Round the largest fractional unit over the whole horizon, the cheapest of three ways, and solve again."""
+    labels = formulation.online.status.labels[..., 0]
+    labels = np.where(np.isin(labels, engine.integers), labels, -1)
+    size = np.minimum(formulation.system.units.most_mva.max(axis=0), 1e9) + 1
+    for _ in range(tuning.MOST_ROUNDED):
+        status = np.where(labels >= 0, point.x[labels], 0.0)
+        fractional = (np.abs(status - np.round(status)) > 1e-6).sum(axis=0)
+        if fractional.sum() <= until:
+            break
+        unit = int(np.argmax(np.where(fractional > 0, size + 1e-6 * fractional, 0.0)))
+        active = labels[:, unit] >= 0
+        ways = np.unique([np.floor(status[active, unit] + lift) for lift in (0.98, 0.5, 0.1)], axis=0) + 0.0
+        trials = [(np.r_[fixed[0], labels[active, unit]], np.r_[fixed[1], way]) for way in ways]
+        outcome, trial = min(((engine.relax(groups, trial), trial) for trial in trials), key=lambda pair: pair[0].cost)
+        if not outcome.found:
+            break
+        point, fixed = outcome, trial
+    return point, fixed
+
+
+def commit(engine: Engine, formulation: Formulation, groups: Collection[int]) -> Outcome:
+    """The cheapest commitment, to the engine's gap."""
+    if not is_large(engine):
+        return engine.commit(groups)
+    relaxed, lifted = Lifting(engine, formulation).tighten(groups)
+    if not relaxed.found:
+        return relaxed
+    groups = [*groups, *lifted]
+    start = dive(engine, formulation, groups, relaxed)
+    if not start.found:
+        return engine.commit(groups)
+    if relative_gap(start.cost, relaxed.cost) <= engine.gap:
+        return replace(start, status=OPTIMAL)
+    logger.info("A first schedule costs %s; none can cost less than %s.", f"{start.cost:,.0f}", f"{relaxed.cost:,.0f}")
+    found = engine.commit(groups, start=start.x)
+    if not found.found or found.cost > start.cost:
+        found = replace(start, status=found.status if found.found else STOPPED, bound=found.bound)
+    return replace(found, bound=max(found.bound, relaxed.cost))
+
+
+def _stopped_by(engine: Engine, outcome: Outcome) -> str:
+    return (engine.limit or f"the solver ('{outcome.detail}')") if outcome.status == STOPPED else ""
+
+
+def search_once(engine: Engine, formulation: Formulation, groups: Collection[int]) -> Search:
+    """Solve one of the paper's models: commit, then fix the commitment and solve again for prices."""
+    if not len(engine.integers):
+        best = engine.relax(groups)
+        gap = relative_gap(best.cost, best.bound) if best.found else 0.0
+        return Search(best, best.bound, gap, _stopped_by(engine, best))
+    found = commit(engine, formulation, groups)
+    if not found.found:
+        return Search(found)
+    best = engine.dispatch((), found.x)
+    if not best.found:
+        detail = f"{best.detail} once the commitment was rounded, which points to badly scaled data"
+        return Search(Outcome(FAILED, detail))
+    return Search(best, found.bound, relative_gap(best.cost, found.bound), _stopped_by(engine, found))

@@ -1,0 +1,140 @@
+"""Cuts that tighten the relaxation and remove no schedule with whole statuses.
+
+A trip is covered by a sum of parts: the others' reserve, or their inertia. If unit g is on, each part is at most its
+top, and if g is off, nothing is lost. So the loss is also at most the sum of min(part, top x u_g). The relaxation
+breaks that whenever it runs a large unit at a fractional status against the full help of all the others.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pypsa_rocof.constraints.formulation import Formulation
+from pypsa_rocof.constraints.rocof import centre_cap, centre_weight
+from pypsa_rocof.constraints.rows import Affine
+from pypsa_rocof.engines.engine import Engine, Outcome
+from pypsa_rocof.engines.matrix import Rows
+from pypsa_rocof.grid.units import times
+from pypsa_rocof.search import tuning
+from pypsa_rocof.search.caps import Tangents
+from pypsa_rocof.support.arrays import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class _Covers:
+    """Rows need <= intercept x u + the sum of weights x parts. ``tops`` bounds each part."""
+
+    step: Ints
+    trip: Ints
+    need: Affine
+    intercept: Floats
+    weights: Floats
+    parts: Affine
+    tops: Floats
+
+
+class Lifting:
+    """Finds the broken cuts at a solution of the relaxation."""
+
+    def __init__(self, engine: Engine, formulation: Formulation) -> None:
+        self.engine, self.formulation = engine, formulation
+        system, units = formulation.system, formulation.system.units
+        self.most_reserve = np.minimum(
+            units.reserve_max, times(units.high - units.low * units.by_status, units.p_nom_max)
+        )
+        self.most_reserve = np.where(units.low < 0, units.reserve_max, self.most_reserve)
+        self.centre_weight = centre_weight(system)
+        whole = np.isin(formulation.online.on.labels, engine.integers).any(axis=2)  # not so if it is linearised
+        self.eligible = whole & (system.trips.least == 0) & (system.trips.partner_weight == 0)
+
+    def tighten(self, groups: Collection[int], tangents: Sequence[Tangents] = ()) -> tuple[Outcome, list[int]]:
+        """Solve the relaxation, cutting until that stops paying. Return it with the cuts that still matter."""
+        engine = self.engine
+        added: dict[int, Rows] = {}
+        relaxed = engine.relax(groups)
+        for _ in range(tuning.LIFTING_ROUNDS):
+            if not relaxed.found:
+                break
+            known = len(added)
+            for covers in self._covers(relaxed.x, tangents):
+                rows = self._broken(covers, relaxed.x)
+                if len(rows.upper):
+                    added[engine.add(rows)] = rows
+            if len(added) == known:
+                break
+            before, relaxed = relaxed.cost, engine.relax([*groups, *added])
+            if relaxed.cost - before < tuning.WORTHWHILE_LIFT * abs(before):
+                break
+        if not relaxed.found:
+            return relaxed, list(added)
+        x = np.nan_to_num(relaxed.x)
+        tight = {
+            g: rows.upper - (rows.factors * x[rows.labels]).sum(axis=1) < tuning.LIFTED_SLACK_MW
+            for g, rows in added.items()
+        }
+        engine.thin(tight)
+        return relaxed, [group for group, rows in tight.items() if rows.any()]
+
+    def _covers(self, x: Floats, tangents: Sequence[Tangents]) -> Iterator[_Covers]:
+        model, system = self.formulation, self.formulation.system
+        trips, units, on = system.trips, system.units, model.online.on.value(x)
+        partly = self.eligible & (on > 1e-4) & (on < 1 - 1e-4)
+        step: Ints
+        trip: Ints
+        step, trip = np.nonzero(partly)
+        rows, tripping, share = np.arange(len(step)), trips.unit[trip], trips.share[step, trip]
+        loss, same_island = model.online.loss.cells(step, trip), system.island[step] == trips.island[step, trip, None]
+        if system.settings.reserve:
+            weights = same_island[:, : len(units)] * 1.0
+            weights[rows, tripping] -= share
+            need = loss - model.reserve.short.cells(step, trip)
+            yield _Covers(
+                step, trip, need, np.zeros(len(step)), weights, model.reserve.held[step], self.most_reserve[step]
+            )
+
+        pieces = []
+        if model.planes is not None:
+            used = model.planes.used[step, trip]
+            pieces = [
+                (model.planes.values[step, trip, k] * used[:, [k]]).T for k in range(used.shape[1]) if used[:, k].any()
+            ]
+        elif system.settings.model_name != "none":
+            slope = centre_cap(system)[step, trip]
+            pieces = [np.array([self.centre_weight[step, trip], np.zeros(len(step)), slope, slope])]
+        for scale, intercept, total, lost in pieces:
+            weights = same_island * total[:, None]
+            weights[rows, tripping] -= share * lost
+            need = loss * scale[:, None] - model.rocof_short.cells(step, trip)
+            weights = weights * system.sources.constant[step]
+            yield _Covers(step, trip, need, intercept, weights, model.source_mva[step], system.most_mva[step])
+
+        for cuts in tangents:
+            cuts = cuts[partly[cuts.cells]]
+            step, trip = cuts.cells
+            weights = np.zeros((len(step), len(system.sources)))
+            weights[:, cuts.grid.area.sources] = cuts.slopes
+            weights[np.arange(len(step)), trips.unit[trip]] *= 1 - trips.share[step, trip]
+            need = model.online.loss.cells(step, trip) - model.rocof_short.cells(step, trip)
+            yield _Covers(step, trip, need, cuts.intercept, weights, model.source_mva[step], system.most_mva[step])
+
+    def _broken(self, covers: _Covers, x: Floats) -> Rows:
+        status = self.formulation.online.on.cells(covers.step, covers.trip)
+        on, value, bounded = status.value(x), covers.parts.value(x), np.isfinite(covers.tops)
+        tops = np.where(bounded, covers.tops, 0.0)
+        # The product of a part and the status is at most min(part, top u), and at least max(0, part - top (1 - u)).
+        topped = (covers.weights > 0) & bounded & (tops * on < value)
+        shifted = (covers.weights < 0) & bounded & (value > tops * (1 - on))
+        on_part = covers.weights * (((covers.weights > 0) & ~topped) | shifted)
+        shift = (covers.weights * tops * shifted).sum(axis=1, keepdims=True)
+        on_status = covers.intercept[:, None] + (covers.weights * tops * topped).sum(axis=1, keepdims=True) + shift
+        excess = covers.need - (covers.parts * on_part).total() - status * on_status + shift
+        amount = excess.value(x)[:, 0]
+        # Of several rows for one trip and step, the most broken is enough for this round.
+        order = np.argsort(-amount, kind="stable")
+        worst = order[
+            np.unique((covers.step * len(self.formulation.system.trips) + covers.trip)[order], return_index=True)[1]
+        ]
+        return Rows.at_most_zero(excess[worst[amount[worst] > tuning.LIFTED_SLACK_MW]].packed())

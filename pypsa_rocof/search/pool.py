@@ -1,0 +1,134 @@
+"""The extra rows of the ``machine`` loop: which tangents to add, where to copy them, and when to move them."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from pypsa_rocof.constraints.rocof import centre_excess
+from pypsa_rocof.engines.engine import Engine, Outcome
+from pypsa_rocof.engines.matrix import Rows
+from pypsa_rocof.grid.reduction import MachineGrid
+from pypsa_rocof.search import tuning
+from pypsa_rocof.search.caps import Added, Caps, Point, Tangents
+from pypsa_rocof.search.lifting import Lifting
+from pypsa_rocof.support.arrays import Flags, Floats
+
+
+class CutPool:
+    """Groups of rows in the engine, by how far they can be trusted."""
+
+    def __init__(self, engine: Engine, caps: Caps, groups: Collection[int]) -> None:
+        self.engine, self.caps = engine, caps
+        self.valid = list(groups)  # rows that cut off no secure optimum
+        self.strong: list[int] = []  # likewise, but of no use once the statuses are whole
+        self.guides: list[int] = []  # the centre-of-inertia rows in full, where only a share of them is valid
+        self.cuts: list[int] = []
+        self.lifted: list[int] = []  # lifted from the cuts, and as heuristic as they are
+        self.lifting = Lifting(engine, caps.formulation)
+        self.added: dict[int, Added] = {}
+
+    @property
+    def groups(self) -> list[int]:
+        """Every row that a search for a commitment works under."""
+        return self.valid + self.strong + self.guides + self.cuts + self.lifted
+
+    def add_guides(self) -> bool:
+        """Steer by the centre of inertia, and say whether that adds anything.
+
+        Few buses are ever slower than the centre, so these rows spare many tangents. But they can cut off a schedule.
+        """
+        model = self.caps.formulation
+        weight = np.abs(1 + model.system.trips.partner_weight)
+        stronger = weight > self.lifting.centre_weight
+        rows = centre_excess(model.system, model.online, model.inertia.total, model.rocof_short, weight)
+        for _, excess, possible in rows:
+            if (possible & stronger).any():
+                self.guides.append(self.engine.add(Rows.at_most_zero(excess.cells(*np.nonzero(possible & stronger)))))
+        self.lifting.centre_weight = weight
+        return bool(self.guides)
+
+    def drop_guides(self) -> None:
+        """Go on without them, and without what was lifted from them."""
+        self.engine.forget(self.guides + self.lifted)
+        self.guides, self.lifted = [], []
+        self.lifting = Lifting(self.engine, self.caps.formulation)
+
+    def lift(self) -> Outcome:
+        """Solve the relaxation, with the tangents lifted afresh."""
+        self.engine.forget(self.lifted)
+        self.lifted = []
+        relaxed, self.lifted = self.lifting.tighten(self.groups, [self.added[group].tangents for group in self.cuts])
+        return relaxed
+
+    def cut(self, point: Point, tolerance: float) -> int:
+        """Cut off the trips that are over their cap by more than ``tolerance`` of it, and return how many cuts."""
+        count = 0
+        for grid in self.caps.grids:
+            survivors = self.caps.survivors(grid, point)
+            if survivors is not None:
+                self.valid.append(self.engine.add(survivors))
+                count += 1
+            chosen = self._fewest_tangents(grid, point, tolerance)
+            if chosen:
+                names = ("step", "trip", "intercept", "slopes")
+                self.cuts += self.add(Tangents(grid, *(np.concatenate([getattr(c, k) for c in chosen]) for k in names)))
+            count += len(chosen)
+        return count
+
+    def _fewest_tangents(self, grid: MachineGrid, point: Point, tolerance: float) -> list[Tangents]:
+        """Take the most broken tangent with its copies, pass over the trips that those hold, and repeat."""
+        loss = point.loss - point.excused
+        near_cap = loss > tuning.NEAR_CAP * point.cap * np.maximum(point.on, tuning.LEAST_STATUS)
+        candidates, chosen = self.caps.tangents(grid, point, near_cap), []
+        excess = self._excess(candidates, point, loss)
+        while len(candidates) and excess.max() > tolerance:
+            worst = int(excess.argmax())
+            chosen.append(self._copies(candidates, worst, point))
+            everywhere = replace(candidates[np.full(len(excess), worst)], step=candidates.step, trip=candidates.trip)
+            held = self._excess(everywhere, point, loss) >= tuning.MOSTLY_HELD * excess
+            excess[self._alike(candidates, worst)[candidates.step, candidates.trip] & held] = 0.0
+            excess[worst] = 0.0
+        return chosen
+
+    def _excess(self, cuts: Tangents, point: Point, loss: Floats) -> Floats:
+        """By how much of the cap each row is broken. A unit that is partly on gets that part of the intercept."""
+        off = 1 - point.on[cuts.cells]
+        room = self.caps.room(cuts, point) - off * (cuts.intercept - self.caps.released(cuts))
+        return (loss[cuts.cells] - room) / point.cap[cuts.cells]
+
+    def _alike(self, cuts: Tangents, row: int) -> Flags:
+        """Step x area trip: the trips that disturb the grid in the same way, and so share this cap."""
+        grid, trips, trip = cuts.grid, self.caps.system.trips, cuts.trip[row]
+        weight, in_area = trips.partner_weight[:, grid.area.trips], np.zeros((len(trips.island), 1), bool)
+        in_area[grid.area.steps] = True
+        same_place = (grid.trip_node == grid.trip_node[trip]) & (grid.partner_node == grid.partner_node[trip])
+        return in_area & same_place & (weight == weight[cuts.step[row], trip]) & trips.possible[:, grid.area.trips]
+
+    def _copies(self, cuts: Tangents, row: int, point: Point) -> Tangents:
+        step, trip = np.nonzero(self._alike(cuts, row))
+        copies = replace(cuts[np.full(len(step), row)], step=step, trip=trip)
+        return copies[self.caps.largest[copies.cells] > tuning.WORTH_COPYING * self.caps.room(copies, point)]
+
+    def add(self, cuts: Tangents) -> list[int]:
+        """Hand tangents to the engine, and return their group if there are any."""
+        if not len(cuts):
+            return []
+        rows, origin = self.caps.rows(cuts)
+        group = self.engine.add(rows)
+        self.added[group] = Added(cuts, origin)
+        return [group]
+
+    def anchor(self, point: Point) -> None:
+        """Raise the tangents that lie under the true cap at a schedule, so that they do not wrongly cut it off."""
+        for group in list(self.cuts):
+            cuts = self.added[group].tangents
+            cap = point.cap[cuts.cells]
+            under = np.where(np.isfinite(cap), np.maximum(cap - self.caps.room(cuts, point), 0.0), 0.0)
+            if under.max() > 1e-7:
+                self.engine.forget([group, *self.lifted])
+                self.cuts.remove(group)
+                self.cuts += self.add(replace(cuts, intercept=cuts.intercept + under))
+                self.lifted = []

@@ -1,0 +1,141 @@
+"""Two changes that speed up the search and provably keep the optimum: see docs/performance.md for the argument."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+import numpy as np
+
+from pypsa_rocof.constraints.formulation import Formulation
+from pypsa_rocof.constraints.rows import PREFIX
+from pypsa_rocof.engines.matrix import Matrix, Rows
+from pypsa_rocof.support.arrays import Flags, Ints
+
+_OWN_ROWS = (
+    "com-p-",
+    "com-transition-",
+    "com-up-time",
+    "com-down-time",
+    "com-status-",
+    "p-ramp_limit_",
+    "fix-p-",
+    "status-p-fixed-",
+    "start_up-p-fixed-",
+    "shut_down-p-fixed-",
+)
+
+
+def keeps_rows(before: Matrix, after: Matrix) -> bool:
+    """Whether a user's hook only added to the model's rows."""
+    rows, columns = before.A.shape
+    same = np.array_equal(before.constraints, after.constraints[:rows])
+    same = same and np.array_equal(before.variables, after.variables[:columns])
+    same = same and np.array_equal(before.low, after.low[:rows]) and np.array_equal(before.high, after.high[:rows])
+    return bool(same and after.A[:rows].nnz == before.A.nnz and not (after.A[:rows, :columns] != before.A).nnz)
+
+
+class Structure:
+    """The model's matrix, read for what is known about PyPSA's rows and ours. ``known`` names those constraints."""
+
+    def __init__(self, formulation: Formulation, matrix: Matrix, known: Collection[str]) -> None:
+        self.system, self.builder, self.matrix = formulation.system, formulation.builder, matrix
+        self.model, self.known, self.by_column = formulation.builder.model, known, matrix.A.tocsc()
+
+    def _rows_named(self, *beginnings: str) -> Flags:
+        chosen = np.zeros(len(self.matrix.constraints) + 1, bool)
+        for name in self.known:
+            if name.startswith(beginnings):
+                chosen[self.matrix.row[self.model.constraints[name].labels.values]] = True
+        return chosen[:-1]
+
+    def implied_integers(self) -> tuple[Ints, Ints]:
+        """Start-ups and shut-downs that nothing rewards, each with the row that bounds it from below."""
+        matrix, labels, rows = self.matrix, [np.zeros(0, int)], [np.zeros(0, int)]
+        for component in ("Generator", "Link"):
+            for event in ("start_up", "shut_down"):
+                name, rule = f"{component}-{event}", f"{component}-com-transition-{event.replace('_', '-')}"
+                if name not in self.model.variables or rule not in self.known:
+                    continue
+                names = self.model.variables[name].indexes["name"]
+                own = self.builder.existing(name, names).ravel()
+                row = self.builder.by_step(self.model.constraints[rule].labels.sel(name=names)).ravel()
+                own, row = own[(own >= 0) & (row >= 0)], row[(own >= 0) & (row >= 0)]
+                times = (f"{component}-com-up-time", f"{component}-com-down-time", f"{name}-p-fixed-")
+                column, foreign = matrix.column[own], ~self._rows_named(rule, *times)
+                free = (abs(self.by_column[:, column]).T @ foreign == 0) & (matrix.cost[column] >= 0)
+                free &= (
+                    matrix.integer[column]
+                    & (matrix.lower[column] == 0)
+                    & (matrix.upper[column] == np.floor(matrix.upper[column]))
+                )
+                labels.append(own[free])
+                rows.append(row[free])
+        return np.concatenate(labels), np.concatenate(rows)
+
+    def ordering(self) -> Rows | None:
+        """Rows u_later <= u_earlier, in every step, for each run of interchangeable units."""
+        units, pairs = self.system.units, []
+        for component in ("Generator", "Link"):
+            candidates = np.flatnonzero((units.component == component) & self._relabellable())
+            if len(candidates) < 2:
+                continue
+            names = units.name[candidates]
+            timed = [name for name, v in self.model.variables.items() if name.startswith(f"{component}-")]
+            timed = [name for name in timed if {"name", "snapshot"} <= {*self.model.variables[name].dims}]
+            columns = self.matrix.column[np.vstack([self.builder.existing(name, names) for name in timed])]
+            status = self.builder.existing(f"{component}-status", names)
+            foreign = ~self._rows_named(PREFIX, *(f"{component}-{rule}" for rule in _OWN_ROWS))
+            runs: dict[bytes, list[int]] = {}
+            for position, unit in enumerate(candidates):
+                kept = [units.inertia_constant, units.reactance, units.most_mva, units.contingency, units.unit_size]
+                signature = np.concatenate([[units.bus[unit]], *(values[:, unit] for values in kept)]).tobytes()
+                ends = runs.setdefault(signature, [])
+                twin = next((e for e in ends if self._same(columns[:, e], columns[:, position], foreign)), None)
+                if twin is not None:
+                    ends.remove(twin)
+                    pairs.append(status[:, [position, twin]])
+                ends.append(position)
+        if not pairs:
+            return None
+        labels = np.vstack(pairs)
+        labels = labels[(labels >= 0).all(axis=1)]
+        return Rows(labels, np.tile([1.0, -1.0], (len(labels), 1)), np.zeros(len(labels)))
+
+    def _relabellable(self) -> Flags:
+        """Units whose rules let a set of twins swap names between any two steps."""
+        units = self.system.units
+
+        def column(name: str, default: float) -> np.ndarray:
+            return np.nan_to_num(units.gather(name, result=False), nan=default)
+
+        fine = (units.p_min_pu >= 0) & ~units.modular & (units.virtual_max == 0)
+        fine = fine & (column("min_up_time", 0) <= 1) & (column("min_down_time", 0) <= 1)
+        fine = fine & (column("start_up_cost", 0) >= 0) & (column("shut_down_cost", 0) >= 0)
+        for running, switching in (("up", "start_up"), ("down", "shut_down")):
+            fine = fine & (column(f"ramp_limit_{running}", 1) == column(f"ramp_limit_{switching}", 1))
+        return fine.all(axis=0) & units.by_status & ~units.extendable
+
+    def _same(self, first: Ints, second: Ints, foreign: Flags) -> bool:
+        """Whether swapping two units' columns maps the model onto itself, and other rows cannot tell them apart."""
+        matrix = self.matrix
+        if not np.array_equal(first >= 0, second >= 0):
+            return False
+        first, second = first[first >= 0], second[second >= 0]
+        if any((v[first] != v[second]).any() for v in (matrix.cost, matrix.lower, matrix.upper, matrix.integer)):
+            return False
+        changed = np.unique((self.by_column[:, first] - self.by_column[:, second]).nonzero()[0])
+        if foreign[changed].any():
+            return False
+        swap = np.arange(matrix.A.shape[1])
+        swap[first], swap[second] = second, first
+        block = matrix.A[changed]
+        swapped = type(block)((block.data.copy(), swap[block.indices], block.indptr), shape=block.shape)
+        listed = []
+        for rows in (block, swapped):
+            rows.sort_indices()
+            spans = zip(changed, rows.indptr[:-1], rows.indptr[1:], strict=True)
+            indices = rows.indices.astype(np.int64)
+            listed.append(
+                {(indices[a:b].tobytes(), rows.data[a:b].tobytes(), matrix.low[r], matrix.high[r]) for r, a, b in spans}
+            )
+        return listed[0] == listed[1]

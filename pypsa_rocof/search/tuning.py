@@ -1,0 +1,46 @@
+"""Every figure that steers the search.
+
+None of them decides what is secure, which ``assess`` does, or what a bound proves. They trade time against cost, and
+were chosen on the cases in benchmarks/.
+"""
+
+from pypsa_rocof.engines import highs
+
+# How a model is searched
+SMALL_MODEL = highs.SMALL  # integers: up to this many, branch and bound needs no start
+FEW_MACHINES = 10  # in an island: with no more, a small model is worth solving to proven optimality
+HUGE_MODEL = 1500  # integers: above this, a short branch and bound would get no further than its root
+SHORT_SEARCH = 100  # nodes
+NEAR_BOUND = 0.01  # a search that starts within this gap can finish, and gets ten times the nodes
+
+# A start by rounding
+FEW_FRACTIONAL = 100  # statuses, which a short search can settle
+MOST_ROUNDED = 60  # units
+FAIR_START, POOR_START = 0.006, 0.02  # above the relaxation: past each, one more way to round is tried
+
+# Lifted cuts
+LIFTING_ROUNDS = 30
+WORTHWHILE_LIFT = 3e-4  # of the bound: a round that raises it by less is the last
+LIFTED_SLACK_MW = 0.05  # a cut that is broken by less is not added, and one that is slacker is dropped
+
+# Tangents of the machine model's caps
+BROKEN_CAP = 2e-7  # of the cap: a loss this far above it breaks it. That is well inside the tolerance of assess.
+RELAXED_TOLERANCE = 2e-3  # of the cap: a relaxation that is less far above it is not worth another cut
+NEAR_CAP = 0.7  # of the cap: for a smaller loss, no tangent is worked out
+LEAST_STATUS = 0.3  # a fractional status scales the cap for that test, but by no less than this
+MOSTLY_HELD = 0.7  # of its excess: a trip that another's tangent holds back this much needs none of its own
+WORTH_COPYING = 0.85  # of a tangent's room: it is copied to the steps and trips whose loss can get this far
+NEAR_CAP_IN_DISPATCH = 0.8  # of the cap: a re-dispatch starts with rows for the losses above this
+
+# Rounds of the machine loop
+RELAXATION_ROUNDS = 12
+ROUNDED_ROUNDS = 5
+NEIGHBOURHOODS = 4  # searches between the best schedule and the relaxation
+AGREEING_STATUS = 0.1  # there, a status is fixed if the two are this close
+SPARE_ROUNDS = 2  # more commitments after the first secure one
+PROOF_ROUNDS = 5  # times max_rounds, with few machines
+DISPATCH_ROUNDS = 40
+FIRST_INSET, LAST_INSET = 1e-6, 1e-2  # of the cap: how far inside it a re-dispatch aims, doubling in each round
+REPAIRS = 3  # of one commitment that cannot be re-dispatched
+REPAIR_INSET = 0.015  # of the cap
+REPAIR_REACH = (2, 6)  # steps on each side of a broken cap whose statuses may change: first few, then more

@@ -1,0 +1,79 @@
+"""The keywords of ``solve``, checked before anything is built."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import linopy
+import pandas as pd
+import pypsa
+
+from pypsa_rocof.engines.highs import configured
+from pypsa_rocof.engines.interrupt import Interrupt
+from pypsa_rocof.errors import InputError, listing
+from pypsa_rocof.solving.model_rows import ModelRows
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The keywords of ``solve``, sorted by whom they are for."""
+
+    model: dict[str, Any]
+    solver_name: str
+    solver_options: dict[str, Any]
+    linopy_options: dict[str, Any]
+    hook: Callable[..., Any] | None
+    branch_outages: Any
+    assign_all_duals: bool
+    max_rounds: int
+    interrupt: Interrupt = field(default_factory=Interrupt)
+    solved_from: int | None = None  # in a rolling solve: the position of its first snapshot
+    carry: Callable[[ModelRows], None] | None = None  # and what brings in the state that earlier windows left
+
+    @classmethod
+    def sort(cls, n: pypsa.Network, keywords: dict[str, Any], branch_outages: Any, max_rounds: int) -> Request:
+        """As in ``n.optimize``, a keyword that nobody else knows is an option of the solver."""
+        keywords, defaults = dict(keywords), pypsa.options.params.optimize
+        solver_name = keywords.pop("solver_name", None) or defaults.solver_name
+        if solver_name not in linopy.available_solvers:
+            installed = listing(linopy.available_solvers)
+            raise InputError(f"The solver '{solver_name}' is not installed. Install it, or choose from {installed}.")
+        given = keywords.pop("solver_options", None)
+        options = dict(defaults.solver_options if given is None else given)
+        hook, duals = keywords.pop("extra_functionality", None), keywords.pop("assign_all_duals", False)
+        if hook is not None and not callable(hook):
+            raise InputError(f"extra_functionality is {hook!r}. Give a function of (n, snapshots).")
+        console = keywords.pop("log_to_console", None)
+        if console is not None or solver_name == "highs":
+            options.setdefault("log_to_console", bool(console))
+        for_pypsa, for_linopy = (inspect.signature(f).parameters for f in (n.optimize.__call__, linopy.Model.solve))
+        model = {name: keywords.pop(name) for name in list(keywords) if name in for_pypsa}
+        if model.get("include_objective_constant") is None:
+            model["include_objective_constant"] = defaults.include_objective_constant is not False
+        own = {name: keywords.pop(name) for name in list(keywords) if name in for_linopy}
+        own, options = {name: value for name, value in own.items() if value is not None}, options | keywords
+        if solver_name == "highs":
+            if {*own} == {"log_fn"}:  # HiGHS can write its own log, so this needs no detour through linopy
+                options["log_file"] = str(own.pop("log_fn"))
+            configured({name: value for name, value in options.items() if name != "log_file"}, {})
+        return cls(model, solver_name, options, own, hook, _outages(n, branch_outages), duals, max_rounds)
+
+
+def _outages(n: pypsa.Network, wanted: Any) -> pd.MultiIndex | str | None:
+    """The branch outages as PyPSA takes them: by component and name, "all", or None if there is none."""
+    known = [(c, name) for c in ("Line", "Transformer") for name in n.c[c].static.index.unique(-1)]
+    if wanted is None or (isinstance(wanted, str) and wanted == "all"):
+        return wanted if known else None
+    chosen = []
+    for entry in wanted if pd.api.types.is_list_like(wanted) else [wanted]:
+        named = (
+            entry if isinstance(entry, tuple) else (component, str(entry)) for component in ("Line", "Transformer")
+        )
+        chosen.append(next((branch for branch in named if branch in known), None))
+        if chosen[-1] is None:
+            choices = f"Choose from {listing(name for _, name in known)}." if known else "The network has none."
+            raise InputError(f"branch_outages names {entry!r}, which is no line or transformer. {choices}")
+    return pd.MultiIndex.from_tuples(chosen, names=["component", "name"]) if chosen else None

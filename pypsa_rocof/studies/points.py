@@ -1,0 +1,170 @@
+"""Solving the points of a study, on any executor and with checkpoints, and summing each up in a row."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_rocof.errors import InfeasibleError, InputError, InsecureError, SolveError
+from pypsa_rocof.grid.steps import Steps, locate
+from pypsa_rocof.grid.system import System
+from pypsa_rocof.market.costs import KINDS
+from pypsa_rocof.settings import Settings
+from pypsa_rocof.solving.driver import solve
+from pypsa_rocof.solving.result import Result
+from pypsa_rocof.solving.state import clone
+from pypsa_rocof.studies import first_edition
+from pypsa_rocof.studies.checkpoints import EDITION, Checkpoints, digest, network_inputs
+from pypsa_rocof.support.parallel import completed
+
+logger = logging.getLogger(__name__)
+
+_MONEY = ("load_payment", "generator_revenue", "generator_cost", "generator_rent", "congestion_revenue", "make_whole")
+COLUMNS = (
+    *("status", "cost", "gap", "secure", "worst_rocof", "violations", "trips"),
+    *(f"cost_{kind}" for kind in KINDS),
+    *("inertia", "virtual_inertia", "largest_loss", "largest_loss_rocof"),
+    *("nodal_price", "energy_price", "congestion_price", "reserve_price", "inertia_price"),
+    *_MONEY,
+    "message",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    label: dict[str, Any]
+    security: Settings
+    scaled: tuple[str, ...] = ()  # generators whose size is multiplied by the factor
+    factor: float = 1.0
+
+
+def run_points(
+    n: pypsa.Network,
+    points: list[Point],
+    at: Any,
+    checkpoint: str | Path | None = None,
+    executor: Executor | None = None,
+    **keywords: Any,
+) -> pd.DataFrame:
+    """A row for each point, in their order. ``keywords`` are those of ``solve``."""
+    if not points:
+        raise InputError("The study has no point. Give at least one model and one value to sweep.")
+    steps = Steps(n, keywords.get("snapshots"))
+    at = None if at is None else steps.snapshots[locate(steps.snapshots, [at])[0]]
+    figures: dict[int, dict[str, Any]] = {}
+    keys, store = [], None
+    if checkpoint is not None:
+        keys = _keys(EDITION, n, points, at, keywords)
+        store = Checkpoints(checkpoint)
+        figures = _from_first_edition(store, n, points, at, keywords)
+        figures |= {k: saved for k, key in enumerate(keys) if (saved := store.load(key)) is not None}
+        logger.info("%d of %d points are taken from '%s'.", len(figures), len(points), checkpoint)
+
+    todo = [k for k in range(len(points)) if k not in figures]
+    for position, found in completed(_solve_point, ((clone(n), points[k], at, keywords) for k in todo), executor):
+        k = todo[position]
+        figures[k] = found
+        if store is not None and found["status"] != "failed":
+            store.save(keys[k], found)
+        logger.info("Point %d of %d, %s: %s", len(figures), len(points), points[k].label, found["status"])
+    rows = [point.label | figures[k] for k, point in enumerate(points)]
+    return pd.DataFrame(rows, columns=[*points[0].label, *COLUMNS])
+
+
+def _keys(edition: str, n: pypsa.Network, points: list[Point], at: Any, keywords: Mapping[str, Any]) -> list[str]:
+    starts_part_way = bool(Steps(n, keywords.get("snapshots")).positions[0])
+    network, options = digest(edition, network_inputs(n, with_results=starts_part_way)), pypsa.options.params.optimize
+    solver = (options.solver_name, options.solver_options, options.model_kwargs, options.include_objective_constant)
+    return [digest(edition, network, p.security.key(), p.scaled, p.factor, at, keywords, solver) for p in points]
+
+
+def _from_first_edition(
+    store: Checkpoints, n: pypsa.Network, points: list[Point], at: Any, keywords: Mapping[str, Any]
+) -> dict[int, dict[str, Any]]:
+    figures = {}
+    options = {"solver_name": pypsa.options.params.optimize.solver_name} | {
+        k: v for k, v in keywords.items() if v is not None
+    }
+    for edition in first_edition.EDITIONS:
+        for k, key in enumerate(_keys(edition, n, points, at, keywords)):
+            if (saved := store.load(key)) is not None:
+                system = System(
+                    _scaled(clone(n), points[k]), points[k].security, keywords.get("snapshots"), planning=True
+                )
+                if (kept := first_edition.migrated(saved, system, options)) is not None:
+                    figures[k] = kept
+                else:
+                    logger.info("Release 0.1 may have been wrong about the point %s.", points[k].label)
+    return figures
+
+
+def _scaled(n: pypsa.Network, point: Point) -> pypsa.Network:
+    static = n.c["Generator"].static
+    static.loc[static.index.get_level_values(-1).isin(point.scaled), "p_nom"] *= point.factor
+    return n
+
+
+def _solve_point(n: pypsa.Network, point: Point, at: Any, keywords: Mapping[str, Any]) -> dict[str, Any]:
+    try:
+        result = solve(_scaled(n, point), point.security, **keywords)
+    except SolveError as error:
+        kinds = ((InfeasibleError, "infeasible"), (InsecureError, "insecure"), (SolveError, "failed"))
+        status = next(name for kind, name in kinds if isinstance(error, kind))
+        return {"status": status, "secure": False, "message": str(error)}
+    return summarise(result, System(n, point.security, keywords.get("snapshots")), at)
+
+
+def summarise(result: Result, system: System, at: Any) -> dict[str, Any]:
+    """The figures of one solved point, as plain values."""
+    check, prices, steps = result.assessment, result.prices, system.steps
+    chosen = np.ones(steps.size, bool) if at is None else np.tile(steps.snapshots.isin([at]), len(steps.scenarios))
+
+    def mean(values: Any, rows: Any = slice(None)) -> float:
+        weights = steps.weights[rows]
+        return (
+            float(np.average(np.asarray(values)[rows][weights > 0], weights=weights[weights > 0]))
+            if weights.any()
+            else math.nan
+        )
+
+    # Of the largest trips in a step, equal within rounding, the worst counts.
+    size, rocof = np.zeros(steps.size), np.zeros(steps.size)
+    keys = [key for key in ("scenario", "snapshot") if key in check.trips]
+    for key, trips in check.trips.groupby(keys, sort=False):
+        step = steps.scenarios.index(key[0] if steps.has_scenarios else None) * steps.length + steps.snapshots.get_loc(
+            key[-1]
+        )
+        size[step] = trips["mw"].abs().max()
+        rocof[step] = trips["rocof"][trips["mw"].abs() >= size[step] - 1e-4].max()
+    electric, money = system.buses.alternating, result.settlement
+    return {
+        "status": "shortfall" if len(result.shortfall) else result.status,
+        "cost": result.cost,
+        "gap": float(result.gap),
+        "secure": check.secure,
+        "worst_rocof": check.worst,
+        "violations": len(check.violations),
+        "trips": len(check.trips),
+        **{f"cost_{kind}": float(cost) for kind, cost in result.costs.items()},
+        "inertia": mean(check.inertia.sum(axis=1), chosen),
+        "virtual_inertia": mean(check.virtual_inertia.sum(axis=1), chosen),
+        "largest_loss": mean(size, chosen),
+        "largest_loss_rocof": mean(rocof, chosen),
+        **{
+            f"{name}_price": mean(getattr(prices, name).loc[:, electric].mean(axis=1))
+            for name in ("nodal", "energy", "congestion")
+        },
+        "reserve_price": mean(prices.reserve.mean(axis=1)),
+        "inertia_price": mean(prices.inertia.mean(axis=1)),
+        **{name: float(money.totals[name] / (money.hours or math.nan)) for name in _MONEY},
+        "message": "",
+    }

@@ -1,0 +1,18 @@
+"""Names for the array types used throughout, and what NumPy lacks."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Complex = NDArray[np.complexfloating[Any, Any]]
+Ints = NDArray[np.integer[Any]]
+Flags = NDArray[np.bool_]
+Array = NDArray[Any]
+
+
+def first_equal_row(rows: Array) -> Ints:
+    """For each row, the position of the first one that equals it, so that equal cases are worked out once."""
+    seen: dict[bytes, int] = {}
+    return np.array([seen.setdefault(row.tobytes(), position) for position, row in enumerate(rows)], int)

@@ -1,0 +1,89 @@
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from helpers import machine, one_bus
+
+import pypsa_rocof as pr
+from pypsa_rocof.cli import main
+
+RULES = ["--frequency", "50", "--rocof-limit", "1"]
+
+
+@pytest.fixture
+def file(tmp_path):
+    n = machine(one_bus(100, 2), "g")
+    n.generators.loc["backup", "p_nom"] = 30
+    n.add("Generator", "sun", bus="a", carrier="solar", p_nom=10, marginal_cost=200)
+    n.export_to_netcdf(tmp_path / "n.nc")
+    return str(tmp_path / "n.nc")
+
+
+def test_the_bundled_case_solves_securely_and_its_output_can_be_assessed(tmp_path, capsys):
+    assert main(["solve", "--start", "2030-04-15 19:00", "--hours", "1", "--out", str(tmp_path)]) == 0
+    out, err = capsys.readouterr()
+    assert all(part in out for part in ("Rounds", "Cost by kind", "inertia (MWs)", "Largest loss", "Gap:", "Secure by"))
+    assert "Round 1" in err and pd.read_csv(tmp_path / "trips.csv")["rocof"].max() == pytest.approx(0.5)
+    again = ["assess", str(tmp_path / "network.nc"), "--frequency", "60", "--start", "2030-04-15 19:00", "--hours", "1"]
+    assert [main([*again, "--rocof-limit", limit]) for limit in ("0.5", "0.49")] == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("options", "status", "text"),
+    [
+        (["--no-reserve", "--model", "none"], 0, "NOT SECURE"),
+        (["--no-reserve", "--margin", "0.5"], 1, "MWs of inertia are missing"),
+        (["--penalty", "1e4"], 1, "MISSED SOFT LIMITS"),
+        (["--no-reserve", "--margin", "0.5", "--vi-price", "1", "--horizon", "1"], 0, "virtual (MWs)"),
+    ],
+)
+def test_exit_status_follows_the_rule_that_was_asked(file, capsys, options, status, text):
+    assert main(["solve", file, *RULES, *options]) == status
+    assert text in "".join(capsys.readouterr())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "text"),
+    [
+        (["solve", "FILE"], "--frequency and --rocof-limit"),
+        (["solve", "missing.nc", *RULES], "no file"),
+        (["solve", "FILE", *RULES, "--out", "FILE"], "--overwrite"),
+        (["solve", "FILE", *RULES, "--dynamics", "missing.csv"], "Cannot read"),
+        (["solve", "FILE", *RULES, "--hours", "3"], "--hours is 3"),
+        (["solve", "FILE", *RULES, "--start", "never"], "not one snapshot"),
+        (["solve", "--rocof-limit", "-1"], "rocof_limit"),
+        (["solve", "--vi-budget", "5"], "--vi-price"),
+        (["solve", "--segments", "2"], "--model fiedler"),
+        (["solve", "--solver-option", "threads"], "NAME=VALUE"),
+        (["assess"], "no schedule"),
+        (["assess", "FILE", *RULES], "no schedule"),
+        (["study", "--shares", "0.5"], "--kind renewables"),
+        (["study", "--jobs", "0"], "--jobs"),
+    ],
+)
+def test_a_mistake_exits_with_2_and_a_message(file, capsys, arguments, text):
+    assert main([file if argument == "FILE" else argument for argument in arguments]) == 2
+    assert text in capsys.readouterr().err
+
+
+def test_a_study_on_two_processes_then_from_its_checkpoints(file, tmp_path, capsys):
+    study = ["study", file, *RULES, "--no-reserve", "--kind", "renewables", "--shares", "0.1", "0.6", "--models", "coi"]
+    study += ["--margin", "0.5", "--out", str(tmp_path / "out")]
+    assert main([*study, "--jobs", "2"]) == 0
+    table = pd.read_csv(tmp_path / "out/study.csv")
+    assert list(table["status"]) == ["infeasible", "solved"] and table["cost"][1] == pytest.approx(
+        2 * (400 + 3000 + 6000)
+    )
+    assert main([*study, "--overwrite"]) == 0 and "2 of 2 points are taken" in capsys.readouterr().err
+    assert pr.read_network(file).generators.p_nom["sun"] == 10
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status"), [("--help", 0), ("--version", 0), ("solve --help", 0), ("solve --gapp", 2)]
+)
+def test_help_and_a_mistyped_flag_load_no_heavy_library(arguments, status):
+    command = [sys.executable, "-X", "importtime", "-m", "pypsa_rocof", *arguments.split()]
+    ended = subprocess.run(command, capture_output=True, text=True, check=False)
+    loaded = {line.split("|")[-1].strip() for line in ended.stderr.splitlines()}
+    assert ended.returncode == status and "argparse" in loaded and not {"pypsa", "pandas", "numpy"} & loaded

@@ -1,0 +1,104 @@
+"""What speeds the search up must not change its optimum."""
+
+import pandas as pd
+import pytest
+from helpers import machine, one_bus, optimise, random_network, rules
+
+import pypsa_rocof as pr
+from pypsa_rocof.engines import highs
+from pypsa_rocof.grid.system import System
+from pypsa_rocof.search import tuning
+from pypsa_rocof.search.lifting import Lifting
+from pypsa_rocof.solving.build import build
+from pypsa_rocof.solving.request import Request
+
+
+def twins(**second):
+    n = one_bus(pd.Series([30.0, 150, 30, 150]), 4)
+    shared = {"p_nom": 100, "stand_by_cost": 40, "start_up_cost": 60, "up_time_before": 0, **second.pop("both", {})}
+    return machine(machine(n, "first", **shared), "second", **shared | second)
+
+
+def problem(n, security, **options):
+    return build(System(n, security, planning=True), Request.sort(n, options, None, 1))
+
+
+def only_second(n, _):
+    n.model.add_constraints(n.model["Generator-status"].sel(name="first").sum() <= 1, name="own")
+
+
+def each_once(n, _):
+    """Treats the twins alike, yet needs them to take turns."""
+    n.model.add_constraints(n.model["Generator-status"].sum("snapshot") <= 2, name="Generator-com-p-own")
+
+
+def both_together(n, _):
+    n.model.add_constraints(n.model["Generator-status"].sum() <= 5, name="own")
+
+
+def edits_a_row(n, _):
+    rows = n.model.constraints["Generator-com-p-upper"]
+    rows.update(rhs=rows.rhs - 0.0 + 1e-3)
+
+
+RAMPS = dict.fromkeys(("ramp_limit_up", "ramp_limit_down", "ramp_limit_start_up", "ramp_limit_shut_down"), 0.4)
+
+
+@pytest.mark.parametrize(
+    ("changes", "hook", "ordered"),
+    [
+        ({}, None, True),
+        ({"both": RAMPS}, both_together, True),
+        ({"marginal_cost": 9}, None, False),
+        ({"up_time_before": 1}, None, False),
+        ({"p_max_pu": pd.Series([1, 1, 1, 0.9])}, None, False),
+        ({"both": {"min_up_time": 2}}, None, False),
+        ({"both": {"ramp_limit_up": 0.1}}, None, False),
+        ({"both": {"e_sum_max": 120}}, None, False),
+        ({}, only_second, False),
+        ({}, each_once, False),
+        ({}, edits_a_row, False),
+    ],
+)
+def test_twins_are_ordered_only_where_they_are_interchangeable(changes, hook, ordered):
+    security = rules(reserve=ordered)
+    built = problem(twins(**changes), security, extra_functionality=hook, mip_rel_gap=0)
+    assert bool(built.groups) == ordered
+    plain = highs.HighsEngine(built.engine.matrix, {"mip_rel_gap": 0}).commit()
+    assert built.engine.commit(built.groups).cost == pytest.approx(plain.cost)
+
+
+def test_twins_with_different_reactances_are_not_ordered():
+    assert not problem(twins(transient_reactance=0.2), rules("machine")).groups
+
+
+def test_start_ups_come_out_whole_even_when_they_are_free():
+    n = twins(both={"start_up_cost": 0})
+    pr.solve(n, rules())
+    status = n.generators_t.status[["first", "second"]]
+    assert (n.generators_t.start_up[status.columns] == status.diff().fillna(status).clip(lower=0)).all(axis=None)
+
+
+@pytest.mark.parametrize("model", ["none", "coi", "fiedler", pr.Fiedler(pwl="least_squares")])
+def test_lifted_cuts_raise_the_bound_and_keep_the_optimum(model):
+    n = random_network(3, machines=7, snapshots=3, load=0.15)
+    n.generators["reserve_max"] = 0.2 * n.generators.p_nom.where(n.generators.committable)
+    built = problem(n, rules(model, reserve=True), mip_rel_gap=0)
+    engine = built.engine
+    loose, optimum = engine.relax().cost, engine.commit().cost
+    relaxed, cuts = Lifting(engine, built.formulation).tighten([])
+    assert loose * 1.001 < relaxed.cost <= optimum * (1 + 1e-9)
+    assert engine.commit(cuts).cost == pytest.approx(optimum)
+
+
+def test_the_route_for_large_models_reaches_the_bare_hooks_optimum(monkeypatch):
+    monkeypatch.setattr(tuning, "SMALL_MODEL", 0)
+    monkeypatch.setattr(tuning, "FEW_FRACTIONAL", 2)
+    security, n = rules(reserve=True), random_network(1, machines=8, snapshots=3)
+    expected = optimise(n, security, mip_rel_gap=0).objective
+    assert pr.solve(n, security, mip_rel_gap=0).cost == pytest.approx(expected)
+    rounded = pr.solve(n, rules("machine", reserve=True))
+    monkeypatch.undo()
+    proven = pr.solve(n, rules("machine", reserve=True))
+    assert "rounded" in set(rounded.rounds["stage"]) and rounded.assessment.secure
+    assert rounded.bound <= proven.cost <= rounded.cost * (1 + 1e-4) <= 1.05 * proven.cost

@@ -1,0 +1,74 @@
+"""What release 0.1 (commit f1bc1f3) offered and stored keeps working. It wrote the files in released/ itself."""
+
+import argparse
+import importlib
+import inspect
+import json
+import pickle
+from operator import attrgetter
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import pypsa_rocof as pr
+from pypsa_rocof.cli.arguments import make_parser
+from pypsa_rocof.grid import columns
+from pypsa_rocof.studies import checkpoints
+
+FOLDER = Path(__file__).parent / "released"
+RELEASED = json.loads((FOLDER / "interface.json").read_text())
+
+
+def stored(name):
+    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize(("name", "then"), RELEASED["names"].items())
+def test_a_name_keeps_its_module_path_its_parameters_and_its_members(name, then):
+    now = attrgetter(name)(pr)
+    assert getattr(importlib.import_module(then["module"]), name.split(".")[-1]) is now
+    assert [member for member in then.get("members", []) if not hasattr(now, member)] == []
+    if "parameters" in then:
+        parameters = inspect.signature(now).parameters.values()
+        shown = {
+            "**" if p.kind is p.VAR_KEYWORD else p.name + f"={p.default!r}" * (p.default is not p.empty): p
+            for p in parameters
+        }
+        added = [p for text, p in shown.items() if text not in then["parameters"]]
+        assert [text for text in shown if text in then["parameters"]] == then["parameters"]
+        assert all(p.default is not p.empty for p in added)
+        by_position = [p in added for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
+        assert by_position == sorted(by_position)
+
+
+def test_every_flag_and_data_column_is_still_there():
+    commands = next(a for a in make_parser("")._actions if isinstance(a, argparse._SubParsersAction)).choices
+    for command, flags in RELEASED["flags"].items():
+        assert {*flags} <= {*commands[command]._option_string_actions}
+    assert {*RELEASED["unit columns"]} <= {*columns.UNIT_COLUMNS}
+    assert {*RELEASED["bus columns"]} <= {*columns.BUS_COLUMNS}
+    assert {*RELEASED["study columns"]} <= {*pr.studies.COLUMNS}
+
+
+def test_pickled_settings_equal_new_ones_and_keep_their_checkpoint_key(monkeypatch):
+    offer, floor = pr.VirtualInertia(price=0.2, budget=500, buses=["a"]), pd.Series([100.0, 200.0])
+    rules = {"frequency": 50, "rocof_limit": 1.0, "min_inertia": floor, "virtual_inertia": offer}
+    new = [pr.FrequencySecurity(model=model, **rules) for model in ("machine", pr.Fiedler(segments=2))]
+    assert stored("security") == new
+    monkeypatch.setattr(checkpoints, "_libraries", lambda: ["pypsa", "linopy", "highspy"])
+    assert checkpoints.digest("edition", new[1].key()) == RELEASED["checkpoint key"]
+
+
+def test_a_saved_network_gives_the_same_verdict_cost_columns_and_files(tmp_path):
+    n, security, then = pr.read_network(FOLDER / "network.nc"), stored("security")[0], stored("result")
+    check = pr.assess(n, security)
+    assert check.secure and then.assessment.secure and check.worst == pytest.approx(RELEASED["worst"])
+    assert check.virtual_inertia["a"].tolist() == pytest.approx(then.assessment.virtual_inertia["a"].tolist())
+    assert check.virtual_inertia["a"].max() > 100 and "Secure" in repr(then)
+
+    result = pr.solve(n, security)
+    assert result.cost == pytest.approx(RELEASED["cost"], rel=1e-4)
+    for table, names in RELEASED["result columns"].items():
+        assert {*names} <= {*attrgetter(table)(result).keys()}, table
+    assert {*RELEASED["files"]} <= {file.name for file in pr.save_results(n, result, tmp_path)}
