@@ -3,16 +3,17 @@
 import re
 from pathlib import Path
 
-import pytest
 from helpers import machine, one_bus
 
 import pypsa_rocof as pr
 from pypsa_rocof.grid import internals
 
 
-@pytest.mark.parametrize("name", ["_model", "_linearized_uc", "_multi_invest", "_objective", "_committable_big_m"])
-def test_pypsa_still_has(name):
-    assert name in internals.attributes_of(one_bus(flywheels=0)), f"PyPSA's Network.{name} is gone"
+def test_they_are_still_there():
+    n = one_bus(flywheels=0)
+    n.optimize.create_model()
+    for name in ("_model", "_linearized_uc", "_multi_invest", "_objective", "_committable_big_m"):
+        assert name in internals.attributes_of(n), f"PyPSA's Network.{name} is gone"
 
 
 def test_they_still_mean_what_we_take_them_to():

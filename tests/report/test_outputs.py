@@ -65,11 +65,11 @@ def test_nothing_is_overwritten_unasked_or_left_half_written(solved, tmp_path, m
         (tmp_path / name).write_text("old")
     with pytest.raises(pr.InputError, match="costs.csv.*overwrite"):
         pr.save_results(n, result, tmp_path)
-    monkeypatch.setattr(report, "schedule_report", lambda *_: 1 / 0)
+    monkeypatch.setattr(report.export, "schedule_report", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         pr.save_results(n, result, tmp_path, overwrite=True)
     assert {file.name: file.read_text() for file in tmp_path.iterdir()} == {"costs.csv": "old", "mine.txt": "old"}
-    monkeypatch.setattr(report, "schedule_report", lambda *_: "page")
+    monkeypatch.setattr(report.export, "schedule_report", lambda *_: "page")
     pr.save_results(n, result.assessment, tmp_path, overwrite=True)
     assert (tmp_path / "mine.txt").exists() and not (tmp_path / "costs.csv").exists()
 
