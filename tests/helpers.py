@@ -1,6 +1,7 @@
 """Small networks, and reference calculations that share no code with the package."""
 
 import itertools
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -13,11 +14,22 @@ from scipy.optimize import linprog
 import pypsa_rocof as pr
 
 OLD_PYPSA = Version(pypsa.__version__) < Version("1.3")
+_EMPTY = pickle.dumps(pypsa.Network())
 
 
 def upstream_bug(reason):
     """Marks a test that PyPSA 1.2.4 cannot run; docs/networks.md names each such bug."""
     return pytest.mark.skipif(OLD_PYPSA, reason=f"PyPSA 1.2.4: {reason}")
+
+
+def thorough(*case, marks=(), id=None):
+    """One more case of a test, which .ci/run adds. Each costs a second or two, for PyPSA to build a model."""
+    return pytest.param(*case, marks=[pytest.mark.thorough, *marks], id=id)
+
+
+def empty():
+    """A new network, without the wait for PyPSA to read its standard line types again."""
+    return pickle.loads(_EMPTY)
 
 
 def rules(model="coi", **changes):
@@ -33,7 +45,7 @@ def optimise(n, security, **options):
 
 def one_bus(load=100.0, snapshots=1, flywheels=2):
     """A load, a dear inverter, and condensers of 1,000 MWs each. With two, `coi` caps any other trip at 80 MW."""
-    n = pypsa.Network()
+    n = empty()
     n.set_snapshots(range(snapshots))
     n.add("Bus", "a")
     n.add("Load", "load", bus="a", p_set=load)
@@ -52,7 +64,7 @@ def machine(n, name, bus="a", **data):
 def random_network(seed, buses=5, machines=5, snapshots=1, load=0.3):
     """A ring with chords. Machines have random sizes and places; a dear inverter at each bus keeps it feasible."""
     rng = np.random.default_rng(seed)
-    n = pypsa.Network()
+    n = empty()
     n.set_snapshots(range(snapshots))
     names = [f"b{k}" for k in range(buses)]
     n.add("Bus", names)

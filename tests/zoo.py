@@ -2,8 +2,7 @@
 
 import numpy as np
 import pandas as pd
-import pypsa
-from helpers import OLD_PYPSA
+from helpers import OLD_PYPSA, empty
 
 import pypsa_rocof as pr
 
@@ -17,7 +16,7 @@ class Zoo:
     def __init__(self, seed, *, rolls=False, plans=False):
         self.rng, self.rolls = np.random.default_rng(seed), rolls
         self.plans = not rolls and (plans or self.chance(0.3))
-        self.n = n = pypsa.Network()
+        self.n = n = empty()
         n.set_snapshots(pd.date_range("2030-01-01", periods=5 if rolls else 3, freq="h"))
         if self.chance(0.4):
             n.snapshot_weightings = pd.Series(self.rng.choice([0.5, 1.0, 2.0], len(n.snapshots)), n.snapshots)

@@ -127,7 +127,8 @@ class Caps:
             case = grid.case(now, point.online_mva[now], point.lost_mva[now], trip[rows])
             found = peaks(grid.reduced, case, grid.measurement(), gradient=True)
             # cap = limit / per_mw, so d cap = -(cap / per_mw) d per_mw. A source's admittance is its MVA / x.
-            cap, is_machine = area.limit / found.per_mw, sources.constant[now, area.sources] > 0
+            # The cap is the judge's. The linear model gives only its relative slope, whatever the physics.
+            cap, is_machine = point.cap[now, area.trips[trip[rows]]], sources.constant[now, area.sources] > 0
             per_admittance = found.gradient * (-cap / found.per_mw)[:, None] * is_machine
             slopes[rows] = per_admittance / sources.reactance[now, area.sources]
             # The line must pass through the cap at the admittances that are left after the trip.

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 import pytest
-from helpers import machine, one_bus, optimise, rules, with_schedule
+from helpers import empty, machine, one_bus, optimise, rules, thorough, with_schedule
 
 import pypsa_rocof as pr
 
@@ -17,7 +17,7 @@ def reopened(n, folder, kind="nc"):
 
 def mainland_and_isle(branch="Line", **tie):
     """Alone, the isle's unit may lose 900 MWs / 25 = 36 MW. Its load is 100 MW."""
-    n = pypsa.Network()
+    n = empty()
     n.add("Bus", ["main", "isle"], v_nom=380)
     n.add("Load", ["main", "isle"], bus=["main", "isle"], p_set=[300, 100])
     spinning = {"p_min_pu": 0.1, "inertia_constant": 6.0}
@@ -34,8 +34,8 @@ def mainland_and_isle(branch="Line", **tie):
     [
         ("Line", {"s_nom_extendable": True, "capital_cost": 1e5}),
         ("Line", {"s_nom": 0}),
-        ("Line", {"s_nom": 500, "s_max_pu": 0}),
-        ("Transformer", {"s_nom": 500, "s_nom_extendable": True, "capital_cost": 1e5}),
+        thorough("Line", {"s_nom": 500, "s_max_pu": 0}),
+        thorough("Transformer", {"s_nom": 500, "s_nom_extendable": True, "capital_cost": 1e5}),
     ],
 )
 def test_a_branch_that_carries_nothing_joins_nothing(branch, tie, tmp_path):
@@ -71,10 +71,14 @@ def planned(capital_cost=100.0, **data):
 
 @pytest.mark.parametrize(
     ("changes", "inertia"),
-    [({}, 300), ({"p_nom": 10, "rated_mva": 12.0}, 300), ({"capital_cost": 1e4}, 0), ({"rated_mva": np.nan}, 250)],
-    ids=["shrunk", "grown", "not built", "no rating"],
+    [
+        pytest.param({}, 300, id="shrunk"),
+        pytest.param({"capital_cost": 1e4}, 0, id="not built"),
+        thorough({"p_nom": 10, "rated_mva": 12.0}, 300, id="grown"),
+        thorough({"rated_mva": np.nan}, 250, id="no rating"),
+    ],
 )
-@pytest.mark.parametrize("bare", [False, True])
+@pytest.mark.parametrize("bare", [False, thorough(True)])
 def test_fixing_and_saving_keep_the_inertia_of_what_was_built(changes, inertia, bare, tmp_path):
     n = planned(**changes)
     optimise(n, rules("none")) if bare else pr.solve(n, rules("none"))
@@ -108,7 +112,7 @@ def test_a_pump_larger_than_its_turbine_has_no_more_than_its_inertia():
 
 def drawing(what):
     """Wind that feeds one thing which draws power, and two machines that nothing but a rule would start."""
-    n = pypsa.Network()
+    n = empty()
     n.add("Bus", ["a", "h"], carrier=["AC", "H2"])
     n.add("Generator", "wind", bus="a", p_nom=500, marginal_cost=1)
     machine(machine(n, "g1", marginal_cost=50), "g2", marginal_cost=60)
@@ -127,7 +131,7 @@ def drawing(what):
     return n
 
 
-CONSUMERS = ["Load", "Link", "Process", "Generator", "StorageUnit", "Store"]
+CONSUMERS = ["Link", *map(thorough, ["Load", "Process", "Generator", "StorageUnit", "Store"])]
 
 
 @pytest.mark.parametrize("what", CONSUMERS)
@@ -170,8 +174,10 @@ def test_a_smaller_infeed_is_not_named():
     assert pr.assess(with_schedule(machine(one_bus(50.0), "g"), g=30, backup=20), rules()).unchecked.empty
 
 
-@pytest.mark.parametrize("held_by", ["bus", "battery"])
-@pytest.mark.parametrize("first", [optimise, pr.solve])
+@pytest.mark.parametrize(
+    ("first", "held_by"),
+    [(pr.solve, "bus"), thorough(pr.solve, "battery"), thorough(optimise, "bus"), thorough(optimise, "battery")],
+)
 def test_virtual_inertia_from_an_earlier_solve_does_not_count(first, held_by, tmp_path):
     """The dispatch is the same with and without the hook, so only the objective tells the two solves apart."""
     n = machine(one_bus(), "g")
@@ -226,4 +232,5 @@ def test_a_series_that_a_file_leaves_out_in_one_scenario_is_no_gap(tmp_path):
     n.set_scenarios({"still": 0.5, "busy": 0.5})
     n.loads.loc[("still", "load"), "p_set"] = 0.0
     pr.solve(n, rules())
-    assert pr.assess(reopened(n, tmp_path), rules()).coi["g"].tolist() == pytest.approx([0, 50 * 50 / 4000])
+    rocof = pr.assess(reopened(n, tmp_path), rules()).coi["g"]
+    assert rocof.droplevel(1).to_dict() == pytest.approx({"still": 0, "busy": 50 * 50 / 4000})

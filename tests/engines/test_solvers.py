@@ -8,7 +8,7 @@ import linopy
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import machine, one_bus, random_network, rules
+from helpers import machine, one_bus, random_network, rules, thorough
 
 import pypsa_rocof as pr
 from pypsa_rocof import cli
@@ -26,6 +26,8 @@ ROUTES = [
     pytest.param(SCIP, id="scip", marks=needs("scip")),
     pytest.param(GUROBI, id="gurobi", marks=needs("gurobi")),
 ]
+FIRST_ROUTE = [ROUTES[0], *(thorough(*route.values, marks=route.marks, id=route.id) for route in ROUTES[1:])]
+MODELS = ["machine", thorough("coi")]
 
 
 def capped():
@@ -51,7 +53,7 @@ def test_the_machine_model_on_scip_equals_that_on_highs():
     np.testing.assert_allclose(theirs.prices.nodal, ours.prices.nodal, rtol=1e-4)
 
 
-@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("route", FIRST_ROUTE)
 def test_hidden_binaries_do_not_give_zero_prices(route):
     def only_one(n, _):
         choice = n.model.add_variables(0, 1, [pd.RangeIndex(2, name="option")], name="choice")
@@ -72,8 +74,8 @@ def test_prices_that_cannot_be_proved_are_nan_with_a_note(monkeypatch):
     assert np.isnan(result.settlement.totals["load_payment"])
 
 
-@pytest.mark.parametrize("route", ROUTES[:3])
-@pytest.mark.parametrize("model", ["coi", "machine"])
+@pytest.mark.parametrize("route", FIRST_ROUTE[:3])
+@pytest.mark.parametrize("model", MODELS)
 def test_scaling_changes_no_result(model, route):
     def scale(n, _):
         n.model.variables["Generator-p"].scaling, n.model.variables["Bus-inertia"].scaling = 10.0, 0.01
@@ -89,7 +91,7 @@ def test_scaling_changes_no_result(model, route):
         np.testing.assert_allclose(getattr(got.prices, name), getattr(expected.prices, name), atol=1e-6)
 
 
-@pytest.mark.parametrize("model", ["coi", "machine"])
+@pytest.mark.parametrize("model", ["coi", thorough("machine")])
 @pytest.mark.parametrize(
     "limit",
     [
@@ -105,7 +107,7 @@ def test_a_limit_of_the_solver_gives_stopped(model, limit):
     assert result.prices.nodal.gt(0).all(axis=None) and (model == "coi" or result.assessment.secure)
 
 
-@pytest.mark.parametrize("route", [{}, {"io_api": "direct"}])
+@pytest.mark.parametrize("route", [{}, thorough({"io_api": "direct"})])
 @pytest.mark.parametrize("runs", [1, 3])
 def test_a_time_limit_covers_all_runs_and_never_blames_a_secure_attempt(route, runs, monkeypatch):
     """The clock runs out after some runs of the solver, when all there is is a fractional schedule."""
@@ -129,7 +131,7 @@ def test_a_log_file_holds_every_run(tmp_path):
     assert result.status == "stopped" and log.count("Model status") > 1 and "Solving report" in log
 
 
-@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("route", FIRST_ROUTE)
 def test_unbounded_is_not_infeasible(route):
     n = capped()
     n.add("Generator", "subsidised", bus="a", p_nom_extendable=True, capital_cost=-1.0)
@@ -149,7 +151,7 @@ def test_a_solvers_own_error_arrives_as_ours():
     assert n.generators_t.p.empty
 
 
-@pytest.mark.parametrize("outages", ["all", "l0", ["l0"], [("Line", "l0")], []])
+@pytest.mark.parametrize("outages", ["all", "l0", *map(thorough, [["l0"], [("Line", "l0")], []])])
 def test_branch_outages_take_any_form(outages):
     n = capped()
     if outages != "all":

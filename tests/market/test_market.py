@@ -8,41 +8,38 @@ import pypsa_rocof as pr
 WEIGHTS = [3.0, 0.5]
 
 
-def congested(extra_load=(0, 0, 0), scale=1.0, extra_mws=0.0):
-    """A triangle with one tight line. `scale` grows every machine's rating, and `extra_mws` sits at bus c."""
-    n = one_bus(0.0, 2)
-    n.snapshot_weightings["objective"] = WEIGHTS
+def congested(loads=((20, 60, 260), (18, 54, 234)), extra_mws=0.0, weights=WEIGHTS):
+    """A triangle with one tight line. `loads` are snapshot x bus, and `extra_mws` sits at bus c."""
+    n = one_bus(0.0, len(loads))
+    n.snapshot_weightings["objective"] = weights
     n.add("Bus", ["b", "c"])
     n.add("Line", ["ab", "bc", "ca"], bus0=list("abc"), bus1=list("bca"), x=[1e-3, 2e-3, 1.5e-3], s_nom=[500, 500, 60])
-    for bus, base, extra in zip("abc", (20, 60, 260), extra_load, strict=True):
-        n.add("Load", bus, bus=bus, p_set=pd.Series([base + extra, 0.9 * base]))
+    n.add("Load", list("abc"), bus=list("abc"), p_set=pd.DataFrame(loads, columns=list("abc"), dtype=float))
     n.add("Generator", "peaker", bus="c", p_nom=500, marginal_cost=80)
     machine(n, "cheap", marginal_cost=10, p_nom=300, reserve_cost=1, rated_mva=300.0)
     machine(n, "middle", bus="b", marginal_cost=25, p_nom=400, reserve_cost=2, rated_mva=200.0)
     machine(n, "local", bus="c", marginal_cost=40, p_nom=300, reserve_cost=3, stand_by_cost=50, rated_mva=150.0)
-    n.generators["rated_mva"] *= scale
-    extra = {"rated_mva": pd.Series([10 + extra_mws / 5, 10]) * scale, "inertia_constant": 5.0, "contingency": False}
     n.add("Generator", "probe", bus="c", p_nom=0, rated_mva=10.0, inertia_constant=5.0, contingency=False)
-    n.generators_t["rated_mva"] = extra["rated_mva"].to_frame("probe")
+    n.generators_t["rated_mva"] = pd.DataFrame({"probe": 10 + extra_mws / 5}, n.snapshots)
     return n
 
 
 @pytest.mark.parametrize("model", ["coi", "machine"])
 def test_prices_match_finite_differences(model):
-    security, n = rules(model, reserve=True, rocof_limit=0.8), congested()
-    result = pr.solve(n, security, mip_rel_gap=0)
-    prices = result.prices
+    """Nothing links the snapshots. After the first, three have more load at one bus, and the last has more inertia."""
+    loads, weights = np.array([20, 60, 260]) + 0.01 * np.eye(5, 3, -1), [3.0, 0.5, 1, 2, 1]
+    n = congested(loads, np.array([0, 0, 0, 0, 0.05]), weights)
+    result = pr.solve(n, rules(model, reserve=True, rocof_limit=0.8), mip_rel_gap=0)
+    prices, units, series = result.prices, n.generators, n.generators_t
     assert prices.congestion.loc[0].abs().max() > 1 and prices.inertia.loc[0, "a"] > 0.01
 
-    def change(**changes):
-        return pr.solve(congested(**changes), security, mip_rel_gap=0).cost - result.cost
-
-    differences = [change(extra_load=0.01 * step) / 0.01 / WEIGHTS[0] for step in np.eye(3)]
-    assert n.buses_t.marginal_price.loc[0].tolist() == pytest.approx(differences, rel=1e-4)
+    parts = (series.p * units.marginal_cost, series.reserve * units.reserve_cost, series.status * units.stand_by_cost)
+    hourly = sum(part.sum(axis=1) for part in parts).to_numpy()
+    assert hourly @ weights == pytest.approx(result.cost)
+    change = hourly[1:] - hourly[0]
+    assert n.buses_t.marginal_price.loc[0].tolist() == pytest.approx(change[:3] / 0.01, rel=1e-4)
     assert (prices.energy + prices.congestion).to_numpy() == pytest.approx(n.buses_t.marginal_price.to_numpy())
-    assert -change(extra_mws=0.05) / 0.05 / WEIGHTS[0] == pytest.approx(
-        prices.inertia_by_source.loc[0, "probe"], rel=5e-3
-    )
+    assert -change[3] / 0.05 == pytest.approx(prices.inertia_by_source.loc[0, "probe"], rel=5e-3)
     if model == "coi":
         assert prices.inertia.loc[0, "a"] == pytest.approx(prices.inertia_by_source.loc[0, "probe"])
     else:

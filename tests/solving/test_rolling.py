@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import machine, one_bus, rules, upstream_bug
+from helpers import machine, one_bus, rules, thorough, upstream_bug
 
 import pypsa_rocof as pr
 
@@ -26,7 +26,7 @@ def with_river(**delay):
     return n
 
 
-@pytest.mark.parametrize("windows", [{"horizon": 1}, {"horizon": 2}, {"horizon": 3, "overlap": 1}])
+@pytest.mark.parametrize("windows", [{"horizon": 2}, thorough({"horizon": 1}), thorough({"horizon": 3, "overlap": 1})])
 def test_water_in_transit_arrives_in_the_next_window(windows):
     n = with_river(cyclic_delay=False)
     pr.solve(n, LOOSE, **windows)
@@ -54,7 +54,7 @@ def test_maintenance_is_refused_and_not_repeated():
     assert pr.solve(n, LOOSE).cost == pytest.approx(10500) and n.generators_t.maintenance["g1"].sum() == 1
 
 
-@pytest.mark.parametrize("hours", [1.0, 3.0])
+@pytest.mark.parametrize("hours", [3.0, thorough(1.0)])
 def test_storage_loses_energy_in_the_first_snapshot_of_a_window_too(hours):
     n = two_units([150] * 4)
     n.snapshot_weightings[:] = hours
@@ -76,10 +76,10 @@ def test_a_subset_that_starts_mid_way_takes_the_units_own_initial_state(before, 
 
 
 def test_a_minimum_time_that_began_before_the_horizon_outlasts_the_first_window():
-    n = two_units([150] * 5)
-    n.generators.loc["g2", ["min_up_time", "up_time_before"]] = [5, 1]
+    n = two_units([150] * 4)
+    n.generators.loc["g2", ["min_up_time", "up_time_before"]] = [4, 1]
     pr.solve(n, LOOSE, horizon=2)
-    assert n.generators_t.status["g2"].tolist() == [1, 1, 1, 1, 0]
+    assert n.generators_t.status["g2"].tolist() == [1, 1, 1, 0]
 
 
 def test_an_energy_budget_is_spent_once():
