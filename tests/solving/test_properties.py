@@ -1,4 +1,4 @@
-"""What must hold on any network. Each runs on one seed, on a few more under `-m thorough`, and many under `-m slow`."""
+"""What must hold on any network. Each runs on a few seeds under `-m thorough`, and on many under `-m slow`."""
 
 import numpy as np
 import pandas as pd
@@ -119,15 +119,14 @@ PROPERTIES = [
 ]
 
 
-@pytest.mark.parametrize("holds", PROPERTIES)
-def test_on_a_random_network(holds, tmp_path):
-    holds(1, tmp_path)
+def test_on_a_random_network(tmp_path):
+    verdict_survives_files_and_fixing(1, tmp_path)
 
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("holds", PROPERTIES)
 @settings(max_examples=2)
-@given(seed=st.integers(2, 10**6))
+@given(seed=st.integers(1, 10**6))
 def test_on_a_few_random_networks(holds, tmp_path_factory, seed):
     holds(seed, tmp_path_factory.mktemp("zoo"))
 
