@@ -13,7 +13,7 @@ from pypsa_rocof.assessment import Assessment
 from pypsa_rocof.assessment.check import assess_system
 from pypsa_rocof.constraints.checks import refuse_gaps
 from pypsa_rocof.engines.engine import relative_gap
-from pypsa_rocof.errors import InputError, InsecureError, SolveError
+from pypsa_rocof.errors import InputError, InsecureError, SolveError, listing
 from pypsa_rocof.grid.internals import set_objective
 from pypsa_rocof.grid.records import note_objective
 from pypsa_rocof.grid.system import System
@@ -72,6 +72,9 @@ def solve(
         count("overlap", overlap, 0, count("horizon", horizon, 1) - 1)
     weigh_periods = bool(kwargs.get("multi_investment_periods"))
     system = System(n, security, snapshots, planning=True, weigh_periods=weigh_periods)
+    if system.steps.snapshots.has_duplicates:
+        twice = system.steps.snapshots[system.steps.snapshots.duplicated()].unique()
+        raise InputError(f"snapshots names {listing(twice, 3)} more than once. Give each snapshot once.")
     refuse_gaps(system)  # bad data are refused before any model is built
     request = Request.sort(n, kwargs, branch_outages, max_rounds)
     with request.interrupt.listening(), restored(n):

@@ -94,3 +94,8 @@ def test_the_users_hook_runs_once_and_may_use_our_variables():
     n = machine(machine(one_bus(), "g"), "dear", marginal_cost=300)
     assert pr.solve(n, rules("machine"), extra_functionality=own).cost == pytest.approx(800 + 6000) and calls == [[0]]
     assert isinstance(n.copy(), pypsa.Network)
+
+
+def test_a_snapshot_that_is_named_twice_is_refused():
+    with pytest.raises(pr.InputError, match="snapshots names '?1'? more than once"):
+        pr.solve(machine(one_bus(snapshots=3), "g"), rules(), [1, 1, 2])
