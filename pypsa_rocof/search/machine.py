@@ -98,12 +98,20 @@ def _cut_relaxation(attempts: Attempts, relaxed: Outcome) -> tuple[Outcome, bool
 
 
 def _round_relaxation(attempts: Attempts) -> None:
-    """Cheap commitments, which find the cuts that whole statuses need and give the full search a secure start."""
+    """Cheap commitments, which find the cuts that whole statuses need and give the full search a secure start.
+
+    A first secure one that is far above the relaxation is often bad luck, so it gets one rival.
+    """
     engine, pool = attempts.engine, attempts.pool
     for _ in range(tuning.ROUNDED_ROUNDS):
-        relaxed = pool.lift()
+        relaxed, before = pool.lift(), attempts.best
+        if before.found and relative_gap(before.cost, relaxed.cost) < tuning.NEAR_BOUND:
+            return
         found = dive(engine, attempts.caps.formulation, pool.groups, relaxed) if relaxed.found else relaxed
-        if not found.found or attempts.try_commitment("rounded", found) or attempts.best.found:
+        if not found.found:
+            return
+        settled = attempts.try_commitment("rounded", found)
+        if before.found or (settled and not attempts.best.found):
             return
 
 
