@@ -4,6 +4,7 @@ import logging
 import multiprocessing
 import os
 import resource
+import subprocess
 import sys
 import time
 import warnings
@@ -43,6 +44,12 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     began = time.perf_counter()
     result = work()
     return time.perf_counter() - began, result
+
+
+def start(arguments: list[str]) -> float:
+    """The median seconds that a new Python with these arguments runs for."""
+    command = [sys.executable, *arguments]
+    return median(timed(lambda: subprocess.run(command, capture_output=True, check=False))[0] for _ in range(5))
 
 
 def solve(case: str, way: str, options: dict[str, Any], data: Data) -> Figures:

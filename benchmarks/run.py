@@ -13,7 +13,7 @@ import grids
 import measure
 import pandas as pd
 
-PARTS = ("solve", "hook", "assess", "rolling", "andes")
+PARTS = ("start", "solve", "hook", "assess", "rolling", "andes")
 CASES = ("paper", "bundled", *grids.GMLC_DAYS, *grids.SYNTHETIC)
 
 
@@ -23,6 +23,14 @@ def show(title: str, table: pd.DataFrame) -> None:
 
     rows = [table.columns, ["---"] * table.shape[1], *table.itertuples(index=False)]
     print(f"\n### {title}\n", *(f"| {' | '.join(map(text, row))} |" for row in rows), sep="\n", flush=True)
+
+
+def starts() -> None:
+    ways = {"import pypsa": ["-c", "import pypsa"]}
+    ways |= {flag: ["-m", "pypsa_rocof", *flag.split()] for flag in ("--help", "--version", "solve --gapp")}
+    table = pd.DataFrame({"way": way, "seconds": measure.start(arguments)} for way, arguments in ways.items())
+    table["of PyPSA's import %"] = 100 * table["seconds"] / table["seconds"][0]
+    show("Starting", table)
 
 
 def solves(args: argparse.Namespace, cases: list[str], data: measure.Data) -> None:
@@ -98,6 +106,8 @@ def main() -> None:
     for case in sorted({*args.cases} - {*cases}):
         print(f"Left out {case}: give its data with --paper or --gmlc.")
 
+    if "start" in args.parts:
+        starts()
     if "solve" in args.parts:
         solves(args, cases, data)
     if "hook" in args.parts:

@@ -100,7 +100,7 @@ def _cut_relaxation(attempts: Attempts, relaxed: Outcome) -> tuple[Outcome, bool
 def _round_relaxation(attempts: Attempts) -> None:
     """Cheap commitments, which find the cuts that whole statuses need and give the full search a secure start.
 
-    A first secure one that is far above the relaxation is often bad luck, so it gets one rival.
+    A first secure one far above the relaxation is often bad luck, so on all but huge models it gets one rival.
     """
     engine, pool = attempts.engine, attempts.pool
     for _ in range(tuning.ROUNDED_ROUNDS):
@@ -111,7 +111,8 @@ def _round_relaxation(attempts: Attempts) -> None:
         if not found.found:
             return
         settled = attempts.try_commitment("rounded", found)
-        if before.found or (settled and not attempts.best.found):
+        wants_rival = attempts.best.found and not before.found and len(engine.integers) <= tuning.HUGE_MODEL
+        if (settled or attempts.best.found) and not wants_rival:
             return
 
 
