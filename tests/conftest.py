@@ -31,6 +31,14 @@ gc.set_threshold(100_000)
 REFERENCE = Path(__file__).resolve().parents[2] / "shared" / "reference"
 
 
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_make_scheduler(config, log):
+    """Tests differ much in length, so a worker that runs out takes over some of the other's."""
+    from xdist.scheduler import WorkStealingScheduling
+
+    return WorkStealingScheduling(config, log) if config.option.dist == "load" else None
+
+
 def _reference(name, origin):
     if not (REFERENCE / name).exists():
         pytest.skip(f"needs ../shared/reference/{name}, from {origin}")

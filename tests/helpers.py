@@ -1,5 +1,6 @@
 """Small networks, and reference calculations that share no code with the package."""
 
+import functools
 import itertools
 import pickle
 
@@ -14,7 +15,6 @@ from scipy.optimize import linprog
 import pypsa_rocof as pr
 
 OLD_PYPSA = Version(pypsa.__version__) < Version("1.3")
-_EMPTY = pickle.dumps(pypsa.Network())
 
 
 def upstream_bug(reason):
@@ -27,9 +27,22 @@ def thorough(*case, marks=(), id=None):
     return pytest.param(*case, marks=[pytest.mark.thorough, *marks], id=id)
 
 
+def built_once(make):
+    """Hand out copies of a network, as making one takes far longer than unpickling it. A Series is no key."""
+    pickled = functools.cache(lambda *args, **keywords: pickle.dumps(make(*args, **keywords)))
+
+    @functools.wraps(make)
+    def copy(*args, **keywords):
+        if any(isinstance(value, pd.Series) for value in (*args, *keywords.values())):
+            return make(*args, **keywords)
+        return pickle.loads(pickled(*args, **keywords))
+
+    return copy
+
+
+@built_once
 def empty():
-    """A new network, without the wait for PyPSA to read its standard line types again."""
-    return pickle.loads(_EMPTY)
+    return pypsa.Network()
 
 
 def rules(model="coi", **changes):
@@ -43,6 +56,7 @@ def optimise(n, security, **options):
     return n
 
 
+@built_once
 def one_bus(load=100.0, snapshots=1, flywheels=2):
     """A load, a dear inverter, and condensers of 1,000 MWs each. With two, `coi` caps any other trip at 80 MW."""
     n = empty()
@@ -61,6 +75,7 @@ def machine(n, name, bus="a", **data):
     return n
 
 
+@built_once
 def random_network(seed, buses=5, machines=5, snapshots=1, load=0.3):
     """A ring with chords. Machines have random sizes and places; a dear inverter at each bus keeps it feasible."""
     rng = np.random.default_rng(seed)

@@ -33,7 +33,7 @@ def mainland_and_isle(branch="Line", **tie):
     ("branch", "tie"),
     [
         ("Line", {"s_nom_extendable": True, "capital_cost": 1e5}),
-        ("Line", {"s_nom": 0}),
+        thorough("Line", {"s_nom": 0}),
         thorough("Line", {"s_nom": 500, "s_max_pu": 0}),
         thorough("Transformer", {"s_nom": 500, "s_nom_extendable": True, "capital_cost": 1e5}),
     ],

@@ -96,7 +96,7 @@ def test_scaling_changes_no_result(model, route):
     "limit",
     [
         pytest.param({"mip_max_improving_sols": 1}, id="highs"),
-        pytest.param({"mip_max_improving_sols": 1, "io_api": "direct"}, id="highs through linopy"),
+        thorough({"mip_max_improving_sols": 1, "io_api": "direct"}, id="highs through linopy"),
         pytest.param(SCIP | {"limits/solutions": 1}, id="scip", marks=needs("scip")),
         pytest.param(GUROBI | {"SolutionLimit": 1}, id="gurobi", marks=needs("gurobi")),
     ],
@@ -108,7 +108,7 @@ def test_a_limit_of_the_solver_gives_stopped(model, limit):
 
 
 @pytest.mark.parametrize("route", [{}, thorough({"io_api": "direct"})])
-@pytest.mark.parametrize("runs", [1, 3])
+@pytest.mark.parametrize("runs", [3, thorough(1)])
 def test_a_time_limit_covers_all_runs_and_never_blames_a_secure_attempt(route, runs, monkeypatch):
     """The clock runs out after some runs of the solver, when all there is is a fractional schedule."""
     engine, done = generic.LinopyEngine if route else highs.HighsEngine, []
@@ -151,7 +151,7 @@ def test_a_solvers_own_error_arrives_as_ours():
     assert n.generators_t.p.empty
 
 
-@pytest.mark.parametrize("outages", ["all", "l0", *map(thorough, [["l0"], [("Line", "l0")], []])])
+@pytest.mark.parametrize("outages", ["l0", *map(thorough, ["all", ["l0"], [("Line", "l0")], []])])
 def test_branch_outages_take_any_form(outages):
     n = capped()
     if outages != "all":

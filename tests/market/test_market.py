@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import machine, one_bus, rules, upstream_bug
+from helpers import machine, one_bus, rules, thorough, upstream_bug
 
 import pypsa_rocof as pr
 
@@ -99,7 +99,7 @@ def test_with_a_risk_preference_the_costs_keep_their_kinds():
     assert balance(result) == pytest.approx(result.settlement.totals["load_payment"])
 
 
-@pytest.mark.parametrize("branch", ["Line", "Transformer"])
+@pytest.mark.parametrize("branch", ["Transformer", thorough("Line")])
 def test_payments_equal_revenues_with_losses(branch):
     n = machine(one_bus(10.0), "g")
     n.add("Bus", "b")

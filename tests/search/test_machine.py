@@ -14,6 +14,7 @@ from helpers import (
     one_bus,
     random_network,
     rules,
+    thorough,
     with_schedule,
 )
 from hypothesis import given, settings
@@ -32,7 +33,9 @@ def unlike_condensers(reactance, constant):
     return n
 
 
-@pytest.mark.parametrize(("reactance", "constant", "mw", "damping"), [(0.5, 5.0, 107.2, 0.1), (0.4, 3.0, 105.5, 0.5)])
+@pytest.mark.parametrize(
+    ("reactance", "constant", "mw", "damping"), [(0.5, 5.0, 107.2, 0.1), thorough(0.4, 3.0, 105.5, 0.5)]
+)
 def test_a_bus_can_be_slower_than_the_centre_and_the_bound_allows_for_it(reactance, constant, mw, damping):
     security = rules("machine", window=0.5, damping=damping)
     by_hand = with_schedule(unlike_condensers(reactance, constant), wind=mw, backup=120 - mw)

@@ -120,7 +120,7 @@ PROPERTIES = [
 
 
 def test_on_a_random_network(tmp_path):
-    verdict_survives_files_and_fixing(1, tmp_path)
+    verdict_survives_files_and_fixing(3, tmp_path)
 
 
 @pytest.mark.thorough

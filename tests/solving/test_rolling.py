@@ -67,7 +67,7 @@ def test_storage_loses_energy_in_the_first_snapshot_of_a_window_too(hours):
     assert n.stores_t.e["store"].tolist() == pytest.approx(expected) and n.stores.e_initial["store"] == 100
 
 
-@pytest.mark.parametrize(("before", "start_ups"), [({}, 0), ({"up_time_before": 0, "down_time_before": 5}, 2)])
+@pytest.mark.parametrize(("before", "start_ups"), [({}, 0), thorough({"up_time_before": 0, "down_time_before": 5}, 2)])
 def test_a_subset_that_starts_mid_way_takes_the_units_own_initial_state(before, start_ups):
     n = two_units([150, 260, 330])
     for column, value in before.items():
