@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from pypsa_rocof.dynamics.centre import least_share
 
 
-@settings(max_examples=12)
+@settings(max_examples=25)
 @given(seed=st.integers(0, 10**6), window=st.sampled_from([0.1, 0.5, 1.0]), buses=st.integers(3, 5))
 def test_the_worst_bus_reaches_the_least_share_of_the_centre(seed, window, buses):
     n, security = random_network(seed, buses=buses, machines=3), rules(window=window)

@@ -27,7 +27,6 @@ ROUTES = [
     pytest.param(GUROBI, id="gurobi", marks=needs("gurobi")),
 ]
 FIRST_ROUTE = [ROUTES[0], *(thorough(*route.values, marks=route.marks, id=route.id) for route in ROUTES[1:])]
-MODELS = ["machine", thorough("coi")]
 
 
 def capped():
@@ -75,7 +74,7 @@ def test_prices_that_cannot_be_proved_are_nan_with_a_note(monkeypatch):
 
 
 @pytest.mark.parametrize("route", FIRST_ROUTE[:3])
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", ["machine", thorough("coi")])
 def test_scaling_changes_no_result(model, route):
     def scale(n, _):
         n.model.variables["Generator-p"].scaling, n.model.variables["Bus-inertia"].scaling = 10.0, 0.01
