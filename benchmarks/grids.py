@@ -52,6 +52,22 @@ def synthetic(buses: int, machines: int, snapshots: int) -> pypsa.Network:
     return n
 
 
+def texas_day(folder: Path) -> pypsa.Network:
+    """A day on ACTIVSg2000, the synthetic Texas grid of Birchfield, Xu, Gegner, Shetye and Overbye."""
+    n = pr.read_network(folder / "case_ACTIVSg2000.m")
+    pr.attach_dynamics(n, folder / "dynamics.csv")
+    n.set_snapshots(range(24))
+    day = 0.6 - 0.13 * np.cos(2 * np.pi * (np.arange(24) - 3) / 24)
+    n.loads_t.p_set = pd.DataFrame(np.outer(day, n.loads["p_set"]), n.snapshots, n.loads.index)
+    units = n.generators
+    machine, size = units["inertia_constant"] > 0, units["p_nom"]
+    units.loc[~machine, ["committable", "p_min_pu", "stand_by_cost"]] = False, 0.0, 0.0
+    units["start_up_cost"], units["reserve_max"], units["reserve_cost"] = 40 * size * machine, size / 5 * machine, 2.0
+    units["min_up_time"] = units["min_down_time"] = 4 * (machine & (size > 200))
+    units["up_time_before"] = 4
+    return n
+
+
 def with_random_schedule(n: pypsa.Network) -> pypsa.Network:
     """Nearly everything on, with a different commitment in each snapshot so that none is computed once for two."""
     rng = np.random.default_rng(0)

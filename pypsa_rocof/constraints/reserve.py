@@ -21,6 +21,7 @@ class Reserve:
     held: Affine  # by unit
     rows: Ints  # by island; their duals are the price of reserve
     short: Affine  # by trip
+    trip_rows: Ints
 
 
 def define_reserve(system: System, builder: Builder, online: Online, hosted: Affine) -> Reserve:
@@ -56,7 +57,7 @@ def define_reserve(system: System, builder: Builder, online: Online, hosted: Aff
     nothing = Affine.fixed(np.zeros(trips.island.shape))
     total = island_variable(system, builder, "reserve", used=settings.reserve)
     if not settings.reserve:
-        return Reserve(held, np.full(system.floor.shape, -1), nothing)
+        return Reserve(held, np.full(system.floor.shape, -1), nothing, np.full(trips.island.shape, -1))
     pooled = held.summed(island, len(names))
     rows = builder.rows("reserve-total", pooled - total, "=", names, np.ones(system.floor.shape, bool), dim="island")
     net = 1 + trips.partner_weight
@@ -66,8 +67,7 @@ def define_reserve(system: System, builder: Builder, online: Online, hosted: Aff
     own = held[:, trips.unit] * (trips.share * ~trips.constant)
     loss = online.loss.where(~(trips.constant & (net < 0)), np.where(trips.constant, trips.least, 0.0))
     cover = total.at(trips.island) + short - own - loss * net
-    builder.rows("reserve-trip", cover, ">=", trips.label, needs, dim="trip")
-    return Reserve(held, rows, short)
+    return Reserve(held, rows, short, builder.rows("reserve-trip", cover, ">=", trips.label, needs, dim="trip"))
 
 
 def _before(level: Affine, table: Table, initial: str, cyclic: str) -> Affine:

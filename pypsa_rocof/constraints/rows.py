@@ -136,11 +136,26 @@ class Builder:
 
     def existing(self, variable: str, names: Sequence[str] | Array) -> Ints:
         """The labels of a variable for some names, -1 where it has none."""
-        if variable not in self.model.variables:
+        return self._by_name(self.model.variables, variable, names)
+
+    def existing_rows(self, constraint: str, names: Sequence[str] | Array) -> Ints:
+        """The same for a constraint."""
+        return self._by_name(self.model.constraints, constraint, names)
+
+    def _by_name(self, parts: Any, part: str, names: Sequence[str] | Array) -> Ints:
+        if part not in parts:
             return np.full((self.steps.size, len(names)), -1)
-        labels = self.model.variables[variable].labels
+        labels = parts[part].labels
         found = labels.indexes["name"].get_indexer(pd.Index(names, dtype=object))
         return np.where(found >= 0, self.by_step(labels)[:, found], -1)
+
+    def written(self, constraint: str) -> tuple[Affine, Flags]:
+        """A constraint of the model as its left side less its right, and where it has a row."""
+        rows = self.model.constraints[constraint]
+        there, dims = self.by_step(rows.labels) >= 0, (*rows.labels.dims, TERM_DIM)
+        labels, factors = (self.by_step(d.transpose(*dims)).reshape(*there.shape, -1) for d in (rows.vars, rows.coeffs))
+        right = self.by_step(rows.rhs.broadcast_like(rows.labels).transpose(*rows.labels.dims))
+        return Affine(labels, np.where(labels >= 0, np.nan_to_num(factors), 0.0), np.where(there, -right, 0.0)), there
 
     def by_step(self, data: xr.DataArray) -> Array:
         """An array of the model as step x everything else."""
@@ -158,7 +173,9 @@ class Builder:
         )
         return Affine.of(self.by_step(self.model.add_variables(low, high, name=name, **kind).labels))
 
-    def rows(self, name: str, lhs: Affine, sign: str, columns: Any, mask: Flags, *, dim: str = "name") -> Ints:
+    def rows(
+        self, name: str, lhs: Affine, sign: str, columns: Any, mask: Flags, *, dim: str = "name", prefix: str = PREFIX
+    ) -> Ints:
         """Add ``lhs sign 0`` where ``mask`` holds, and return the rows' labels (-1 elsewhere)."""
         result = np.full(mask.shape, -1)
         used = np.flatnonzero(mask.any(axis=0))
@@ -181,7 +198,7 @@ class Builder:
         dataset = xr.Dataset(data, self._coords(dim, np.asarray(columns, dtype=object)[used]))
         shown = None if mask.all() else xr.DataArray(mask.reshape(shape), dataset.coords, dims)
         constraint = linopy.Constraint(dataset, self.model, skip_broadcast=True)
-        result[:, used] = self.by_step(self.model.add_constraints(constraint, name=PREFIX + name, mask=shown).labels)
+        result[:, used] = self.by_step(self.model.add_constraints(constraint, name=prefix + name, mask=shown).labels)
         return result
 
     def charge(self, amount: Affine, price: ArrayLike) -> None:

@@ -71,11 +71,8 @@ def _indicated(model: linopy.Model, matrix: Matrix, x: Floats) -> Rows:
     holds = np.round(x[matrix.variables[parts.indicator_binvar]]) == parts.indicator_binval
     above, below = (np.flatnonzero(holds & (parts.indicator_sense != sense)) for sense in "><")
     block = sparse.vstack([parts.indicator_A[above], -parts.indicator_A[below]]).tocsr()
-    counts = np.diff(block.indptr)
-    filled = np.arange(counts.max(initial=0)) < counts[:, None]
-    labels, factors = np.full(filled.shape, -1), np.zeros(filled.shape)
-    labels[filled], factors[filled] = matrix.variables[block.indices], block.data * parts.var_scaling[block.indices]
-    return Rows(labels, factors, np.r_[parts.indicator_b[above], -parts.indicator_b[below]])
+    block.data = block.data * parts.var_scaling[block.indices]
+    return matrix.rows(block, np.r_[parts.indicator_b[above], -parts.indicator_b[below]])
 
 
 def _proves_optimal(matrix: Matrix, cuts: Mapping[int, Rows], outcome: Outcome) -> bool:

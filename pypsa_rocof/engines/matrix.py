@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 
 import linopy
@@ -27,6 +28,13 @@ class Rows:
         return cls(column.labels[:, 0], column.factors[:, 0], -column.constant[:, 0])
 
 
+def _positions(labels: Ints, size: int) -> Ints:
+    """By label: its place among ``labels``, or -1. The last entry serves the label -1."""
+    positions = np.full(size, -1)
+    positions[labels] = np.arange(len(labels))
+    return positions
+
+
 class Matrix:
     """A model as ``low <= A x <= high``. Columns follow ``variables`` and rows follow ``constraints``.
 
@@ -36,9 +44,8 @@ class Matrix:
     def __init__(self, model: linopy.Model) -> None:
         parts = model.matrices
         self.variables, self.constraints = np.array(parts.vlabels), np.array(parts.clabels)
-        self.column, self.row = (np.full(count + 1, -1) for count in label_counts(model))  # by label
-        self.column[self.variables] = np.arange(len(self.variables))
-        self.row[self.constraints] = np.arange(len(self.constraints))
+        columns, rows = label_counts(model)
+        self.column, self.row = _positions(self.variables, columns + 1), _positions(self.constraints, rows + 1)
         self.scale, self.cost_scale = parts.var_scaling, float(model.objective.scaling)
         self.row_scale = np.ones(len(self.row))  # by label
         for constraint in (c for c in constraints_of(model) if not c.is_indicator):
@@ -69,6 +76,30 @@ class Matrix:
         row, term = np.nonzero((columns >= 0) & (rows.factors != 0))
         shape = (len(rows.upper), len(self.variables))
         return sparse.csr_array((rows.factors[row, term], (row, columns[row, term])), shape=shape)
+
+    def rows(self, block: sparse.csr_array, upper: Floats) -> Rows:
+        """The reverse of :meth:`block`."""
+        counts = np.diff(block.indptr)
+        filled = np.arange(counts.max(initial=0)) < counts[:, None]
+        labels, factors = np.full(filled.shape, -1), np.zeros(filled.shape)
+        labels[filled], factors[filled] = self.variables[block.indices], block.data
+        return Rows(labels, factors, upper)
+
+    def merged(self, leader: Ints, columns: Flags) -> Matrix:
+        """A smaller model, with only some ``columns``. Each row is added into its ``leader``, or dropped for -1."""
+        small, rows = copy.copy(self), np.flatnonzero(leader >= 0)
+        kept, member = np.unique(leader[rows], return_inverse=True)
+        sums = sparse.csr_array((np.ones(len(rows)), (member, rows)), shape=(len(kept), len(leader)))
+        small.A, small.low, small.high = (sums @ self.A)[:, np.flatnonzero(columns)], sums @ self.low, sums @ self.high
+        small.A.sort_indices()
+        small.constraints = self.constraints[kept]
+        for name in ("variables", "scale", "lower", "upper", "cost", "integer"):
+            setattr(small, name, getattr(self, name)[columns])
+        small.column, small.row = (
+            _positions(small.variables, len(self.column)),
+            _positions(small.constraints, len(self.row)),
+        )
+        return small
 
     def holds(self, x: Floats) -> bool:
         """Whether a point, by label, meets the rows within a solver's tolerance."""

@@ -13,6 +13,14 @@ HUGE_MODEL = 1500  # integers: above this, a short branch and bound would get no
 SHORT_SEARCH = 100  # nodes
 NEAR_BOUND = 0.01  # a search that starts within this gap can finish, and gets ten times the nodes
 
+# Rows on demand
+MANY_ROWS = 5000  # a model with no more is solved whole
+MANY_BRANCHES = 200  # with more, the voltage law and the angles are worked out sparsely
+BRANCH_ROWS = 20  # the most that one step is given in one round
+NEAR_RATING = 0.9  # of a branch's rating: a search for a commitment starts with the rows of those loaded above this
+NEAR_RATING_AFTER_OUTAGE = 0.97
+NEAR_COVER = 0.7  # of the cap or the reserve: and with the rows of the trips that can get this large
+
 # A start by rounding
 FEW_FRACTIONAL = 100  # statuses, which a short search can settle
 MOST_ROUNDED = 60  # units

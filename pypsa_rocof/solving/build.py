@@ -3,23 +3,29 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import linopy
+import pandas as pd
 import pypsa
 
 from pypsa_rocof.constraints.formulation import Formulation, formulate
-from pypsa_rocof.engines.engine import Engine
+from pypsa_rocof.engines.demand import OnDemand
+from pypsa_rocof.engines.engine import UNBOUNDED, Engine
 from pypsa_rocof.engines.generic import LinopyEngine, is_plain
 from pypsa_rocof.engines.highs import HighsEngine
 from pypsa_rocof.engines.matrix import Matrix
 from pypsa_rocof.errors import InputError, RocofError, listing
 from pypsa_rocof.grid.internals import RELEASE, built_model
 from pypsa_rocof.grid.system import System
+from pypsa_rocof.search import tuning
 from pypsa_rocof.search.symmetry import Structure, keeps_rows
 from pypsa_rocof.solving.history import History
 from pypsa_rocof.solving.model_rows import ModelRows
 from pypsa_rocof.solving.request import Request
+from pypsa_rocof.solving.screening import Screening
+from pypsa_rocof.solving.voltage_law import VoltageLaw
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +35,19 @@ class Problem:
     formulation: Formulation
     engine: Engine
     groups: list[int]
+
+
+@dataclass(frozen=True, eq=False)
+class Draft:
+    """A whole model. ``known`` names the constraints of PyPSA and ours, or none if the user has changed any."""
+
+    formulation: Formulation
+    matrix: Matrix
+    known: list[str]
+
+    @property
+    def model(self) -> linopy.Model:
+        return self.formulation.builder.model
 
 
 class _Built(Exception):
@@ -63,11 +82,23 @@ def _create_model(n: pypsa.Network, snapshots: Any, request: Request) -> Any:
 
 def build(system: System, request: Request) -> Problem:
     """PyPSA's rows, then ours, then the user's, which may therefore use our variables."""
-    n, history = system.network, History(system, request.solved_from)
-    with history.shown():
+    # PyPSA writes a row for every branch, outage and snapshot. It need not, unless someone may want to read them.
+    unread = request.hook is None and not request.assign_all_duals
+    if request.branch_outages is not None and request.drives_highs and unread:
+        draft = _draft(system, replace(request, branch_outages=None))
+        problem = _on_demand(draft, request, request.branch_outages) if is_plain(draft.model) else None
+        if problem is not None:
+            return problem
+    return with_engine(_draft(system, request), request)
+
+
+def _draft(system: System, request: Request) -> Draft:
+    n, history, law = system.network, History(system, request.solved_from), VoltageLaw(system)
+    with history.shown(), law.withheld():
         handed = _create_model(n, system.steps.snapshots, request)
     built = built_model(n)
     rows = ModelRows(built, system)
+    law.write(rows.builder)
     history.mend(rows)
     if request.carry is not None:
         request.carry(rows)
@@ -80,21 +111,44 @@ def build(system: System, request: Request) -> Problem:
         model.objective.expression, model.objective.sense = -model.objective.expression, "min"
         formulation.system.notes.append("The objective is to be maximised, so its negative is taken as the cost.")
     matrix = Matrix(model)
+    return Draft(formulation, matrix, known if before is None or keeps_rows(before, matrix) else [])
+
+
+def with_engine(draft: Draft, request: Request) -> Problem:
+    """Hand a model to the fastest engine that can solve it."""
+    formulation, model, matrix = draft.formulation, draft.model, draft.matrix
     if request.solver_name == "highs" and model.objective.is_quadratic and matrix.integer.any():
-        tables = map(system.table, ("Generator", "Link", "StorageUnit", "Store"))
+        tables = map(formulation.system.table, ("Generator", "Link", "StorageUnit", "Store"))
         names = [name for t in tables for name in t.names[t.numbers("marginal_cost_quadratic", 0.0).any(axis=0)]]
         raise InputError(
             f"HiGHS cannot solve quadratic costs together with commitment{f' ({listing(names)})' * bool(names)}. "
             "Set marginal_cost_quadratic to 0 and fold it into marginal_cost, or use a solver such as Gurobi."
         )
-    if request.solver_name != "highs" or request.linopy_options or not is_plain(model):
+    if not request.drives_highs or not is_plain(model):
         options = request.linopy_options | request.solver_options
         return Problem(formulation, LinopyEngine(model, matrix, request.solver_name, options, request.interrupt), [])
+    problem = _on_demand(draft, request) if draft.known and len(matrix.low) > tuning.MANY_ROWS else None
+    return problem or _in_highs(draft, matrix, request)
 
+
+def _on_demand(draft: Draft, request: Request, outages: pd.MultiIndex | str | None = None) -> Problem | None:
+    """The model with its rows on demand, unless it cannot do without them."""
+    screening = Screening(draft.formulation, draft.matrix, draft.known)
+    if outages is not None and not screening.flows.meshes:
+        return None
+    problem = _in_highs(draft, screening.flows.without(screening.waiting), request)
+    if problem.engine.relax(problem.groups).status == UNBOUNDED:
+        return None
+    if outages is not None:
+        screening.add_outages(outages)
+    return replace(problem, engine=OnDemand(problem.engine, screening.flows, screening.screens))
+
+
+def _in_highs(draft: Draft, matrix: Matrix, request: Request) -> Problem:
     engine, groups = HighsEngine(matrix, request.solver_options, request.interrupt), []
-    if len(engine.integers) and built.whole_status and (before is None or keeps_rows(before, matrix)):
-        structure = Structure(formulation, matrix, known)
+    if len(engine.integers) and draft.formulation.builder.whole_status and draft.known:
+        structure = Structure(draft.formulation, draft.matrix, draft.known)
         engine.drop_integrality(*structure.implied_integers())
         ordering = structure.ordering()
         groups = [] if ordering is None else [engine.add(ordering)]
-    return Problem(formulation, engine, groups)
+    return Problem(draft.formulation, engine, groups)

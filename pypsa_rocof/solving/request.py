@@ -33,6 +33,11 @@ class Request:
     solved_from: int | None = None  # in a rolling solve: the position of its first snapshot
     carry: Callable[[ModelRows], None] | None = None  # and what brings in the state that earlier windows left
 
+    @property
+    def drives_highs(self) -> bool:
+        """Whether nothing that was asked for needs the detour through linopy."""
+        return self.solver_name == "highs" and not self.linopy_options
+
     @classmethod
     def sort(cls, n: pypsa.Network, keywords: dict[str, Any], branch_outages: Any, max_rounds: int) -> Request:
         """As in ``n.optimize``, a keyword that nobody else knows is an option of the solver."""

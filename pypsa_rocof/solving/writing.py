@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
+import pandas as pd
 import pypsa
 from linopy.constants import Result as LinopyResult
 from linopy.constants import Solution, Status
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
 
 from pypsa_rocof.engines.engine import Outcome
 from pypsa_rocof.engines.matrix import Matrix
 from pypsa_rocof.grid.records import Record
 from pypsa_rocof.market.costs import scenario_weights
+from pypsa_rocof.search import tuning
 from pypsa_rocof.solving.build import Problem
-from pypsa_rocof.support.arrays import Ints
+from pypsa_rocof.support.arrays import Floats, Ints
 
 _NEXT_TO_NOTHING = 1e-6  # of the smallest impedance
 
@@ -28,7 +33,7 @@ def write(problem: Problem, outcome: Outcome, *, all_duals: bool) -> None:
     with _others_kept(n, steps.positions):
         n.optimize.assign_solution()
         n.optimize.assign_duals(all_duals)
-        with _without_zero_impedance(n):
+        with _without_zero_impedance(n), _sparse_angles(n):
             n.optimize.post_processing()
     record.write()
 
@@ -74,3 +79,34 @@ def _without_zero_impedance(n: pypsa.Network) -> Iterator[None]:
     finally:
         for static, name, values in columns:
             static[name] = values
+
+
+@contextmanager
+def _sparse_angles(n: pypsa.Network) -> Iterator[None]:
+    """PyPSA takes a dense pseudo-inverse for the angles. On a large grid, hide its islands and factorise instead."""
+    islands, buses = n.c["SubNetwork"], n.c["Bus"]
+    whole, branches = islands.static, sum(len(n.c[name].static) for name in ("Line", "Transformer"))
+    if n.has_scenarios or whole.empty or "obj" not in whole or branches <= tuning.MANY_BRANCHES:
+        yield
+        return
+    islands.static = whole.drop(columns="obj")
+    try:
+        yield
+    finally:
+        islands.static = whole
+    angles = pd.DataFrame(0.0, buses.dynamic["p"].index, buses.static.index)
+    for island in (island for island in whole["obj"] if len(island.buses_o) > 1):
+        island.calculate_B_H(skip_pre=True)
+        injected = buses.dynamic["p"][island.buses_o].to_numpy(float).T
+        angles.loc[:, island.buses_o] = _angles(sparse.csc_array(island.B), injected).T
+    buses.dynamic["v_ang"] = angles
+
+
+def _angles(susceptance: sparse.csc_array, injected: Floats) -> Floats:
+    """Bus x snapshot, as PyPSA has them: the first bus takes up any imbalance, and their mean is 0."""
+    injected = np.vstack([-injected[1:].sum(axis=0), injected[1:]])
+    with suppress(RuntimeError):  # singular
+        if connected_components(susceptance != 0)[0] == 1:
+            angles = np.vstack([np.zeros(injected.shape[1]), splu(susceptance[1:, 1:]).solve(injected[1:])])
+            return angles - angles.mean(axis=0)
+    return np.linalg.pinv(susceptance.toarray()) @ injected

@@ -1,0 +1,134 @@
+"""Rows on demand: the solver gets a row only once a solution breaks it, or comes near it.
+
+A model that lacks some rows is a relaxation, so its bounds are valid. A solution is handed on only if it breaks none of
+them, so it is one of the whole model, and the duals of the rows that were never needed are 0.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from pypsa_rocof.engines.engine import FAILED, OPTIMAL, STOPPED, Engine, Fixed, Outcome, relative_gap
+from pypsa_rocof.engines.flows import Flows
+from pypsa_rocof.engines.matrix import Rows
+from pypsa_rocof.support.arrays import Flags, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Called:
+    """Rows ``block x <= upper``, over the columns of the whole model."""
+
+    block: sparse.csr_array
+    upper: Floats
+    origin: sparse.csr_array | None = None  # row x the model's rows: 1 or -1 at the one that it is, if it is one
+
+
+class Screen(ABC):
+    """A family of rows that the solver does not have at first."""
+
+    @abstractmethod
+    def call(self, x: Floats, *, near: bool) -> Called | None:
+        """Rows that a point, by label, breaks; or that it comes ``near``, so that a search from it may break them.
+
+        No row is given twice. If the point breaks any that is left, at least one must be given.
+        """
+
+
+class OnDemand(Engine):
+    """Stands for the whole model, while ``inner`` has only ``flows.without(...)`` and the rows called so far."""
+
+    def __init__(self, inner: Engine, flows: Flows, screens: Sequence[Screen]) -> None:
+        super().__init__(flows.matrix, interrupt=inner.interrupt)
+        self.inner, self.flows, self.screens = inner, flows, screens
+        self.integers, self.gap, self.deadline = inner.integers, inner.gap, inner.deadline
+        self.tunable, self.nodes_given = inner.tunable, inner.nodes_given
+        self.called: dict[int, Called] = {}
+        self.latest: Floats | None = None  # the last solution of a linear programme
+
+    @property
+    def limit(self) -> str:
+        return self.inner.limit
+
+    def add(self, rows: Rows) -> int:
+        return self.inner.add(rows)
+
+    def thin(self, kept: Mapping[int, Flags]) -> None:
+        self.inner.thin(kept)
+
+    def forget(self, groups: Collection[int]) -> None:
+        self.inner.forget(groups)
+
+    def relax(self, groups: Collection[int] = (), fixed: Fixed | None = None) -> Outcome:
+        return self._settled(lambda called: self.inner.relax([*groups, *called], fixed))
+
+    def dispatch(self, groups: Collection[int], x: Floats) -> Outcome:
+        return self._settled(lambda called: self.inner.dispatch([*groups, *called], x))
+
+    def commit(
+        self,
+        groups: Collection[int] = (),
+        *,
+        start: Floats | None = None,
+        fixed: Fixed | None = None,
+        nodes: int | None = None,
+    ) -> Outcome:
+        """A commitment that breaks a row is dispatched again. Only if that costs too much is the search repeated."""
+        best, bound = Outcome(FAILED, "time limit"), -np.inf
+        if self.latest is not None:
+            self._call(self.latest, near=True)
+        while True:
+            found = self.inner.commit([*groups, *self.called], start=start, fixed=fixed, nodes=nodes)
+            if not found.found:
+                return replace(best, status=STOPPED, bound=bound) if best.found else found
+            found, bound = self._with_flows(found), max(bound, found.bound)
+            whole = not self._call(found.x, near=False)
+            mended = found if whole else self.dispatch(groups, found.x)
+            if mended.cost < best.cost:
+                best = replace(mended, detail=found.detail)
+                if start is None or best.cost < self.matrix.cost @ start[self.matrix.variables]:
+                    start = best.x
+            if best.found and (whole or found.status == STOPPED):
+                return replace(best, status=found.status, bound=bound)
+            if best.found and relative_gap(best.cost, bound) <= self.gap:
+                return replace(best, status=OPTIMAL, bound=bound)
+            self._call(found.x, near=True)
+
+    def _settled(self, solve: Callable[[Collection[int]], Outcome]) -> Outcome:
+        while (outcome := solve(self.called)).found:
+            outcome = self._with_flows(outcome)
+            if not self._call(outcome.x, near=False):
+                self.latest = outcome.x
+                return self._with_prices(outcome)
+        return outcome
+
+    def _call(self, x: Floats, *, near: bool) -> bool:
+        """Hand the solver what the screens call for, and say whether there was any."""
+        known = len(self.called)
+        for called in filter(None, (screen.call(x, near=near) for screen in self.screens)):
+            block, upper = self.flows.on_injections(called.block, called.upper)
+            self.called[self.inner.add(self.matrix.rows(block, upper))] = called
+        return len(self.called) > known
+
+    def _with_flows(self, outcome: Outcome) -> Outcome:
+        values = outcome.x[self.matrix.variables]
+        self.flows.fill_in(values)
+        outcome.x[self.matrix.variables] = values + 0.0
+        return outcome
+
+    def _with_prices(self, outcome: Outcome) -> Outcome:
+        labels: Ints = self.matrix.constraints
+        duals, pressure = np.nan_to_num(outcome.dual[labels]), np.zeros(len(self.matrix.variables))
+        own = np.zeros(len(labels))
+        for group, called in self.called.items():
+            dual = outcome.extra_duals.pop(group)
+            if dual.any():
+                pressure += called.block.T @ dual
+                own += 0.0 if called.origin is None else called.origin.T @ dual
+        self.flows.price(duals, pressure)
+        outcome.dual[labels] = duals + own
+        return outcome

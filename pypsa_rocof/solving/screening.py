@@ -1,0 +1,93 @@
+"""Which of a model's rows can wait until a solution breaks them. See docs/performance.md."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from pypsa_rocof.constraints.formulation import Formulation
+from pypsa_rocof.engines.demand import Screen
+from pypsa_rocof.engines.flows import Flows, Mesh, UnsettledError
+from pypsa_rocof.engines.matrix import Matrix
+from pypsa_rocof.errors import listing
+from pypsa_rocof.search.screens import BranchLimits, BranchOutages, TripRows
+from pypsa_rocof.solving import voltage_law
+from pypsa_rocof.support import limits
+from pypsa_rocof.support.arrays import Floats, Ints
+
+_BALANCES = r"Bus.*-nodal_balance"
+_LIMITS = r"(Line|Transformer)-(fix-s|v_ang|v_ang-var)-(lower|upper)(-security-for-.*)?"
+
+
+class Screening:
+    """A model split into what the solver starts with, and ``screens`` for the rest.
+
+    ``known`` names the constraints that are as PyPSA and we wrote them. The flows stay in the model if any other row, a
+    cost or a bound touches them, as with losses, extendable branches or the user's own rows.
+    """
+
+    def __init__(self, formulation: Formulation, matrix: Matrix, known: Collection[str]) -> None:
+        self.builder, self.system, self.matrix, self.known = formulation.builder, formulation.system, matrix, known
+        self.tables = (self.system.buses.lines, self.system.buses.transformers)
+        self.flows, self.waiting = Flows(matrix, []), np.zeros(0, int)
+        self.screens: list[Screen] = []
+        self.spans: list[Ints] = []  # the steps of each mesh
+        self._take_out_flows()
+        trips = TripRows(matrix, formulation)
+        self.screens.append(trips)
+        self.waiting = np.r_[self.waiting, trips.rows]
+
+    def _rows(self, pattern: str) -> Ints:
+        """Step x anything: the positions of some constraints' rows, -1 where there is none."""
+        constraints = self.builder.model.constraints
+        parts = [self.builder.by_step(constraints[name].labels) for name in self.known if re.fullmatch(pattern, name)]
+        return self.matrix.row[np.hstack([np.zeros((self.system.steps.size, 0), int), *parts])]
+
+    def _take_out_flows(self) -> None:
+        matrix, variables = self.matrix, self.builder.model.variables
+        flows = matrix.column[np.hstack([self.builder.existing(f"{t.component}-s", t.names) for t in self.tables])]
+        columns, balances, loops = flows[flows >= 0], self._rows(_BALANCES), self._rows(voltage_law.NAME)
+        constraints = self.builder.model.constraints
+        ratings = [matrix.row[constraints[name].labels.values] for name in self.known if re.fullmatch(_LIMITS, name)]
+        ratings = [rows[rows >= 0] for rows in ratings]
+        foreign = np.setdiff1d(matrix.A[:, columns].nonzero()[0], np.concatenate([*ratings, *balances, *loops]))
+        free = np.isinf(matrix.lower[columns]) & np.isinf(matrix.upper[columns]) & (matrix.cost[columns] == 0)
+        lossy = any(f"{table.component}-loss" in variables for table in self.tables)
+        if not ratings or len(foreign) or lossy or not free.all():
+            return
+        spans = [frame.steps for frame in self.system.frames if (flows[frame.steps] >= 0).any()]
+        try:
+            meshes = [Mesh.of(matrix, flows[steps], balances[steps], loops[steps]) for steps in spans]
+        except UnsettledError:
+            return
+        self.flows, self.spans, self.waiting = Flows(matrix, meshes), spans, np.concatenate(ratings)
+        self.screens.append(BranchLimits(self.flows, self.waiting))
+
+    def add_outages(self, outages: pd.MultiIndex | str) -> None:
+        """Hold every branch within its rating after each outage. The flows must have been taken out."""
+        names = pd.MultiIndex.from_tuples([(table.component, name) for table in self.tables for name in table.names])
+        lost = np.ones(len(names), bool) if isinstance(outages, str) else names.isin(outages)
+        size, mend = len(names) * lost.sum() * len(self.spans), "Give branch_outages fewer branches."
+        limits.require_within(size, limits.DENSE_ENTRIES, "Branches times branch outages", mend)
+        (low, high), splits = self._ratings(), np.zeros(len(names), bool)
+        for mesh, steps in zip(self.flows.meshes, self.spans, strict=True):
+            own = np.ix_(steps, mesh.branches)
+            screen = BranchOutages(self.matrix, mesh, lost, low[own], high[own])
+            self.screens.append(screen)
+            splits[screen.splits] = True
+        if splits.any():
+            self.system.notes.append(
+                f"The outage of {listing(names[splits].get_level_values(1))} would split the grid, so no flows are "
+                "held against it. Leave such branches out of branch_outages."
+            )
+
+    def _ratings(self) -> tuple[Floats, Floats]:
+        """Step x branch: the least and the most flow, as PyPSA's own rows have them."""
+        found = []
+        for side, values, unlimited in (("lower", self.matrix.low, -np.inf), ("upper", self.matrix.high, np.inf)):
+            labels = [self.builder.existing_rows(f"{t.component}-fix-s-{side}", t.names) for t in self.tables]
+            found.append(np.r_[values, unlimited][self.matrix.row[np.hstack(labels)]])
+        return found[0], found[1]

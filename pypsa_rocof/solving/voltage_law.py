@@ -1,0 +1,87 @@
+"""PyPSA's voltage-law rows, written sparsely.
+
+PyPSA multiplies every flow by every loop in every snapshot before it drops the zeros. On 2,000 buses that is three
+quarters of the time to build a day's model, and nearly all of the memory.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pypsa_rocof.constraints.rows import Affine, Builder
+from pypsa_rocof.grid.internals import attributes_of
+from pypsa_rocof.grid.system import System
+from pypsa_rocof.search import tuning
+
+NAME = "Kirchhoff-Voltage-Law"
+_SCALE = 1e5  # PyPSA's own factor on these rows
+
+
+class VoltageLaw:
+    """Takes PyPSA's loops from it while it builds a large model. It keeps those with a phase shift in them."""
+
+    def __init__(self, system: System) -> None:
+        self.system, self.tables = system, (system.buses.lines, system.buses.transformers)
+        self.loops: dict[Any, pd.DataFrame] = {}  # by period: branch x loop, the signed reactances
+        table = system.buses.transformers
+        shifts = (table.numbers("phase_shift", 0.0) != 0) | (
+            table.numbers("phase_shift_min") < table.numbers("phase_shift_max")
+        )
+        self.shifters = [("Transformer", name) for name in table.names[shifts.any(axis=0)]]
+
+    @contextmanager
+    def withheld(self) -> Iterator[None]:
+        """Build PyPSA's model within this, and then call :meth:`write`."""
+        n = self.system.network
+        cycle_matrix = n.cycle_matrix
+
+        def only_shifted(*, investment_period: Any = None, apply_weights: bool = False, **options: Any) -> pd.DataFrame:
+            loops = cycle_matrix(investment_period=investment_period, apply_weights=apply_weights, **options)
+            signs = loops
+            if apply_weights and self.shifters:  # a shifter may have no reactance
+                signs = cycle_matrix(investment_period=investment_period, apply_weights=False, **options)
+            shifted = (signs[signs.index.isin(self.shifters)] != 0).any()
+            if apply_weights:
+                self.loops[investment_period] = loops.loc[:, ~shifted]
+            return loops.loc[:, shifted]
+
+        if sum(map(len, self.tables)) > tuning.MANY_BRANCHES:
+            attributes_of(n)["cycle_matrix"] = only_shifted
+        try:
+            yield
+        finally:
+            attributes_of(n).pop("cycle_matrix", None)
+
+    def write(self, builder: Builder) -> None:
+        """Σ reactance x flow = 0 round each loop, in one constraint with the rows that PyPSA wrote."""
+        if all(loops.empty for loops in self.loops.values()):
+            return
+        model, steps = builder.model, self.system.steps
+        theirs = model.constraints[NAME] if NAME in model.constraints else None
+        numbers = [loops.columns for loops in self.loops.values()] + (
+            [] if theirs is None else [theirs.labels.indexes["cycle"]]
+        )
+        count = 1 + max(own.max() for own in numbers if len(own))
+        names = pd.MultiIndex.from_tuples([(table.component, name) for table in self.tables for name in table.names])
+        flows = np.hstack([builder.existing(f"{table.component}-s", table.names) for table in self.tables])
+        lhs, used = Affine.fixed(np.zeros((steps.size, count))), np.zeros((steps.size, count), bool)
+        for period, loops in self.loops.items():
+            during = np.ones(steps.size, bool) if period is None else steps.period == period
+            branch, loop = np.nonzero(loops.to_numpy())
+            terms = Affine.of(flows[:, names.get_indexer(loops.index)[branch]]) * (
+                _SCALE * loops.to_numpy()[branch, loop]
+            )
+            lhs += terms.summed(np.where(during[:, None], loops.columns.to_numpy(int)[loop], -1), count)
+            used[np.ix_(during, loops.columns.to_numpy(int))] = True
+        if theirs is not None:
+            shifted, there = builder.written(NAME)
+            place = np.where(there, theirs.labels.indexes["cycle"].to_numpy(int), -1)
+            lhs += shifted.summed(place, count)
+            used[np.nonzero(there)[0], place[there]] = True
+            model.remove_constraints(NAME)
+        builder.rows(NAME, lhs, "=", range(count), used, dim="cycle", prefix="")
