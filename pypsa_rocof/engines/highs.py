@@ -45,6 +45,7 @@ _WITH_START = {
     "mip_heuristic_run_feasibility_jump": False,
     "mip_heuristic_effort": 0.0,
 }
+_EXPLORING = {"mip_heuristic_run_rins": True, "mip_heuristic_run_rens": True, "mip_heuristic_effort": 0.1}
 _LINEAR = {"simplex_dual_edge_weight_strategy": 1}  # Devex: steepest-edge weights are dear to rebuild after each cut
 _ALWAYS = {"mip_pscost_minreliable": 1, "mip_find_analytic_centre": False}
 _LIMITS = (
@@ -79,12 +80,10 @@ class HighsEngine(Engine):
 
     def __init__(self, matrix: Matrix, options: Mapping[str, Any], interrupt: Interrupt | None = None) -> None:
         self.options = dict(options)
-        self.lp = configured(options, _LINEAR)
-        self.cold_steps = 100
-        chosen = self.lp.getOptions()
+        self.lp, self.cold_steps = self._linear(), 100
+        chosen = configured(options, {}).getOptions()
         super().__init__(matrix, chosen.time_limit, interrupt)
         self.most_steps = chosen.simplex_iteration_limit
-        self.lp.setOptionValue("objective_bound", math.inf)  # that is for branch and bound
         if "mip_rel_gap" in options or len(self.integers) <= SMALL:
             self.gap = chosen.mip_rel_gap
         self.nodes_given = "mip_max_nodes" in options
@@ -153,6 +152,17 @@ class HighsEngine(Engine):
         extra = {group: duals[self.groups[group][0]] for group in groups}
         return Outcome(OPTIMAL, "optimal", self._by_label(solution.col_value), cost, cost, dual, extra)
 
+    def dispatch(self, groups: Collection[int], x: Floats) -> Outcome:
+        """On a copy: presolve makes short work of it, and the relaxation keeps its basis, which is dear to find."""
+        self._select(groups)
+        kept = self.lp, self.bounds
+        self.lp = self._linear()
+        self.lp.passModel(kept[0].getLp())
+        try:
+            return super().dispatch(groups, x)
+        finally:
+            self.lp, self.bounds = kept
+
     def commit(
         self,
         groups: Collection[int] = (),
@@ -160,12 +170,16 @@ class HighsEngine(Engine):
         start: Floats | None = None,
         fixed: Fixed | None = None,
         nodes: int | None = None,
+        explore: bool = False,
     ) -> Outcome:
         self._select(groups)
         tuning = _ALWAYS | (_WITH_START if start is not None or fixed is not None else {})
+        tuning = tuning | (_EXPLORING if explore else {})
         tuning = tuning | {"mip_rel_gap": self.gap} | ({} if nodes is None else {"mip_max_nodes": nodes})
         mip = configured(self.options, tuning)
         mip.setOptionValue("time_limit", max(self.seconds_left, 0.0))
+        if fixed is not None:  # a wide gap here would use up all of the whole search's
+            mip.setOptionValue("mip_rel_gap", min(self.gap, max(self.gap / 5, Engine.gap)))
         mip.passModel(self.lp.getLp())
         columns = self.matrix.column[self.integers]
         mip.changeColsIntegrality(len(columns), columns, np.ones(len(columns), np.uint8))
@@ -191,6 +205,9 @@ class HighsEngine(Engine):
         x = self._by_label(mip.getSolution().col_value)
         ended = OPTIMAL if status == _STATUS.kOptimal else STOPPED
         return Outcome(ended, detail, x, info.objective_function_value, info.mip_dual_bound)
+
+    def _linear(self) -> highspy.Highs:
+        return configured(self.options | {"objective_bound": math.inf}, _LINEAR)  # that is for branch and bound
 
     def _add_rows(self, block: sparse.csr_array, low: Floats, high: Floats) -> None:
         status = self.lp.addRows(len(low), low, high, block.nnz, block.indptr[:-1], block.indices, block.data)

@@ -35,6 +35,11 @@ class Attempts:
         """Whether there is a secure schedule that costs little enough more."""
         return self.best.found and relative_gap(self.best.cost, cost) <= self.engine.gap
 
+    @property
+    def near_relaxation(self) -> bool:
+        """Whether the best schedule is within the gap of the latest lifted relaxation, tangents and all."""
+        return self.within_gap_of(self.pool.least)
+
     def point_of(self, commitment: Outcome) -> Point:
         """The caps at a commitment, without the solver's rounding in its statuses."""
         x, integers = commitment.x.copy(), self.engine.integers

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -73,7 +74,11 @@ def dive(engine: Engine, formulation: Formulation, groups: Collection[int], rela
 def _round_units(
     engine: Engine, formulation: Formulation, groups: Collection[int], point: Outcome, fixed: Fixed, until: int
 ) -> tuple[Outcome, Fixed]:
-    """Round the largest fractional unit over the whole horizon, the cheapest of three ways, and solve again."""
+    """Round the largest fractional unit over the whole horizon, the cheapest of three ways, and solve again.
+
+    In a vast model each solve is dear and each unit matters little, so many go at once, the first way that works.
+    """
+    vast = len(engine.integers) > tuning.VAST_MODEL
     labels = formulation.online.status.labels[..., 0]
     labels = np.where(np.isin(labels, engine.integers), labels, -1)
     size = np.minimum(formulation.system.units.most_mva.max(axis=0), 1e9) + 1
@@ -82,11 +87,16 @@ def _round_units(
         fractional = (np.abs(status - np.round(status)) > 1e-6).sum(axis=0)
         if fractional.sum() <= until:
             break
-        unit = int(np.argmax(np.where(fractional > 0, size + 1e-6 * fractional, 0.0)))
-        active = labels[:, unit] >= 0
-        ways = np.unique([np.floor(status[active, unit] + lift) for lift in (0.98, 0.5, 0.1)], axis=0) + 0.0
-        trials = [(np.r_[fixed[0], labels[active, unit]], np.r_[fixed[1], way]) for way in ways]
-        outcome, trial = min(((engine.relax(groups, trial), trial) for trial in trials), key=lambda pair: pair[0].cost)
+        count = math.ceil(tuning.ROUNDED_AT_ONCE * np.count_nonzero(fractional)) if vast else 1
+        units = np.argsort(-np.where(fractional > 0, size + 1e-6 * fractional, 0.0), kind="stable")[:count]
+        own, active = labels[:, units], labels[:, units] >= 0
+        ways = [np.floor(status[:, units][active] + lift) for lift in (0.5, 0.98, 0.1)]
+        trials = [(np.r_[fixed[0], own[active]], np.r_[fixed[1], way]) for way in (ways if vast else np.unique(ways, axis=0))]
+        solved = ((engine.relax(groups, trial), trial) for trial in trials)
+        if vast:
+            outcome, trial = next((pair for pair in solved if pair[0].found), (Outcome(FAILED, ""), fixed))
+        else:
+            outcome, trial = min(solved, key=lambda pair: pair[0].cost)
         if not outcome.found:
             break
         point, fixed = outcome, trial
@@ -107,7 +117,7 @@ def commit(engine: Engine, formulation: Formulation, groups: Collection[int]) ->
     if relative_gap(start.cost, relaxed.cost) <= engine.gap:
         return replace(start, status=OPTIMAL)
     logger.info("A first schedule costs %s; none can cost less than %s.", f"{start.cost:,.0f}", f"{relaxed.cost:,.0f}")
-    found = engine.commit(groups, start=start.x)
+    found = engine.commit(groups, start=start.x, explore=relative_gap(start.cost, relaxed.cost) > tuning.POOR_START)
     if not found.found or found.cost > start.cost:
         found = replace(start, status=found.status if found.found else STOPPED, bound=found.bound)
     return replace(found, bound=max(found.bound, relaxed.cost))

@@ -59,9 +59,12 @@ def _find_schedule(attempts: Attempts, progress: _Progress, relaxed: Outcome) ->
         return
     if is_large(attempts.engine) and still_feasible:
         _round_relaxation(attempts)
-    if is_large(attempts.engine) and attempts.best.found:
+    if is_large(attempts.engine) and attempts.best.found and not attempts.near_relaxation:
         _search_near_best(attempts)
-    _branch_and_bound(attempts, progress)
+    if attempts.near_relaxation:
+        progress.mip_gap = relative_gap(attempts.best.cost, attempts.pool.least)
+    else:
+        _branch_and_bound(attempts, progress)
 
 
 def _relax_valid_rows(attempts: Attempts) -> Outcome:
@@ -112,7 +115,7 @@ def _round_relaxation(attempts: Attempts) -> None:
             return
         settled = attempts.try_commitment("rounded", found)
         wants_rival = attempts.best.found and not before.found and len(engine.integers) <= tuning.HUGE_MODEL
-        if (settled or attempts.best.found) and not wants_rival:
+        if attempts.near_relaxation or ((settled or attempts.best.found) and not wants_rival):
             return
 
 

@@ -29,6 +29,7 @@ class CutPool:
         self.lifted: list[int] = []  # lifted from the cuts, and as heuristic as they are
         self.lifting = Lifting(engine, caps.formulation)
         self.added: dict[int, Added] = {}
+        self.least = -np.inf  # the cost of the latest lifted relaxation
 
     @property
     def groups(self) -> list[int]:
@@ -53,7 +54,7 @@ class CutPool:
     def drop_guides(self) -> None:
         """Go on without them, and without what was lifted from them."""
         self.engine.forget(self.guides + self.lifted)
-        self.guides, self.lifted = [], []
+        self.guides, self.lifted, self.least = [], [], -np.inf
         self.lifting = Lifting(self.engine, self.caps.formulation)
 
     def lift(self) -> Outcome:
@@ -61,6 +62,7 @@ class CutPool:
         self.engine.forget(self.lifted)
         self.lifted = []
         relaxed, self.lifted = self.lifting.tighten(self.groups, [self.added[group].tangents for group in self.cuts])
+        self.least = relaxed.cost if relaxed.found else self.least
         return relaxed
 
     def cut(self, point: Point, tolerance: float) -> int:

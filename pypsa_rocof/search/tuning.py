@@ -23,6 +23,8 @@ NEAR_COVER = 0.7  # of the cap or the reserve: and with the rows of the trips th
 
 # A start by rounding
 FEW_FRACTIONAL = 100  # statuses, which a short search can settle
+VAST_MODEL = 4000  # integers: above this, units are rounded in batches
+ROUNDED_AT_ONCE = 0.3  # of the fractional units
 MOST_ROUNDED = 60  # units
 FAIR_START, POOR_START = 0.006, 0.02  # above the relaxation: past each, one more way to round is tried
 
