@@ -16,6 +16,7 @@ from pypsa_rocof.grid.internals import built_model, model_of
 from pypsa_rocof.grid.records import Record, has_frequency_rows
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.settings import Settings
+from pypsa_rocof.solving.bare import take_over_solve
 
 logger = logging.getLogger(__name__)
 
@@ -27,7 +28,7 @@ class FrequencySecurity(Settings):
     Parameters
     ----------
     model
-        ``"none"``, ``"coi"``, ``"fiedler"`` or a :class:`Fiedler`, or ``"machine"``, which only ``solve`` can run.
+        ``"none"``, ``"coi"``, ``"fiedler"`` or a :class:`Fiedler`, or ``"machine"``.
     frequency
         Nominal frequency, Hz.
     rocof_limit
@@ -53,12 +54,10 @@ class FrequencySecurity(Settings):
     """
 
     def __call__(self, n: pypsa.Network, snapshots: Any = None) -> None:
-        """Add the constraints to ``n.model``, over the snapshots that the model was built for."""
-        if self.model_name == "machine":
-            raise InputError(
-                "model='machine' needs several solves, so it cannot run as a bare hook. "
-                "Call pypsa_rocof.solve(n, security) instead."
-            )
+        """Add the constraints to ``n.model``, over the snapshots that the model was built for.
+
+        Under ``machine`` the search runs when the model is solved, with that call's solver, gap and time limit.
+        """
         if model_of(n) is None:
             raise InputError("The network has no model. Pass the hook as n.optimize(extra_functionality=security).")
         if has_frequency_rows(n):
@@ -68,7 +67,9 @@ class FrequencySecurity(Settings):
             )
         built = built_model(n)
         system = System(n, self, model_snapshots(built.model).indexes["snapshot"], planning=True)
-        system = formulate(system, built).system
+        formulation = formulate(system, built)
+        system = formulation.system
+        take_over_solve(formulation)
         Record(system).write_after_solve()
         for note in dict.fromkeys([*system.notes, *notes_for_bare_hook(system, whole_status=built.whole_status)]):
             logger.warning("%s", note)

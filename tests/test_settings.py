@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import machine, one_bus, rules
+from helpers import rules
 
 import pypsa_rocof as pr
 
@@ -61,11 +61,6 @@ def test_a_bad_setting_is_named(field, value):
 def test_a_bad_option_is_named(kind, field, value):
     with pytest.raises(pr.InputError, match=field):
         kind(**({"price": 1} if kind is pr.VirtualInertia else {}) | {field: value})
-
-
-def test_machine_as_a_bare_hook_points_to_solve():
-    with pytest.raises(pr.InputError, match="solve"):
-        rules("machine")(machine(one_bus(), "g"), None)
 
 
 def test_importing_loads_no_optional_library():

@@ -14,7 +14,7 @@ import pypsa
 
 import pypsa_rocof as pr
 from pypsa_rocof.cli.inputs import given, read_case, read_security, read_snapshot, solve_options, workers
-from pypsa_rocof.cli.output import messages, save, show, show_assessment
+from pypsa_rocof.cli.output import clear_bars, messages, save, show, show_assessment
 from pypsa_rocof.errors import InputError, SolveError
 from pypsa_rocof.report.export import check_target
 from pypsa_rocof.settings import count
@@ -32,6 +32,7 @@ def run(args: Namespace) -> int:
             n, snapshots = read_case(args)
             return {"solve": _solve, "assess": _assess, "study": _study}[args.command](args, n, security, snapshots)
         except (SolveError, InputError) as error:
+            clear_bars()
             print(f"error: {error}", file=sys.stderr)
             return 1 if isinstance(error, SolveError) else 2
         except BrokenPipeError:  # the reader, such as head, has seen enough

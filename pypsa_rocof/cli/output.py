@@ -15,6 +15,8 @@ import pandas as pd
 import pypsa
 
 import pypsa_rocof as pr
+from pypsa_rocof.cli.bars import Bars
+from pypsa_rocof.support import progress
 
 _MOST_ROWS = 48
 
@@ -33,23 +35,34 @@ def quieten_libraries() -> None:
 
 @contextmanager
 def messages(args: Namespace) -> Iterator[None]:
-    """Progress and warnings on standard error, for as long as the command runs."""
-    handler, root = logging.StreamHandler(sys.stderr), logging.getLogger()
+    """Progress and warnings on standard error while the command runs: bars on a terminal, and else plain lines."""
+    bars, root = sys.stderr.isatty() and not args.quiet, logging.getLogger()
+    handler = Bars(sys.stderr, verbose=args.verbose) if bars else logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Plain())
     loggers = [logging.getLogger(name) for name in ("pypsa_rocof", "pypsa", "linopy", "pandapower", "andes")]
+    loggers.append(progress.logger)
     levels = [logger.level for logger in loggers]
     root.addHandler(handler)
     try:
         with warnings.catch_warnings(), pypsa.option_context("general.allow_network_requests", False):
             for logger in loggers:
                 logger.setLevel(logging.WARNING if args.quiet else logging.INFO)
+            if bars:
+                progress.logger.setLevel(logging.DEBUG)
             if not args.verbose:
                 quieten_libraries()
             yield
     finally:
         root.removeHandler(handler)
+        handler.close()
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
+
+
+def clear_bars() -> None:
+    """Make way for what is printed next."""
+    for handler in logging.getLogger().handlers:
+        handler.flush()
 
 
 def show(title: str, table: pd.DataFrame, *, index: bool = True) -> None:
@@ -73,6 +86,7 @@ def show_assessment(check: pr.Assessment) -> None:
 
 def save(args: Namespace, n: pypsa.Network, outcome: Any, **more: Any) -> str:
     """Write before printing, so that a closed pipe cannot lose a long solve."""
+    clear_bars()
     if args.out is None:
         return ""
     files = pr.save_results(n, outcome, args.out, overwrite=args.overwrite, **more)

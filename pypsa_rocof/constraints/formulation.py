@@ -34,6 +34,7 @@ class Formulation:
     machine_short: Affine  # by island: the MW served with no machine online
     cap_rows: CapRows
     planes: Planes | None
+    intact: bool = True  # whether the user has only added to the model since
 
 
 def formulate(system: System, built: BuiltModel) -> Formulation:

@@ -33,6 +33,7 @@ class Mesh:
     branches: Ints  # which of the model's branches these are
     flows: Ints
     rows: Ints  # those of M: the balances but each island's first, then the voltage law
+    square: sparse.csr_array  # M
     incidence: sparse.csc_array  # M without the voltage law
     factor: SuperLU
     balances: Ints
@@ -44,8 +45,8 @@ class Mesh:
         branches = np.flatnonzero(flows[0] >= 0)
         flows = flows[:, branches]
 
-        def on_flows(rows: Ints, step: int = 0) -> sparse.csr_array:
-            return matrix.A[rows[step]][:, flows[step]]
+        def on_flows(rows: Ints) -> sparse.csr_array:
+            return matrix.A[rows[0]][:, flows[0]]
 
         balances, loops = (rows[:, rows[0] >= 0] for rows in (balances, loops))
         balances, loops = (rows[:, np.diff(on_flows(rows).indptr) > 0] for rows in (balances, loops))
@@ -53,7 +54,10 @@ class Mesh:
         island = connected_components(abs(ends) @ abs(ends).T, directed=False)[1]
         first = np.unique(island, return_index=True)[1]
         rows = np.hstack([np.delete(balances, first, axis=1), loops])
-        if rows.shape != flows.shape or min(rows.min(), flows.min()) < 0 or np.abs(ends.sum(axis=0)).max() > 0:
+        every = np.hstack([balances, loops])
+        if rows.shape != flows.shape or min(every.min(), flows.min()) < 0 or matrix.one_sided(every).any():
+            raise UnsettledError
+        if np.abs(matrix.A[balances.ravel()].sum(axis=0)[flows]).max() > 0:  # what leaves one end reaches the other
             raise UnsettledError
         square, is_balance = on_flows(rows), np.arange(rows.shape[1]) < len(island) - len(first)
         try:
@@ -64,7 +68,7 @@ class Mesh:
         if not np.abs(factor.solve(trial)).max() <= _MOST_GAIN * np.abs(trial).sum():
             raise UnsettledError
         incidence = sparse.csc_array(square.multiply(is_balance[:, None]))
-        return cls(branches, flows, rows, incidence, factor, balances, balances[:, first[island]])
+        return cls(branches, flows, rows, square, incidence, factor, balances, balances[:, first[island]])
 
     def transfers(self, branches: Ints) -> Floats:
         """Every branch x the given ones: the flow for each MW that is sent from one end of those to the other."""
@@ -83,6 +87,10 @@ class Flows:
             self.leader[mesh.rows] = -1
             self.leader[mesh.balances] = mesh.leaders
         self.laws = [matrix.A[mesh.rows.ravel()] for mesh in meshes]
+        for mesh, laws in zip(meshes, self.laws, strict=True):  # the user may have changed a row in some steps only
+            same = sparse.kron(sparse.eye_array(len(mesh.rows)), mesh.square, format="csr")
+            if (laws[:, mesh.flows.ravel()] != same).nnz or laws[:, np.flatnonzero(self.is_flow)].nnz != same.nnz:
+                raise UnsettledError
 
     def without(self, rows: Ints) -> Matrix:
         """The model with no flows, and without some other ``rows``, which must include all that have a flow in them."""
@@ -117,7 +125,7 @@ class Flows:
             values[mesh.flows] = mesh.factor.solve(injected.T).T
 
     def price(self, duals: Floats, pressure: Floats) -> None:
-        """Work out the duals, by row, of what was taken out. ``pressure`` is by column: other rows times their duals."""
+        """Work out the duals, by row, of what was taken out. ``pressure`` is other rows times duals, by column."""
         duals[:] = np.where(self.leader >= 0, duals[self.leader], 0.0)
         for mesh in self.meshes:
             duals[mesh.rows] -= mesh.factor.solve(pressure[mesh.flows].T, "T").T

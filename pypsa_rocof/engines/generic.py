@@ -39,6 +39,15 @@ def is_plain(model: linopy.Model) -> bool:
     return not (_has_hidden_choices(model) or indicators or model.objective.is_quadratic)
 
 
+def add_rows(model: linopy.Model, name: str, rows: Rows) -> None:
+    """Put extra rows into the model itself, if there are any."""
+    dims = ("cut", TERM_DIM)
+    data = {"coeffs": (dims, rows.factors), "vars": (dims, rows.labels), "rhs": ("cut", rows.upper)}
+    dataset = xr.Dataset({**data, "sign": ("cut", np.full(len(rows.upper), "<="))}, {"cut": np.arange(len(rows.upper))})
+    if len(rows.upper):
+        model.add_constraints(linopy.Constraint(dataset, model, skip_broadcast=True), name=name)
+
+
 class LinopyEngine(Engine):
     """Changes the linopy model for each run, and puts it back afterwards. The time limit covers all runs together."""
 
@@ -70,7 +79,7 @@ class LinopyEngine(Engine):
         for group, own in kept.items():
             rows = self.groups.pop(group)
             if own.any():
-                self.groups[group] = Rows(rows.labels[own], rows.factors[own], rows.upper[own])
+                self.groups[group] = rows[own]
 
     def forget(self, groups: Collection[int]) -> None:
         for group in groups:
@@ -119,11 +128,7 @@ class LinopyEngine(Engine):
             return Outcome(FAILED, "time limit")
         model, names = self.model, {group: f"{PREFIX}cut-{group}" for group in groups}
         for group, name in names.items():
-            rows, dims = self.groups[group], ("cut", TERM_DIM)
-            data = {"coeffs": (dims, rows.factors), "vars": (dims, rows.labels), "rhs": ("cut", rows.upper)}
-            dataset = xr.Dataset({**data, "sign": ("cut", np.full(len(rows.upper), "<="))})
-            dataset = dataset.assign_coords(cut=np.arange(len(rows.upper)))
-            model.add_constraints(linopy.Constraint(dataset, model, skip_broadcast=True), name=name)
+            add_rows(model, name, self.groups[group])
         try:
             status, ending = self._solve()
             if ending == _EITHER:

@@ -29,12 +29,12 @@ from pypsa_rocof.engines.engine import (
 from pypsa_rocof.engines.interrupt import Interrupt
 from pypsa_rocof.engines.matrix import Matrix, Rows
 from pypsa_rocof.errors import InputError, SolveError
+from pypsa_rocof.support import progress
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
-
-logger = logging.getLogger(__name__)
 
 SMALL = 200  # integer variables: a model up to this size is solved to HiGHS's own, tighter gap
 _REPORT_EVERY = 10.0  # s
+_FINE_GAP = 2e-4
 _POLL = 0.1  # s between looks for Ctrl-C
 _STATUS = highspy.HighsModelStatus
 # With a good start, time is better spent on the bound than on finding more schedules.
@@ -179,7 +179,7 @@ class HighsEngine(Engine):
         mip = configured(self.options, tuning)
         mip.setOptionValue("time_limit", max(self.seconds_left, 0.0))
         if fixed is not None:  # a wide gap here would use up all of the whole search's
-            mip.setOptionValue("mip_rel_gap", min(self.gap, max(self.gap / 5, Engine.gap)))
+            mip.setOptionValue("mip_rel_gap", min(self.gap, max(self.gap / 5, _FINE_GAP)))
         mip.passModel(self.lp.getLp())
         columns = self.matrix.column[self.integers]
         mip.changeColsIntegrality(len(columns), columns, np.ones(len(columns), np.uint8))
@@ -189,7 +189,7 @@ class HighsEngine(Engine):
             mip.setSolution(
                 len(self.matrix.variables), np.arange(len(self.matrix.variables)), start[self.matrix.variables]
             )
-        self._run(mip, watch=True)
+        self._run(mip, watch=True, report=fixed is None)
         info, status = mip.getInfo(), mip.getModelStatus()
         ours = nodes is not None and not self.nodes_given and info.mip_node_count >= nodes
         detail = mip.modelStatusToString(status).lower()
@@ -257,7 +257,15 @@ class HighsEngine(Engine):
         highs.changeColsCost(size, np.arange(size), self.matrix.cost)
         return Outcome(INFEASIBLE, "infeasible") if status == _STATUS.kUnboundedOrInfeasible else outcome
 
-    def _run(self, highs: highspy.Highs, *, watch: bool = False) -> None:
+    def _report(self, seconds: float, bounds: list[float] | None, *, due: bool) -> None:
+        """``bounds`` are those of a search over all commitments. A line is ``due`` only now and then."""
+        if bounds is not None and math.isfinite(bounds[0]):
+            best = progress.Best(bounds[0], relative_gap(*bounds), self.gap, checked=False)
+            progress.tell(best, "%4.0f s: %s", seconds, best, level=logging.INFO if due else logging.DEBUG)
+        elif due:
+            progress.logger.info("%4.0f s: %s", seconds, "still solving" if bounds is None else "no schedule yet")
+
+    def _run(self, highs: highspy.Highs, *, watch: bool = False, report: bool = False) -> None:
         """Run in a thread of its own, so that this one can report progress and hear Ctrl-C.
 
         That thread is always waited for: a process that ends while HiGHS is running aborts.
@@ -275,17 +283,17 @@ class HighsEngine(Engine):
         if watch:
             highs.cbMipInterrupt.subscribe(note)
         with ThreadPoolExecutor(1) as worker:
-            running, began, reports = worker.submit(highs.run), time.monotonic(), 1
+            running, began, reports, told = worker.submit(highs.run), time.monotonic(), 1, list(bounds)
             try:
                 while not wait([running], _POLL).done:
                     if self.interrupt.requested and not self.pricing and not cancelled.is_set():
-                        logger.info("Stopping, to check and keep the best schedule. Ctrl-C again discards it.")
+                        progress.stage("Stopping, to check and keep the best schedule. Ctrl-C again discards it")
                         cancel()
-                    if time.monotonic() - began >= reports * _REPORT_EVERY:
-                        state, reports = "no schedule yet" if watch else "solving a linear programme", reports + 1
-                        if math.isfinite(bounds[0]):
-                            state = f"cost {bounds[0]:,.0f}, gap {relative_gap(*bounds):.2%} (target {self.gap:.2%})"
-                        logger.info("%4.0f s: %s", time.monotonic() - began, state)
+                    seconds = time.monotonic() - began
+                    due = seconds >= reports * _REPORT_EVERY
+                    if due or bounds != told:
+                        reports, told = reports + due, list(bounds)
+                        self._report(seconds, told if report else None, due=due)
             except BaseException:
                 cancel()
                 raise

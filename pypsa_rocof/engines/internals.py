@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import inspect
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import linopy
@@ -37,3 +38,22 @@ def has_result(part: Any, name: str) -> bool:
 def native_solver(model: linopy.Model) -> Any:
     """The solver's own object of the last run, if it has one."""
     return getattr(model.solver, "solver_model", None)
+
+
+def around_solve(model: linopy.Model, stand_in: Callable[..., tuple[str, str]]) -> None:
+    """Have the model's next ``solve`` call ``stand_in`` instead, with keywords only. That may call ``solve`` itself.
+
+    PyPSA calls a hook before the model is final, and linopy has no hook of its own. A model takes no new attributes,
+    so for this one call it is of a subclass. A copy or a pickle of it is a plain model.
+    """
+    plain = type(model)
+    names = list(inspect.signature(plain.solve).parameters)[1:]
+
+    def solve(self: linopy.Model, *values: Any, **keywords: Any) -> tuple[str, str]:
+        self.__class__ = plain
+        return stand_in(**dict(zip(names, values, strict=False)), **keywords)
+
+    def reduce(self: linopy.Model, _: int) -> tuple[Any, ...]:
+        return object.__new__, (plain,), self.__getstate__()
+
+    model.__class__ = type(plain.__name__, (plain,), {"__slots__": (), "solve": solve, "__reduce_ex__": reduce})

@@ -22,6 +22,9 @@ class Rows:
     factors: Floats
     upper: Floats
 
+    def __getitem__(self, chosen: Flags) -> Rows:
+        return Rows(self.labels[chosen], self.factors[chosen], self.upper[chosen])
+
     @classmethod
     def at_most_zero(cls, column: Affine) -> Rows:
         """A row for each entry of a single column of expressions."""
@@ -100,6 +103,10 @@ class Matrix:
             _positions(small.constraints, len(self.row)),
         )
         return small
+
+    def one_sided(self, rows: Ints) -> Flags:
+        """Whether each of some rows, by position, is an inequality."""
+        return np.isinf(self.low[rows]) | np.isinf(self.high[rows])
 
     def holds(self, x: Floats) -> bool:
         """Whether a point, by label, meets the rows within a solver's tolerance."""

@@ -14,6 +14,7 @@ from pypsa_rocof.search import tuning
 from pypsa_rocof.search.caps import Caps, Point
 from pypsa_rocof.search.commitment import Round, is_large
 from pypsa_rocof.search.pool import CutPool
+from pypsa_rocof.support import progress
 
 logger = logging.getLogger(__name__)
 
@@ -74,6 +75,7 @@ class Attempts:
         One round does it where the commitment settles the caps. Continuous inertia moves them, and takes more.
         """
         engine, caps, secure = self.engine, self.caps, False
+        progress.stage("Holding every trip under its cap")
         self.last = commitment
         own_rows: list[int] = []
         wanted = (point.loss > tuning.NEAR_CAP_IN_DISPATCH * point.cap) & (caps.largest > point.cap)
@@ -93,11 +95,17 @@ class Attempts:
             secure = not (wanted & (point.cap > 0)).any() and not no_machine_left
             if secure:
                 self.record("re-dispatch", outcome.cost, point, 0)
-                self.best = outcome if outcome.cost < self.best.cost else self.best
+                self._keep_if_best(outcome)
             if secure or (no_machine_left and self.discrete):
                 break
         engine.forget(own_rows)
         return secure
+
+    def _keep_if_best(self, secure: Outcome) -> None:
+        if secure.cost < self.best.cost:
+            self.best = secure
+            news = progress.Best(secure.cost, relative_gap(secure.cost, self.pool.least), self.engine.gap, checked=True)
+            progress.tell(news, "Best secure schedule: %s", news)
 
     def _repair(self, point: Point, repairs: int) -> None:
         """Commit again, but only around the steps where a cap is broken, and aim inside those caps this time."""

@@ -95,8 +95,8 @@ class Caps:
         self.largest = system.trips.largest
         self.directions = [(loss, possible) for _, loss, possible in magnitudes(system, formulation.online)]
 
-    def point(self, x: Floats) -> Point:
-        """Work out the exact cap of every trip that happens at ``x``."""
+    def point(self, x: Floats, also: Flags | None = None) -> Point:
+        """Work out the exact cap of every trip that happens at ``x``, and ``also`` of some that do not."""
         model = self.formulation
         online_mva, lost_mva = model.source_mva.value(x), model.online.lost_mva.value(x)
         loss = np.maximum.reduce([np.where(possible, mw.value(x), 0.0) for mw, possible in self.directions])
@@ -107,9 +107,18 @@ class Caps:
             area = judge.grid.area
             block = np.ix_(area.steps, area.trips)
             happens = (loss[block] > 0) | ((lost_mva[block] > 0) & area.supplies)
+            happens |= also is not None and also[block]
             per_mw = judge.judge(Running(online_mva, lost_mva, loss), happens).per_mw
             cap[block] = np.where(happens, area.limit / np.maximum(per_mw, 1e-30), np.inf)
         return Point(x, online_mva, lost_mva, loss, model.rocof_short.value(x), model.online.on.value(x), cap)
+
+    def ceilings(self, x: Floats) -> Rows:
+        """Rows that hold every trip under its cap, for any dispatch with the inertia of the secure schedule ``x``."""
+        point = self.point(x, self.system.trips.possible & (self.formulation.online.on.value(x) > 0))
+        cells = step, trip = np.nonzero(self.largest > point.cap)
+        room = np.maximum(point.cap, point.loss - point.excused)[cells]  # the schedule may be a rounding over its cap
+        rows = self._loss_within((step, trip), Affine.fixed(room[:, None]))[0]
+        return rows[((rows.labels >= 0) & (rows.factors != 0)).any(axis=1)]
 
     def worst(self, point: Point) -> float:
         """The largest RoCoF at a point, Hz/s."""

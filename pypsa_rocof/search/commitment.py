@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
@@ -15,8 +14,7 @@ from pypsa_rocof.engines.engine import FAILED, OPTIMAL, STOPPED, Engine, Fixed, 
 from pypsa_rocof.search import tuning
 from pypsa_rocof.search.caps import Added
 from pypsa_rocof.search.lifting import Lifting
-
-logger = logging.getLogger(__name__)
+from pypsa_rocof.support import progress
 
 
 class Round(NamedTuple):
@@ -51,6 +49,7 @@ def dive(engine: Engine, formulation: Formulation, groups: Collection[int], rela
     Large units are rounded one at a time, and once little is fractional a short search settles the rest. If that costs
     much, the rounding is carried to the end; and if that does too, the search may start units that were left off.
     """
+    progress.stage("Rounding")
     point, fixed = _round_units(
         engine, formulation, groups, relaxed, (np.zeros(0, int), np.zeros(0)), tuning.FEW_FRACTIONAL
     )
@@ -91,7 +90,9 @@ def _round_units(
         units = np.argsort(-np.where(fractional > 0, size + 1e-6 * fractional, 0.0), kind="stable")[:count]
         own, active = labels[:, units], labels[:, units] >= 0
         ways = [np.floor(status[:, units][active] + lift) for lift in (0.5, 0.98, 0.1)]
-        trials = [(np.r_[fixed[0], own[active]], np.r_[fixed[1], way]) for way in (ways if vast else np.unique(ways, axis=0))]
+        trials = [
+            (np.r_[fixed[0], own[active]], np.r_[fixed[1], way]) for way in (ways if vast else np.unique(ways, axis=0))
+        ]
         solved = ((engine.relax(groups, trial), trial) for trial in trials)
         if vast:
             outcome, trial = next((pair for pair in solved if pair[0].found), (Outcome(FAILED, ""), fixed))
@@ -106,7 +107,9 @@ def _round_units(
 def commit(engine: Engine, formulation: Formulation, groups: Collection[int]) -> Outcome:
     """The cheapest commitment, to the engine's gap."""
     if not is_large(engine):
+        progress.stage("Searching")
         return engine.commit(groups)
+    progress.stage("Solving the relaxation")
     relaxed, lifted = Lifting(engine, formulation).tighten(groups)
     if not relaxed.found:
         return relaxed
@@ -114,10 +117,12 @@ def commit(engine: Engine, formulation: Formulation, groups: Collection[int]) ->
     start = dive(engine, formulation, groups, relaxed)
     if not start.found:
         return engine.commit(groups)
-    if relative_gap(start.cost, relaxed.cost) <= engine.gap:
+    first = progress.Best(start.cost, relative_gap(start.cost, relaxed.cost), engine.gap, checked=True)
+    progress.tell(first, "A first schedule: %s", first)
+    if first.gap <= engine.gap:
         return replace(start, status=OPTIMAL)
-    logger.info("A first schedule costs %s; none can cost less than %s.", f"{start.cost:,.0f}", f"{relaxed.cost:,.0f}")
-    found = engine.commit(groups, start=start.x, explore=relative_gap(start.cost, relaxed.cost) > tuning.POOR_START)
+    progress.stage("Searching")
+    found = engine.commit(groups, start=start.x, explore=first.gap > tuning.POOR_START)
     if not found.found or found.cost > start.cost:
         found = replace(start, status=found.status if found.found else STOPPED, bound=found.bound)
     return replace(found, bound=max(found.bound, relaxed.cost))
@@ -136,6 +141,7 @@ def search_once(engine: Engine, formulation: Formulation, groups: Collection[int
     found = commit(engine, formulation, groups)
     if not found.found:
         return Search(found)
+    progress.stage("Pricing")
     best = engine.dispatch((), found.x)
     if not best.found:
         detail = f"{best.detail} once the commitment was rounded, which points to badly scaled data"

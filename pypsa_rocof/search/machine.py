@@ -16,6 +16,7 @@ from pypsa_rocof.engines.engine import INFEASIBLE, STOPPED, Engine, Fixed, Outco
 from pypsa_rocof.search import tuning
 from pypsa_rocof.search.attempts import Attempts
 from pypsa_rocof.search.commitment import Search, dive, is_large, search_once
+from pypsa_rocof.support.progress import stage
 
 INSECURE = "insecure"
 
@@ -70,6 +71,7 @@ def _find_schedule(attempts: Attempts, progress: _Progress, relaxed: Outcome) ->
 def _relax_valid_rows(attempts: Attempts) -> Outcome:
     """The relaxation without a tangent, whose cost is a true lower bound."""
     pool = attempts.pool
+    stage("Solving the relaxation")
     if not is_large(attempts.engine):
         return attempts.engine.relax(pool.valid)
     relaxed, pool.strong = pool.lifting.tighten(pool.valid)
@@ -87,6 +89,7 @@ def _find_schedule_with_guides(attempts: Attempts, progress: _Progress) -> None:
 
 def _cut_relaxation(attempts: Attempts, relaxed: Outcome) -> tuple[Outcome, bool]:
     """Add tangents until the relaxation keeps its caps. Return its last solution, and whether it still has one."""
+    stage("Finding the caps that bind")
     for _ in range(tuning.RELAXATION_ROUNDS):
         point = attempts.caps.point(relaxed.x)
         cuts = attempts.pool.cut(point, tuning.RELAXED_TOLERANCE)
@@ -126,6 +129,7 @@ def _search_near_best(attempts: Attempts) -> None:
         relaxed, before = pool.lift(), attempts.best
         if not relaxed.found or attempts.within_gap_of(relaxed.cost):
             return
+        stage("Searching near the best schedule")
         agreed = _where_they_agree(engine, before, relaxed, tuning.AGREEING_STATUS)
         found = engine.commit(pool.groups, start=before.x, fixed=agreed, nodes=tuning.SHORT_SEARCH)
         if relative_gap(before.cost, found.cost) > engine.gap / 2:
@@ -154,6 +158,7 @@ def _branch_and_bound(attempts: Attempts, progress: _Progress) -> None:
             futile = len(engine.integers) > tuning.HUGE_MODEL and not engine.nodes_given
             if short and (futile or progress.mip_gap <= engine.gap):
                 return
+        stage("Searching")
         steered = bool(pool.cuts or pool.guides) or agreed is not None
         nodes = tuning.SHORT_SEARCH * (10 if progress.mip_gap < tuning.NEAR_BOUND else 1) if short else None
         found = engine.commit(pool.groups, start=best.x if best.found else None, fixed=agreed, nodes=nodes)
@@ -186,6 +191,7 @@ def _prove_if_small(attempts: Attempts, progress: _Progress) -> None:
     small = attempts.switched and len(engine.integers) <= tuning.SMALL_MODEL
     if not small or (attempts.best.found and not few) or engine.seconds_left <= 0:
         return
+    stage("Proving the optimum")
     forbidden, attempts.pool.cuts = caps.no_virtual_inertia(), []
     groups = attempts.pool.valid + ([] if forbidden is None else [engine.add(forbidden)])
     for _ in range(progress.max_rounds * (tuning.PROOF_ROUNDS if few else 1)):

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from pypsa_rocof.constraints.formulation import Formulation
 from pypsa_rocof.engines.demand import Called, Screen
-from pypsa_rocof.engines.flows import Flows, Mesh
+from pypsa_rocof.engines.flows import Flows, Mesh, UnsettledError
 from pypsa_rocof.engines.matrix import Matrix
 from pypsa_rocof.search import tuning
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
@@ -54,6 +54,8 @@ class BranchLimits(_HeldBack):
         entries = self.block.tocoo()
         self.step = np.zeros(len(rows), int)
         np.maximum.at(self.step, entries.row, first_of_step[entries.col])
+        if (flows.is_flow[entries.col] & (first_of_step[entries.col] != self.step[entries.row])).any():
+            raise UnsettledError
 
     def call(self, x: Floats, *, near: bool) -> Called | None:
         slack, size = self.slack(x), np.maximum(np.abs(np.nan_to_num(self.upper, posinf=0.0)), 1.0)
@@ -68,15 +70,14 @@ class TripRows(_HeldBack):
         self.loss, trips = formulation.online.loss, formulation.system.trips
         families = [(rows, trip) for rows, trip, _ in formulation.cap_rows]
         families.append((formulation.reserve.trip_rows, np.arange(len(trips))))
-        places = [(rows, trip, *np.nonzero(matrix.row[rows] >= 0)) for rows, trip in families]
+        usable = np.r_[matrix.one_sided(np.arange(len(matrix.low))), False]  # unless the user has changed it
+        places = [(rows, trip, *np.nonzero(usable[matrix.row[rows]])) for rows, trip in families]
         super().__init__(matrix, np.concatenate([matrix.row[rows[step, k]] for rows, _, step, k in places]))
         self.cells = tuple(np.hstack([(step, trip[k]) for _, trip, step, k in places]))
         self.largest = trips.largest[self.cells]
 
     def call(self, x: Floats, *, near: bool) -> Called | None:
         slack = self.slack(x)
-        if not near and not (self.waiting & (slack < -_BROKEN_MW)).any():
-            return None
         wanted = slack < -_BROKEN_MW
         if near:
             wanted |= self.largest > tuning.NEAR_COVER * (slack + np.abs(self.loss.value(x))[self.cells])

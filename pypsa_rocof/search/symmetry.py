@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection
 
 import numpy as np
@@ -12,25 +13,18 @@ from pypsa_rocof.engines.matrix import Matrix, Rows
 from pypsa_rocof.support.arrays import Flags, Ints
 
 _OWN_ROWS = (
-    "com-p-",
-    "com-transition-",
-    "com-up-time",
-    "com-down-time",
-    "com-status-",
-    "p-ramp_limit_",
-    "fix-p-",
-    "status-p-fixed-",
-    "start_up-p-fixed-",
-    "shut_down-p-fixed-",
+    "(com|fix)-p-(lower|upper)|com-transition-(start-up|shut-down)|com-(up|down)-time|p-ramp_limit_(up|down)"
+    "|com-status-min_(up|down)_time_must_stay_up|(status|start_up|shut_down)-p-fixed-upper"
 )
 
 
 def keeps_rows(before: Matrix, after: Matrix) -> bool:
-    """Whether a user's hook only added to the model's rows."""
+    """Whether a user's hook only added to the model's rows, and loosened no bound."""
     rows, columns = before.A.shape
     same = np.array_equal(before.constraints, after.constraints[:rows])
     same = same and np.array_equal(before.variables, after.variables[:columns])
     same = same and np.array_equal(before.low, after.low[:rows]) and np.array_equal(before.high, after.high[:rows])
+    same = same and (after.lower[:columns] >= before.lower).all() and (after.upper[:columns] <= before.upper).all()
     return bool(same and after.A[:rows].nnz == before.A.nnz and not (after.A[:rows, :columns] != before.A).nnz)
 
 
@@ -40,11 +34,13 @@ class Structure:
     def __init__(self, formulation: Formulation, matrix: Matrix, known: Collection[str]) -> None:
         self.system, self.builder, self.matrix = formulation.system, formulation.builder, matrix
         self.model, self.known, self.by_column = formulation.builder.model, known, matrix.A.tocsc()
+        statuses = matrix.column[formulation.online.status.labels]
+        self.whole_statuses = bool(matrix.integer[statuses[statuses >= 0]].all())  # the user may have relaxed them
 
-    def _rows_named(self, *beginnings: str) -> Flags:
+    def _rows_named(self, *patterns: str) -> Flags:
         chosen = np.zeros(len(self.matrix.constraints) + 1, bool)
         for name in self.known:
-            if name.startswith(beginnings):
+            if any(re.fullmatch(pattern, name) for pattern in patterns):
                 chosen[self.matrix.row[self.model.constraints[name].labels.values]] = True
         return chosen[:-1]
 
@@ -60,7 +56,7 @@ class Structure:
                 own = self.builder.existing(name, names).ravel()
                 row = self.builder.by_step(self.model.constraints[rule].labels.sel(name=names)).ravel()
                 own, row = own[(own >= 0) & (row >= 0)], row[(own >= 0) & (row >= 0)]
-                times = (f"{component}-com-up-time", f"{component}-com-down-time", f"{name}-p-fixed-")
+                times = (f"{component}-com-up-time", f"{component}-com-down-time", f"{name}-p-fixed-upper")
                 column, foreign = matrix.column[own], ~self._rows_named(rule, *times)
                 free = (abs(self.by_column[:, column]).T @ foreign == 0) & (matrix.cost[column] >= 0)
                 free &= (
@@ -84,7 +80,7 @@ class Structure:
             timed = [name for name in timed if {"name", "snapshot"} <= {*self.model.variables[name].dims}]
             columns = self.matrix.column[np.vstack([self.builder.existing(name, names) for name in timed])]
             status = self.builder.existing(f"{component}-status", names)
-            foreign = ~self._rows_named(PREFIX, *(f"{component}-{rule}" for rule in _OWN_ROWS))
+            foreign = ~self._rows_named(f"{PREFIX}.*", f"{component}-({_OWN_ROWS})")
             runs: dict[bytes, list[int]] = {}
             for position, unit in enumerate(candidates):
                 kept = [units.inertia_constant, units.reactance, units.most_mva, units.contingency, units.unit_size]

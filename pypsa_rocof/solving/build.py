@@ -15,7 +15,7 @@ from pypsa_rocof.engines.demand import OnDemand
 from pypsa_rocof.engines.engine import UNBOUNDED, Engine
 from pypsa_rocof.engines.generic import LinopyEngine, is_plain
 from pypsa_rocof.engines.highs import HighsEngine
-from pypsa_rocof.engines.matrix import Matrix
+from pypsa_rocof.engines.matrix import Matrix, Rows
 from pypsa_rocof.errors import InputError, RocofError, listing
 from pypsa_rocof.grid.internals import RELEASE, built_model
 from pypsa_rocof.grid.system import System
@@ -26,6 +26,7 @@ from pypsa_rocof.solving.model_rows import ModelRows
 from pypsa_rocof.solving.request import Request
 from pypsa_rocof.solving.screening import Screening
 from pypsa_rocof.solving.voltage_law import VoltageLaw
+from pypsa_rocof.support import progress
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,15 +36,22 @@ class Problem:
     formulation: Formulation
     engine: Engine
     groups: list[int]
+    ordering: Rows | None = None  # the same rows
 
 
 @dataclass(frozen=True, eq=False)
 class Draft:
-    """A whole model. ``known`` names the constraints of PyPSA and ours, or none if the user has changed any."""
+    """A whole model. ``known`` names the constraints that were there once ours were added."""
 
     formulation: Formulation
     matrix: Matrix
     known: list[str]
+
+    @classmethod
+    def of(cls, formulation: Formulation, known: list[str], before: Matrix | None) -> Draft:
+        """The model as it is now. ``before`` is as it was before the user had it, if they did."""
+        matrix = Matrix(formulation.builder.model)
+        return cls(replace(formulation, intact=before is None or keeps_rows(before, matrix)), matrix, known)
 
     @property
     def model(self) -> linopy.Model:
@@ -93,6 +101,7 @@ def build(system: System, request: Request) -> Problem:
 
 
 def _draft(system: System, request: Request) -> Draft:
+    progress.stage("Building the model", first=True)
     n, history, law = system.network, History(system, request.solved_from), VoltageLaw(system)
     with history.shown(), law.withheld():
         handed = _create_model(n, system.steps.snapshots, request)
@@ -110,8 +119,7 @@ def _draft(system: System, request: Request) -> Draft:
     if model.objective.sense == "max":
         model.objective.expression, model.objective.sense = -model.objective.expression, "min"
         formulation.system.notes.append("The objective is to be maximised, so its negative is taken as the cost.")
-    matrix = Matrix(model)
-    return Draft(formulation, matrix, known if before is None or keeps_rows(before, matrix) else [])
+    return Draft.of(formulation, known, before)
 
 
 def with_engine(draft: Draft, request: Request) -> Problem:
@@ -127,15 +135,16 @@ def with_engine(draft: Draft, request: Request) -> Problem:
     if not request.drives_highs or not is_plain(model):
         options = request.linopy_options | request.solver_options
         return Problem(formulation, LinopyEngine(model, matrix, request.solver_name, options, request.interrupt), [])
-    problem = _on_demand(draft, request) if draft.known and len(matrix.low) > tuning.MANY_ROWS else None
+    problem = _on_demand(draft, request) if len(matrix.low) > tuning.MANY_ROWS else None
     return problem or _in_highs(draft, matrix, request)
 
 
 def _on_demand(draft: Draft, request: Request, outages: pd.MultiIndex | str | None = None) -> Problem | None:
     """The model with its rows on demand, unless it cannot do without them."""
-    screening = Screening(draft.formulation, draft.matrix, draft.known)
+    screening = Screening(draft.formulation, draft.matrix)
     if outages is not None and not screening.flows.meshes:
         return None
+    progress.stage("Solving without line limits")
     problem = _in_highs(draft, screening.flows.without(screening.waiting), request)
     if problem.engine.relax(problem.groups).status == UNBOUNDED:
         return None
@@ -145,10 +154,14 @@ def _on_demand(draft: Draft, request: Request, outages: pd.MultiIndex | str | No
 
 
 def _in_highs(draft: Draft, matrix: Matrix, request: Request) -> Problem:
-    engine, groups = HighsEngine(matrix, request.solver_options, request.interrupt), []
-    if len(engine.integers) and draft.formulation.builder.whole_status and draft.known:
-        structure = Structure(draft.formulation, draft.matrix, draft.known)
-        engine.drop_integrality(*structure.implied_integers())
-        ordering = structure.ordering()
-        groups = [] if ordering is None else [engine.add(ordering)]
-    return Problem(draft.formulation, engine, groups)
+    formulation, engine, ordering = (
+        draft.formulation,
+        HighsEngine(matrix, request.solver_options, request.interrupt),
+        None,
+    )
+    if len(engine.integers) and formulation.builder.whole_status and formulation.intact:
+        structure = Structure(formulation, draft.matrix, draft.known)
+        if structure.whole_statuses:
+            engine.drop_integrality(*structure.implied_integers())
+            ordering = structure.ordering()
+    return Problem(formulation, engine, [] if ordering is None else [engine.add(ordering)], ordering)

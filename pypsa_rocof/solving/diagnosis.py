@@ -29,17 +29,28 @@ _OWN_CONSTRAINTS = (
 )
 
 
-def failure(system: System, problem: Problem, outcome: Outcome, request: Request) -> SolveError:
-    """The error for an ``outcome`` that is no usable schedule."""
+def unexplained_failure(problem: Problem, outcome: Outcome) -> SolveError:
+    """The error for an ``outcome`` that is no usable schedule, without solving anything more."""
+    limit, mend = problem.engine.limit, "pypsa_rocof.solve says what is missing."
     if outcome.status == UNBOUNDED:
         return SolveError(
             "The cost is unbounded: something earns money and can be built or run without limit. "
             "Look for a negative cost with no p_nom_max, or with an infinite p_nom."
         )
+    if outcome.status == INFEASIBLE:
+        return InfeasibleError(f"The case is infeasible. {mend}", None)
+    if outcome.status == INSECURE:
+        reason = f" before {outcome.detail} ended the search. Allow it more." if outcome.detail else f". {mend}"
+        return InsecureError(f"No secure schedule was found{reason}", None)
+    if limit:
+        return SolveError(f"No schedule was found before {limit} ended the search. Allow it more.")
+    return SolveError(f"The solver gave no schedule: it ended with '{outcome.detail}'. Check the costs and sizes.")
+
+
+def failure(system: System, problem: Problem, outcome: Outcome, request: Request) -> SolveError:
+    """The same, with what is missing or the verdict on the last attempt."""
     if outcome.status not in (INFEASIBLE, INSECURE):
-        if problem.engine.limit:
-            return SolveError(f"No schedule was found before {problem.engine.limit} ended the search. Allow it more.")
-        return SolveError(f"The solver gave no schedule: it ended with '{outcome.detail}'. Check the costs and sizes.")
+        return unexplained_failure(problem, outcome)
     attempt = _insecure_attempt(system, problem, outcome)
     if outcome.status == INSECURE and outcome.detail:
         last = f" Last attempt: {attempt}" if attempt is not None else ""

@@ -22,11 +22,12 @@ from pypsa_rocof.market.prices import read_prices
 from pypsa_rocof.market.settlement import settle
 from pypsa_rocof.market.shortfall import describe_shortfall
 from pypsa_rocof.settings import Settings, count
-from pypsa_rocof.solving.request import Request
+from pypsa_rocof.solving.request import MAX_ROUNDS, Request
 from pypsa_rocof.solving.result import Interrupted, Result
 from pypsa_rocof.solving.rolling import roll
 from pypsa_rocof.solving.state import restored
 from pypsa_rocof.solving.window import Window, solve_window
+from pypsa_rocof.support import progress
 
 logger = logging.getLogger(__name__)
 
@@ -38,7 +39,7 @@ def solve(
     *,
     horizon: int | None = None,
     overlap: int = 0,
-    max_rounds: int = 12,
+    max_rounds: int = MAX_ROUNDS,
     branch_outages: Any = None,
     **kwargs: Any,
 ) -> Result:
@@ -89,6 +90,7 @@ def solve(
             raise
         unsolved = system.steps.length - sum(len(window.snapshots) for window in windows)
         system = system.read_again(system.steps.snapshots[:-unsolved]) if unsolved else system.as_built()
+        progress.stage("Checking every trip")
         assessment = assess_system(system)
         if security.model_name == "machine" and security.penalty is None and len(assessment.violations):
             raise InsecureError(

@@ -16,6 +16,8 @@ from pypsa_rocof.engines.interrupt import Interrupt
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.solving.model_rows import ModelRows
 
+MAX_ROUNDS = 12
+
 
 @dataclass(frozen=True, eq=False)
 class Request:

@@ -17,8 +17,7 @@ from pypsa_rocof.solving.carry import STORAGE, Carry, budget_rows, delayed_ports
 from pypsa_rocof.solving.history import COMMITTED
 from pypsa_rocof.solving.request import Request
 from pypsa_rocof.solving.window import Window, solve_window
-
-logger = logging.getLogger(__name__)
+from pypsa_rocof.support import progress
 
 
 def roll(whole: System, request: Request, horizon: int, overlap: int) -> list[Window]:
@@ -34,7 +33,8 @@ def roll(whole: System, request: Request, horizon: int, overlap: int) -> list[Wi
     with carry.inputs_kept():
         for number, start in enumerate(starts, 1):
             own = snapshots[start : start + horizon]
-            logger.info("Window %d of %d: %s to %s", number, len(starts), own[0], own[-1])
+            news = progress.Count("Windows", number - 1, len(starts))
+            progress.tell(news, "Window %d of %d: %s to %s", number, len(starts), own[0], own[-1])
             carry.begin(start)
             if start:
                 set_model(n, None)
@@ -58,6 +58,7 @@ def roll(whole: System, request: Request, horizon: int, overlap: int) -> list[Wi
                 window.notes.extend(_notes(whole))
             if request.interrupt.requested:
                 break
+    progress.tell(progress.Count("Windows", len(starts), len(starts)), "The windows are done.", level=logging.DEBUG)
     return windows
 
 

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pypsa_rocof.constraints.formulation import Formulation
 from pypsa_rocof.engines.demand import Screen
@@ -25,12 +25,12 @@ _LIMITS = r"(Line|Transformer)-(fix-s|v_ang|v_ang-var)-(lower|upper)(-security-f
 class Screening:
     """A model split into what the solver starts with, and ``screens`` for the rest.
 
-    ``known`` names the constraints that are as PyPSA and we wrote them. The flows stay in the model if any other row, a
-    cost or a bound touches them, as with losses, extendable branches or the user's own rows.
+    The flows stay in the model if a cost, a bound or any row but PyPSA's own limits touches them, as with losses,
+    extendable branches or the user's own rows.
     """
 
-    def __init__(self, formulation: Formulation, matrix: Matrix, known: Collection[str]) -> None:
-        self.builder, self.system, self.matrix, self.known = formulation.builder, formulation.system, matrix, known
+    def __init__(self, formulation: Formulation, matrix: Matrix) -> None:
+        self.builder, self.system, self.matrix = formulation.builder, formulation.system, matrix
         self.tables = (self.system.buses.lines, self.system.buses.transformers)
         self.flows, self.waiting = Flows(matrix, []), np.zeros(0, int)
         self.screens: list[Screen] = []
@@ -40,31 +40,34 @@ class Screening:
         self.screens.append(trips)
         self.waiting = np.r_[self.waiting, trips.rows]
 
+    def _labels(self, pattern: str) -> list[xr.DataArray]:
+        return [rows.labels for name, rows in self.builder.model.constraints.items() if re.fullmatch(pattern, name)]
+
     def _rows(self, pattern: str) -> Ints:
         """Step x anything: the positions of some constraints' rows, -1 where there is none."""
-        constraints = self.builder.model.constraints
-        parts = [self.builder.by_step(constraints[name].labels) for name in self.known if re.fullmatch(pattern, name)]
+        parts = map(self.builder.by_step, self._labels(pattern))
         return self.matrix.row[np.hstack([np.zeros((self.system.steps.size, 0), int), *parts])]
 
     def _take_out_flows(self) -> None:
         matrix, variables = self.matrix, self.builder.model.variables
         flows = matrix.column[np.hstack([self.builder.existing(f"{t.component}-s", t.names) for t in self.tables])]
-        columns, balances, loops = flows[flows >= 0], self._rows(_BALANCES), self._rows(voltage_law.NAME)
-        constraints = self.builder.model.constraints
-        ratings = [matrix.row[constraints[name].labels.values] for name in self.known if re.fullmatch(_LIMITS, name)]
-        ratings = [rows[rows >= 0] for rows in ratings]
-        foreign = np.setdiff1d(matrix.A[:, columns].nonzero()[0], np.concatenate([*ratings, *balances, *loops]))
+        ratings = matrix.row[np.concatenate([[-1], *(labels.values.ravel() for labels in self._labels(_LIMITS))])]
+        ratings, columns = ratings[ratings >= 0], flows[flows >= 0]
+        if not len(ratings) or any(f"{table.component}-loss" in variables for table in self.tables):
+            return
+        balances, loops = self._rows(_BALANCES), self._rows(voltage_law.NAME)
+        foreign = np.setdiff1d(matrix.A[:, columns].nonzero()[0], np.r_[ratings, balances.ravel(), loops.ravel()])
         free = np.isinf(matrix.lower[columns]) & np.isinf(matrix.upper[columns]) & (matrix.cost[columns] == 0)
-        lossy = any(f"{table.component}-loss" in variables for table in self.tables)
-        if not ratings or len(foreign) or lossy or not free.all():
+        if len(foreign) or not free.all() or not matrix.one_sided(ratings).all():
             return
         spans = [frame.steps for frame in self.system.frames if (flows[frame.steps] >= 0).any()]
         try:
-            meshes = [Mesh.of(matrix, flows[steps], balances[steps], loops[steps]) for steps in spans]
+            whole = Flows(matrix, [Mesh.of(matrix, flows[steps], balances[steps], loops[steps]) for steps in spans])
+            screen = BranchLimits(whole, ratings)
         except UnsettledError:
             return
-        self.flows, self.spans, self.waiting = Flows(matrix, meshes), spans, np.concatenate(ratings)
-        self.screens.append(BranchLimits(self.flows, self.waiting))
+        self.flows, self.spans, self.waiting = whole, spans, ratings
+        self.screens.append(screen)
 
     def add_outages(self, outages: pd.MultiIndex | str) -> None:
         """Hold every branch within its rating after each outage. The flows must have been taken out."""

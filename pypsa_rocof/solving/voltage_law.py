@@ -62,7 +62,7 @@ class VoltageLaw:
         if all(loops.empty for loops in self.loops.values()):
             return
         model, steps = builder.model, self.system.steps
-        theirs = model.constraints[NAME] if NAME in model.constraints else None
+        theirs = dict(model.constraints.items()).get(NAME)
         numbers = [loops.columns for loops in self.loops.values()] + (
             [] if theirs is None else [theirs.labels.indexes["cycle"]]
         )

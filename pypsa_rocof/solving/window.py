@@ -18,6 +18,7 @@ from pypsa_rocof.solving.diagnosis import failure
 from pypsa_rocof.solving.expansion import Sizes, held_at, sizes_that_matter
 from pypsa_rocof.solving.request import Request
 from pypsa_rocof.solving.writing import write
+from pypsa_rocof.support import progress
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +70,7 @@ def _solve_once(system: System, request: Request) -> Window:
     best = search.best
     if best.status == INSECURE or not best.found:
         raise failure(system, problem, best, request)
+    progress.stage("Writing the schedule")
     write(problem, best, all_duals=request.assign_all_duals)
     ledger, notes = read_ledger(formulation, problem.engine.matrix, best, search.tangents), formulation.system.notes
     if np.isnan(best.dual).all():

@@ -24,6 +24,7 @@ from pypsa_rocof.solving.result import Result
 from pypsa_rocof.solving.state import clone
 from pypsa_rocof.studies import first_edition
 from pypsa_rocof.studies.checkpoints import EDITION, Checkpoints, digest, network_inputs
+from pypsa_rocof.support import progress
 from pypsa_rocof.support.parallel import completed
 
 logger = logging.getLogger(__name__)
@@ -70,12 +71,14 @@ def run_points(
         logger.info("%d of %d points are taken from '%s'.", len(figures), len(points), checkpoint)
 
     todo = [k for k in range(len(points)) if k not in figures]
+    progress.tell(progress.Count("Points", len(figures), len(points)), "%d points to solve.", len(todo))
     for position, found in completed(_solve_point, ((clone(n), points[k], at, keywords) for k in todo), executor):
         k = todo[position]
         figures[k] = found
         if store is not None and found["status"] != "failed":
             store.save(keys[k], found)
-        logger.info("Point %d of %d, %s: %s", len(figures), len(points), points[k].label, found["status"])
+        news = progress.Count("Points", len(figures), len(points))
+        progress.tell(news, "Point %d of %d, %s: %s", news.done, news.total, points[k].label, found["status"])
     rows = [point.label | figures[k] for k, point in enumerate(points)]
     return pd.DataFrame(rows, columns=[*points[0].label, *COLUMNS])
 

@@ -20,3 +20,7 @@ def test_they_are_there_and_mean_what_we_take_them_to():
     model.solve("highs", output_flag=False)
     assert model.objective.value == 2 and internals.has_result(model.constraints["least"], "dual")
     assert internals.native_solver(model).getInfo().objective_function_value == 2
+
+    internals.around_solve(model, lambda **keywords: (type(model), keywords))
+    assert model.solve("highs", io_api="direct") == (linopy.Model, {"solver_name": "highs", "io_api": "direct"})
+    assert model.solve("highs", output_flag=False) == ("ok", "optimal")

@@ -1,0 +1,163 @@
+"""What the bare hook does when ``n.optimize`` comes to solve its model.
+
+Only then is the model final: the user may have added rows after the hook, and the solver's options are known.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import linopy
+import numpy as np
+
+from pypsa_rocof.assessment.check import assess_system
+from pypsa_rocof.constraints.formulation import Formulation
+from pypsa_rocof.constraints.rows import PREFIX
+from pypsa_rocof.engines.dialects import without_limits
+from pypsa_rocof.engines.engine import relative_gap
+from pypsa_rocof.engines.generic import add_rows, is_plain
+from pypsa_rocof.engines.internals import around_solve
+from pypsa_rocof.engines.matrix import Matrix, Rows
+from pypsa_rocof.errors import InsecureError
+from pypsa_rocof.grid.internals import set_model
+from pypsa_rocof.search import tuning
+from pypsa_rocof.search.caps import Caps
+from pypsa_rocof.search.commitment import Search
+from pypsa_rocof.search.lifting import Lifting
+from pypsa_rocof.search.machine import INSECURE, search_machine
+from pypsa_rocof.solving.build import Draft, Problem, with_engine
+from pypsa_rocof.solving.diagnosis import unexplained_failure
+from pypsa_rocof.solving.expansion import sizes_that_matter
+from pypsa_rocof.solving.request import MAX_ROUNDS, Request
+from pypsa_rocof.solving.state import restored
+
+logger = logging.getLogger(__name__)
+
+Ending = tuple[str, str]  # linopy's status and condition
+_UNSEARCHED = PREFIX + "unsearched"
+# These are about the run that the user sees, and not about our own before it.
+_OUTPUTS = ("problem_fn", "solution_fn", "log_fn", "basis_fn", "warmstart_fn", "keep_files", "log_to_console")
+_FORMATS = ("io_api", "explicit_coordinate_names", "set_names", "slice_size", "progress")
+_OTHER_SIZES = " The chosen sizes are not those that the rows assumed. Use solve, which solves again with them held."
+_PLAY = 1e-8  # of a continuous value that is pinned, for the solver's rounding
+
+
+def take_over_solve(formulation: Formulation) -> None:
+    """Call this just after the frequency rows are added. A small model under the paper's rows needs nothing more."""
+    model = formulation.builder.model
+    if formulation.system.settings.model_name == "machine":
+        _Deferred(formulation).await_search()
+    elif sum(model.variables[name].size for name in (*model.binaries, *model.integers)) > tuning.SMALL_MODEL:
+        around_solve(model, _Deferred(formulation).solve_with_cuts)
+
+
+class _Deferred:
+    """Each ``solve_…`` stands in for one call of the model's own ``solve``, and takes its keywords."""
+
+    def __init__(self, formulation: Formulation) -> None:
+        self.formulation, self.model, self.network = formulation, formulation.builder.model, formulation.system.network
+        self.known, self.before = list(self.model.constraints), Matrix(self.model)
+
+    def solve_with_cuts(self, **keywords: Any) -> Ending:
+        """Add the order of twins and the lifted cuts. They are gone afterwards, since the model may change again."""
+        cuts: dict[str, Rows] = {}
+        direct = keywords.get("solver_name") == "highs" and not keywords.get("remote")
+        if direct and not keywords.get("warmstart_fn") and self.model.objective.sense == "min" and is_plain(self.model):
+            seconds = tuning.HOOK_CUTS_TIME * float(keywords.get("time_limit", math.inf))
+            options = {"time_limit": seconds, "threads": int(keywords.get("threads", 0))}
+            problem = self._problem({"solver_name": "highs", **options})
+            lifting = Lifting(problem.engine, problem.formulation)
+            lifting.tighten(problem.groups)
+            cuts = {f"{PREFIX}lifted-{number}": rows for number, rows in enumerate(lifting.kept)}
+            cuts |= {} if problem.ordering is None else {f"{PREFIX}twins": problem.ordering}
+        with _added(self.model, cuts):
+            return self.model.solve(**keywords)
+
+    def await_search(self) -> None:
+        """Until it has been searched the model must have no solution, however it reaches a solver: 1 <= x <= 0."""
+        labels = np.full((2, 1), self.before.variables[0])
+        add_rows(self.model, _UNSEARCHED, Rows(labels, np.array([[-1.0], [1.0]]), np.array([-1.0, 0.0])))
+        around_solve(self.model, self.solve_after_search)
+
+    def solve_after_search(self, **keywords: Any) -> Ending:
+        """Search as ``solve`` does, and pin the model to what was found."""
+        self.model.remove_constraints(_UNSEARCHED)
+        try:
+            with _minimised(self.model):
+                problem = self._problem({k: v for k, v in keywords.items() if k not in _OUTPUTS + _FORMATS})
+                search = search_machine(problem.engine, problem.formulation, problem.groups, MAX_ROUNDS)
+            if search.best.status == INSECURE or not search.best.found:
+                raise unexplained_failure(problem, search.best)
+        except BaseException:
+            self.await_search()
+            raise
+        _pin(problem, search)
+        return self.solve_and_assess(**without_limits(keywords.get("solver_name") or "highs", keywords))
+
+    def solve_and_assess(self, **keywords: Any) -> Ending:
+        """Every solution of the pinned model goes before the judge, and one that fails is not left in the network."""
+        try:
+            ending = self.model.solve(**keywords)
+        finally:
+            around_solve(self.model, self.solve_and_assess)
+        if ending[1] != "optimal":
+            return ending
+        system = self.formulation.system
+        with restored(self.network):
+            set_model(self.network, self.model)
+            self.network.optimize.assign_solution()
+            assessment = assess_system(system.as_built())
+            if len(assessment.violations) and system.settings.penalty is None:
+                mend = _OTHER_SIZES * bool(sizes_that_matter(system))
+                message = f"The schedule failed its independent check, and is discarded. {assessment}{mend}"
+                raise InsecureError(message, assessment)
+        logger.log(logging.INFO if assessment.secure else logging.WARNING, "%s", assessment)
+        return ending
+
+    def _problem(self, keywords: dict[str, Any]) -> Problem:
+        request = Request.sort(self.network, keywords | {"solver_options": {}}, None, MAX_ROUNDS)
+        return with_engine(Draft.of(self.formulation, self.known, self.before), request)
+
+
+def _pin(problem: Problem, search: Search) -> None:
+    """Hold every whole choice and all inertia, and each trip under the cap that they give. The rest stays free."""
+    formulation, matrix, x = problem.formulation, problem.engine.matrix, search.best.x
+    model, whole, inertia = formulation.builder.model, matrix.variables[matrix.integer], formulation.source_mva
+    pinned = np.union1d(whole, inertia.labels[(inertia.labels >= 0) & (inertia.factors != 0)])
+    is_whole = np.isin(pinned, whole)
+    value = np.where(is_whole, np.round(x[pinned]), x[pinned])
+    play, sides = np.where(is_whole, 0.0, _PLAY * np.abs(value)), np.repeat([1.0, -1.0], len(pinned))[:, None]
+    add_rows(model, PREFIX + "pinned", Rows(np.tile(pinned, 2)[:, None], sides, np.r_[value + play, play - value]))
+    add_rows(model, PREFIX + "rocof-machine", Caps(formulation).ceilings(x))
+    for name in (*model.binaries, *model.integers):  # nothing is left to branch on, and so the solver gives prices
+        model.variables[name].relax()
+    gap = relative_gap(search.best.cost, search.bound)
+    logger.info("The model is pinned to a schedule that costs %s (gap %.2f%%).", f"{search.best.cost:,.0f}", 100 * gap)
+    if search.stopped:
+        logger.warning("The search was stopped by %s, so a cheaper schedule may exist.", search.stopped)
+
+
+@contextmanager
+def _added(model: linopy.Model, cuts: dict[str, Rows]) -> Iterator[None]:
+    for name, rows in cuts.items():
+        add_rows(model, name, rows)
+    try:
+        yield
+    finally:
+        model.remove_constraints(list(cuts))
+
+
+@contextmanager
+def _minimised(model: linopy.Model) -> Iterator[None]:
+    objective = model.objective
+    stated = objective.expression, objective.sense
+    if objective.sense == "max":
+        objective.expression, objective.sense = -objective.expression, "min"
+    try:
+        yield
+    finally:
+        objective.expression, objective.sense = stated
