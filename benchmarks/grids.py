@@ -77,7 +77,10 @@ def with_random_schedule(n: pypsa.Network) -> pypsa.Network:
     return n
 
 
-def load(name: str, model: str, paper: Path | None, gmlc: Path | None) -> tuple[pypsa.Network, pr.FrequencySecurity]:
+def load(name: str, model: str, paper: Path | None, gmlc: Path | None, texas: Path | None) -> tuple[pypsa.Network, pr.FrequencySecurity]:
+    if name == "texas":
+        limit = 0.4 if model == "machine" else 1.0  # at which its caps bind
+        return texas_day(texas), pr.FrequencySecurity(model=model, frequency=60, rocof_limit=limit, window=0.5)
     if name in GMLC_DAYS:
         rules = pr.FrequencySecurity(model=model, frequency=60, rocof_limit=1.0, window=0.5)
         return pr.read_network(gmlc, start=GMLC_DAYS[name]), rules

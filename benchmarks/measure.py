@@ -23,7 +23,7 @@ import pypsa_rocof as pr
 from pypsa_rocof.engines.engine import relative_gap
 
 Figures = dict[str, Any]
-Data = tuple[Path | None, Path | None]
+Data = tuple[Path | None, Path | None, Path | None]
 
 
 def _run(work: Callable[..., Figures], *arguments: Any) -> Figures:
@@ -53,15 +53,17 @@ def start(arguments: list[str]) -> float:
 
 
 def solve(case: str, way: str, options: dict[str, Any], data: Data) -> Figures:
-    """From a network in memory to a schedule in it. Ours also prices, settles and assesses."""
-    n, security = grids.load(case, "coi" if way == "baseline" else way, *data)
-    if way == "baseline":
-        hook = baseline.transcription(security)
+    """From a network in memory to a schedule in it. ``solve`` also prices, settles and assesses."""
+    n, security = grids.load(case, "machine" if way.startswith("machine") else "coi", *data)
+    if way == "create_model":
+        return {"seconds": timed(n.optimize.create_model)[0], "stopped": False}
+    if way == "baseline" or way.endswith("hook"):
+        hook = baseline.transcription(security) if way == "baseline" else security
         keywords = {"solver_options": options, "io_api": "direct", "log_to_console": False}
         seconds, status = timed(lambda: n.optimize(extra_functionality=hook, **keywords))
         info = n.model.solver_model.getInfo()
         cost = info.objective_function_value
-        gap = relative_gap(cost, info.mip_dual_bound)
+        gap = np.nan if way == "machine hook" else relative_gap(cost, info.mip_dual_bound)
         return {"seconds": seconds, "stopped": status[1] != "optimal", "cost": cost, "gap %": 100 * gap}
     began = time.perf_counter()
     try:

@@ -8,13 +8,21 @@ from itertools import product
 from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads
+os.environ["PYTHONHASHSEED"] = "0"  # for the processes that measure: PyPSA's choice of loops depends on it
 
 import grids
 import measure
 import pandas as pd
 
 PARTS = ("start", "solve", "hook", "assess", "rolling", "andes")
-CASES = ("paper", "bundled", *grids.GMLC_DAYS, *grids.SYNTHETIC)
+CASES = ("paper", "bundled", *grids.GMLC_DAYS, *grids.SYNTHETIC, "texas")
+GAPS = {"gmlc-spring": 0.005, "texas": 0.005}  # the others have 0.001
+# The first way is the yardstick.
+WAYS = {
+    "texas": ("create_model", "coi", "machine", "machine hook"),
+    "gmlc-spring": ("baseline", "coi", "machine"),
+}
+USUAL_WAYS = ("baseline", "coi hook", "coi", "machine")
 
 
 def show(title: str, table: pd.DataFrame) -> None:
@@ -35,15 +43,17 @@ def starts() -> None:
 
 def solves(args: argparse.Namespace, cases: list[str], data: measure.Data) -> None:
     def one(case: str, seed: int, way: str) -> measure.Figures:
-        options = {"mip_rel_gap": args.gap, "threads": 1, "time_limit": args.time_limit, "random_seed": seed}
+        gap = GAPS.get(case, 0.001) if args.gap is None else args.gap
+        options = {"mip_rel_gap": gap, "threads": 1, "time_limit": args.time_limit, "random_seed": seed}
         return {"way": way} | measure.apart(measure.solve, case, way, options, data)
 
     for case in cases:
-        runs = product([case], range(args.seeds), ("baseline", "coi", "machine"))
+        runs = product([case], range(args.seeds), WAYS.get(case, USUAL_WAYS))
         with ThreadPoolExecutor(args.jobs) as pool:
             ways = pd.DataFrame(pool.map(lambda run: one(*run), runs)).groupby("way", sort=False)
         table = ways.median().assign(stopped=ways["stopped"].sum().astype(str) + f" of {args.seeds}")
-        table["speed-up"] = table["seconds"]["baseline"] / table["seconds"]
+        table["speed-up"] = table["seconds"].iloc[0] / table["seconds"]
+        table["slowest s"] = ways["seconds"].max()
         show(f"Solving {case}: medians", table.reset_index())
 
 
@@ -92,19 +102,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--paper", type=Path, help="the data file of github.com/rpglab/LRC_SCUC")
     parser.add_argument("--gmlc", type=Path, help="a copy of github.com/GridMod/RTS-GMLC")
+    parser.add_argument("--texas", type=Path, help="a folder with case_ACTIVSg2000.m and its dynamics.csv")
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--gap", type=float, default=0.001)
+    parser.add_argument("--gap", type=float, help="by default 0.001, and 0.005 on the April and Texas days")
     parser.add_argument("--time-limit", type=float, default=150.0, help="seconds for each solve")
     parser.add_argument("--jobs", type=int, default=1, help="solves at once, each on one thread")
     parser.add_argument("--trips", type=int, default=100, help="for ANDES, per case")
     args = parser.parse_args()
-    data = (args.paper, args.gmlc)
-    needs = {"paper": args.paper} | dict.fromkeys(grids.GMLC_DAYS, args.gmlc)
+    data = (args.paper, args.gmlc, args.texas)
+    needs = {"paper": args.paper, "texas": args.texas} | dict.fromkeys(grids.GMLC_DAYS, args.gmlc)
     cases = [case for case in args.cases if needs.get(case, True)]
     for case in sorted({*args.cases} - {*cases}):
-        print(f"Left out {case}: give its data with --paper or --gmlc.")
+        print(f"Left out {case}: give its data with --paper, --gmlc or --texas.")
 
     if "start" in args.parts:
         starts()

@@ -6,12 +6,11 @@ import pypsa_rocof as pr
 
 n = pr.cases.rts24()
 n.set_snapshots(n.snapshots[: int(sys.argv[1]) if len(sys.argv) > 1 else 24])
-security = pr.FrequencySecurity(model="fiedler", frequency=60, rocof_limit=0.5)
+security = pr.FrequencySecurity(model="machine", frequency=60, rocof_limit=0.5)
 
 status = n.optimize(extra_functionality=security, solver_options={"mip_rel_gap": 0.01}, log_to_console=False)
 print(status, f"cost {n.objective:,.0f}")
 print("Inertia, MWs:", n.buses_t.inertia.sum(axis=1).round().tolist())
 print("Reserve, MW:", n.generators_t.reserve.sum(axis=1).round().tolist())
 
-# The hook enforces the paper's formula. Whether every bus holds is a separate question.
 print(pr.assess(n, security))

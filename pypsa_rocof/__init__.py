@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from pypsa_rocof.solving import Interrupted, Result, solve
     from pypsa_rocof.studies import compare_models, sweep_renewable_share, sweep_virtual_inertia
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Assessment",

@@ -22,7 +22,7 @@ def run(monkeypatch, capsys):
 
 
 def test_hook(run):
-    assert re.search(r"'optimal'.*Inertia, MWs: \[\d+.*trips over the limit", run("hook.py", 1), re.DOTALL)
+    assert re.search(r"'optimal'.*Inertia, MWs: \[\d+.*Secure by the machine", run("hook.py", 1), re.DOTALL)
 
 
 def test_pandapower_net(run):

@@ -1,4 +1,4 @@
-"""What release 0.1 (commit f1bc1f3) offered and stored keeps working. It wrote the files in released/ itself."""
+"""What releases 0.1 and 0.2 offered and stored keeps working. 0.1 (commit f1bc1f3) wrote the data in released/."""
 
 import argparse
 import importlib

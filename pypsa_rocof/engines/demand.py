@@ -76,14 +76,13 @@ class OnDemand(Engine):
         start: Floats | None = None,
         fixed: Fixed | None = None,
         nodes: int | None = None,
-        explore: bool = False,
     ) -> Outcome:
         """A commitment that breaks a row is dispatched again. Only if that costs too much is the search repeated."""
         best, bound = Outcome(FAILED, "time limit"), -np.inf
         if self.latest is not None:
             self._call(self.latest, near=True)
         while True:
-            found = self.inner.commit([*groups, *self.called], start=start, fixed=fixed, nodes=nodes, explore=explore)
+            found = self.inner.commit([*groups, *self.called], start=start, fixed=fixed, nodes=nodes)
             if not found.found:
                 return replace(best, status=STOPPED, bound=bound) if best.found else found
             found, bound = self._with_flows(found), max(bound, found.bound)

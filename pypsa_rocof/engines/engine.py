@@ -104,6 +104,5 @@ class Engine(ABC):
         start: Floats | None = None,
         fixed: Fixed | None = None,
         nodes: int | None = None,
-        explore: bool = False,
     ) -> Outcome:
-        """Solve with integrality, to the gap or for at most some ``nodes``. ``explore`` says that the start is poor."""
+        """Solve with integrality, to the gap or for at most some ``nodes``."""

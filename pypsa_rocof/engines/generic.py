@@ -101,7 +101,6 @@ class LinopyEngine(Engine):
         start: Floats | None = None,
         fixed: Fixed | None = None,
         nodes: int | None = None,
-        explore: bool = False,
     ) -> Outcome:
         return self._run(groups, integral=True)
 

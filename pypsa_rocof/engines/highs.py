@@ -45,7 +45,8 @@ _WITH_START = {
     "mip_heuristic_run_feasibility_jump": False,
     "mip_heuristic_effort": 0.0,
 }
-_EXPLORING = {"mip_heuristic_run_rins": True, "mip_heuristic_run_rens": True, "mip_heuristic_effort": 0.1}
+# But a search of all commitments ends sooner with the one heuristic that improves its start, and without restarts.
+_FROM_START = {"mip_heuristic_run_rins": True, "mip_heuristic_effort": 0.05, "mip_allow_restart": False}
 _LINEAR = {"simplex_dual_edge_weight_strategy": 1}  # Devex: steepest-edge weights are dear to rebuild after each cut
 _ALWAYS = {"mip_pscost_minreliable": 1, "mip_find_analytic_centre": False}
 _LIMITS = (
@@ -170,11 +171,10 @@ class HighsEngine(Engine):
         start: Floats | None = None,
         fixed: Fixed | None = None,
         nodes: int | None = None,
-        explore: bool = False,
     ) -> Outcome:
         self._select(groups)
         tuning = _ALWAYS | (_WITH_START if start is not None or fixed is not None else {})
-        tuning = tuning | (_EXPLORING if explore else {})
+        tuning = tuning | (_FROM_START if start is not None and fixed is None else {})
         tuning = tuning | {"mip_rel_gap": self.gap} | ({} if nodes is None else {"mip_max_nodes": nodes})
         mip = configured(self.options, tuning)
         mip.setOptionValue("time_limit", max(self.seconds_left, 0.0))

@@ -122,7 +122,7 @@ def commit(engine: Engine, formulation: Formulation, groups: Collection[int]) ->
     if first.gap <= engine.gap:
         return replace(start, status=OPTIMAL)
     progress.stage("Searching")
-    found = engine.commit(groups, start=start.x, explore=first.gap > tuning.POOR_START)
+    found = engine.commit(groups, start=start.x)
     if not found.found or found.cost > start.cost:
         found = replace(start, status=found.status if found.found else STOPPED, bound=found.bound)
     return replace(found, bound=max(found.bound, relaxed.cost))

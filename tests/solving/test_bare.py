@@ -106,7 +106,7 @@ def test_machine_in_pypsas_security_constrained_optimisation():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("seed", [0, 1, 3])
+@pytest.mark.parametrize("seed", [0, 1, 4])
 def test_machine_with_every_kind_of_component(seed):
     zoo = Zoo(seed)
     security = zoo.rules("machine")
