@@ -77,7 +77,9 @@ def with_random_schedule(n: pypsa.Network) -> pypsa.Network:
     return n
 
 
-def load(name: str, model: str, paper: Path | None, gmlc: Path | None, texas: Path | None) -> tuple[pypsa.Network, pr.FrequencySecurity]:
+def load(
+    name: str, model: str, paper: Path | None, gmlc: Path | None, texas: Path | None
+) -> tuple[pypsa.Network, pr.FrequencySecurity]:
     if name == "texas":
         limit = 0.4 if model == "machine" else 1.0  # at which its caps bind
         return texas_day(texas), pr.FrequencySecurity(model=model, frequency=60, rocof_limit=limit, window=0.5)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,9 @@ from pypsa_rocof.engines.engine import FAILED, OPTIMAL, STOPPED, Engine, Fixed, 
 from pypsa_rocof.search import tuning
 from pypsa_rocof.search.caps import Added
 from pypsa_rocof.search.lifting import Lifting
+from pypsa_rocof.search.probing import probe
 from pypsa_rocof.support import progress
+from pypsa_rocof.support.arrays import Floats, Ints
 
 
 class Round(NamedTuple):
@@ -75,7 +78,8 @@ def _round_units(
 ) -> tuple[Outcome, Fixed]:
     """Round the largest fractional unit over the whole horizon, the cheapest of three ways, and solve again.
 
-    In a vast model each solve is dear and each unit matters little, so many go at once, the first way that works.
+    Where that costs much, more ways are tried. In a vast model each solve is dear and each unit matters little, so
+    many go at once, the first way that works.
     """
     vast = len(engine.integers) > tuning.VAST_MODEL
     labels = formulation.online.status.labels[..., 0]
@@ -88,20 +92,32 @@ def _round_units(
             break
         count = math.ceil(tuning.ROUNDED_AT_ONCE * np.count_nonzero(fractional)) if vast else 1
         units = np.argsort(-np.where(fractional > 0, size + 1e-6 * fractional, 0.0), kind="stable")[:count]
-        own, active = labels[:, units], labels[:, units] >= 0
-        ways = [np.floor(status[:, units][active] + lift) for lift in (0.5, 0.98, 0.1)]
-        trials = [
-            (np.r_[fixed[0], own[active]], np.r_[fixed[1], way]) for way in (ways if vast else np.unique(ways, axis=0))
-        ]
-        solved = ((engine.relax(groups, trial), trial) for trial in trials)
+        active = labels[:, units] >= 0
+        attempt = partial(_rounded, engine, groups, fixed, labels[:, units][active], status[:, units][active])
         if vast:
+            solved = (pair for lift in tuning.ROUND_UP_FROM for pair in attempt([lift]))
             outcome, trial = next((pair for pair in solved if pair[0].found), (Outcome(FAILED, ""), fixed))
         else:
-            outcome, trial = min(solved, key=lambda pair: pair[0].cost)
+            outcome, trial = min(attempt(tuning.ROUND_UP_FROM), key=_cost)
+            if outcome.found and relative_gap(outcome.cost, point.cost) > tuning.FAIR_START:
+                outcome, trial = min((outcome, trial), *attempt(tuning.FINER_ROUNDING), key=_cost)
         if not outcome.found:
             break
         point, fixed = outcome, trial
     return point, fixed
+
+
+def _rounded(
+    engine: Engine, groups: Collection[int], fixed: Fixed, labels: Ints, status: Floats, thresholds: Sequence[float]
+) -> Iterator[tuple[Outcome, Fixed]]:
+    """The relaxation with some more statuses fixed, for each different way that the thresholds round them."""
+    for way in np.unique([np.floor(status + 1 - threshold) for threshold in thresholds], axis=0) + 0.0:
+        trial = (np.r_[fixed[0], labels], np.r_[fixed[1], way])
+        yield engine.relax(groups, trial), trial
+
+
+def _cost(pair: tuple[Outcome, Fixed]) -> float:
+    return pair[0].cost
 
 
 def commit(engine: Engine, formulation: Formulation, groups: Collection[int]) -> Outcome:
@@ -122,10 +138,11 @@ def commit(engine: Engine, formulation: Formulation, groups: Collection[int]) ->
     if first.gap <= engine.gap:
         return replace(start, status=OPTIMAL)
     progress.stage("Searching")
-    found = engine.commit(groups, start=start.x)
+    held, least_cut_off = probe(engine, formulation, groups, start) if first.gap > tuning.POOR_START else ([], np.inf)
+    found = engine.commit([*groups, *held], start=start.x)
     if not found.found or found.cost > start.cost:
         found = replace(start, status=found.status if found.found else STOPPED, bound=found.bound)
-    return replace(found, bound=max(found.bound, relaxed.cost))
+    return replace(found, bound=max(min(found.bound, least_cut_off), relaxed.cost))
 
 
 def _stopped_by(engine: Engine, outcome: Outcome) -> str:

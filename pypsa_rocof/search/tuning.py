@@ -25,8 +25,11 @@ NEAR_COVER = 0.7  # of the cap or the reserve: and with the rows of the trips th
 FEW_FRACTIONAL = 100  # statuses, which a short search can settle
 VAST_MODEL = 4000  # integers: above this, units are rounded in batches
 ROUNDED_AT_ONCE = 0.3  # of the fractional units
+ROUND_UP_FROM = (0.5, 0.02, 0.9)
+FINER_ROUNDING = (0.2, 0.3, 0.4, 0.6, 0.7, 0.8, 0.87, 0.99)
 MOST_ROUNDED = 60  # units
 FAIR_START, POOR_START = 0.006, 0.02  # above the relaxation: past each, one more way to round is tried
+PROBES = 16  # statuses that are tried the other way, after a poor start
 
 # Lifted cuts
 LIFTING_ROUNDS = 30

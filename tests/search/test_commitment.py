@@ -1,5 +1,6 @@
 """What speeds the search up must not change its optimum."""
 
+import numpy as np
 import pandas as pd
 import pytest
 from helpers import machine, one_bus, optimise, random_network, rules
@@ -8,7 +9,9 @@ import pypsa_rocof as pr
 from pypsa_rocof.engines import highs
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.search import tuning
+from pypsa_rocof.search.commitment import dive
 from pypsa_rocof.search.lifting import Lifting
+from pypsa_rocof.search.probing import probe
 from pypsa_rocof.solving.build import build
 from pypsa_rocof.solving.request import Request
 
@@ -89,6 +92,32 @@ def test_lifted_cuts_raise_the_bound_and_keep_the_optimum(model):
     relaxed, cuts = Lifting(engine, built.formulation).tighten([])
     assert loose * 1.001 < relaxed.cost <= optimum * (1 + 1e-9)
     assert engine.commit(cuts).cost == pytest.approx(optimum)
+
+
+def test_probing_cuts_off_nothing_below_the_bound_that_it_gives(monkeypatch):
+    monkeypatch.setattr(tuning, "POOR_START", 0.0)
+    built = problem(random_network(3, machines=7, snapshots=3, load=0.15), rules(reserve=True), mip_rel_gap=0)
+    engine, statuses = built.engine, built.engine.integers
+    best = engine.commit()
+    poor = engine.commit(fixed=(statuses[:7], np.ones(7)))
+    for start, gap in ((best, 0.0), (poor, 0.9)):
+        engine.gap = gap
+        held, least = probe(engine, built.formulation, [], start)
+        left = engine.commit(held).cost
+        assert held and left <= start.cost * (1 + 1e-9) and min(left, least) <= best.cost * (1 + 1e-9)
+        assert least >= start.cost * (1 - gap) * (1 - 1e-9)
+    assert left > best.cost * 1.001
+
+
+def test_batches_of_units_are_rounded_to_a_whole_schedule(monkeypatch):
+    monkeypatch.setattr(tuning, "VAST_MODEL", 0)
+    monkeypatch.setattr(tuning, "FEW_FRACTIONAL", 0)
+    built = problem(random_network(1, machines=8, snapshots=3), rules(reserve=True), mip_rel_gap=0)
+    engine = built.engine
+    found, best = dive(engine, built.formulation, [], engine.relax()), engine.commit()
+    statuses = found.x[engine.integers]
+    assert engine.matrix.holds(found.x) and statuses == pytest.approx(np.round(statuses))
+    assert found.bound <= best.cost <= found.cost * (1 + 1e-9) <= 1.1 * best.cost
 
 
 def test_the_route_for_large_models_reaches_the_bare_hooks_optimum(monkeypatch):

@@ -1,0 +1,44 @@
+"""Ruling out statuses of the largest unit before branch and bound, where the relaxation is far below the start.
+
+Most of such a gap comes from running that unit at a fractional status, and the solver spends long at its root before
+it branches there.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+
+import numpy as np
+
+from pypsa_rocof.constraints.formulation import Formulation
+from pypsa_rocof.engines.engine import INFEASIBLE, Engine, Outcome, relative_gap
+from pypsa_rocof.engines.matrix import Rows
+from pypsa_rocof.search import tuning
+
+
+def probe(engine: Engine, formulation: Formulation, groups: Collection[int], start: Outcome) -> tuple[list[int], float]:
+    """Hold a status as in ``start`` wherever the opposite cannot beat it by more than the gap.
+
+    Returns the groups of those rows, and the least cost of any schedule that they cut off.
+    """
+    units, labels = formulation.system.units, formulation.online.status.labels[..., 0]
+    usable = np.isin(labels, engine.integers) & ~units.modular
+    size, held, least, point = np.minimum(units.most_mva.max(axis=0), 1e9) + 1, [], math.inf, engine.relax(groups)
+    for _ in range(tuning.PROBES):
+        if not point.found or relative_gap(start.cost, point.cost) <= tuning.POOR_START:
+            break
+        status = np.where(usable, point.x[labels], 0.0)
+        fractional = np.abs(status - np.round(status)) > 1e-6
+        if not fractional.any():
+            break
+        unit = int(np.argmax(size * fractional.any(axis=0)))
+        steps = np.flatnonzero(fractional[:, unit])
+        step = steps[len(steps) // 2]  # minimum times then settle much of one half
+        usable[step, unit], label = False, labels[step, [unit]]
+        value = np.round(start.x[label])
+        opposite = engine.relax([*groups, *held], (label, 1 - value))
+        if opposite.status == INFEASIBLE or (opposite.found and relative_gap(start.cost, opposite.cost) <= engine.gap):
+            held.append(engine.add(Rows(label[:, None], 1 - 2 * value[:, None], -value)))
+            least, point = min(least, opposite.cost), engine.relax([*groups, *held])
+    return held, least
