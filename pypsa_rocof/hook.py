@@ -69,8 +69,9 @@ class FrequencySecurity(Settings):
         system = System(n, self, model_snapshots(built.model).indexes["snapshot"], planning=True)
         formulation = formulate(system, built)
         system = formulation.system
-        take_over_solve(formulation)
-        Record(system).write_after_solve()
+        record = Record(system)
+        record.write_after_solve()
+        take_over_solve(formulation, record)
         for note in dict.fromkeys([*system.notes, *notes_for_bare_hook(system, whole_status=built.whole_status)]):
             logger.warning("%s", note)
         if self.penalty is not None:

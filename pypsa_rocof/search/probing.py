@@ -24,7 +24,8 @@ def probe(engine: Engine, formulation: Formulation, groups: Collection[int], sta
     """
     units, labels = formulation.system.units, formulation.online.status.labels[..., 0]
     usable = np.isin(labels, engine.integers) & ~units.modular
-    size, held, least, point = np.minimum(units.most_mva.max(axis=0), 1e9) + 1, [], math.inf, engine.relax(groups)
+    held: list[int] = []
+    size, least, point = np.minimum(units.most_mva.max(axis=0), 1e9) + 1, math.inf, engine.relax(groups)
     for _ in range(tuning.PROBES):
         if not point.found or relative_gap(start.cost, point.cost) <= tuning.POOR_START:
             break

@@ -16,6 +16,7 @@ NEAR_BOUND = 0.01  # a search that starts within this gap can finish, and gets t
 # Rows on demand
 MANY_ROWS = 5000  # a model with no more is solved whole
 MANY_BRANCHES = 200  # with more, the voltage law and the angles are worked out sparsely
+DENSE_BRANCH_ROWS = 2.0  # times the entries of the network's own rows: if the broken limits have more, the flows stay
 BRANCH_ROWS = 20  # the most that one step is given in one round
 NEAR_RATING = 0.9  # of a branch's rating: a search for a commitment starts with the rows of those loaded above this
 NEAR_RATING_AFTER_OUTAGE = 0.97

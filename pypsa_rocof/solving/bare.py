@@ -23,7 +23,8 @@ from pypsa_rocof.engines.generic import add_rows, is_plain
 from pypsa_rocof.engines.internals import around_solve
 from pypsa_rocof.engines.matrix import Matrix, Rows
 from pypsa_rocof.errors import InsecureError
-from pypsa_rocof.grid.internals import set_model
+from pypsa_rocof.grid.internals import model_of
+from pypsa_rocof.grid.records import Record
 from pypsa_rocof.search import tuning
 from pypsa_rocof.search.caps import Caps
 from pypsa_rocof.search.commitment import Search
@@ -46,21 +47,21 @@ _OTHER_SIZES = " The chosen sizes are not those that the rows assumed. Use solve
 _PLAY = 1e-8  # of a continuous value that is pinned, for the solver's rounding
 
 
-def take_over_solve(formulation: Formulation) -> None:
+def take_over_solve(formulation: Formulation, record: Record) -> None:
     """Call this just after the frequency rows are added. A small model under the paper's rows needs nothing more."""
     model = formulation.builder.model
     if formulation.system.settings.model_name == "machine":
-        _Deferred(formulation).await_search()
+        _Deferred(formulation, record).await_search()
     elif sum(model.variables[name].size for name in (*model.binaries, *model.integers)) > tuning.SMALL_MODEL:
-        around_solve(model, _Deferred(formulation).solve_with_cuts)
+        around_solve(model, _Deferred(formulation, record).solve_with_cuts)
 
 
 class _Deferred:
     """Each ``solve_…`` stands in for one call of the model's own ``solve``, and takes its keywords."""
 
-    def __init__(self, formulation: Formulation) -> None:
+    def __init__(self, formulation: Formulation, record: Record) -> None:
         self.formulation, self.model, self.network = formulation, formulation.builder.model, formulation.system.network
-        self.known, self.before = list(self.model.constraints), Matrix(self.model)
+        self.known, self.before, self.record = list(self.model.constraints), Matrix(self.model), record
 
     def solve_with_cuts(self, **keywords: Any) -> Ending:
         """Add the order of twins and the lifted cuts. They are gone afterwards, since the model may change again."""
@@ -104,12 +105,12 @@ class _Deferred:
             ending = self.model.solve(**keywords)
         finally:
             around_solve(self.model, self.solve_and_assess)
-        if ending[1] != "optimal":
+        if ending[1] != "optimal" or model_of(self.network) is not self.model:
             return ending
         system = self.formulation.system
         with restored(self.network):
-            set_model(self.network, self.model)
             self.network.optimize.assign_solution()
+            self.record.write()
             assessment = assess_system(system.as_built())
             if len(assessment.violations) and system.settings.penalty is None:
                 mend = _OTHER_SIZES * bool(sizes_that_matter(system))

@@ -142,12 +142,20 @@ def with_engine(draft: Draft, request: Request) -> Problem:
 def _on_demand(draft: Draft, request: Request, outages: pd.MultiIndex | str | None = None) -> Problem | None:
     """The model with its rows on demand, unless it cannot do without them."""
     screening = Screening(draft.formulation, draft.matrix)
-    if outages is not None and not screening.flows.meshes:
+    if outages is not None and not screening.meshes:
         return None
-    progress.stage("Solving without line limits")
+    progress.stage("Finding the rows that bind")
     problem = _in_highs(draft, screening.flows.without(screening.waiting), request)
-    if problem.engine.relax(problem.groups).status == UNBOUNDED:
+    first = problem.engine.relax(problem.groups)
+    if first.status == UNBOUNDED:
         return None
+    if first.found and screening.is_congested(first.x):
+        screening.keep_flows()
+        deadline, problem = (
+            problem.engine.deadline,
+            _in_highs(draft, screening.flows.without(screening.waiting), request),
+        )
+        problem.engine.deadline = deadline
     if outages is not None:
         screening.add_outages(outages)
     return replace(problem, engine=OnDemand(problem.engine, screening.flows, screening.screens))

@@ -12,7 +12,8 @@ from pypsa_rocof.constraints.formulation import Formulation
 from pypsa_rocof.engines.demand import Screen
 from pypsa_rocof.engines.flows import Flows, Mesh, UnsettledError
 from pypsa_rocof.engines.matrix import Matrix
-from pypsa_rocof.errors import listing
+from pypsa_rocof.errors import InputError, listing
+from pypsa_rocof.search import tuning
 from pypsa_rocof.search.screens import BranchLimits, BranchOutages, TripRows
 from pypsa_rocof.solving import voltage_law
 from pypsa_rocof.support import limits
@@ -32,13 +33,28 @@ class Screening:
     def __init__(self, formulation: Formulation, matrix: Matrix) -> None:
         self.builder, self.system, self.matrix = formulation.builder, formulation.system, matrix
         self.tables = (self.system.buses.lines, self.system.buses.transformers)
-        self.flows, self.waiting = Flows(matrix, []), np.zeros(0, int)
-        self.screens: list[Screen] = []
-        self.spans: list[Ints] = []  # the steps of each mesh
+        self.trips = TripRows(matrix, formulation)
+        self.meshes: list[tuple[Mesh, Ints]] = []  # each with its steps
+        self.keep_flows()
         self._take_out_flows()
-        trips = TripRows(matrix, formulation)
-        self.screens.append(trips)
-        self.waiting = np.r_[self.waiting, trips.rows]
+
+    def keep_flows(self) -> None:
+        """Hold back the trips' rows alone."""
+        self.flows, self.waiting = Flows(self.matrix, []), self.trips.rows
+        self.screens: list[Screen] = [self.trips]
+
+    def is_congested(self, x: Floats) -> bool:
+        """Whether the limits that a solution without them breaks would, as dense rows, far outweigh the network's."""
+        if not self.flows.meshes:
+            return False
+        matrix, is_flow = self.matrix, self.flows.is_flow
+        values = x[matrix.variables]
+        self.flows.fill_in(values)
+        ratings = self.waiting[len(self.trips.rows) :]
+        level = matrix.A[ratings] @ values
+        broken = np.count_nonzero((level > matrix.high[ratings]) | (level < matrix.low[ratings]))
+        injections = sum(np.count_nonzero(~is_flow[laws.indices]) for laws in self.flows.laws) / self.system.steps.size
+        return bool(broken * injections > tuning.DENSE_BRANCH_ROWS * np.count_nonzero(is_flow[matrix.A.indices]))
 
     def _labels(self, pattern: str) -> list[xr.DataArray]:
         return [rows.labels for name, rows in self.builder.model.constraints.items() if re.fullmatch(pattern, name)]
@@ -66,17 +82,23 @@ class Screening:
             screen = BranchLimits(whole, ratings)
         except UnsettledError:
             return
-        self.flows, self.spans, self.waiting = whole, spans, ratings
+        self.flows, self.waiting = whole, np.r_[self.waiting, ratings]
+        self.meshes = list(zip(whole.meshes, spans, strict=True))
         self.screens.append(screen)
 
     def add_outages(self, outages: pd.MultiIndex | str) -> None:
-        """Hold every branch within its rating after each outage. The flows must have been taken out."""
+        """Hold every branch within its rating after each outage. There must be ``meshes``."""
         names = pd.MultiIndex.from_tuples([(table.component, name) for table in self.tables for name in table.names])
         lost = np.ones(len(names), bool) if isinstance(outages, str) else names.isin(outages)
-        size, mend = len(names) * lost.sum() * len(self.spans), "Give branch_outages fewer branches."
+        idle = np.setdiff1d(np.flatnonzero(lost), np.concatenate([mesh.branches for mesh, _ in self.meshes]))
+        if len(idle) and not isinstance(outages, str):
+            raise InputError(
+                f"branch_outages names {listing(names[idle].get_level_values(1))}, which is not active. Leave it out."
+            )
+        size, mend = len(names) * lost.sum() * len(self.meshes), "Give branch_outages fewer branches."
         limits.require_within(size, limits.DENSE_ENTRIES, "Branches times branch outages", mend)
         (low, high), splits = self._ratings(), np.zeros(len(names), bool)
-        for mesh, steps in zip(self.flows.meshes, self.spans, strict=True):
+        for mesh, steps in self.meshes:
             own = np.ix_(steps, mesh.branches)
             screen = BranchOutages(self.matrix, mesh, lost, low[own], high[own])
             self.screens.append(screen)

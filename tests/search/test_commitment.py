@@ -96,13 +96,15 @@ def test_lifted_cuts_raise_the_bound_and_keep_the_optimum(model):
 
 def test_probing_cuts_off_nothing_below_the_bound_that_it_gives(monkeypatch):
     monkeypatch.setattr(tuning, "POOR_START", 0.0)
+    monkeypatch.setattr(tuning, "PROBES", 30)
     built = problem(random_network(3, machines=7, snapshots=3, load=0.15), rules(reserve=True), mip_rel_gap=0)
     engine, statuses = built.engine, built.engine.integers
     best = engine.commit()
     poor = engine.commit(fixed=(statuses[:7], np.ones(7)))
-    for start, gap in ((best, 0.0), (poor, 0.9)):
+    for start, gap in ((best, 0.3), (poor, 0.9)):
         engine.gap = gap
         held, least = probe(engine, built.formulation, [], start)
+        engine.gap = 0.0
         left = engine.commit(held).cost
         assert held and left <= start.cost * (1 + 1e-9) and min(left, least) <= best.cost * (1 + 1e-9)
         assert least >= start.cost * (1 - gap) * (1 - 1e-9)

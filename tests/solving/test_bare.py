@@ -80,6 +80,14 @@ def test_rows_added_later_are_met_or_infeasible_and_never_insecure():
 
 
 @pytest.mark.thorough
+def test_virtual_inertia_still_counts_when_the_pinned_model_is_solved_again():
+    n, security = machine(one_bus(), "g"), rules("machine", virtual_inertia=pr.VirtualInertia(price=0.1))
+    optimise(n, security).model.add_constraints(n.model["Generator-p"].sel(name="g") <= 95, name="own")
+    assert n.optimize.solve_model(**QUIET) == ("ok", "optimal")
+    assert pr.assess(n, security).worst == pytest.approx(0.95, rel=1e-3)
+
+
+@pytest.mark.thorough
 def test_a_trip_that_is_idle_in_the_schedule_is_capped_too():
     n = one_bus(150)
     n.add("Generator", "wind", bus="a", p_nom=200, marginal_cost=500, contingency=True)

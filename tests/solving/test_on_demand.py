@@ -31,6 +31,7 @@ def always_on_demand(monkeypatch):
     monkeypatch.setattr(tuning, "MANY_ROWS", 0)
     monkeypatch.setattr(tuning, "MANY_BRANCHES", 0)
     monkeypatch.setattr(tuning, "BRANCH_ROWS", 1)
+    monkeypatch.setattr(tuning, "DENSE_BRANCH_ROWS", np.inf)
 
 
 def congested(seed, *, shift=0.0, snapshots=3):
@@ -99,6 +100,15 @@ def test_branch_outages_are_those_of_pypsas_security_constrained_model(seed, hoo
     assert n.lines_t.p0["m0"].tolist() == pytest.approx([6, 6, 6]) and not any("split" in note for note in result.notes)
 
 
+@pytest.mark.thorough
+def test_a_heavily_congested_grid_keeps_its_flows_and_its_outages(monkeypatch):
+    without_flows = engine_for(congested(4), rules(), "all")
+    monkeypatch.setattr(tuning, "DENSE_BRANCH_ROWS", 0.01)
+    with_flows = engine_for(congested(4), rules(), "all")
+    assert without_flows.flows.meshes and not with_flows.flows.meshes
+    assert with_flows.relax().cost == pytest.approx(without_flows.relax().cost)
+
+
 def test_an_outage_that_would_split_the_grid_is_named():
     n = machine(one_bus(50), "g")
     n.add("Bus", "b")
@@ -106,12 +116,17 @@ def test_an_outage_that_would_split_the_grid_is_named():
     n.add("Load", "far", bus="b", p_set=10)
     result = pr.solve(n, rules(), branch_outages="all")
     assert result.cost == pytest.approx(600) and any("'spur' would split the grid" in note for note in result.notes)
+    n.add("Line", "spare", bus0="a", bus1="b", x=1e-3, s_nom=100, active=False)
+    if not OLD_PYPSA:  # which keeps an inactive line in the voltage law
+        with pytest.raises(pr.InputError, match="'spare', which is not active"):
+            pr.solve(n, rules(), branch_outages="spare")
 
 
 @pytest.fixture(scope="module")
 def relaxed():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(tuning, "MANY_ROWS", 0)
+        patch.setattr(tuning, "DENSE_BRANCH_ROWS", np.inf)
         return engine_for(congested(6, snapshots=2), rules(reserve=True))
 
 
