@@ -135,7 +135,8 @@ def with_engine(draft: Draft, request: Request) -> Problem:
     if not request.drives_highs or not is_plain(model):
         options = request.linopy_options | request.solver_options
         return Problem(formulation, LinopyEngine(model, matrix, request.solver_name, options, request.interrupt), [])
-    problem = _on_demand(draft, request) if len(matrix.low) > tuning.MANY_ROWS else None
+    resumes = request.solver_options.get("solver", "choose") in ("choose", "simplex")  # others start afresh each time
+    problem = _on_demand(draft, request) if resumes and len(matrix.low) > tuning.MANY_ROWS else None
     return problem or _in_highs(draft, matrix, request)
 
 
@@ -151,10 +152,8 @@ def _on_demand(draft: Draft, request: Request, outages: pd.MultiIndex | str | No
         return None
     if first.found and screening.is_congested(first.x):
         screening.keep_flows()
-        deadline, problem = (
-            problem.engine.deadline,
-            _in_highs(draft, screening.flows.without(screening.waiting), request),
-        )
+        deadline = problem.engine.deadline
+        problem = _in_highs(draft, screening.flows.without(screening.waiting), request)
         problem.engine.deadline = deadline
     if outages is not None:
         screening.add_outages(outages)
@@ -162,11 +161,8 @@ def _on_demand(draft: Draft, request: Request, outages: pd.MultiIndex | str | No
 
 
 def _in_highs(draft: Draft, matrix: Matrix, request: Request) -> Problem:
-    formulation, engine, ordering = (
-        draft.formulation,
-        HighsEngine(matrix, request.solver_options, request.interrupt),
-        None,
-    )
+    formulation, ordering = draft.formulation, None
+    engine = HighsEngine(matrix, request.solver_options, request.interrupt)
     if len(engine.integers) and formulation.builder.whole_status and formulation.intact:
         structure = Structure(formulation, draft.matrix, draft.known)
         if structure.whole_statuses:

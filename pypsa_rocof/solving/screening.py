@@ -32,7 +32,8 @@ class Screening:
 
     def __init__(self, formulation: Formulation, matrix: Matrix) -> None:
         self.builder, self.system, self.matrix = formulation.builder, formulation.system, matrix
-        self.tables = (self.system.buses.lines, self.system.buses.transformers)
+        self.tables = self.system.branches.tables
+        self.names, self.flow_labels = voltage_law.branch_flows(self.system, self.builder)
         self.trips = TripRows(matrix, formulation)
         self.meshes: list[tuple[Mesh, Ints]] = []  # each with its steps
         self.keep_flows()
@@ -66,7 +67,7 @@ class Screening:
 
     def _take_out_flows(self) -> None:
         matrix, variables = self.matrix, self.builder.model.variables
-        flows = matrix.column[np.hstack([self.builder.existing(f"{t.component}-s", t.names) for t in self.tables])]
+        flows = matrix.column[self.flow_labels]
         ratings = matrix.row[np.concatenate([[-1], *(labels.values.ravel() for labels in self._labels(_LIMITS))])]
         ratings, columns = ratings[ratings >= 0], flows[flows >= 0]
         if not len(ratings) or any(f"{table.component}-loss" in variables for table in self.tables):
@@ -88,7 +89,7 @@ class Screening:
 
     def add_outages(self, outages: pd.MultiIndex | str) -> None:
         """Hold every branch within its rating after each outage. There must be ``meshes``."""
-        names = pd.MultiIndex.from_tuples([(table.component, name) for table in self.tables for name in table.names])
+        names = self.names
         lost = np.ones(len(names), bool) if isinstance(outages, str) else names.isin(outages)
         idle = np.setdiff1d(np.flatnonzero(lost), np.concatenate([mesh.branches for mesh, _ in self.meshes]))
         if len(idle) and not isinstance(outages, str):

@@ -17,16 +17,24 @@ from pypsa_rocof.constraints.rows import Affine, Builder
 from pypsa_rocof.grid.internals import attributes_of
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.search import tuning
+from pypsa_rocof.support.arrays import Ints
 
 NAME = "Kirchhoff-Voltage-Law"
 _SCALE = 1e5  # PyPSA's own factor on these rows
+
+
+def branch_flows(system: System, builder: Builder) -> tuple[pd.MultiIndex, Ints]:
+    """The lines and transformers by component and name, and the labels of their flows by step."""
+    branches = system.branches
+    flows = [builder.existing(f"{table.component}-s", table.names) for table in branches.tables]
+    return pd.MultiIndex.from_arrays([branches.component, branches.name]), np.hstack(flows)
 
 
 class VoltageLaw:
     """Takes PyPSA's loops from it while it builds a large model. It keeps those with a phase shift in them."""
 
     def __init__(self, system: System) -> None:
-        self.system, self.tables = system, (system.buses.lines, system.buses.transformers)
+        self.system = system
         self.loops: dict[Any, pd.DataFrame] = {}  # by period: branch x loop, the signed reactances
         table = system.buses.transformers
         shifts = (table.numbers("phase_shift", 0.0) != 0) | (
@@ -50,7 +58,7 @@ class VoltageLaw:
                 self.loops[investment_period] = loops.loc[:, ~shifted]
             return loops.loc[:, shifted]
 
-        if sum(map(len, self.tables)) > tuning.MANY_BRANCHES:
+        if len(self.system.branches.name) > tuning.MANY_BRANCHES:
             attributes_of(n)["cycle_matrix"] = only_shifted
         try:
             yield
@@ -67,8 +75,7 @@ class VoltageLaw:
             [] if theirs is None else [theirs.labels.indexes["cycle"]]
         )
         count = 1 + max(own.max() for own in numbers if len(own))
-        names = pd.MultiIndex.from_tuples([(table.component, name) for table in self.tables for name in table.names])
-        flows = np.hstack([builder.existing(f"{table.component}-s", table.names) for table in self.tables])
+        names, flows = branch_flows(self.system, builder)
         lhs, used = Affine.fixed(np.zeros((steps.size, count))), np.zeros((steps.size, count), bool)
         for period, loops in self.loops.items():
             during = np.ones(steps.size, bool) if period is None else steps.period == period

@@ -109,6 +109,11 @@ def test_a_heavily_congested_grid_keeps_its_flows_and_its_outages(monkeypatch):
     assert with_flows.relax().cost == pytest.approx(without_flows.relax().cost)
 
 
+@pytest.mark.thorough
+def test_an_interior_point_solver_gets_the_whole_model_at_once():
+    assert not isinstance(engine_for(congested(4), rules(), solver="ipm"), OnDemand)
+
+
 def test_an_outage_that_would_split_the_grid_is_named():
     n = machine(one_bus(50), "g")
     n.add("Bus", "b")
