@@ -49,7 +49,6 @@ class Lifting:
         self.centre_weight = centre_weight(system)
         whole = np.isin(formulation.online.on.labels, engine.integers).any(axis=2)  # not so if it is linearised
         self.eligible = whole & (system.trips.least == 0) & (system.trips.partner_weight == 0) & formulation.intact
-        self.kept: list[Rows] = []  # the cuts that the last tightening left in the engine
 
     def tighten(self, groups: Collection[int], tangents: Sequence[Tangents] = ()) -> tuple[Outcome, list[int]]:
         """Solve the relaxation, cutting until that stops paying. Return it with the cuts that still matter."""
@@ -77,7 +76,6 @@ class Lifting:
             for g, rows in added.items()
         }
         engine.thin(tight)
-        self.kept = [added[group][rows] for group, rows in tight.items() if rows.any()]
         return relaxed, [group for group, rows in tight.items() if rows.any()]
 
     def _covers(self, x: Floats, tangents: Sequence[Tangents]) -> Iterator[_Covers]:

@@ -95,7 +95,7 @@ class Structure:
             return None
         labels = np.vstack(pairs)
         labels = labels[(labels >= 0).all(axis=1)]
-        return Rows(labels, np.tile([1.0, -1.0], (len(labels), 1)), np.zeros(len(labels)))
+        return Rows(labels, np.tile([1.0, -1.0], (len(labels), 1)), np.zeros(len(labels))) if len(labels) else None
 
     def _relabellable(self) -> Flags:
         """Units whose rules let a set of twins swap names between any two steps."""

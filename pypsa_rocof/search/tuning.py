@@ -36,7 +36,6 @@ PROBES = 16  # statuses that are tried the other way, after a poor start
 LIFTING_ROUNDS = 30
 WORTHWHILE_LIFT = 3e-4  # of the bound: a round that raises it by less is the last
 LIFTED_SLACK_MW = 0.05  # a cut that is broken by less is not added, and one that is slacker is dropped
-HOOK_CUTS_TIME = 0.1  # of its time limit: the most that the bare hook spends on finding them
 
 # Tangents of the machine model's caps
 BROKEN_CAP = 2e-7  # of the cap: a loss this far above it breaks it. That is well inside the tolerance of assess.

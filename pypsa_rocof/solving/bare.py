@@ -6,7 +6,6 @@ Only then is the model final: the user may have added rows after the hook, and t
 from __future__ import annotations
 
 import logging
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -28,7 +27,6 @@ from pypsa_rocof.grid.records import Record
 from pypsa_rocof.search import tuning
 from pypsa_rocof.search.caps import Caps
 from pypsa_rocof.search.commitment import Search
-from pypsa_rocof.search.lifting import Lifting
 from pypsa_rocof.search.machine import INSECURE, search_machine
 from pypsa_rocof.solving.build import Draft, Problem, with_engine
 from pypsa_rocof.solving.diagnosis import unexplained_failure
@@ -39,7 +37,7 @@ from pypsa_rocof.solving.state import restored
 logger = logging.getLogger(__name__)
 
 Ending = tuple[str, str]  # linopy's status and condition
-_UNSEARCHED = PREFIX + "unsearched"
+_UNSEARCHED, _TWINS = PREFIX + "unsearched", PREFIX + "twins"
 # These are about the run that the user sees, and not about our own before it.
 _OUTPUTS = ("problem_fn", "solution_fn", "log_fn", "basis_fn", "warmstart_fn", "keep_files", "log_to_console")
 _FORMATS = ("io_api", "explicit_coordinate_names", "set_names", "slice_size", "progress")
@@ -64,19 +62,19 @@ class _Deferred:
         self.known, self.before, self.record = list(self.model.constraints), Matrix(self.model), record
 
     def solve_with_cuts(self, **keywords: Any) -> Ending:
-        """Add the order of twins and the lifted cuts. They are gone afterwards, since the model may change again."""
-        cuts: dict[str, Rows] = {}
-        direct = keywords.get("solver_name") == "highs" and not keywords.get("remote")
-        if direct and not keywords.get("warmstart_fn") and self.model.objective.sense == "min" and is_plain(self.model):
-            seconds = tuning.HOOK_CUTS_TIME * float(keywords.get("time_limit", math.inf))
-            options = {"time_limit": seconds, "threads": int(keywords.get("threads", 0))}
-            problem = self._problem({"solver_name": "highs", **options})
-            lifting = Lifting(problem.engine, problem.formulation)
-            lifting.tighten(problem.groups)
-            cuts = {f"{PREFIX}lifted-{number}": rows for number, rows in enumerate(lifting.kept)}
-            cuts |= {} if problem.ordering is None else {f"{PREFIX}twins": problem.ordering}
-        with _added(self.model, cuts):
-            return self.model.solve(**keywords)
+        """Order the twins of the final model. Those rows are gone afterwards, since the model may change again."""
+        model, ordering = self.model, None
+        in_highs = keywords.get("solver_name") == "highs" and not keywords.get("warmstart_fn")
+        if in_highs and model.objective.sense == "min" and is_plain(model):
+            structure = Draft.of(self.formulation, self.known, self.before).structure()
+            ordering = None if structure is None else structure.ordering()
+        if ordering is None:
+            return model.solve(**keywords)
+        add_rows(model, _TWINS, ordering)
+        try:
+            return model.solve(**keywords)
+        finally:
+            model.remove_constraints(_TWINS)
 
     def await_search(self) -> None:
         """Until it has been searched the model must have no solution, however it reaches a solver: 1 <= x <= 0."""
@@ -140,16 +138,6 @@ def _pin(problem: Problem, search: Search) -> None:
     logger.info("The model is pinned to a schedule that costs %s (gap %.2f%%).", f"{search.best.cost:,.0f}", 100 * gap)
     if search.stopped:
         logger.warning("The search was stopped by %s, so a cheaper schedule may exist.", search.stopped)
-
-
-@contextmanager
-def _added(model: linopy.Model, cuts: dict[str, Rows]) -> Iterator[None]:
-    for name, rows in cuts.items():
-        add_rows(model, name, rows)
-    try:
-        yield
-    finally:
-        model.remove_constraints(list(cuts))
 
 
 @contextmanager

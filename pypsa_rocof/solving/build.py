@@ -15,7 +15,7 @@ from pypsa_rocof.engines.demand import OnDemand
 from pypsa_rocof.engines.engine import UNBOUNDED, Engine
 from pypsa_rocof.engines.generic import LinopyEngine, is_plain
 from pypsa_rocof.engines.highs import HighsEngine
-from pypsa_rocof.engines.matrix import Matrix, Rows
+from pypsa_rocof.engines.matrix import Matrix
 from pypsa_rocof.errors import InputError, RocofError, listing
 from pypsa_rocof.grid.internals import RELEASE, built_model
 from pypsa_rocof.grid.system import System
@@ -36,7 +36,6 @@ class Problem:
     formulation: Formulation
     engine: Engine
     groups: list[int]
-    ordering: Rows | None = None  # the same rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +51,13 @@ class Draft:
         """The model as it is now. ``before`` is as it was before the user had it, if they did."""
         matrix = Matrix(formulation.builder.model)
         return cls(replace(formulation, intact=before is None or keeps_rows(before, matrix)), matrix, known)
+
+    def structure(self) -> Structure | None:
+        """What is known of the commitment rows, if the statuses are whole and the user has changed no row."""
+        if not self.formulation.builder.whole_status or not self.formulation.intact:
+            return None
+        structure = Structure(self.formulation, self.matrix, self.known)
+        return structure if structure.whole_statuses else None
 
     @property
     def model(self) -> linopy.Model:
@@ -161,11 +167,10 @@ def _on_demand(draft: Draft, request: Request, outages: pd.MultiIndex | str | No
 
 
 def _in_highs(draft: Draft, matrix: Matrix, request: Request) -> Problem:
-    formulation, ordering = draft.formulation, None
     engine = HighsEngine(matrix, request.solver_options, request.interrupt)
-    if len(engine.integers) and formulation.builder.whole_status and formulation.intact:
-        structure = Structure(formulation, draft.matrix, draft.known)
-        if structure.whole_statuses:
-            engine.drop_integrality(*structure.implied_integers())
-            ordering = structure.ordering()
-    return Problem(formulation, engine, [] if ordering is None else [engine.add(ordering)], ordering)
+    structure = draft.structure() if len(engine.integers) else None
+    if structure is None:
+        return Problem(draft.formulation, engine, [])
+    engine.drop_integrality(*structure.implied_integers())
+    ordering = structure.ordering()
+    return Problem(draft.formulation, engine, [] if ordering is None else [engine.add(ordering)])

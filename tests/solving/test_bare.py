@@ -190,8 +190,7 @@ def test_cuts_are_made_for_the_model_as_it_is_solved_and_then_removed(monkeypatc
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("way", ["bare", "solve"])
-def test_lifted_cuts_are_not_made_from_rows_that_the_user_has_changed(monkeypatch, way):
+def test_lifted_cuts_are_not_made_from_rows_that_the_user_has_changed(monkeypatch):
     def own_reserve(n, _):
         rows = n.model.constraints["FrequencySecurity-reserve-total"]
         rows.update(rhs=rows.rhs - 60)
@@ -204,8 +203,5 @@ def test_lifted_cuts_are_not_made_from_rows_that_the_user_has_changed(monkeypatc
     n.generators["reserve_max"] = 0.2 * n.generators.p_nom.where(n.generators.committable)
     expected = optimise(n, both, mip_rel_gap=0).objective
     monkeypatch.setattr(tuning, "SMALL_MODEL", 0)
-    if way == "bare":
-        optimise(n, both, mip_rel_gap=0)
-    else:
-        pr.solve(n, security, extra_functionality=own_reserve, mip_rel_gap=0)
+    pr.solve(n, security, extra_functionality=own_reserve, mip_rel_gap=0)
     assert n.objective == pytest.approx(expected)
