@@ -113,7 +113,7 @@ def test_machine_in_pypsas_security_constrained_optimisation():
     assert n.objective > pr.solve(other, MACHINE).cost * 1.001 and worst_by_integration(n) < 1 + 1e-4
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1, 4])
 def test_machine_with_every_kind_of_component(seed):
     zoo = Zoo(seed)

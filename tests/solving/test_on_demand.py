@@ -253,7 +253,7 @@ def test_a_phase_shift_that_is_chosen():
     assert_same(n, whole_optimum(reference, rules()), [("Line", "p0"), ("Bus", "marginal_price")])
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1] if OLD_PYPSA else range(4))
 def test_every_kind_of_component_costs_the_same(seed):
     zoo, reference = Zoo(seed), Zoo(seed)
