@@ -51,6 +51,8 @@ class FrequencySecurity(Settings):
         The machine model checks every window that starts within this many seconds of the trip.
     reserve_duration
         The hours for which storage must be able to sustain its reserve.
+    physics
+        What judges a trip, in ``assess`` and under ``machine``: ``"linear"``, or ``"ac"`` or an :class:`AC`.
     """
 
     def __call__(self, n: pypsa.Network, snapshots: Any = None) -> None:

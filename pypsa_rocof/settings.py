@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any
 
@@ -12,7 +12,10 @@ import numpy as np
 import pandas as pd
 
 from pypsa_rocof.errors import InputError, listing
-from pypsa_rocof.support.choices import MODELS
+from pypsa_rocof.support.choices import MODELS, PHYSICS
+
+_LATER = {"later": True}  # marks a field that release 0.1 lacked: at its default, it leaves a key as it was
+_LOAD_KINDS = ("constant impedance", "constant current", "constant power")
 
 
 def number(name: str, value: Any, low: float, high: float, unit: str, *, above: bool = False) -> float:
@@ -48,17 +51,35 @@ def _choice(name: str, value: Any, allowed: Sequence[str]) -> None:
         raise InputError(f"{name} is {value!r}. Choose one of {listing(allowed)}.")
 
 
+def _shares(name: str, value: Any) -> tuple[float, ...]:
+    given = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str | dict | set) else ()
+    mend = "Give the shares of constant impedance, current and power, adding up to 1, such as (0.2, 0.5, 0.3)."
+    if len(given) != len(_LOAD_KINDS):
+        raise InputError(f"{name} is {value!r}. {mend}")
+    shares = tuple(number(f"An entry of {name}", share, 0, 1, "a fraction of the load") for share in given)
+    if abs(sum(shares) - 1) > 1e-6:
+        raise InputError(f"{name} is {value!r}, which adds up to {sum(shares):g}. {mend}")
+    return shares
+
+
+def _in_words(shares: Sequence[float]) -> str:
+    parts = [(share, kind) for share, kind in zip(shares, _LOAD_KINDS, strict=True) if share]
+    return " + ".join(f"{100 * share:.3g} % " * (len(parts) > 1) + kind for share, kind in parts)
+
+
 class _Value:
     """Equality and hashing by content, which dataclasses cannot derive for a Series."""
 
     def key(self) -> tuple[Hashable, ...]:
         """Everything that tells this object from another, as plain values."""
         parts: list[Hashable] = []
-        for field in fields(self):  # type: ignore[arg-type]
-            value = getattr(self, field.name)
+        for own in fields(self):  # type: ignore[arg-type]
+            value = getattr(self, own.name)
+            if own.metadata.get("later") and value == own.default:
+                continue
             if isinstance(value, pd.Series):
                 value = tuple((str(label), float(entry)) for label, entry in value.items())
-            parts.append((field.name, value.key() if isinstance(value, _Value) else value))
+            parts.append((own.name, value.key() if isinstance(value, _Value) else value))
         return tuple(parts)
 
     def __eq__(self, other: object) -> bool:
@@ -137,6 +158,32 @@ class VirtualInertia(_Value):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class AC(_Value):
+    """Options of ``physics="ac"``: classical machines on the AC network.
+
+    Parameters
+    ----------
+    active_load, reactive_load
+        How loads answer to voltage after a trip: the shares of constant impedance, current and power.
+    screen
+        Whether, in an island of over 500 buses, trips that are far from the limit may go without a simulation.
+    """
+
+    active_load: tuple[float, float, float] = (0.0, 1.0, 0.0)
+    reactive_load: tuple[float, float, float] = (1.0, 0.0, 0.0)
+    screen: bool = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.screen, bool | np.bool_):
+            raise InputError(f"AC screen is {self.screen!r}. Give True or False.")
+        self._set(
+            active_load=_shares("AC active_load", self.active_load),
+            reactive_load=_shares("AC reactive_load", self.reactive_load),
+            screen=bool(self.screen),
+        )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Settings(_Value):
     """The fields of :class:`pypsa_rocof.FrequencySecurity`, apart from its role as a hook."""
 
@@ -152,10 +199,13 @@ class Settings(_Value):
     penalty: float | None = None
     transient_time: float = 2.0
     reserve_duration: float = 0.25
+    physics: str | AC = field(default="linear", metadata=_LATER)
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Fiedler):
             _choice("model", self.model, MODELS)
+        if not isinstance(self.physics, AC):
+            _choice("physics", self.physics, PHYSICS)
         if not isinstance(self.reserve, bool | np.bool_):
             raise InputError(f"reserve is {self.reserve!r}. Give True or False.")
         if not isinstance(self.virtual_inertia, VirtualInertia | None):
@@ -184,6 +234,20 @@ class Settings(_Value):
     def fiedler(self) -> Fiedler:
         """The options for the two-mode formula: the model's own, or else the defaults."""
         return self.model if isinstance(self.model, Fiedler) else Fiedler()
+
+    @property
+    def ac(self) -> AC | None:
+        """The options of the AC physics, or None under the linear one."""
+        return self.physics if isinstance(self.physics, AC) else AC() if self.physics == "ac" else None
+
+    @property
+    def physics_in_words(self) -> str:
+        """What judges a trip and with which loads, as every verdict states it."""
+        if self.ac is None:
+            return "linear and lossless, with constant-power loads"
+        active, reactive = _in_words(self.ac.active_load), _in_words(self.ac.reactive_load)
+        loads = active if active == reactive else f"{active} (active) and {reactive} (reactive)"
+        return f"AC, with loads of {loads}"
 
 
 def require_settings(security: Any) -> None:

@@ -1,4 +1,4 @@
-"""One island of one snapshot as an ANDES case: AC network, classical machines, constant-power loads."""
+"""One island of one snapshot as an ANDES case: AC network, classical machines, and the physics' loads."""
 
 from __future__ import annotations
 
@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from pypsa_rocof.errors import InputError
+from pypsa_rocof.grid.ac_grid import AcGrid, Circuit
 from pypsa_rocof.grid.moment import Disturbance, Moment
 from pypsa_rocof.grid.system import Area
 from pypsa_rocof.grid.tables import at_step
-from pypsa_rocof.grid.topology import SHORT, first_of_group
 from pypsa_rocof.support.arrays import Complex, Flags, Floats, Ints
 
 BASE_MVA = 100.0
@@ -28,6 +28,7 @@ class AndesCase:
     buses: list[str]
     devices: list[tuple[str, dict[str, Any]]] = field(default_factory=list)
     held: dict[int, float] = field(default_factory=dict)  # the voltage at buses where an inverter holds it
+    plain_loads: str = "p"  # whether a PQ device keeps its power (p) or its current (i) after the power flow
 
     def add(self, model: str, /, **parameters: Any) -> None:
         plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in parameters.items()}
@@ -59,7 +60,8 @@ def to_system(case: AndesCase) -> Any:
 
 def _set_up(case: AndesCase, more: list[tuple[str, dict[str, Any]]]) -> Any:
     options = [f"System.freq={case.frequency}", f"System.mva={BASE_MVA}", "PQ.pq2z=0"]
-    options += [f"PQ.{name}={value}" for name, value in (("p2p", 1), ("q2q", 1), ("p2z", 0), ("q2z", 0))]
+    kept = ("p2p", "q2q") if case.plain_loads == "p" else ("p2i", "q2i")
+    options += [f"PQ.{name}={int(name in kept)}" for name in ("p2p", "p2i", "p2z", "q2q", "q2i", "q2z")]
     system = require_andes().System(default_config=True, no_output=True, config_option=options)
     for model, parameters in (*case.devices, *more):
         system.add(model, dict(parameters))
@@ -80,10 +82,10 @@ def power_flow(system: Any) -> bool:
     return bool((system.Bus.v.v > _LOWEST_VOLTAGE).all() and (np.cos(across) > 0).all())
 
 
-def _injections(moment: Moment) -> tuple[Complex, Complex, Flags]:
-    """By bus: the MVA that all but the online machines inject, the shunts' admittance, and who holds the voltage."""
+def _injections(moment: Moment) -> tuple[Complex, Flags]:
+    """By bus: the MVA that all but the online machines inject, and whether an inverter holds the voltage."""
     system, step = moment.system, moment.step
-    units, buses, size = system.units, system.buses, len(system.buses.names)
+    units, size = system.units, len(system.buses.names)
     power, held = np.zeros(size, complex), np.zeros(size, bool)
     for port in system.ports:
         table, injected = port.table, port.injected()[step]
@@ -95,91 +97,104 @@ def _injections(moment: Moment) -> tuple[Complex, Complex, Flags]:
             held[port.bus[other & (injected != 0) & np.isin(table.text("control"), ("PV", "Slack"))]] = True
     spinning = moment.online[: len(units)] > 0
     power -= np.bincount(units.bus, units.gain[step] * moment.schedule.p[step] * spinning, size)
-    shunts, admittance = system.table("ShuntImpedance"), np.zeros(size, complex)
-    siemens = (shunts.numbers("g", 0.0) + 1j * shunts.numbers("b", 0.0)) * shunts.active()
-    np.add.at(admittance, buses.find(shunts, "bus"), at_step(siemens, step))
-    return power, admittance * at_step(buses.table.numbers("v_nom"), step) ** 2, held
-
-
-def _nodes(area: Area) -> Ints:
-    """For each bus, the first of those that are one point in an AC power flow, where a resistance parts them too."""
-    topology, branches = area.topology, area.topology.branches
-    if area.joined:
-        return topology.node
-    short = (np.hypot(branches.resistance, branches.reactance) < SHORT) & (branches.tap == 1) & (branches.shift == 0)
-    return first_of_group(len(topology.node), branches.start[short], branches.end[short])
+    return power, held
 
 
 def describe(moment: Moment, area: Area, event: Disturbance | None) -> AndesCase:
     """The island's devices, and the switching of an ``event``."""
-    system, topology, node_of = moment.system, area.topology, _nodes(area)
-    members = np.flatnonzero(topology.island == area.first_bus)
-    nodes, start_angle = np.unique(node_of[members]), np.radians(topology.no_load_angles())
-    case = AndesCase(area.frequency, [str(name) for name in system.buses.names[nodes]])
-    for node, name in zip(nodes, case.buses, strict=True):
-        case.add("Bus", idx=node, name=name, Vn=_KV, a0=start_angle[node])
-    power, shunt, held = _injections(moment)
-    shunt += _add_branches(case, area, node_of)
-
-    if event is not None and not event.lost_mva:
-        power = power - event.loss
-        for bus in np.flatnonzero(event.loss):
-            case.add("PQ", idx=f"lost {bus}", bus=node_of[bus], Vn=_KV, p0=-event.loss[bus] / BASE_MVA, q0=0.0)
-            case.add("Toggle", model="PQ", dev=f"lost {bus}", t=EVENT_TIME)
-    for node in nodes:
-        own = members[node_of[members] == node]
-        load, admittance = -power[own].sum() / BASE_MVA, shunt[own].sum() / BASE_MVA
-        if load:
-            case.add("PQ", idx=f"load {node}", bus=node, Vn=_KV, p0=load.real, q0=load.imag)
-        if admittance:
-            parts = {"g": admittance.real, "b": admittance.imag}
-            case.add("Shunt", idx=f"shunt {node}", bus=node, Vn=_KV, Sn=BASE_MVA, fn=area.frequency, **parts)
-    voltage = at_step(system.buses.table.numbers("v_mag_pu_set", 1.0), moment.step)
-    taken = _add_machines(case, moment, area, event, node_of, voltage, start_angle)
-    case.held = {int(node_of[b]): float(voltage[b]) for b in members[held[members]] if node_of[b] not in taken}
+    system, grid = moment.system, AcGrid(moment.system, area)
+    case = AndesCase(area.frequency, [str(name) for name in system.buses.names[grid.nodes]])
+    describe_feeds = _as_scheduled if system.settings.ac is None else _at_operating_point
+    angle = describe_feeds(case, moment, grid, event)
+    buses = [
+        ("Bus", {"idx": int(bus), "name": name, "Vn": _KV}) for bus, name in zip(grid.nodes, case.buses, strict=True)
+    ]
+    case.devices[:0] = [(model, data | {"a0": float(a0)}) for (model, data), a0 in zip(buses, angle, strict=True)]
+    _add_circuit(case, grid.circuit(moment.step, system.branches.chosen_shifts()[moment.step]), grid.nodes)
     return case
 
 
-def _add_branches(case: AndesCase, area: Area, node_of: Ints) -> Complex:
-    """Add each branch as a pi. Return, by bus, the shunt admittance of those that lie within one node."""
-    branches, shunt = area.topology.branches, np.zeros(len(node_of), complex)
-    for k in np.flatnonzero(area.topology.island[branches.start] == area.first_bus):
-        series = complex(branches.resistance[k], branches.reactance[k])
-        across = complex(branches.conductance[k], branches.charging[k])
-        if branches.t_model[k]:
-            stretch = 1 + series * across / 4
-            series, across = series * stretch, across / stretch
-        start, end, shift = node_of[branches.start[k]], node_of[branches.end[k]], np.radians(branches.shift[k])
-        if start == end:
-            shunt[start] += across
-            continue
-        if branches.tap_at_end[k]:  # ANDES has the tap at the first bus
-            start, end, shift = end, start, -shift
-        series, across = series * BASE_MVA, across / BASE_MVA
-        ends = {"bus1": start, "bus2": end, "Vn1": _KV, "Vn2": _KV, "Sn": BASE_MVA, "fn": area.frequency}
+def _as_scheduled(case: AndesCase, moment: Moment, grid: AcGrid, event: Disturbance | None) -> Floats:
+    """For the linear physics: constant power everywhere, and the losses on the slack. Returns the starting angles."""
+    system, step = moment.system, moment.step
+    power, held = _injections(moment)
+    if event is not None and not event.lost_mva:
+        power = power - event.loss
+        for bus in np.flatnonzero(event.loss):
+            _add_lost_infeed(case, f"lost {bus}", grid.nodes[grid.node[bus]], event.loss[bus])
+    _add_loads(case, "load", grid.nodes, -grid.by_node(grid.members, power[grid.members]))
+    voltage = at_step(system.buses.table.numbers("v_mag_pu_set", 1.0), step)
+    output = np.r_[system.units.gain[step] * moment.schedule.p[step], np.zeros(len(moment.online) - len(system.units))]
+    taken = _add_machines(case, moment, grid, event, output, voltage, grid.no_load_angle)
+    holders = {int(grid.nodes[grid.node[bus]]): float(voltage[bus]) for bus in grid.members[held[grid.members]]}
+    case.held = {bus: set_point for bus, set_point in holders.items() if bus not in taken}
+    return grid.no_load_angle
+
+
+def _at_operating_point(case: AndesCase, moment: Moment, grid: AcGrid, event: Disturbance | None) -> Floats:
+    """For the AC physics: its loads, and its share of the losses. ANDES still solves the power flow for itself."""
+    options, (point, losses) = moment.system.settings.ac, moment.on_ac_network(grid.area, event)
+    assert options is not None
+    before, inverters, case.plain_loads = point.equilibrium, point.inverters.copy(), "i"
+    if losses is not None:
+        for end, (node, infeed) in enumerate(zip(losses.node[:, 0], losses.infeed.sum(axis=0)[:, 0], strict=True)):
+            if infeed:
+                inverters[node] -= infeed
+                _add_lost_infeed(case, f"lost {end}", grid.nodes[node], infeed)
+    _add_loads(case, "inverters", grid.nodes, -inverters)
+    shares = 100 * np.array([options.active_load, options.reactive_load])
+    shares[:, 2] = 100 - shares[:, 0] - shares[:, 1]
+    names = ("kpz", "kpi", "kpp", "kqz", "kqi", "kqp")
+    for load in _add_loads(case, "load", grid.nodes, point.load):
+        case.add("ZIP", idx=f"shares of {load}", pq=load, **dict(zip(names, shares.ravel(), strict=True)))
+    output = np.zeros(len(moment.online))
+    output[point.sources] = before.power.real
+    angle = np.angle(before.voltage)
+    _add_machines(case, moment, grid, event, output, np.abs(before.voltage)[grid.node], angle)
+    return angle
+
+
+def _add_loads(case: AndesCase, kind: str, buses: Ints, drawn: Complex) -> list[str]:
+    there = np.abs(drawn) > 1e-9
+    for bus, load in zip(buses[there], drawn[there] / BASE_MVA, strict=True):
+        case.add("PQ", idx=f"{kind} {bus}", bus=bus, Vn=_KV, p0=load.real, q0=load.imag)
+    return [f"{kind} {bus}" for bus in buses[there]]
+
+
+def _add_lost_infeed(case: AndesCase, name: str, bus: int, mva: complex) -> None:
+    case.add("PQ", idx=name, bus=bus, Vn=_KV, p0=-mva.real / BASE_MVA, q0=-mva.imag / BASE_MVA)
+    case.add("Toggle", model="PQ", dev=name, t=EVENT_TIME)
+
+
+def _add_circuit(case: AndesCase, circuit: Circuit, buses: Ints) -> None:
+    base = {"Sn": BASE_MVA, "fn": case.frequency}
+    for k, label in enumerate(circuit.label):
+        series, across = circuit.series[k] * BASE_MVA, circuit.across[k] / BASE_MVA
+        ends = {"bus1": buses[circuit.start[k]], "bus2": buses[circuit.end[k]], "Vn1": _KV, "Vn2": _KV}
         data = {"r": series.real, "x": series.imag, "g": across.real, "b": across.imag}
-        case.add("Line", idx=branches.label[k], tap=branches.tap[k], phi=shift, **ends, **data)
-    return shunt
+        case.add("Line", idx=label, tap=circuit.tap[k], phi=circuit.shift[k], **ends, **base, **data)
+    for bus, admittance in zip(buses, circuit.shunt / BASE_MVA, strict=True):
+        if admittance:
+            case.add("Shunt", idx=f"shunt {bus}", bus=bus, Vn=_KV, g=admittance.real, b=admittance.imag, **base)
 
 
 def _add_machines(
     case: AndesCase,
     moment: Moment,
-    area: Area,
+    grid: AcGrid,
     event: Disturbance | None,
-    node_of: Ints,
+    output: Floats,
     voltage: Floats,
     angle: Floats,
 ) -> Ints:
     """One static generator per bus, and return those buses.
 
-    Its machines share its power by their dispatch, and its reactive power by size.
+    Its machines share its power by their dispatch, and its reactive power by size. ``output`` is by source,
+    ``voltage`` by bus and ``angle`` by node.
     """
-    system, step = moment.system, moment.step
-    sources, units = system.sources, system.units
+    system, step, area, sources = moment.system, moment.step, grid.area, moment.system.sources
     source = area.sources[moment.online[area.sources] > 0]
-    output = np.r_[units.gain[step] * moment.schedule.p[step], np.zeros(len(sources) - len(units))][source]
-    mva, tripping = moment.online[source], np.zeros(len(source), bool)
+    output, mva, tripping = output[source], moment.online[source], np.zeros(len(source), bool)
     if event is not None and event.lost_mva:
         own = source == event.unit
         mva, output = (
@@ -188,8 +203,8 @@ def _add_machines(
         )
         source, tripping = np.r_[source, event.unit], np.r_[tripping, True]
         source, mva, output, tripping = (values[mva > 1e-6] for values in (source, mva, output, tripping))
-    node = node_of[sources.bus[source]]
-    # The slack takes up the losses, which the schedule leaves out. Away from the trip, it does not change the MW lost.
+    node = grid.nodes[grid.node[sources.bus[source]]]
+    # The slack takes up any losses that are left over. Away from the trip, it does not change the MW lost.
     strength = np.bincount(node, mva) * np.where(np.bincount(node, tripping) > 0, 1e-9, 1.0)
     for bus in np.unique(node):
         here = np.flatnonzero(node == bus)
@@ -197,7 +212,7 @@ def _add_machines(
         static = {"idx": f"static {bus}", "bus": bus, "Vn": _KV, "Sn": BASE_MVA, "p0": total / BASE_MVA}
         static["v0"] = voltage[sources.bus[source[here[0]]]]
         if bus == strength.argmax():
-            case.add("Slack", a0=angle[bus], **static)
+            case.add("Slack", a0=angle[grid.node[bus]], **static)
         else:
             case.add("PV", **static)
         if abs(total) < 1e-6 and np.abs(output[here]).max() > 1e-6:

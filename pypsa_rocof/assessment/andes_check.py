@@ -1,4 +1,4 @@
-"""The machine model beside ANDES, an independent nonlinear AC simulator."""
+"""Our physics beside ANDES, an independent nonlinear AC simulator."""
 
 from __future__ import annotations
 
@@ -13,8 +13,10 @@ import pypsa
 
 from pypsa_rocof.assessment.andes_case import EVENT_TIME, AndesCase, describe, power_flow, require_andes, to_system
 from pypsa_rocof.assessment.check import assess
+from pypsa_rocof.assessment.judge import NO_MACHINE_LEFT
 from pypsa_rocof.errors import InputError
 from pypsa_rocof.grid.moment import Moment
+from pypsa_rocof.grid.no_flow import NO_FLOW
 from pypsa_rocof.grid.steps import locate
 from pypsa_rocof.settings import Settings, count
 from pypsa_rocof.support.parallel import completed
@@ -51,7 +53,7 @@ def compare_with_andes(
     *,
     executor: Executor | None = None,
 ) -> pd.DataFrame:
-    """Run trips in ANDES, and return its RoCoF beside ours.
+    """Run trips in ANDES, and return its RoCoF beside ours. It gets the loads and operating point of the physics.
 
     Parameters
     ----------
@@ -79,8 +81,10 @@ def compare_with_andes(
             )
     else:
         table = ours.nlargest(count("trips", trips, 1), "rocof")
+    reasons = table["reason"].tolist() if "reason" in table else [NO_MACHINE_LEFT] * len(table)
     table = table[[*keys, "mw", "rocof", "bus", "limit"]].reset_index(drop=True)
-    runnable = table[np.isfinite(table["rocof"])]
+    can_start = np.array([not reason.startswith((NO_MACHINE_LEFT, NO_FLOW)) for reason in reasons], bool)
+    runnable = table[np.isfinite(table["rocof"]) | can_start]
 
     def tasks() -> Iterator[tuple[AndesCase, float, float]]:
         for row in runnable.to_dict("records"):
@@ -88,13 +92,13 @@ def compare_with_andes(
             event = moment.trip(row["unit"])
             yield describe(moment, event.area, event), security.window, security.transient_time
 
-    results = [("no machine left", np.nan, "", np.nan)] * len(table)
+    results = [(reason, np.nan, "", np.nan) for reason in reasons]
     for done, (position, result) in enumerate(completed(run_case, tasks(), executor), 1):
         results[runnable.index[position]] = result
         if done % 10 == 0:
             logger.info("ANDES: %d of %d trips run.", done, len(runnable))
     table = table.join(pd.DataFrame(results, columns=_RESULT))
-    table["ratio"] = table["andes"] / table["rocof"].where(table["rocof"] > 0)
+    table["ratio"] = table["andes"] / table["rocof"].where(table["rocof"].between(0, np.inf, "neither"))
     failed = int((table["status"] != "converged").sum())
     if failed:
         logger.warning("ANDES gave no figure for %d of %d trips: see the status column.", failed, len(table))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from concurrent.futures import Executor
 
+from pypsa_rocof.assessment.ac import AcJudge
 from pypsa_rocof.assessment.judge import Judge
 from pypsa_rocof.assessment.linear import LinearJudge
 from pypsa_rocof.grid.reduction import MachineGrid
@@ -11,4 +12,5 @@ from pypsa_rocof.grid.reduction import MachineGrid
 
 def judge_for(grid: MachineGrid, measure: str = "bus", executor: Executor | None = None) -> Judge:
     """The judge of one area. ``assess`` and the ``machine`` loop both come here, so they cannot disagree on it."""
-    return LinearJudge(grid, measure, executor)
+    options = grid.system.settings.ac
+    return LinearJudge(grid, measure, executor) if options is None else AcJudge(grid, options, measure, executor)

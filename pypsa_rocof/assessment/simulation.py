@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_rocof.dynamics.transient import Responders, integrate, settling_speed
-from pypsa_rocof.errors import InputError
+from pypsa_rocof.dynamics.ac_transient import Failure, follow
+from pypsa_rocof.dynamics.transient import Responders, Run, integrate, settling_speed
+from pypsa_rocof.errors import InputError, InsecureError
+from pypsa_rocof.grid.ac_grid import AcGrid
 from pypsa_rocof.grid.moment import Disturbance, Moment
 from pypsa_rocof.grid.reduction import reduce_island
 from pypsa_rocof.settings import Settings, number
@@ -49,6 +51,8 @@ class Simulation:
         The frequency furthest from nominal within the duration: a low point, or a high one after a loss of load.
     settling_frequency
         The steady state, worked out and not read off the last sample. NaN if nothing would stop the drift.
+    voltage
+        Time x bus, in p.u. None under the linear physics.
     """
 
     frequency: pd.DataFrame
@@ -59,12 +63,14 @@ class Simulation:
     nadir_bus: str
     settling_frequency: float
     limit: float
+    voltage: pd.DataFrame | None = None
+    physics: str = ""
 
     def __repr__(self) -> str:
         return (
             f"Nadir {self.nadir:.3f} Hz at bus '{self.nadir_bus}' after {self.nadir_time:.2f} s; settles at "
             f"{self.settling_frequency:.3f} Hz; worst RoCoF {self.rocof.max(axis=None):.3f} Hz/s."
-        )
+        ) + f" Physics: {self.physics}." * bool(self.physics)
 
 
 def simulate(
@@ -78,7 +84,7 @@ def simulate(
     duration: float = 20.0,
     scenario: Any = None,
 ) -> Simulation:
-    """Follow the machine model after one disturbance of the schedule in ``n``.
+    """Follow one disturbance of the schedule in ``n``, by ``security.physics``.
 
     Parameters
     ----------
@@ -103,33 +109,19 @@ def simulate(
         event = moment.trip(trip)
     else:
         event = moment.load_step(load_step[0], number("The load step", load_step[1], -1e6, 1e6, "in MW"))
-    system, area, step = moment.system, event.area, moment.step
-    sources, left = system.sources, moment.online.copy()
-    left[event.unit] -= event.lost_mva
-    machines = area.sources[left[area.sources] > 1e-6]
-    units = np.flatnonzero(system.island[step, : len(system.units)] == area.column)
-
-    places = np.r_[sources.bus[machines], sources.bus[units], np.flatnonzero(event.loss)]
-    nodes, reduced = reduce_island(area, places, spread=True)
-    kept = np.searchsorted(nodes[reduced.kept], area.topology.node)
-    mass = left[machines] * sources.constant[step, machines] / (np.pi * area.frequency)
-    responders = _responders(moment, event, governors, left, machines, units, kept)
-    loss = np.bincount(kept[event.loss != 0], event.loss[event.loss != 0], len(reduced.kept)).astype(float)
+    system, area = moment.system, event.area
     members = np.flatnonzero(area.topology.island == area.first_bus)
     shown = np.linspace(0, duration, round(duration / _SAMPLE) + 1)
     limits.require_within(len(shown) * len(members), limits.UNIT_STEPS, "Samples times buses", "Shorten the duration.")
     times, back = np.unique(np.r_[shown, shown + security.window].round(9), return_inverse=True)
-    admittance = left[machines] / sources.reactance[step, machines]
-    at_nodes, centre = integrate(
-        reduced.matrix, kept[sources.bus[machines]], admittance, mass, security.damping, loss, responders, times
-    )
+    run = _follow_linear if security.ac is None else _follow_ac
+    speed, centre, settling, voltage = run(moment, event, governors, members, times)
 
-    assert reduced.spread is not None
-    deviation = (reduced.spread[np.searchsorted(nodes, area.topology.node[members])] @ at_nodes).T / (2 * np.pi)
+    deviation = speed / (2 * np.pi)
     now, later = deviation[back[: len(shown)]], deviation[back[len(shown) :]]
     index, names = pd.Index(shown, name="time"), system.buses.names[members].rename("bus")
     when, where = np.unravel_index(np.abs(now).argmax(), now.shape)
-    settled = area.frequency + settling_speed(mass.sum(), security.damping, loss.sum(), responders) / (2 * np.pi)
+    settled = area.frequency + settling / (2 * np.pi)
     return Simulation(
         frequency=pd.DataFrame(area.frequency + now, index, names),
         rocof=pd.DataFrame(np.abs(later - now) / security.window, index, names),
@@ -139,21 +131,67 @@ def simulate(
         nadir_bus=str(names[where]),
         settling_frequency=settled if np.isfinite(settled) else np.nan,
         limit=area.limit,
+        voltage=None if voltage is None else pd.DataFrame(voltage[back[: len(shown)]], index, names),
+        physics=security.physics_in_words,
     )
 
 
+def _follow_linear(moment: Moment, event: Disturbance, governors: Governors | None, buses: Ints, times: Floats) -> Run:
+    system, area, step = moment.system, event.area, moment.step
+    sources, left, damping = system.sources, _left(moment, event), system.settings.damping
+    machines = area.sources[left[area.sources] > 1e-6]
+    places = np.r_[sources.bus[machines], sources.bus[_units(moment, event)], np.flatnonzero(event.loss)]
+    nodes, reduced = reduce_island(area, places, spread=True)
+    kept = np.searchsorted(nodes[reduced.kept], area.topology.node)
+    mass = left[machines] * sources.constant[step, machines] / (np.pi * area.frequency)
+    responders = _responders(moment, event, governors, machines, kept)
+    loss = np.bincount(kept[event.loss != 0], event.loss[event.loss != 0], len(reduced.kept)).astype(float)
+    admittance = left[machines] / sources.reactance[step, machines]
+    at_nodes, centre = integrate(
+        reduced.matrix, kept[sources.bus[machines]], admittance, mass, damping, loss, responders, times
+    )
+    assert reduced.spread is not None
+    speed = (reduced.spread[np.searchsorted(nodes, area.topology.node[buses])] @ at_nodes).T
+    return Run(speed, centre, settling_speed(mass.sum(), damping, loss.sum(), responders), None)
+
+
+def _follow_ac(moment: Moment, event: Disturbance, governors: Governors | None, buses: Ints, times: Floats) -> Run:
+    system, grid = moment.system, AcGrid(moment.system, event.area)
+    point, losses = moment.on_ac_network(event.area, event)
+    assert losses is not None
+    responders = _responders(moment, event, governors, point.sources, grid.node)
+    try:
+        speed, centre, settling, voltage = follow(point.equilibrium, losses, system.settings.damping, responders, times)
+    except Failure as failure:
+        what = f"the voltage collapses at bus '{system.buses.names[grid.nodes[failure.node]]}'"
+        if failure.machine >= 0:
+            what = f"'{system.sources.label[point.sources[failure.machine]]}' slips a pole"
+        raise InsecureError(
+            f"The island does not survive this disturbance at {moment.snapshot}: {what} after {failure.time:.2f} s. "
+            "A shorter duration shows the way there."
+        ) from None
+    assert voltage is not None
+    return Run(speed[:, grid.node[buses]], centre, settling, voltage[:, grid.node[buses]])
+
+
+def _left(moment: Moment, event: Disturbance) -> Floats:
+    """The MVA of each source after the event."""
+    left = moment.online.copy()
+    left[event.unit] -= event.lost_mva
+    return left
+
+
+def _units(moment: Moment, event: Disturbance) -> Ints:
+    system = moment.system
+    return np.flatnonzero(system.island[moment.step, : len(system.units)] == event.area.column)
+
+
 def _responders(
-    moment: Moment,
-    event: Disturbance,
-    governors: Governors | None,
-    left: Floats,
-    machines: Ints,
-    units: Ints,
-    node: Ints,
+    moment: Moment, event: Disturbance, governors: Governors | None, machines: Ints, node: Ints
 ) -> Responders:
     """The units with a governor. They rise by their reserve at most, and fall to their minimum output."""
     table, schedule, step = moment.system.units, moment.schedule, moment.step
-    reserve = schedule.reserve[step]
+    reserve, left, units = schedule.reserve[step], _left(moment, event), _units(moment, event)
     if governors is not None and not (reserve[units] > 0).any() and event.loss.sum() > 0:
         logger.warning("The schedule holds no reserve here, so no governor can raise its output.")
     online = moment.online[: len(table)]

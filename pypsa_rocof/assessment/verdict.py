@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pypsa_rocof.assessment.judge import NO_MACHINE_LEFT
 from pypsa_rocof.assessment.omissions import describe_unchecked
+from pypsa_rocof.grid.no_flow import NO_FLOW
 from pypsa_rocof.settings import Settings
 
 TOLERANCE = 1e-6  # of the limit: a solver's rounding is not a violation
@@ -23,9 +25,10 @@ class Assessment:
     ----------
     trips
         A row for each trip that can happen: ``snapshot``, ``unit``, ``mw`` lost, the ``bus`` and ``time`` of the peak,
-        ``rocof``, ``limit``, the ``coi`` and ``two_mode`` figures, and the ``island``.
+        ``rocof``, ``limit``, the ``coi`` and ``two_mode`` figures, and the ``island``. Under the AC physics also
+        the ``lowest_voltage`` after it in p.u., whether it was ``simulated``, and the ``reason`` for an infinite RoCoF.
     rocof, coi, two_mode
-        Snapshot x contingency: by the machine model, at the centre of inertia (13r), and by the paper's (11).
+        Snapshot x contingency: by the physics asked for, at the centre of inertia (13r), and by the paper's (11).
     inertia, virtual_inertia, largest_loss, machines_online
         Snapshot x island: synchronous MWs, virtual MWs, MW and a count.
     fractional
@@ -70,13 +73,19 @@ class Assessment:
         if not len(self.no_machine):
             return over
         rows = self.no_machine.assign(unit=NO_MACHINE, bus=self.no_machine["island"], time=0.0, machine="")
-        rows = rows.assign(rocof=np.inf, coi=np.inf, two_mode=np.inf)[over.columns]
+        rows = rows.assign(rocof=np.inf, coi=np.inf, two_mode=np.inf, lowest_voltage=0.0, simulated=True)
+        rows = rows.assign(reason="no machine online")[over.columns]
         return pd.concat([rows, over], ignore_index=True) if len(over) else rows
 
     @property
     def secure(self) -> bool:
-        """Whether there is a trip to check and no violation, by the linear machine model."""
+        """Whether there is a trip to check and no violation, by the physics asked for."""
         return len(self.trips) > 0 and self.violations.empty
+
+    @property
+    def lowest_voltage(self) -> float:
+        """The lowest at any bus after any trip, in p.u.; NaN under the linear physics, which has no voltages."""
+        return float(self.trips["lowest_voltage"].min()) if "lowest_voltage" in self.trips else np.nan
 
     def _trips_over(self) -> pd.DataFrame:
         within = self.trips["rocof"] <= self.trips["limit"] * (1 + TOLERANCE)
@@ -95,15 +104,44 @@ class Assessment:
             sentences.append("No trip to check: no contingency is running.")
         else:
             row = (self.trips if over.empty else over).sort_values("rocof", ascending=False, kind="stable").iloc[0]
-            verdict = "Secure by the machine model: none" if over.empty else f"NOT SECURE: {len(over):,}"
-            effect = f"gives {row['rocof']:.4f} Hz/s at bus '{row['bus']}'"
-            if np.isinf(row["rocof"]):
-                effect = "leaves its island without a machine"
-            sentences.append(
-                f"{f'{len(over):,}' if sentences else verdict} of {len(self.trips):,} trips over the limit. The worst, "
-                f"losing {row['mw']:,.1f} MW of '{row['unit']}' at {row['snapshot']}, {effect} "
-                f"(limit {row['limit']:g} Hz/s)."
-            )
+            verdict = f"Secure {judged_by(self.security)}: none" if over.empty else f"NOT SECURE: {len(over):,}"
+            count = f"{len(over):,}" if sentences else verdict
+            sentences += [f"{count} of {len(self.trips):,} trips over the limit.", _describe_worst(over, row)]
+        sentences.append(self._describe_physics())
         if len(self.unchecked):
             sentences.append(describe_unchecked(self.unchecked, 3))
         return " ".join(sentences)
+
+    def _describe_physics(self) -> str:
+        text, trips = f"Physics: {self.security.physics_in_words}.", self.trips
+        if "lowest_voltage" in trips and np.isfinite(trips["rocof"]).any():
+            text += f" Lowest voltage: {trips['lowest_voltage'][np.isfinite(trips['rocof'])].min():.3f} p.u."
+        if "simulated" in trips and not trips["simulated"].all():
+            others = trips[~trips["simulated"]]
+            text += (
+                f" {len(trips) - len(others):,} of the trips were simulated; the others were screened out, with "
+                f"estimates of at most {(others['rocof'] / others['limit']).max():.0%} of the limit."
+            )
+        return text
+
+
+def judged_by(security: Settings) -> str:
+    """The words that follow "secure"."""
+    return "by the machine model" if security.ac is None else "on the AC network"
+
+
+def _describe_worst(over: pd.DataFrame, row: pd.Series) -> str:
+    """A snapshot with no power flow comes before any trip."""
+    if "reason" in over and (stranded := over[[reason.startswith(NO_FLOW) for reason in over["reason"]]]).size:
+        others = len(stranded[[key for key in ("scenario", "snapshot") if key in over]].drop_duplicates()) - 1
+        more = f" {others:,} more snapshots have none." * bool(others)
+        return f"At {stranded['snapshot'].iloc[0]} there is {stranded['reason'].iloc[0]}.{more}"
+    effect = f"gives {row['rocof']:.4f} Hz/s at bus '{row['bus']}'"
+    if row.get("reason", "") not in ("", NO_MACHINE_LEFT):
+        effect = f"ends in a {row['reason']} after {row['time']:.2f} s"
+    elif np.isinf(row["rocof"]):
+        effect = "leaves its island without a machine"
+    return (
+        f"The worst, losing {row['mw']:,.1f} MW of '{row['unit']}' at {row['snapshot']}, {effect} "
+        f"(limit {row['limit']:g} Hz/s)."
+    )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -21,6 +22,15 @@ class Responders:
     down: Floats
     up: Floats
     lag: float
+
+
+class Run(NamedTuple):
+    """One disturbance in time. Speeds are changes, in rad/s."""
+
+    speed: Floats  # time x place
+    centre: Floats
+    settling: float  # not finite if nothing stops the drift
+    voltage: Floats | None  # time x place
 
 
 def integrate(

@@ -95,12 +95,23 @@ class BranchTables:
             )
         return unrated
 
-    def at(self, step: int) -> Branches:
-        """The branches that are there in one step."""
+    @property
+    def shifting(self) -> bool:
+        """Whether a phase shift can differ from step to step."""
+        table = self.buses.transformers
+        chosen = table.numbers("phase_shift_min") < table.numbers("phase_shift_max")
+        return bool(chosen.any() or table.varies("phase_shift").any())
+
+    def chosen_shifts(self) -> Floats:
+        """Step x transformer: the degrees that a solve chose. PyPSA's files leave out a series that is all zero."""
+        return np.nan_to_num(self.buses.transformers.series("phase_shift_opt"))
+
+    def at(self, step: int, shifts: Floats | None = None) -> Branches:
+        """The branches that are there in one step. ``shifts`` stands for that step's :meth:`chosen_shifts`."""
         lines, transformers = self.tables
         live, size = at_step(self.present, step).copy(), at_step(self.size, step)[len(lines) :]
         with np.errstate(divide="ignore", invalid="ignore"):
-            parts = [self._line_data(lines, step), self._transformer_data(transformers, size, step)]
+            parts = [self._line_data(lines, step), self._transformer_data(transformers, size, step, shifts)]
         data = {name: np.concatenate([part[name] for part in parts]) for name in _PER_UNIT}
         for table, part, own in zip(self.tables, parts, np.split(live, [len(lines)]), strict=True):
             # A typed branch with no circuit in parallel has an infinite reactance: it is open.
@@ -134,7 +145,7 @@ class BranchTables:
         values = (r / base, x / base, g * base, b * base, np.ones(len(lines)), never, np.zeros(len(lines)), never)
         return dict(zip(_PER_UNIT, values, strict=True))
 
-    def _transformer_data(self, table: Table, rating: Floats, step: int) -> dict[str, Array]:
+    def _transformer_data(self, table: Table, rating: Floats, step: int, shifts: Floats | None) -> dict[str, Array]:
         columns = ("r", "x", "g", "b", "tap_ratio", "tap_side", "phase_shift")
         r, x, g, b, tap, side, shift = (at_step(table.numbers(column), step) for column in columns)
         if (table.text("type") != "").any():
@@ -149,7 +160,7 @@ class BranchTables:
             tap = np.where(typed, 1 + (position - types["tap_neutral"]) * types["tap_step"] / 100, tap)
             side = np.where(typed, types["tap_side"], side)
         chosen = at_step(table.numbers("phase_shift_min") < table.numbers("phase_shift_max"), step)
-        if chosen.any():  # PyPSA's files leave out a series that is zero throughout
-            shift = np.where(chosen, np.nan_to_num(table.series("phase_shift_opt")[step]), shift)
+        if chosen.any():
+            shift = np.where(chosen, self.chosen_shifts()[step] if shifts is None else shifts, shift)
         values = (r / rating, x / rating, g * rating, b * rating, tap, side == 1, shift, table.text("model") == "t")
         return dict(zip(_PER_UNIT, values, strict=True))

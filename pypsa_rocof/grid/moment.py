@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 import pypsa
 
+from pypsa_rocof.dynamics.ac_network import Losses
 from pypsa_rocof.errors import InputError, listing
+from pypsa_rocof.grid.no_flow import NoFlow
+from pypsa_rocof.grid.operating_point import Dispatch, OperatingPoint, OperatingPoints
 from pypsa_rocof.grid.schedule import read_schedule
 from pypsa_rocof.grid.system import Area, System
 from pypsa_rocof.settings import Settings
@@ -23,6 +26,7 @@ class Disturbance:
     loss: Floats  # MW by bus
     unit: int  # -1 for a load step
     lost_mva: float
+    trip: int = -1
 
 
 class Moment:
@@ -78,10 +82,26 @@ class Moment:
             raise InputError(
                 f"The trip of '{label}' at {self.snapshot} leaves no machine, so there is no frequency to follow."
             )
-        return Disturbance(area, loss, unit, lost)
+        return Disturbance(area, loss, unit, lost, trip)
 
     def load_step(self, bus: Any, mw: float) -> Disturbance:
         """``mw`` more load at a bus."""
         loss = np.zeros(len(self.system.buses.names))
         loss[self.bus(bus)] = mw
         return Disturbance(self.area_of(self.bus(bus)), loss, -1, 0.0)
+
+    def on_ac_network(self, area: Area, event: Disturbance | None) -> tuple[OperatingPoint, Losses | None]:
+        """An island's operating point under the AC physics, and what an ``event`` takes from it."""
+        options = self.system.settings.ac
+        assert options is not None
+        points = OperatingPoints(self.system, area, options)
+        point = points.at(self.step, self.online, Dispatch.of(self.system, self.schedule))
+        if isinstance(point, NoFlow):
+            raise InputError(f"At {self.snapshot} there is {point.reason}.")
+        if event is None:
+            return point, None
+        if event.trip < 0:
+            return point, points.load_step(int(np.abs(event.loss).argmax()), float(event.loss.sum()))
+        trips = np.array([event.trip])
+        mw, mva = self.schedule.loss[self.step, trips], np.array([event.lost_mva])
+        return point, points.losses(point, self.online, trips, mw, mva)

@@ -1,0 +1,137 @@
+"""The AC network after each of some trips: its voltages, and the machines' power, for any rotor angles.
+
+Machines, loads and inverters are folded into the admittance matrix as they are before the trip, and it is factorised
+once. A trip takes a machine's admittance off one diagonal entry, which changes the inverse by rank one. What is left of
+the loads and inverters is a current that depends on the size of the voltage, and is found by iteration.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from pypsa_rocof.support.arrays import Complex, Flags, Floats, Ints
+
+DENSE_NODES = 150  # up to this many, a product with the inverse is faster than a sparse solve
+CONSTANT_CURRENT = np.array([0.0, 1.0, 0.0])
+_TOLERANCE = 1e-7  # p.u. of voltage
+_ITERATIONS = 60
+_NOTHING_LEFT = 1e-9  # of a machine
+
+
+@dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """An island before the trip. Powers are in MVA, and admittances in MVA at 1 p.u."""
+
+    admittance: sparse.coo_array  # of the branches and shunts
+    voltage: Complex  # by node
+    drawn: Complex  # 3 x node: at constant impedance, current and power
+    node: Ints  # the rest are by machine
+    susceptance: Floats  # MVA over reactance
+    mass: Floats  # MW per rad/s²
+    power: Complex
+
+
+@dataclass(frozen=True, eq=False)
+class Losses:
+    """What each trip takes away. The last axis is the trip."""
+
+    machine: Ints  # any, where none is lost
+    share: Floats  # of that machine's MVA
+    power: Complex  # of its output
+    node: Ints  # 2 x trip: the terminals of an inverter or a link
+    infeed: Complex  # 3 x 2 x trip: what they fed in at constant impedance, current and power
+
+    def __len__(self) -> int:
+        return len(self.machine)
+
+    def __getitem__(self, trips: Ints | Flags | slice) -> Losses:
+        return Losses(*(getattr(self, part.name)[..., trips] for part in fields(self)))
+
+
+class Folded:
+    """An island's one factorisation."""
+
+    def __init__(self, before: Equilibrium) -> None:
+        self.before, count, machines = before, len(before.voltage), len(before.node)
+        self.load = before.drawn.sum(axis=0).conj() / np.abs(before.voltage) ** 2
+        diagonal = self.load - 1j * np.bincount(before.node, before.susceptance, count)
+        matrix = sparse.csc_array(before.admittance + sparse.diags_array(diagonal))
+        gather = sparse.csr_array((np.ones(machines, complex), (before.node, np.arange(machines))), (count, machines))
+        if count <= DENSE_NODES:
+            self.solve, self.gather = np.linalg.inv(matrix.toarray()).__matmul__, gather.toarray()
+        else:
+            factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
+            self.solve, self.gather = factors.solve, gather
+        # By node, a measure of how far a current there moves any voltage. It scales the iteration's tolerance.
+        self.reach = np.abs(self.solve(np.ones(count, complex))).max() / np.sqrt(count)
+
+
+class AfterTrips:
+    """Arrays are node (or machine) x trip. A trip whose network has no solution is marked as ``collapsed``."""
+
+    def __init__(self, grid: Folded, losses: Losses, tolerance: float = _TOLERANCE) -> None:
+        self.grid, self.tolerance, before = grid, tolerance, grid.before
+        self.columns = columns = np.arange(len(losses))
+        self.collapsed = np.zeros(len(losses), bool)
+        left, power = np.ones((len(before.node), len(losses))), np.repeat(before.power[:, None], len(losses), axis=1)
+        left[losses.machine, columns] -= losses.share
+        power[losses.machine, columns] -= losses.power
+        self.running = left > _NOTHING_LEFT
+        self.mass, self.mechanical = before.mass[:, None] * left * self.running, power.real * self.running
+        # A machine is a current source beside its reactance. The source turns with the rotor.
+        terminal, admittance = before.voltage[before.node, None], -1j * before.susceptance[:, None] * left
+        self.source = ((power / terminal).conj() + admittance * terminal) * self.running
+
+        self.lost_at, gone = before.node[losses.machine], -1j * before.susceptance[losses.machine] * losses.share
+        unit = np.zeros((len(before.voltage), len(losses)), complex)
+        unit[self.lost_at, columns] = 1.0
+        response = grid.solve(unit)
+        self.update = response * (gone / (1 - gone * response[self.lost_at, columns]))
+
+        drawn = np.repeat(before.drawn[..., None], len(losses), axis=2)
+        for node, infeed in zip(losses.node, losses.infeed.swapaxes(0, 1), strict=True):
+            drawn[:, node, columns] += infeed
+        size = np.abs(before.voltage)[:, None]
+        # The current that is left over is V (a + b / |V| + c / |V|²).
+        self.a = grid.load[:, None] - drawn[0].conj() / size**2
+        self.b, self.c = -drawn[1].conj() / size, -drawn[2].conj()
+        self.any_constant_power = bool(self.c.any())
+
+    def electrical(self, source: Complex, voltage: Complex) -> Floats:
+        """The MW of each machine."""
+        return (voltage[self.grid.before.node] * source.conj()).real
+
+    def voltages(self, source: Complex, guess: Complex) -> tuple[Complex, Complex]:
+        """The voltages for some turned ``source`` currents, and the currents left over, of which there is a guess."""
+        driven, earlier = self.grid.gather @ source, None
+        for iteration in range(_ITERATIONS):
+            voltage = self.grid.solve(driven + guess)
+            voltage += self.update * voltage[self.lost_at, self.columns]
+            inverse = 1 / np.abs(voltage)
+            inverse_part = (self.b + self.c * inverse if self.any_constant_power else self.b) * inverse
+            current = voltage * (self.a + inverse_part)
+            error = current - guess
+            settled = np.abs(error).max(axis=0) * self.grid.reach < self.tolerance
+            if settled.all():
+                return voltage, current
+            guess = current if earlier is None else _secant(current, error, *earlier)
+            earlier = (current, error) if iteration else None
+        self.give_up(~settled)
+        return np.where(settled, voltage, np.nan_to_num(voltage, nan=1e-3)), current * settled
+
+    def give_up(self, trips: Flags) -> None:
+        """From here on these trips have plain impedances for loads, so that they cannot hold up the others."""
+        self.collapsed |= trips
+        for part in (self.a, self.b, self.c):
+            part[:, trips] = 0.0
+
+
+def _secant(current: Complex, error: Complex, last_current: Complex, last_error: Complex) -> Complex:
+    """Anderson's step of depth one, by trip. Near a voltage collapse the plain iteration is very slow."""
+    change = error - last_error
+    weight = (change.conj() * error).real.sum(axis=0) / ((change.conj() * change).real.sum(axis=0) + 1e-30)
+    return current - np.clip(weight, -10, 1) * (current - last_current)

@@ -1,0 +1,63 @@
+"""Weights that advance δ'' + γδ' = a(t) with one evaluation of a in each step: Falkner's multistep method.
+
+A step integrates the polynomial through the latest accelerations exactly, damping included. Each evaluation is a
+solution of the network, so this is four times as fast as Runge-Kutta. The first steps are short, while few are known.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import exprel
+
+from pypsa_rocof.support.arrays import Floats
+
+ORDER = 6
+_START = np.array([1, 1, 2, 3, 5, 7, 9, 12]) / 16  # of a full step
+
+
+@dataclass(frozen=True, eq=False)
+class Stride:
+    """One step. Weights are for the last ``ORDER`` values, oldest first; ``speed`` takes the new value as the last."""
+
+    decay: float  # of the speed
+    coast: float  # the angle gained for each rad/s at the start
+    angle: Floats
+    speed: Floats
+    ahead: Floats  # extrapolates any smooth quantity to the end of the step
+
+
+def sample_times(step: float, end: float) -> Floats:
+    """From 0 until ``end`` is passed."""
+    start = np.r_[0.0, np.cumsum(_START)] * step
+    return np.r_[start, start[-1] + step * np.arange(1, max(np.ceil((end - start[-1]) / step), 0) + 2)]
+
+
+def stride(step: float, damping: float, number: int) -> Stride:
+    """The step from sample ``number`` of :func:`sample_times` to the next."""
+    return _stride(step, damping, min(number, len(_START) + ORDER))
+
+
+@lru_cache(maxsize=1024)
+def _stride(step: float, damping: float, number: int) -> Stride:
+    times = sample_times(step, (number + 1) * step)[: number + 2]
+    length, relative = times[-1] - times[-2], (times - times[-2]) / (times[-1] - times[-2])
+    points, weights = np.polynomial.legendre.leggauss(ORDER + 2)
+    points, weights = (points + 1) / 2, weights * length / 2
+    left = (1 - points) * length
+    past, latest = relative[:-1][-ORDER:], relative[-ORDER:]
+    return Stride(
+        decay=float(np.exp(-damping * length)),
+        coast=float(length * exprel(-damping * length)),
+        angle=(weights * left * exprel(-damping * left)) @ _interpolation(past, points),
+        speed=(weights * np.exp(-damping * left)) @ _interpolation(latest, points),
+        ahead=_interpolation(past, np.ones(1))[0],
+    )
+
+
+def _interpolation(known: Floats, wanted: Floats) -> Floats:
+    """wanted x ORDER: the weights of the polynomial through ``known``, with zeros for the values that are missing."""
+    weights = np.vander(wanted, len(known)) @ np.linalg.inv(np.vander(known))
+    return np.pad(weights, ((0, 0), (ORDER - len(known), 0)))

@@ -1,0 +1,130 @@
+"""An AC power flow in which every unit keeps its MW, and the losses are shared out. Powers are MVA, voltages p.u."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from pypsa_rocof.support.arrays import Complex, Flags, Floats
+
+LOWEST_VOLTAGE, HIGHEST_VOLTAGE = 0.5, 1.5  # the equations have roots outside these too, but no grid runs there
+_SETTLED = 1e-8  # p.u. or rad: Newton's last step
+_ITERATIONS = 25
+_LARGEST_STEP = 0.25, 0.7  # of a voltage, and of the angle across a branch
+_LIMIT_ROUNDS = 10
+_FINEST_SHARE = 1 / 128  # of the schedule, in the search for how much of it the grid can carry
+
+
+@dataclass(frozen=True, eq=False)
+class FlowCase:
+    """One island. Arrays are by node."""
+
+    admittance: sparse.coo_array  # with every diagonal entry present
+    injection: Complex
+    loss_share: Floats  # of the MW that the schedule lacks, adding up to 1
+    set_point: Floats  # NaN where nothing holds the voltage
+    most_reactive: Floats  # the Mvar of either sign with which it may be held
+    no_load_angle: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """A solution. ``carried`` is the share of the injections that it is for: under 1, the case itself has none."""
+
+    voltage: Complex
+    lacking: float  # MW: the losses, less what the schedule had to spare
+    reactive: Floats  # by node: the Mvar that hold the voltage
+    carried: float = 1.0
+
+
+def solve_flow(case: FlowCase) -> Flow | None:
+    """The operating point, or else the furthest on the way to it from no load. None if even no load has none."""
+    flat = np.nan_to_num(case.set_point, nan=1.0) * np.exp(1j * case.no_load_angle)
+    flow = _within_limits(case, flat)
+    if flow is not None:
+        return flow
+    flow, carried, stride = _within_limits(replace(case, injection=0 * case.injection), flat), 0.0, 0.5
+    while flow is not None and carried < 1 and stride >= _FINEST_SHARE:
+        share = min(carried + stride, 1.0)
+        further = _within_limits(replace(case, injection=share * case.injection), flow.voltage)
+        flow, carried, stride = (flow, carried, stride / 2) if further is None else (further, share, stride)
+    return None if flow is None else replace(flow, carried=carried)
+
+
+def _within_limits(case: FlowCase, voltage: Complex) -> Flow | None:
+    """A node that needs more reactive power than it has gives all it has, and its voltage floats."""
+    regulated, side = ~np.isnan(case.set_point), np.zeros(len(voltage))
+    for _ in range(_LIMIT_ROUNDS):
+        flow = _newton(case, voltage, regulated & (side == 0), side * np.where(side != 0, case.most_reactive, 0.0))
+        if flow is None:
+            # A tiny machine may have been asked for the impossible before its limit came into play.
+            weak = regulated & (side == 0) & np.isfinite(case.most_reactive)
+            weak &= case.most_reactive < case.most_reactive[regulated].max()
+            if not weak.any():
+                return None
+            side[weak] = 1.0
+            continue
+        voltage = flow.voltage
+        over = (side == 0) & (np.abs(flow.reactive) > case.most_reactive + 1e-6)
+        eased = side * (np.abs(voltage) - case.set_point) > 1e-7
+        if not over.any() and not eased.any():
+            return flow if _plausible(case, voltage) else None
+        side = np.where(over, np.sign(flow.reactive), side * ~eased)
+    return None
+
+
+def branch_angles(case: FlowCase, voltage: Complex) -> Floats:
+    """By entry of the admittance matrix: the angle between its two nodes, less the shift of a transformer there."""
+    entries, transposed = case.admittance, case.admittance.tocsr()[case.admittance.col, case.admittance.row]
+    across = voltage[entries.row] * voltage[entries.col].conj()
+    if np.array_equal(entries.data, transposed):
+        return np.angle(across)
+    # The two entries of a branch differ by twice its shift, which leaves half a turn open. No load settles that.
+    shift = np.angle(entries.data * transposed.conj()) / 2
+    expected = case.no_load_angle[entries.row] - case.no_load_angle[entries.col]
+    return np.angle(across * np.exp(-1j * (shift + np.pi * np.round((expected - shift) / np.pi))))
+
+
+def _plausible(case: FlowCase, voltage: Complex) -> bool:
+    size = np.abs(voltage)
+    within = size.min() > LOWEST_VOLTAGE and size.max() < HIGHEST_VOLTAGE
+    return bool(within and (np.abs(branch_angles(case, voltage)) < np.pi / 2).all())
+
+
+def _newton(case: FlowCase, voltage: Complex, held: Flags, at_limit: Floats) -> Flow | None:
+    """The unknowns are the angles, with the lacking MW in place of the first, and then the relative changes of size."""
+    entries, count = case.admittance, len(voltage)
+    matrix, row, column, nodes = entries.tocsr(), entries.row, entries.col, np.arange(count)
+    own, by_angle, by_size, reactive_row = row == column, column > 0, ~held[column], ~held[row]
+    blocks = (by_angle, by_size, by_angle & reactive_row, by_size & reactive_row)
+    fixed = count + nodes[held]
+    rows = np.concatenate([*(row[b] + count * (k > 1) for k, b in enumerate(blocks)), nodes, fixed])
+    columns = np.concatenate([*(column[b] + count * (k % 2) for k, b in enumerate(blocks)), 0 * nodes, fixed])
+    size, angle, lacking = np.where(held, case.set_point, np.abs(voltage)), np.angle(voltage), 0.0
+    turned = np.inf
+    for _ in range(_ITERATIONS):
+        voltage = size * np.exp(1j * angle)
+        power = voltage * (matrix @ voltage).conj()
+        excess = power - case.injection - lacking * case.loss_share - 1j * at_limit
+        if turned < _SETTLED:
+            return Flow(voltage, lacking, np.where(held, excess.imag, at_limit))
+        coupling, diagonal = voltage[row] * (entries.data * voltage[column]).conj(), power[row] * own
+        to_angle, to_size = 1j * (diagonal - coupling), diagonal + coupling
+        parts = (to_angle.real, to_size.real, to_angle.imag, to_size.imag)
+        values = [*(part[b] for part, b in zip(parts, blocks, strict=True)), -case.loss_share, np.ones(len(fixed))]
+        jacobian = sparse.csc_array((np.concatenate(values), (rows, columns)), shape=(2 * count, 2 * count))
+        try:
+            change = -splu(jacobian).solve(np.r_[excess.real, np.where(held, 0.0, excess.imag)])
+        except RuntimeError:  # singular
+            return None
+        turn, growth = np.r_[0.0, change[1:count]], change[count:]
+        moves = np.abs(growth).max(), np.abs(turn[row] - turn[column]).max()
+        turned = max(moves)
+        if not np.isfinite(change).all():
+            return None
+        part = 1 / max(1.0, *np.divide(moves, _LARGEST_STEP))
+        size, angle, lacking = size * (1 + part * growth), angle + part * turn, lacking + part * float(change[0])
+    return None

@@ -1,0 +1,170 @@
+"""The AC operating point of a schedule, for one island and step, and what each trip takes from it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pypsa_rocof.dynamics.ac_network import CONSTANT_CURRENT, Equilibrium, Losses
+from pypsa_rocof.dynamics.power_flow import FlowCase, solve_flow
+from pypsa_rocof.grid.ac_grid import AcGrid, Circuit
+from pypsa_rocof.grid.no_flow import NoFlow, explain, unbalanced
+from pypsa_rocof.grid.ports import SERVED_MW
+from pypsa_rocof.grid.schedule import Schedule
+from pypsa_rocof.grid.system import Area, System
+from pypsa_rocof.grid.tables import Table, at_step, side_by_side
+from pypsa_rocof.settings import AC
+from pypsa_rocof.support.arrays import Complex, Flags, Floats, Ints
+
+_IDLE_MW = 1e-4  # an inverter that feeds less does not hold its voltage
+
+
+@dataclass(frozen=True, eq=False)
+class Dispatch:
+    """What the AC physics needs of a schedule beside the MVA online. The first axis of each array is the step."""
+
+    output: Floats  # by unit: the MW injected at its bus
+    ports: list[Floats]  # for each of the system's ports: the MW injected by each row
+    shifts: Floats  # by transformer: the degrees that a solve chose
+
+    @classmethod
+    def of(cls, system: System, schedule: Schedule) -> Dispatch:
+        """As the network holds it."""
+        ports = [port.injected() for port in system.ports]
+        return cls(system.units.gain * schedule.p, ports, system.branches.chosen_shifts())
+
+
+@dataclass(frozen=True, eq=False)
+class OperatingPoint:
+    """Arrays are in MVA by node, but for ``sources``, which names the machines of the ``equilibrium``."""
+
+    step: int
+    circuit: Circuit
+    equilibrium: Equilibrium
+    sources: Ints
+    load: Complex  # drawn, with the losses taken off
+    inverters: Complex  # injected by all that is neither a load nor a machine online
+    inverter_reactive: Floats  # by unit: its Mvar, if it is no machine
+    output: Floats  # by unit
+    taken_off: float  # the share of the demand that went to the losses, or was not supplied
+
+
+def _inverter_data(table: Table, gain: Floats) -> tuple[Floats, Flags]:
+    """The Mvar that each row injects if it is no machine, and whether it holds its bus's voltage.
+
+    "Slack" does not count as holding it: PyPSA hands that label to whichever generator comes first.
+    """
+    other = ~(table.numbers("inertia_constant") > 0)
+    holds = other & (table.text("control") == "PV") & (table.component == "Generator")
+    return other * gain * table.numbers("q_set", 0.0), holds
+
+
+class OperatingPoints:
+    """Solves the power flows of one area."""
+
+    def __init__(self, system: System, area: Area, options: AC) -> None:
+        self.system, self.area, self.grid = system, area, AcGrid(system, area)
+        self.active_shares, self.reactive_shares = np.array(options.active_load), np.array(options.reactive_load)
+        self.set_points = system.buses.table.numbers("v_mag_pu_set", 1.0)
+        wrong = ~((self.set_points > 0.5) & (self.set_points < 1.5))
+        wrong &= np.isin(np.arange(wrong.shape[1]), system.sources.bus[area.sources])
+        system.buses.table.refuse(wrong, "v_mag_pu_set", self.set_points, "Give it per unit, such as 1.02.")
+        self.port_data = [_inverter_data(port.table, port.gain * (not port.number)) for port in system.ports]
+        units = system.units
+        by_table = [_inverter_data(table, table.numbers("sign", 1.0)) for table in units.tables.values()]
+        self.unit_reactive, self.unit_holds = (side_by_side(list(parts)) for parts in zip(*by_table, strict=True))
+        # Less than a whole machine is a stand-in, which could otherwise hold a voltage with next to no MVA.
+        one = np.where(units.modular, units.module * units.mva_per_mw, units.most_mva)
+        self.whole_mva = np.where(units.must_run, 0.0, np.where(units.by_status, one * (1 - 1e-4), np.inf))
+
+    def at(self, step: int, online: Floats, dispatch: Dispatch) -> OperatingPoint | NoFlow:
+        """``online`` is the step's MVA by source, of which the area must have some."""
+        system, grid, count = self.system, self.grid, len(self.grid.nodes)
+        sources = self.area.sources[online[self.area.sources] > 0]
+        bus, mva, spare = system.sources.bus[sources], online[sources], np.zeros(len(online) - len(system.units))
+        node, scheduled = grid.node[bus], np.r_[dispatch.output[step], spare][sources]
+        at_node, generated = np.bincount(node, mva, count), np.bincount(node, scheduled, count)
+        load, inverters, demand, intake, holding = self._feeds(step, dispatch)
+        inverters -= generated
+
+        # Losses come off the loads. Where these are the smaller part of what is drawn, the rest shares them too.
+        intake = np.maximum(intake + np.bincount(node, np.minimum(scheduled, 0.0), count), 0.0)
+        intake *= intake.sum() > demand.sum()
+        drawn = demand.sum() + intake.sum()
+        idle = drawn < SERVED_MW
+        shares = np.array([0 * demand, 0 * demand, at_node] if idle else [demand, intake, 0 * demand])
+        shares /= shares.sum()
+
+        set_points, set_point = at_step(self.set_points, step), np.full(count, np.nan)
+        holders = grid.members[holding[grid.members] > 0]
+        for buses in (holders, bus):
+            set_point[grid.node[buses[::-1]]] = set_points[buses[::-1]]
+        whole = mva >= np.r_[self.whole_mva[step], spare + np.inf][sources]
+        held_mw = np.bincount(grid.node[holders], holding[holders], count)
+        limitless = np.bincount(node, whole, count) > 0
+        most = np.where(limitless | (held_mw > 0), np.inf, at_node)
+
+        circuit = grid.circuit(step, dispatch.shifts[step])
+        injection = generated + inverters - load
+        case = FlowCase(circuit.admittance(), injection, shares.sum(axis=0), set_point, most, grid.no_load_angle)
+        flow = solve_flow(case)
+        if flow is None or flow.carried < 1:
+            return explain(grid, circuit, case, flow)
+        if not idle and flow.lacking > drawn:
+            return unbalanced(grid, flow.lacking, drawn)
+
+        by_machines = np.where(limitless | (held_mw == 0), flow.reactive, np.clip(flow.reactive, -at_node, at_node))
+        by_machines *= at_node > 0
+        load, inverters = load - flow.lacking * shares[0], inverters + flow.lacking * shares[1]
+        inverters += 1j * (flow.reactive - by_machines)
+        power = scheduled + (flow.lacking * shares[2] + 1j * by_machines)[node] * mva / at_node[node]
+        kinds = np.outer(self.active_shares, load.real) + 1j * np.outer(self.reactive_shares, load.imag)
+        kinds -= np.outer(CONSTANT_CURRENT, inverters)
+        mass = mva * system.sources.constant[step, sources] / (np.pi * self.area.frequency)
+        susceptance = mva / system.sources.reactance[step, sources]
+        before = Equilibrium(case.admittance, flow.voltage, kinds, node, susceptance, mass, power)
+
+        output = dispatch.output[step]
+        per_mw = np.divide(flow.reactive - by_machines, held_mw, out=np.zeros(count), where=held_mw > 0)
+        holds = at_step(self.unit_holds, step) & (np.abs(output) > _IDLE_MW)
+        reactive = at_step(self.unit_reactive, step) + holds * np.abs(output) * per_mw[grid.node[system.units.bus]]
+        taken_off = 0.0 if idle else flow.lacking / drawn
+        return OperatingPoint(step, circuit, before, sources, load, inverters, reactive, output, taken_off)
+
+    def _feeds(self, step: int, dispatch: Dispatch) -> tuple[Complex, Complex, Floats, Floats, Floats]:
+        """By node: what loads draw, what the rest injects, and the MW drawn by each of the two.
+
+        Then by bus: the MW of the inverters that hold its voltage.
+        """
+        grid = self.grid
+        injected, drawn = np.zeros((2, len(grid.nodes)), complex), np.zeros((2, len(grid.nodes)))
+        holding = np.zeros(len(grid.node))
+        for port, mw, (reactive, holds) in zip(self.system.ports, dispatch.ports, self.port_data, strict=True):
+            kind, now = int(port.table.component != "Load"), mw[step]
+            injected[kind] += grid.by_node(port.bus, now + 1j * at_step(reactive, step))
+            drawn[kind] += grid.by_node(port.bus, np.maximum(-now, 0.0)).real
+            np.add.at(holding, port.bus, np.abs(now) * (at_step(holds, step) & (np.abs(now) > _IDLE_MW)))
+        return -injected[0], injected[1], drawn[0], drawn[1], holding
+
+    def losses(self, point: OperatingPoint, online: Floats, trips: Ints, mw: Floats, mva: Floats) -> Losses:
+        """What some trips take away, given the ``mw`` and ``mva`` of each."""
+        table, node, before = self.system.trips, self.grid.node, point.equilibrium
+        unit = table.unit[trips]
+        spins = np.isin(unit, point.sources)
+        machine = np.where(spins, np.searchsorted(point.sources, unit), 0)
+        share = np.minimum(np.divide(mva, online[unit], out=np.zeros(len(trips)), where=spins), 1.0)
+        power = spins * (mw + 1j * share * before.power[machine].imag)
+        # One unit of a plant of inverters has the same share of its reactive power as of its active power.
+        output = point.output[unit]
+        part = np.abs(np.divide(mw, output, out=np.ones(len(trips)), where=output != 0))
+        own = mw + 1j * np.minimum(part, 1.0) * point.inverter_reactive[unit]
+        infeed = ~spins * np.array([own, mw * table.partner_weight[point.step, trips]])
+        terminals = np.maximum(node[np.array([table.bus[trips], table.partner[trips]])], 0)
+        return Losses(machine, share, power, terminals, CONSTANT_CURRENT[:, None, None] * infeed)
+
+    def load_step(self, bus: int, mw: float) -> Losses:
+        """``mw`` more load at a bus, which answers to voltage as the other loads do."""
+        infeed = self.active_shares[:, None, None] * np.array([[complex(mw)], [0.0]])
+        node = np.full((2, 1), max(self.grid.node[bus], 0))
+        return Losses(np.zeros(1, int), np.zeros(1), np.zeros(1, complex), node, infeed)
