@@ -8,12 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from pypsa_rocof.assessment.judge import NO_MACHINE_LEFT, Findings, Judge, Running, Voltages
+from pypsa_rocof.assessment.judge import NO_MACHINE_LEFT, Findings, Judge, Nonlinear, Running
 from pypsa_rocof.assessment.linear import LinearJudge
 from pypsa_rocof.dynamics.ac_network import Equilibrium, Losses
 from pypsa_rocof.dynamics.ac_screen import LARGE_ISLAND, screened_swings
 from pypsa_rocof.dynamics.ac_swing import COLLAPSED, SLIPPED, Swings, swings
 from pypsa_rocof.dynamics.swing import Measurement
+from pypsa_rocof.grid.ac_gradient import Gradients, gradients
 from pypsa_rocof.grid.no_flow import NoFlow
 from pypsa_rocof.grid.operating_point import OperatingPoint, OperatingPoints
 from pypsa_rocof.grid.reduction import MachineGrid
@@ -21,6 +22,7 @@ from pypsa_rocof.settings import AC
 from pypsa_rocof.support.arrays import Flags, Floats, Ints, first_equal_row
 from pypsa_rocof.support.parallel import completed
 
+COLLAPSE = "voltage collapse"
 _USUAL_VOLTAGE = 0.9, 1.1  # p.u.
 _USUAL_LOSSES = 0.1  # of the demand
 
@@ -39,9 +41,9 @@ class AcJudge(Judge):
     def judge(self, running: Running, asked: Flags) -> Findings:
         area, linear = self.grid.area, self.linear.judge(running, asked)
         survived = asked & np.isfinite(linear.per_mw)
-        reason = np.where(asked & ~survived, NO_MACHINE_LEFT, "").astype(object)
-        voltages = Voltages(np.where(asked & ~survived, 0.0, np.nan), reason, asked.copy(), [])
-        found = replace(linear, voltages=voltages)
+        figures = Nonlinear.blank(asked.shape)
+        figures.rocof[asked & ~survived], figures.reason[asked & ~survived] = np.inf, NO_MACHINE_LEFT
+        found = replace(linear, nonlinear=figures)
         begun: dict[int, tuple[int, OperatingPoint, Ints]] = {}
         doubts: dict[str, tuple[float, str]] = {}
 
@@ -53,14 +55,14 @@ class AcJudge(Judge):
                 online, trips = running.online_mva[step], area.trips[chosen]
                 point = self.points.at(step, online, running.dispatch)
                 if isinstance(point, NoFlow):
-                    found.rocof[row, chosen], found.time[row, chosen], voltages.lowest[row, chosen] = np.inf, 0.0, 0.0
+                    figures.rocof[row, chosen], found.time[row, chosen] = np.inf, 0.0
                     found.place[row, chosen] = -1 if self.measure == "rotor" else point.buses[0]
-                    reason[row, chosen] = point.reason
+                    figures.reason[row, chosen] = point.reason
                     continue
                 for kind, extent, text in self._doubts(point, online):
                     doubts[kind] = max(doubts.get(kind, (0.0, "")), (extent, text))
                 mw, mva = running.loss_mw[step, trips], running.lost_mva[step, trips]
-                begun[position], position = (row, point, chosen), position + 1
+                begun[position], position = (int(row), point, chosen), position + 1
                 losses = self.points.losses(point, online, trips, mw, mva)
                 per_mva = linear.per_mw[row, chosen] if self.screens else None
                 yield (
@@ -73,26 +75,36 @@ class AcJudge(Judge):
 
         for position, (results, simulated) in completed(_follow, tasks(), self.executor):
             self._enter(found, *begun.pop(position), results, simulated)
-        voltages.notes.extend(text for _, text in doubts.values())
+        figures.notes.extend(text for _, text in doubts.values())
         return found
+
+    def gradients(self, running: Running, step: int, trips: Ints, bus: Ints, time: Floats) -> Gradients:
+        """For some of a step's trips that the island survives, given the ``bus`` and ``time`` of each one's peak."""
+        assert running.dispatch is not None
+        online, points = running.online_mva[step], self.points
+        point = points.at(step, online, running.dispatch)
+        assert isinstance(point, OperatingPoint)
+        losses = points.losses(point, online, trips, running.loss_mw[step, trips], running.lost_mva[step, trips])
+        partner = self.grid.system.trips.partner_weight[step, trips]
+        return gradients(points, point, losses, partner, self.grid.measurement(), (points.grid.node[bus], time))
 
     def _enter(
         self, found: Findings, row: int, point: OperatingPoint, chosen: Ints, results: Swings, simulated: Flags
     ) -> None:
         """Write one step's results. A trip that was not simulated keeps the linear model's place and time."""
-        system, buses, voltages = self.grid.system, self.points.grid.nodes, found.voltages
-        assert voltages is not None
-        found.rocof[row, chosen], voltages.lowest[row, chosen] = results.rocof, results.lowest_voltage
-        voltages.simulated[row, chosen] = simulated
+        system, buses, figures = self.grid.system, self.points.grid.nodes, found.nonlinear
+        assert figures is not None
+        figures.rocof[row, chosen], figures.lowest_voltage[row, chosen] = results.rocof, results.lowest_voltage
+        figures.simulated[row, chosen] = simulated
         for k in np.flatnonzero(simulated):
             fate, place, cell = results.fate[k], int(results.place[k]), (row, chosen[k])
             found.time[cell] = results.time[k]
             if fate == SLIPPED:
                 source = point.sources[place]
-                voltages.reason[cell] = f"pole slip of '{system.sources.label[source]}'"
+                figures.reason[cell] = f"pole slip of '{system.sources.label[source]}'"
                 found.place[cell] = source if self.measure == "rotor" else system.sources.bus[source]
             elif fate == COLLAPSED:
-                voltages.reason[cell] = f"voltage collapse at bus '{system.buses.names[buses[place]]}'"
+                figures.reason[cell] = f"{COLLAPSE} at bus '{system.buses.names[buses[place]]}'"
                 found.place[cell] = -1 if self.measure == "rotor" else buses[place]
             else:
                 found.place[cell] = point.sources[place] if self.measure == "rotor" else buses[place]

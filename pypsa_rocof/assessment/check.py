@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_rocof.assessment.judge import Running, Voltages
+from pypsa_rocof.assessment.judge import Nonlinear, Running
 from pypsa_rocof.assessment.omissions import coverage_notes, describe_unchecked, unchecked_infeeds, without_machine
 from pypsa_rocof.assessment.physics import judge_for
 from pypsa_rocof.assessment.verdict import Assessment
@@ -38,7 +38,7 @@ class _Trips:
     time: Floats
     coi: Floats
     two_mode: Floats
-    voltages: Voltages | None
+    nonlinear: Nonlinear | None
 
 
 def assess(
@@ -73,9 +73,7 @@ def assess_system(system: System, measure: str = "bus", executor: Executor | Non
     if measure not in ("bus", "rotor"):
         raise InputError(f"measure is {measure!r}. Choose 'bus' or 'rotor'.")
     schedule, trips, steps = read_schedule(system), system.trips, system.steps
-    lost_mva = np.where(trips.possible, schedule.online[:, trips.unit] * schedule.lost_share, 0.0)
-    dispatch = None if system.settings.ac is None else Dispatch.of(system, schedule)
-    running = Running(schedule.online, lost_mva, schedule.loss, dispatch)
+    running = Running.of(system, schedule, None if system.settings.ac is None else Dispatch.of(system, schedule))
     found = _judge_trips(system, running, measure, executor)
 
     stored = schedule.online * system.sources.constant
@@ -88,7 +86,7 @@ def assess_system(system: System, measure: str = "bus", executor: Executor | Non
 
     unchecked = steps.dated(unchecked_infeeds(system, largest_loss))
     notes = [*system.notes, *schedule.notes, *coverage_notes(system, inertia + virtual)]
-    notes += [] if found.voltages is None else found.voltages.notes
+    notes += [] if found.nonlinear is None else found.nonlinear.notes
     if not found.happens.any():
         notes.append("No contingency is running in any snapshot, so nothing was checked.")
     if len(unchecked):
@@ -119,24 +117,17 @@ def _judge_trips(system: System, running: Running, measure: str, executor: Execu
     mws_left = before - running.lost_mva * system.units.inertia_constant[:, trips.unit]
     leaves_island = 1 + trips.partner_weight  # of each MW lost: a link within an island also drops a load
 
-    happens = (size > 0) | (running.lost_mva > 0)
-    rocof, per_mw, time, two_mode, place = *np.zeros((4, *size.shape)), np.full(size.shape, -1)
-    voltages = None
-    if running.dispatch is not None:
-        voltages = Voltages(np.zeros(size.shape), np.full(size.shape, "", object), np.ones(size.shape, bool), [])
+    happens = running.happening(system)
+    per_mw, time, two_mode, place = *np.zeros((3, *size.shape)), np.full(size.shape, -1)
+    nonlinear = None if running.dispatch is None else Nonlinear.blank(size.shape)
     for area in system.areas:
         block = np.ix_(area.steps, area.trips)
-        if not area.supplies:  # a lone machine at rest on a stray bus leaves nothing behind to fail
-            happens[block] &= (size[block] > 0) | (mws_left[block] > 0)
         if not happens[block].any():
             continue
         findings = judge_for(MachineGrid(system, area), measure, executor).judge(running, happens[block])
-        rocof[block], per_mw[block] = findings.rocof, findings.per_mw
-        place[block], time[block] = findings.place, findings.time
-        if voltages is not None and (own := findings.voltages) is not None:
-            voltages.lowest[block], voltages.reason[block] = own.lowest, own.reason
-            voltages.simulated[block] = own.simulated
-            voltages.notes.extend(own.notes)
+        per_mw[block], place[block], time[block] = findings.per_mw, findings.place, findings.time
+        if nonlinear is not None and findings.nonlinear is not None:
+            nonlinear.take(block, findings.nonlinear)
         if len(area.sources):
             formula, probes = two_modes(system, area)
             two_mode[block] = formula.per_mw(np.maximum(mws_left[block], _NEXT_TO_NO_MWS), probes, leaves_island[block])
@@ -146,7 +137,8 @@ def _judge_trips(system: System, running: Running, measure: str, executor: Execu
         """With no machine left it is infinite, even if no MW are lost."""
         return np.multiply(size, values, out=np.full(size.shape, np.inf), where=~np.isinf(per_mw))
 
-    return _Trips(happens, rocof, place, time, hz_per_s(coi), hz_per_s(two_mode), voltages)
+    rocof = hz_per_s(per_mw) if nonlinear is None else nonlinear.rocof
+    return _Trips(happens, rocof, place, time, hz_per_s(coi), hz_per_s(two_mode), nonlinear)
 
 
 def _row_for_each_trip(system: System, running: Running, found: _Trips, measure: str) -> pd.DataFrame:
@@ -166,9 +158,8 @@ def _row_for_each_trip(system: System, running: Running, found: _Trips, measure:
         "two_mode": found.two_mode[cells],
         "island": bus_names[system.islands[trips.island[cells]]],
     }
-    if (voltages := found.voltages) is not None:
-        columns |= {"lowest_voltage": voltages.lowest[cells], "simulated": voltages.simulated[cells]}
-        columns["reason"] = voltages.reason[cells]
+    if found.nonlinear is not None:
+        columns |= {name: getattr(found.nonlinear, name)[cells] for name in ("lowest_voltage", "simulated", "reason")}
     if measure == "rotor":
         columns["machine"] = np.where(place >= 0, system.sources.label[place], "")
     return system.steps.dated(pd.DataFrame(columns))

@@ -6,8 +6,12 @@ from abc import ABC, abstractmethod
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
+import numpy as np
+
 from pypsa_rocof.grid.operating_point import Dispatch
 from pypsa_rocof.grid.reduction import MachineGrid
+from pypsa_rocof.grid.schedule import Schedule
+from pypsa_rocof.grid.system import System
 from pypsa_rocof.support.arrays import Array, Flags, Floats, Ints
 
 NO_MACHINE_LEFT = "no machine left"
@@ -22,26 +26,53 @@ class Running:
     loss_mw: Floats  # step x trip
     dispatch: Dispatch | None = None  # the linear model does without
 
+    @classmethod
+    def of(cls, system: System, schedule: Schedule, dispatch: Dispatch | None) -> Running:
+        trips = system.trips
+        lost_mva = np.where(trips.possible, schedule.online[:, trips.unit] * schedule.lost_share, 0.0)
+        return cls(schedule.online, lost_mva, schedule.loss, dispatch)
+
+    def happening(self, system: System) -> Flags:
+        """Step x trip: the trips that there is something to judge of."""
+        trips, happens = system.trips, (self.loss_mw != 0) | (self.lost_mva > 0)
+        before = system.at_trips(system.per_island(self.online_mva * system.sources.constant))
+        others = before > self.lost_mva * system.units.inertia_constant[:, trips.unit]
+        for area in system.areas:
+            if not area.supplies:  # a lone machine at rest on a stray bus leaves nothing behind to fail
+                block = np.ix_(area.steps, area.trips)
+                happens[block] &= (self.loss_mw[block] != 0) | others[block]
+        return happens
+
 
 @dataclass(frozen=True, eq=False)
-class Voltages:
-    """What a physics with voltages adds. Arrays are the area's steps x its trips."""
+class Nonlinear:
+    """What a physics finds whose RoCoF is not in proportion to the loss. Arrays are by step and trip."""
 
-    lowest: Floats  # p.u., at any bus after the trip
+    rocof: Floats  # Hz/s; infinite where the island does not survive, and 0 where not asked
+    lowest_voltage: Floats  # p.u., at any bus after the trip
     reason: Array  # why the RoCoF is infinite, or else empty
     simulated: Flags  # false where the RoCoF is a screen's estimate
     notes: list[str]
 
+    @classmethod
+    def blank(cls, shape: tuple[int, ...]) -> Nonlinear:
+        return cls(np.zeros(shape), np.zeros(shape), np.full(shape, "", object), np.ones(shape, bool), [])
+
+    def take(self, block: tuple[Ints, ...], part: Nonlinear) -> None:
+        """Enter one area's findings."""
+        for name in ("rocof", "lowest_voltage", "reason", "simulated"):
+            getattr(self, name)[block] = getattr(part, name)
+        self.notes.extend(part.notes)
+
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """The area's steps x its trips."""
+    """The area's steps x its trips. With ``nonlinear``, the verdict is there, and ``per_mw`` only steers the search."""
 
-    rocof: Floats  # the worst, in Hz/s; infinite where the island does not survive, and 0 where not asked
-    place: Ints  # of that peak: a bus, or a source when measuring rotors; -1 for none
+    per_mw: Floats  # the worst RoCoF in Hz/s, per MW lost; infinite with no machine left, and 0 where not asked
+    place: Ints  # of the peak: a bus, or a source when measuring rotors; -1 for none
     time: Floats  # s after the trip
-    per_mw: Floats  # by the linear model, which steers the search; infinite with no machine left
-    voltages: Voltages | None = None
+    nonlinear: Nonlinear | None = None
 
 
 class Judge(ABC):

@@ -42,12 +42,7 @@ class LinearJudge(Judge):
             for row, found in zip(chunks[position], results, strict=True):
                 trips = needed[row]
                 per_mw[row, trips], place[row, trips], time[row, trips] = found.per_mw, places[found.place], found.time
-        per_mw, size = (
-            np.where(asked, per_mw[first_alike], 0.0),
-            np.abs(running.loss_mw[np.ix_(area.steps, area.trips)]),
-        )
-        rocof = np.multiply(size, per_mw, out=np.full(size.shape, np.inf), where=np.isfinite(per_mw))
-        return Findings(rocof, place[first_alike], time[first_alike], per_mw)
+        return Findings(np.where(asked, per_mw[first_alike], 0.0), place[first_alike], time[first_alike])
 
     def _first_with_same_machines(self, running: Running) -> Ints:
         """For each of the area's steps, the first that has the same response to every trip."""

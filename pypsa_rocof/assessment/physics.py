@@ -14,3 +14,8 @@ def judge_for(grid: MachineGrid, measure: str = "bus", executor: Executor | None
     """The judge of one area. ``assess`` and the ``machine`` loop both come here, so they cannot disagree on it."""
     options = grid.system.settings.ac
     return LinearJudge(grid, measure, executor) if options is None else AcJudge(grid, options, measure, executor)
+
+
+def steering_judge(grid: MachineGrid) -> Judge:
+    """The judge whose caps the ``machine`` loop steers by. Another physics corrects those."""
+    return LinearJudge(grid)

@@ -104,7 +104,11 @@ class Assessment:
             sentences.append("No trip to check: no contingency is running.")
         else:
             row = (self.trips if over.empty else over).sort_values("rocof", ascending=False, kind="stable").iloc[0]
-            verdict = f"Secure {judged_by(self.security)}: none" if over.empty else f"NOT SECURE: {len(over):,}"
+            verdict = (
+                f"Secure {judged_by(self.security.physics_in_words)}: none"
+                if over.empty
+                else f"NOT SECURE: {len(over):,}"
+            )
             count = f"{len(over):,}" if sentences else verdict
             sentences += [f"{count} of {len(self.trips):,} trips over the limit.", _describe_worst(over, row)]
         sentences.append(self._describe_physics())
@@ -125,9 +129,9 @@ class Assessment:
         return text
 
 
-def judged_by(security: Settings) -> str:
-    """The words that follow "secure"."""
-    return "by the machine model" if security.ac is None else "on the AC network"
+def judged_by(physics: str | None) -> str:
+    """The words that follow "secure", for a ``Settings.physics_in_words``."""
+    return "on the AC network" if physics is not None and physics.startswith("AC") else "by the machine model"
 
 
 def _describe_worst(over: pd.DataFrame, row: pd.Series) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from pypsa_rocof.support.choices import MODELS
+from pypsa_rocof.support.choices import MODELS, PHYSICS
 
 _EXIT = "Exit status: 0 on success, 1 if the schedule is infeasible or misses its rule, 2 on bad input, 130 on Ctrl-C."
 STUDIES = ("models", "renewables", "virtual-inertia")
@@ -82,6 +82,12 @@ def _rules(command: argparse.ArgumentParser, *, optimises: bool) -> None:
     group.add_argument("--damping", type=float, metavar="1/S", help="damping over inertia; default: 0.1")
     group.add_argument("--margin", type=float, metavar="FRACTION", help="taken off the limit; default: 0")
     group.add_argument("--transient-time", type=float, metavar="S", help="checked after each trip; default: 2")
+    group.add_argument("--physics", choices=PHYSICS, help="what judges a trip; default: linear")
+    for power, default in (("active", "0 1 0"), ("reactive", "1 0 0")):
+        text = f"for ac: its shares of constant impedance, current and power; default: {default}"
+        group.add_argument(f"--{power}-load", nargs=3, type=float, metavar=("Z", "I", "P"), help=text)
+    text = "for ac: simulate every trip, however large the grid"
+    group.add_argument("--no-screen", dest="screen", action="store_false", default=None, help=text)
     if not optimises:
         return
     group.add_argument("--no-reserve", dest="reserve", action="store_false", help="hold no reserve against trips")

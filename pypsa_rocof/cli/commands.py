@@ -110,5 +110,5 @@ def _study(args: Namespace, n: pypsa.Network, security: pr.FrequencySecurity, sn
     show("Study", rows[[name for name in shown if name in rows]], index=False)
     for row in rows[rows["cost"].isna()].itertuples():
         print(f"Point {row.Index + 1} ({row.model}): {row.message}")
-    print(written, end="")
+    print(f"Physics: {security.physics_in_words}.\n{written}", end="")
     return int(rows["cost"].isna().all())

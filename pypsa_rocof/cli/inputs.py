@@ -53,6 +53,11 @@ def read_security(args: Namespace) -> pr.FrequencySecurity:
         offer["price"] = 0.0
     if offer and "price" not in offer:
         raise InputError("Virtual inertia needs a price. Add --vi-price.")
+    ac = given(args, "active_load", "reactive_load", "screen")
+    if ac and args.physics != "ac":
+        flag = next(iter(ac)).replace("_", "-").replace("screen", "no-screen")
+        raise InputError(f"--{flag} is an option of the AC physics. Add --physics ac, or leave it out.")
+    rules |= {"physics": pr.AC(**ac)} if ac else given(args, "physics")
     return pr.FrequencySecurity(
         model=pr.Fiedler(**fiedler) if fiedler else model,
         virtual_inertia=pr.VirtualInertia(**offer) if offer else None,

@@ -80,7 +80,10 @@ def show_assessment(check: pr.Assessment) -> None:
     table["largest loss (MW)"], table["worst RoCoF (Hz/s)"] = check.largest_loss.max(axis=1), check.rocof.max(axis=1)
     show("By snapshot", table)
     if len(check.violations):
-        show("Worst violations", check.violations.head(10).drop(columns="island"), index=False)
+        worst = check.violations.head(10).drop(columns=["island", "simulated"], errors="ignore")
+        if "reason" in worst:  # the verdict gives a long one in full
+            worst["reason"] = [reason.partition(":")[0] for reason in worst["reason"]]
+        show("Worst violations", worst, index=False)
     print(f"Largest loss: {check.largest_loss.max(axis=None):,.1f} MW")
 
 

@@ -33,6 +33,13 @@ def check_model(system: System) -> None:
                 f"The island of '{area.name}' is joined by synchronous_area and not by lines, so it has no reactances "
                 f"for the '{settings.model_name}' model. Use model='coi', or model the grid with lines."
             )
+    if settings.model_name == "machine" and settings.ac is not None:
+        for port in system.ports:
+            unknown = port.indirect & system.buses.alternating[port.bus] & (port.gain != 0).any(axis=0)
+            mend = "The AC power flow needs its MW in each snapshot: give it a plain efficiency and no delay."
+            port.table.refuse(
+                unknown, "a delay or a curve towards the AC bus", port.table.text(f"bus{port.number}"), mend
+            )
     refuse_gaps(system)
     if system.unmet_floors and settings.penalty is not None:
         system.notes.append(f"The min_inertia of bus {listing(system.unmet_floors)} is missed: it has no machine.")

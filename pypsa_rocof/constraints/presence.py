@@ -48,12 +48,14 @@ def define_presence(system: System, builder: Builder, online: Online, source_mva
         column: Ints = np.maximum(island[:, port.bus], 0)
         needed = (most > SERVED_MW) & ~np.take_along_axis(loaded, column, axis=1)
         if needed.any():
-            spare = count.at(column) * most + short.at(column) + _injection(builder, port)
+            spare = count.at(column) * most + short.at(column) + injection(builder, port)
             builder.rows(f"machine_online-{port.table.component}{port.number}", spare, ">=", port.table.names, needed)
     return short
 
 
-def _injection(builder: Builder, port: Port) -> Affine:
+def injection(builder: Builder, port: Port) -> Affine:
+    """The MW that a port of anything but a load injects, unless it is ``indirect``."""
+
     def variable(attribute: str) -> Affine:
         return Affine.of(builder.existing(f"{port.table.component}-{attribute}", port.table.names))
 

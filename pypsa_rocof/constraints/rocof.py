@@ -30,12 +30,15 @@ def centre_weight(system: System) -> Floats:
     """Step x trip: the part of a loss that the centre-of-inertia row counts.
 
     For ``coi`` that is what leaves the island. Under ``machine`` the row must cut off no secure schedule, so it counts
-    only what is sure to show at the buses of the trip.
+    only what is sure to show at the buses of the trip. On the AC network nothing is sure, as a voltage that sags takes
+    load with it.
     """
     settings, sources, partner = system.settings, system.sources, system.trips.partner_weight
     weight = np.abs(1 + partner)
     if settings.model_name != "machine":
         return weight
+    if settings.ac is not None:
+        return np.zeros(weight.shape)
     weight = weight**2 / (1 + np.abs(partner))
     for area in system.areas:
         constant, reactance = (v[np.ix_(area.steps, area.sources)] for v in (sources.constant, sources.reactance))

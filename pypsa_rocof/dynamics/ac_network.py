@@ -8,6 +8,7 @@ the loads and inverters is a current that depends on the size of the voltage, an
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -62,10 +63,11 @@ class Folded:
         matrix = sparse.csc_array(before.admittance + sparse.diags_array(diagonal))
         gather = sparse.csr_array((np.ones(machines, complex), (before.node, np.arange(machines))), (count, machines))
         if count <= DENSE_NODES:
-            self.solve, self.gather = np.linalg.inv(matrix.toarray()).__matmul__, gather.toarray()
+            inverse, self.gather = np.linalg.inv(matrix.toarray()), gather.toarray()
+            self.solve, self.solve_transposed = inverse.__matmul__, inverse.T.__matmul__
         else:
             factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
-            self.solve, self.gather = factors.solve, gather
+            self.solve, self.solve_transposed, self.gather = factors.solve, partial(factors.solve, trans="T"), gather
         # By node, a measure of how far a current there moves any voltage. It scales the iteration's tolerance.
         self.reach = np.abs(self.solve(np.ones(count, complex))).max() / np.sqrt(count)
 
@@ -82,9 +84,10 @@ class AfterTrips:
         power[losses.machine, columns] -= losses.power
         self.running = left > _NOTHING_LEFT
         self.mass, self.mechanical = before.mass[:, None] * left * self.running, power.real * self.running
+        self.per_mass = np.divide(1, self.mass, out=np.zeros(left.shape), where=self.running)
         # A machine is a current source beside its reactance. The source turns with the rotor.
-        terminal, admittance = before.voltage[before.node, None], -1j * before.susceptance[:, None] * left
-        self.source = ((power / terminal).conj() + admittance * terminal) * self.running
+        terminal, self.susceptance = before.voltage[before.node, None], before.susceptance[:, None] * left
+        self.source = ((power / terminal).conj() - 1j * self.susceptance * terminal) * self.running
 
         self.lost_at, gone = before.node[losses.machine], -1j * before.susceptance[losses.machine] * losses.share
         unit = np.zeros((len(before.voltage), len(losses)), complex)
@@ -118,7 +121,7 @@ class AfterTrips:
             settled = np.abs(error).max(axis=0) * self.grid.reach < self.tolerance
             if settled.all():
                 return voltage, current
-            guess = current if earlier is None else _secant(current, error, *earlier)
+            guess = current if earlier is None else secant(current, error, *earlier)
             earlier = (current, error) if iteration else None
         self.give_up(~settled)
         return np.where(settled, voltage, np.nan_to_num(voltage, nan=1e-3)), current * settled
@@ -130,7 +133,7 @@ class AfterTrips:
             part[:, trips] = 0.0
 
 
-def _secant(current: Complex, error: Complex, last_current: Complex, last_error: Complex) -> Complex:
+def secant(current: Complex, error: Complex, last_current: Complex, last_error: Complex) -> Complex:
     """Anderson's step of depth one, by trip. Near a voltage collapse the plain iteration is very slow."""
     change = error - last_error
     weight = (change.conj() * error).real.sum(axis=0) / ((change.conj() * change).real.sum(axis=0) + 1e-30)

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
@@ -11,7 +14,7 @@ from pypsa_rocof.dynamics import multistep
 from pypsa_rocof.dynamics.ac_network import AfterTrips, Equilibrium, Folded, Losses
 from pypsa_rocof.dynamics.power_flow import LOWEST_VOLTAGE
 from pypsa_rocof.dynamics.swing import Measurement
-from pypsa_rocof.support.arrays import Floats, Ints
+from pypsa_rocof.support.arrays import Complex, Floats, Ints
 
 HELD, COLLAPSED, SLIPPED = range(3)
 _LONGEST_STEP = 0.025  # s
@@ -81,32 +84,44 @@ class _Watch:
             network.give_up(failed)
 
 
-def _follow(network: AfterTrips, times: Floats, step: float, measurement: Measurement) -> Swings:
-    """The network is solved in the frame of the centre of inertia, where its currents change slowly."""
-    rest = network.grid.before.voltage.conj()[:, None]
+class Sample(NamedTuple):
+    """The state at one time. Phasors are in the frame of the centre of inertia, where they change slowly."""
+
+    centre: Floats  # by trip: that frame's angle
+    apart: Floats  # the rest are machine (or node) x trip
+    source: Complex
+    voltage: Complex
+    acceleration: Floats
+
+
+def march(network: AfterTrips, step: float, damping: float) -> Iterator[Sample]:
+    """The state at each of ``multistep.sample_times``, without end."""
     share = network.mass / network.mass.sum(axis=0)
-    per_mass = np.divide(1, network.mass, out=np.zeros(share.shape), where=network.running)
-    angle, speed, watch = np.zeros(share.shape), np.zeros(share.shape), _Watch(network)
-    accelerations = np.zeros((len(times) + multistep.ORDER, *share.shape))
-    currents = np.zeros((multistep.ORDER, *network.a.shape), complex)
-    watched = np.empty((len(times), *(share if measurement.rotor else network.a).shape))
+    angle, speed = np.zeros(share.shape), np.zeros(share.shape)
+    latest, currents = np.zeros((multistep.ORDER, *share.shape)), np.zeros((multistep.ORDER, *network.a.shape), complex)
     guess, stride = currents[0], None
-    for number, time in enumerate(times):
+    for number in itertools.count():
         centre = (share * angle).sum(axis=0)
         apart = angle - centre
         source = network.source * np.exp(1j * apart)
         voltage, current = network.voltages(source, guess)
-        watch.look(time, np.abs(voltage), apart)
-        watched[number] = angle if measurement.rotor else np.angle(voltage * rest) + centre
-        latest = accelerations[number : number + multistep.ORDER]
-        latest[-1] = (network.mechanical - network.electrical(source, voltage)) * per_mass * (watch.fate == HELD)
+        acceleration = (network.mechanical - network.electrical(source, voltage)) * network.per_mass
+        yield Sample(centre, apart, source, voltage, acceleration)
+        latest[:-1], currents[:-1] = latest[1:], currents[1:]
+        latest[-1], currents[-1] = acceleration * ~network.collapsed, current
         if stride is not None:
             speed = stride.decay * speed + _weighted(stride.speed, latest)
-        stride = multistep.stride(step, measurement.damping, number)
+        stride = multistep.stride(step, damping, number)
         angle = angle + stride.coast * speed + _weighted(stride.angle, latest)
-        currents[:-1] = currents[1:]
-        currents[-1] = current
         guess = _weighted(stride.ahead, currents.view(float)).view(complex)
+
+
+def _follow(network: AfterTrips, times: Floats, step: float, measurement: Measurement) -> Swings:
+    rest, watch = network.grid.before.voltage.conj()[:, None], _Watch(network)
+    watched = np.empty((len(times), *(network.mass if measurement.rotor else network.a).shape))
+    for number, (time, now) in enumerate(zip(times, march(network, step, measurement.damping), strict=False)):
+        watch.look(time, np.abs(now.voltage), now.apart)
+        watched[number] = now.centre + (now.apart if measurement.rotor else np.angle(now.voltage * rest))
 
     held = watch.fate == HELD
     watched = np.where(held & (network.running if measurement.rotor else True), watched, 0.0)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from pypsa_rocof.support.arrays import Complex, Flags, Floats
 
@@ -37,6 +37,7 @@ class Flow:
     voltage: Complex
     lacking: float  # MW: the losses, less what the schedule had to spare
     reactive: Floats  # by node: the Mvar that hold the voltage
+    held: Flags  # where it is at its set point
     carried: float = 1.0
 
 
@@ -94,37 +95,59 @@ def _plausible(case: FlowCase, voltage: Complex) -> bool:
     return bool(within and (np.abs(branch_angles(case, voltage)) < np.pi / 2).all())
 
 
+class Jacobian:
+    """The unknowns are the angles, with the lacking MW in place of the first, and then the relative changes of size.
+
+    The equations are the balances of active power, and then those of reactive power where no voltage is held.
+    """
+
+    def __init__(self, case: FlowCase, held: Flags) -> None:
+        self.case, self.matrix, count = case, case.admittance.tocsr(), len(held)
+        row, column, nodes = case.admittance.row, case.admittance.col, np.arange(count)
+        by_angle, by_size, reactive_row, fixed = column > 0, ~held[column], ~held[row], count + nodes[held]
+        self.blocks = blocks = (by_angle, by_size, by_angle & reactive_row, by_size & reactive_row)
+        rows = [row[block] + count * (k > 1) for k, block in enumerate(blocks)]
+        columns = [column[block] + count * (k % 2) for k, block in enumerate(blocks)]
+        self.places = np.concatenate([*rows, nodes, fixed]), np.concatenate([*columns, 0 * nodes, fixed])
+        self.constants = np.r_[-case.loss_share, np.ones(len(fixed))]
+
+    def power(self, voltage: Complex) -> Complex:
+        """What each node feeds into the branches and shunts."""
+        return voltage * (self.matrix @ voltage).conj()
+
+    def entries(self, voltage: Complex) -> tuple[Complex, Complex]:
+        """By entry of the admittance matrix: the derivatives of that power by an angle, and by a relative size."""
+        entries = self.case.admittance
+        coupling = voltage[entries.row] * (entries.data * voltage[entries.col]).conj()
+        diagonal = self.power(voltage)[entries.row] * (entries.row == entries.col)
+        return 1j * (diagonal - coupling), diagonal + coupling
+
+    def factorised(self, voltage: Complex) -> SuperLU:
+        to_angle, to_size = self.entries(voltage)
+        parts = (to_angle.real, to_size.real, to_angle.imag, to_size.imag)
+        values = np.concatenate(
+            [*(part[block] for part, block in zip(parts, self.blocks, strict=True)), self.constants]
+        )
+        return splu(sparse.csc_array((values, self.places), shape=(2 * len(voltage),) * 2))
+
+
 def _newton(case: FlowCase, voltage: Complex, held: Flags, at_limit: Floats) -> Flow | None:
-    """The unknowns are the angles, with the lacking MW in place of the first, and then the relative changes of size."""
-    entries, count = case.admittance, len(voltage)
-    matrix, row, column, nodes = entries.tocsr(), entries.row, entries.col, np.arange(count)
-    own, by_angle, by_size, reactive_row = row == column, column > 0, ~held[column], ~held[row]
-    blocks = (by_angle, by_size, by_angle & reactive_row, by_size & reactive_row)
-    fixed = count + nodes[held]
-    rows = np.concatenate([*(row[b] + count * (k > 1) for k, b in enumerate(blocks)), nodes, fixed])
-    columns = np.concatenate([*(column[b] + count * (k % 2) for k, b in enumerate(blocks)), 0 * nodes, fixed])
+    jacobian, row, column, count = Jacobian(case, held), case.admittance.row, case.admittance.col, len(voltage)
     size, angle, lacking = np.where(held, case.set_point, np.abs(voltage)), np.angle(voltage), 0.0
-    turned = np.inf
+    moves = (np.inf, np.inf)
     for _ in range(_ITERATIONS):
         voltage = size * np.exp(1j * angle)
-        power = voltage * (matrix @ voltage).conj()
-        excess = power - case.injection - lacking * case.loss_share - 1j * at_limit
-        if turned < _SETTLED:
-            return Flow(voltage, lacking, np.where(held, excess.imag, at_limit))
-        coupling, diagonal = voltage[row] * (entries.data * voltage[column]).conj(), power[row] * own
-        to_angle, to_size = 1j * (diagonal - coupling), diagonal + coupling
-        parts = (to_angle.real, to_size.real, to_angle.imag, to_size.imag)
-        values = [*(part[b] for part, b in zip(parts, blocks, strict=True)), -case.loss_share, np.ones(len(fixed))]
-        jacobian = sparse.csc_array((np.concatenate(values), (rows, columns)), shape=(2 * count, 2 * count))
+        excess = jacobian.power(voltage) - case.injection - lacking * case.loss_share - 1j * at_limit
+        if max(moves) < _SETTLED:
+            return Flow(voltage, lacking, np.where(held, excess.imag, at_limit), held)
         try:
-            change = -splu(jacobian).solve(np.r_[excess.real, np.where(held, 0.0, excess.imag)])
+            change = -jacobian.factorised(voltage).solve(np.r_[excess.real, np.where(held, 0.0, excess.imag)])
         except RuntimeError:  # singular
+            return None
+        if not np.isfinite(change).all():
             return None
         turn, growth = np.r_[0.0, change[1:count]], change[count:]
         moves = np.abs(growth).max(), np.abs(turn[row] - turn[column]).max()
-        turned = max(moves)
-        if not np.isfinite(change).all():
-            return None
         part = 1 / max(1.0, *np.divide(moves, _LARGEST_STEP))
         size, angle, lacking = size * (1 + part * growth), angle + part * turn, lacking + part * float(change[0])
     return None

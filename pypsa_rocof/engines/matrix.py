@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import linopy
@@ -29,6 +30,14 @@ class Rows:
     def at_most_zero(cls, column: Affine) -> Rows:
         """A row for each entry of a single column of expressions."""
         return cls(column.labels[:, 0], column.factors[:, 0], -column.constant[:, 0])
+
+    @classmethod
+    def stacked(cls, parts: Sequence[Rows]) -> Rows:
+        width = max(part.labels.shape[1] for part in parts)
+        pads = [((0, 0), (0, width - part.labels.shape[1])) for part in parts]
+        labels = [np.pad(part.labels, pad, constant_values=-1) for part, pad in zip(parts, pads, strict=True)]
+        factors = [np.pad(part.factors, pad) for part, pad in zip(parts, pads, strict=True)]
+        return cls(np.vstack(labels), np.vstack(factors), np.concatenate([part.upper for part in parts]))
 
 
 def _positions(labels: Ints, size: int) -> Ints:

@@ -41,7 +41,7 @@ class Circuit:
 
 
 class AcGrid:
-    """``nodes`` holds the first bus of each electrical point, and ``node`` each bus's point, or -1 outside the island."""
+    """``nodes`` holds the first bus of each electrical point, and ``node`` each bus's point, or -1 outside."""
 
     def __init__(self, system: System, area: Area) -> None:
         self.system, self.area = system, area

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_rocof.dynamics.ac_network import CONSTANT_CURRENT, Equilibrium, Losses
-from pypsa_rocof.dynamics.power_flow import FlowCase, solve_flow
-from pypsa_rocof.grid.ac_grid import AcGrid, Circuit
+from pypsa_rocof.dynamics.power_flow import Flow, FlowCase, solve_flow
+from pypsa_rocof.grid.ac_grid import AcGrid
 from pypsa_rocof.grid.no_flow import NoFlow, explain, unbalanced
 from pypsa_rocof.grid.ports import SERVED_MW
 from pypsa_rocof.grid.schedule import Schedule
@@ -40,7 +40,8 @@ class OperatingPoint:
     """Arrays are in MVA by node, but for ``sources``, which names the machines of the ``equilibrium``."""
 
     step: int
-    circuit: Circuit
+    case: FlowCase
+    flow: Flow
     equilibrium: Equilibrium
     sources: Ints
     load: Complex  # drawn, with the losses taken off
@@ -130,7 +131,7 @@ class OperatingPoints:
         holds = at_step(self.unit_holds, step) & (np.abs(output) > _IDLE_MW)
         reactive = at_step(self.unit_reactive, step) + holds * np.abs(output) * per_mw[grid.node[system.units.bus]]
         taken_off = 0.0 if idle else flow.lacking / drawn
-        return OperatingPoint(step, circuit, before, sources, load, inverters, reactive, output, taken_off)
+        return OperatingPoint(step, case, flow, before, sources, load, inverters, reactive, output, taken_off)
 
     def _feeds(self, step: int, dispatch: Dispatch) -> tuple[Complex, Complex, Floats, Floats, Floats]:
         """By node: what loads draw, what the rest injects, and the MW drawn by each of the two.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pypsa
@@ -47,6 +47,18 @@ class Port:
         if recorded.any():
             power = np.where(recorded & table.active(), -np.nan_to_num(table.series(f"p{self.number}")), power)
         return power
+
+    def reach(self) -> tuple[Floats, Floats]:
+        """The least and the most MW that any schedule can inject here."""
+        table = self.table
+        least, most = -self.most_drawn(), replace(self, gain=-self.gain).most_drawn()
+        if table.component in ("Load", "Store"):
+            return least, most
+        ends = [self.gain * table.numbers(f"p_{end}_pu", default) for end, default in (("min", 0.0), ("max", 1.0))]
+        sure = table.numbers("p_nom", 0.0) * ~(table.switch("committable") | table.switch("p_nom_extendable"))
+        return least + times(np.maximum(np.minimum(*ends), 0.0), sure), most + times(
+            np.minimum(np.maximum(*ends), 0.0), sure
+        )
 
     def most_drawn(self) -> Floats:
         """The most MW that any schedule can draw here."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pypsa
@@ -17,7 +17,7 @@ from pypsa_rocof.support.arrays import Flags, Floats
 
 NOISE_MW = 1e-6
 _DISPATCH = (("Generator", "p"), ("StorageUnit", "p"), ("Store", "p"), ("Link", "p0"), ("Process", "p"))
-_WHOLE = 1e-5  # a status this close to a whole number is one
+WHOLE = 1e-5  # a status this close to a whole number is one
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class Schedule:
 
 def read_schedule(system: System) -> Schedule:
     """Read status and dispatch. Raise where they are missing or contradict each other."""
-    units, trips = system.units, system.trips
+    units = system.units
     notes: list[str] = []
     _require_dispatch(system)
     p = _output(system)
@@ -45,11 +45,6 @@ def read_schedule(system: System) -> Schedule:
     _refuse(system, running & (capacity == 0), p, "no capacity. Set p_nom, or p_nom_opt if it is extendable")
 
     status = _status(system, p, running, notes)
-    committed = np.where(units.modular, units.module, capacity) * status
-    spinning = np.where(units.by_status, committed, np.where(units.must_run, capacity, np.minimum(np.abs(p), capacity)))
-    on = np.where(units.by_status, status, units.must_run)
-    online = np.where(units.machine, spinning * units.mva_per_mw + on * units.idle_mva, 0.0)
-    online[online < NOISE_MW] = 0.0
     fractional = (units.machine & units.by_status & (status != np.round(status))).any(axis=0)
     if fractional.any():
         notes.append(
@@ -59,6 +54,19 @@ def read_schedule(system: System) -> Schedule:
     standing = units.condenser & ~units.committable
     if standing.any():
         notes.append(f"Counted as synchronous condensers that are always online: {listing(units.label[standing])}.")
+
+    schedule = schedule_at(system, p, capacity, status, _virtual_mva(system, notes))
+    return replace(schedule, reserve=units.gather("reserve"), fractional=bool(fractional.any()), notes=notes)
+
+
+def schedule_at(system: System, p: Floats, capacity: Floats, status: Floats, virtual_mva: Floats) -> Schedule:
+    """What spins, and what each trip takes, at some dispatch: the network's, or a trial of the search."""
+    units, trips = system.units, system.trips
+    committed = np.where(units.modular, units.module, capacity) * status
+    spinning = np.where(units.by_status, committed, np.where(units.must_run, capacity, np.minimum(np.abs(p), capacity)))
+    on = np.where(units.by_status, status, units.must_run)
+    online = np.where(units.machine, spinning * units.mva_per_mw + on * units.idle_mva, 0.0)
+    online[online < NOISE_MW] = 0.0
 
     own_p, size = p[:, trips.unit], trips.size
     plant = np.where(trips.together, capacity[:, trips.unit], np.abs(own_p))
@@ -70,8 +78,9 @@ def read_schedule(system: System) -> Schedule:
     # A module cannot carry more than its own limit, whatever the others do.
     loss = np.where(trips.constant & ~trips.together, np.clip(loss, trips.least, trips.most), loss)
     loss[np.abs(loss) < NOISE_MW] = 0.0
-    online = np.hstack([online, _virtual_mva(system, notes)])
-    return Schedule(p, capacity, units.gather("reserve"), online, loss, lost_share, bool(fractional.any()), notes)
+    return Schedule(
+        p, capacity, np.full(p.shape, np.nan), np.hstack([online, virtual_mva]), loss, lost_share, False, []
+    )
 
 
 def dispatched(n: pypsa.Network, steps: Steps) -> Flags:
@@ -128,10 +137,10 @@ def _status(system: System, p: Floats, running: Flags, notes: list[str]) -> Floa
     unsure = (counts & absent & (status == 0) & (units.p_min_pu <= 0)).any(axis=0)
     if unsure.any():
         notes.append(f"There is no status for {listing(units.label[unsure])}: each counts as off where it is at 0 MW.")
-    status = np.where(np.abs(status - np.round(status)) < _WHOLE, np.round(status), status)
+    status = np.where(np.abs(status - np.round(status)) < WHOLE, np.round(status), status)
     wrong = counts & ((status < 0) | ((status > 1) & ~units.modular))
     _refuse(system, wrong, p, "a status outside 0 to 1. Mend the status")
-    slack = 2 * _WHOLE * np.where(np.isfinite(units.p_nom_max), units.p_nom_max, 1e3) + 1e-4
+    slack = 2 * WHOLE * np.where(np.isfinite(units.p_nom_max), units.p_nom_max, 1e3) + 1e-4
     _refuse(system, counts & (status == 0) & (np.abs(p) > slack), p, "status 0. Mend one of the two, or solve again")
     return status
 

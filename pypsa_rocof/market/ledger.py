@@ -14,7 +14,7 @@ from pypsa_rocof.engines.engine import Outcome
 from pypsa_rocof.engines.matrix import Matrix
 from pypsa_rocof.market.costs import read_costs, scenario_weights
 from pypsa_rocof.market.shortfall import read_shortfall
-from pypsa_rocof.search.caps import Added
+from pypsa_rocof.search.tangents import Added
 from pypsa_rocof.support.arrays import Floats, Ints
 
 _NOT_BY_STEP = ("shortfall", "timeless")
@@ -79,7 +79,7 @@ def read_ledger(formulation: Formulation, matrix: Matrix, outcome: Outcome, adde
     for group, dual in outcome.extra_duals.items():
         if group in added:
             cuts = added[group].tangents[added[group].origin]
-            np.subtract.at(cap, cuts.cells, dual)
+            np.subtract.at(cap, cuts.cells, dual * cuts.scale)
             np.subtract.at(local, (cuts.step[:, None], cuts.grid.area.sources), dual[:, None] * cuts.slopes)
 
     # The price for an island is that of growing all its online inertia in proportion.

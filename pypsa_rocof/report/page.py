@@ -19,6 +19,7 @@ from matplotlib.figure import Figure
 
 from pypsa_rocof.assessment import Assessment
 from pypsa_rocof.assessment.modes import island_modes
+from pypsa_rocof.assessment.verdict import judged_by
 from pypsa_rocof.report import plots
 from pypsa_rocof.settings import Settings
 from pypsa_rocof.solving.result import Result
@@ -26,6 +27,7 @@ from pypsa_rocof.solving.result import Result
 _WORST_TRIPS = 12
 _TRIP_HEADS = {"scenario": "Scenario", "snapshot": "Snapshot", "unit": "Unit lost", "mw": "MW", "bus": "Worst bus"}
 _TRIP_HEADS |= {"time": "After (s)", "rocof": "RoCoF (Hz/s)", "limit": "Limit", "coi": "Centre", "two_mode": "Two-mode"}
+_TRIP_HEADS |= {"lowest_voltage": "Lowest voltage (p.u.)", "reason": "Failure"}
 _STUDY_HEADS = {"model": "Model", "share": "Share", "price": "Price", "budget": "Budget", "status": "Status"}
 _STUDY_HEADS |= {"cost": "Cost", "worst_rocof": "Worst RoCoF (Hz/s)", "violations": "Trips over the limit"}
 _STUDY_HEADS |= {"inertia": "Inertia (MWs)", "virtual_inertia": "Virtual (MWs)", "nodal_price": "Mean price"}
@@ -103,19 +105,21 @@ def schedule_report(n: pypsa.Network, outcome: Result | Assessment) -> str:
     """The verdict, the worst trips, the cost, plots and settings."""
     result, check = (outcome, outcome.assessment) if isinstance(outcome, Result) else (None, outcome)
     short = result is not None and len(result.shortfall) > 0
-    verdict, tone = ("Secure by the machine model", "good") if check.secure else ("Not secure", "bad")
+    secure = f"Secure {judged_by(check.security.physics_in_words)}"
+    verdict, tone = (secure, "good") if check.secure else ("Not secure", "bad")
     if check.secure and short:
         verdict, tone = "Within the RoCoF limit, but other rules are missed", "bad"
     elif check.secure and check.fractional:
         verdict, tone = "Within the limit, with fractional statuses", "plain"
     elif check.trips.empty and check.violations.empty:
         verdict, tone = "No trip to check", "bad" if short else "plain"
-    lines = [str(check).removeprefix("NOT SECURE: ").removeprefix("Secure by the machine model: ")]
+    lines = [str(check).removeprefix("NOT SECURE: ").removeprefix(f"{secure}: ")]
     lines[0] = lines[0][:1].upper() + lines[0][1:]
 
     worst = check.trips.loc[(check.trips["rocof"] / check.trips["limit"]).nlargest(_WORST_TRIPS).index]
     lead = "Centre is the centre-of-inertia figure and Two-mode is the Fiedler formula's, both in Hz/s."
     over = np.arange(len(worst)) < len(check.violations) - len(check.no_machine)
+    worst = worst if "reason" not in worst or (worst["reason"] != "").any() else worst.drop(columns="reason")
     sections = [_Section("Worst trips", lead, [_table(worst, _TRIP_HEADS, over)])]
     if result is not None:
         if short:
@@ -173,5 +177,8 @@ def study_report(n: pypsa.Network, table: pd.DataFrame, security: Settings | Non
     figures = [(title, _picture(partial(plots.study, rows, y=y))) for y, title in shown.items() if rows[y].max() > 0]
     sections = [_Section("Points", tables=[_table(rows, _STUDY_HEADS, ~secure)]), _Section("Plots", figures=figures)]
     sections += [] if security is None else [_settings(security)]
-    verdict = f"{secure.sum()} of {len(rows)} points are secure by the machine model"
+    # A table carries its physics with it, unless it has been through a file or comes from before there was a choice.
+    physics = table.attrs.get("physics") or (None if security is None else security.physics_in_words)
+    verdict = f"{secure.sum()} of {len(rows)} points are secure {judged_by(physics)}"
+    lines += [] if physics is None else [f"Physics: {physics}."]
     return _render(n, verdict=verdict, tone="plain", lines=lines, notes=notes, sections=sections)

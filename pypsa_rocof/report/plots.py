@@ -202,9 +202,8 @@ def worst_rocof(assessments: Assessments, *, by_unit: bool = False, ax: Axes | N
         _steps(ax, np.where(np.isinf(worst), np.nan, worst), name, color=f"C{order}")
         if np.isinf(worst).any():
             lost = np.flatnonzero(np.isinf(worst))
-            ax.plot(
-                lost, [0.96] * len(lost), "X", color=_ALARM, transform=ax.get_xaxis_transform(), label="no machine left"
-            )
+            label = "no machine left" if check.security.ac is None else "not survived"
+            ax.plot(lost, [0.96] * len(lost), "X", color=_ALARM, transform=ax.get_xaxis_transform(), label=label)
         bounds |= {*check.trips["limit"]} or {check.security.rocof_limit}
         _time_axis(ax, check.rocof.index)
     for limit in sorted(bounds):

@@ -14,7 +14,9 @@ from pypsa_rocof.search import tuning
 from pypsa_rocof.search.caps import Caps, Point
 from pypsa_rocof.search.commitment import Round, is_large
 from pypsa_rocof.search.pool import CutPool
+from pypsa_rocof.search.tangents import Tangents
 from pypsa_rocof.support import progress
+from pypsa_rocof.support.arrays import Flags, Floats, in_any_column
 
 logger = logging.getLogger(__name__)
 
@@ -27,6 +29,7 @@ class Attempts:
         self.pool = CutPool(engine, self.caps, groups)
         self.best = Outcome(FAILED, "no round was run")  # the cheapest schedule that breaks no cap
         self.last = Outcome(FAILED, "")  # the latest commitment that was tried, secure or not
+        self.hindrance = ""  # what kept it from being judged at all
         self.rounds: list[Round] = []
         # Whether on-or-off decisions settle the synchronous inertia, and whether they settle every cap.
         self.switched = bool(len(engine.integers)) and all(map(self.caps.discrete, self.caps.grids))
@@ -47,9 +50,12 @@ class Attempts:
         x[integers] = np.round(x[integers])
         return self.caps.point(x)
 
-    def record(self, stage: str, cost: float, point: Point, cuts: int) -> None:
+    def anchor_at_best(self) -> None:
+        """See that no tangent shuts out the best schedule."""
+        self.pool.anchor(self.caps.point(self.best.x))
+
+    def record(self, stage: str, cost: float, worst: float, cuts: int) -> None:
         """Note a round, and log it."""
-        worst = self.caps.worst(point)
         self.rounds.append(Round(stage, cost, worst, cuts))
         number = len(self.rounds)
         logger.info("Round %d, %s: cost %s, worst RoCoF %.4f Hz/s, %d cuts", number, stage, f"{cost:,.0f}", worst, cuts)
@@ -59,14 +65,15 @@ class Attempts:
         point, before = self.point_of(commitment), self.best
         repairs = tuning.REPAIRS if repairs is None else repairs
         cuts = self.pool.cut(point, tuning.BROKEN_CAP)
-        self.record(stage, commitment.cost, point, cuts)
+        self.record(stage, commitment.cost, self.caps.worst(point), cuts)
         if not self.discrete:  # the cuts stay in force during the re-dispatch
             self.pool.anchor(point)
         if self.redispatch(commitment, point):
             if self.best is not before:
-                self.pool.anchor(self.caps.point(self.best.x))
+                self.anchor_at_best()
         elif cuts and repairs and is_large(self.engine):
-            self._repair(point, repairs - 1)
+            inside = [self.caps.tangents(grid, point, point.broken, tuning.REPAIR_INSET) for grid in self.caps.grids]
+            self._repair(point.x, in_any_column(point.broken), inside, repairs - 1)
         return self.within_gap_of(commitment.cost) or not cuts
 
     def redispatch(self, commitment: Outcome, point: Point) -> bool:
@@ -94,7 +101,7 @@ class Attempts:
             no_machine_left = (point.cap == 0).any() and caps.system.settings.penalty is None
             secure = not (wanted & (point.cap > 0)).any() and not no_machine_left
             if secure:
-                self.record("re-dispatch", outcome.cost, point, 0)
+                self.record("re-dispatch", outcome.cost, caps.worst(point), 0)
                 self._keep_if_best(outcome)
             if secure or (no_machine_left and self.discrete):
                 break
@@ -107,16 +114,14 @@ class Attempts:
             news = progress.Best(secure.cost, relative_gap(secure.cost, self.pool.least), self.engine.gap, checked=True)
             progress.tell(news, "Best secure schedule: %s", news)
 
-    def _repair(self, point: Point, repairs: int) -> None:
-        """Commit again, but only around the steps where a cap is broken, and aim inside those caps this time."""
-        engine, caps, broken = self.engine, self.caps, point.broken
-        inside: list[int] = []
-        for grid in caps.grids:
-            inside += self.pool.add(caps.tangents(grid, point, broken, tuning.REPAIR_INSET))
+    def _repair(self, x: Floats, broken: Flags, lowered: list[Tangents], repairs: int) -> None:
+        """Commit again, but only around the ``broken`` steps, and under tangents that lie inside their caps."""
+        engine, caps = self.engine, self.caps
+        inside = [group for cuts in lowered for group in self.pool.add(cuts)]
         for reach in tuning.REPAIR_REACH:
-            far_steps = ~binary_dilation(broken.any(axis=1), iterations=reach)
+            far_steps = ~binary_dilation(broken, iterations=reach)
             kept = np.intersect1d(caps.formulation.online.status.labels[far_steps, :, 0], engine.integers)
-            found = engine.commit(self.pool.groups + inside, fixed=(kept, point.x[kept]), nodes=tuning.SHORT_SEARCH)
+            found = engine.commit(self.pool.groups + inside, fixed=(kept, x[kept]), nodes=tuning.SHORT_SEARCH)
             if found.found:
                 break
         engine.forget(inside)

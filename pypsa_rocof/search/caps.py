@@ -1,6 +1,7 @@
 """The cap on each trip at a point of the optimisation, and rows that hold a trip under it.
 
 A trip's cap is the MW at which its RoCoF reaches the limit. It depends on the MVA that is left online at each source.
+These are the linear model's caps. Under another physics they only steer, and judged.py has the last word.
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_rocof.assessment.judge import Running
-from pypsa_rocof.assessment.physics import judge_for
+from pypsa_rocof.assessment.physics import steering_judge
 from pypsa_rocof.constraints.formulation import Formulation
 from pypsa_rocof.constraints.presence import LEAST_MVA
 from pypsa_rocof.constraints.rocof import magnitudes
@@ -20,6 +21,7 @@ from pypsa_rocof.dynamics.swing import peaks
 from pypsa_rocof.engines.matrix import Rows
 from pypsa_rocof.grid.reduction import MachineGrid
 from pypsa_rocof.search import tuning
+from pypsa_rocof.search.tangents import Sway, Tangents
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 _NOISE = 1e-6  # MW or MVA
@@ -44,46 +46,6 @@ class Point:
         return self.loss - self.excused > self.cap * (1 + tuning.BROKEN_CAP) + 1e-9
 
 
-@dataclass(frozen=True, eq=False)
-class Tangents:
-    """Rows |loss| <= intercept + slopes . (MVA left after the trip), in one area."""
-
-    grid: MachineGrid
-    step: Ints
-    trip: Ints  # positions among the area's trips
-    intercept: Floats
-    slopes: Floats  # row x the area's sources, MW per MVA
-
-    def __len__(self) -> int:
-        return len(self.step)
-
-    def __getitem__(self, rows: Flags | Ints) -> Tangents:
-        return Tangents(self.grid, self.step[rows], self.trip[rows], self.intercept[rows], self.slopes[rows])
-
-    @property
-    def cells(self) -> tuple[Ints, Ints]:
-        """The rows' places in the step x trip arrays."""
-        return self.step, self.grid.area.trips[self.trip]
-
-    @property
-    def sources(self) -> tuple[Ints, ...]:
-        """The places of ``slopes`` in the step x source arrays."""
-        return np.ix_(self.step, self.grid.area.sources)
-
-    @property
-    def slope_of_lost(self) -> Floats:
-        """By row: the slope for the unit that trips, whose MVA is online before the trip but not after."""
-        return self.slopes[np.arange(len(self)), self.grid.trip_source[self.trip]] * self.grid.is_source[self.trip]
-
-
-@dataclass(frozen=True, eq=False)
-class Added:
-    """Tangents in the engine, kept for their duals. A tangent gives two rows if its trip can go either way."""
-
-    tangents: Tangents
-    origin: Ints  # by row: its tangent
-
-
 class Caps:
     """Asks the judges for caps, and turns those into rows over the model's variables."""
 
@@ -91,7 +53,7 @@ class Caps:
         self.formulation = formulation
         self.system = system = formulation.system
         self.grids = [MachineGrid(system, area) for area in system.areas if len(area.trips) and len(area.sources)]
-        self.judges = [judge_for(grid) for grid in self.grids]
+        self.judges = [steering_judge(grid) for grid in self.grids]
         self.largest = system.trips.largest
         self.directions = [(loss, possible) for _, loss, possible in magnitudes(system, formulation.online)]
 
@@ -117,8 +79,7 @@ class Caps:
         point = self.point(x, self.system.trips.possible & (self.formulation.online.on.value(x) > 0))
         cells = step, trip = np.nonzero(self.largest > point.cap)
         room = np.maximum(point.cap, point.loss - point.excused)[cells]  # the schedule may be a rounding over its cap
-        rows = self._loss_within((step, trip), Affine.fixed(room[:, None]))[0]
-        return rows[((rows.labels >= 0) & (rows.factors != 0)).any(axis=1)]
+        return self._loss_within((step, trip), Affine.fixed(room[:, None]))[0]
 
     def worst(self, point: Point) -> float:
         """The largest RoCoF at a point, Hz/s."""
@@ -136,7 +97,6 @@ class Caps:
             case = grid.case(now, point.online_mva[now], point.lost_mva[now], trip[rows])
             found = peaks(grid.reduced, case, grid.measurement(), gradient=True)
             # cap = limit / per_mw, so d cap = -(cap / per_mw) d per_mw. A source's admittance is its MVA / x.
-            # The cap is the judge's. The linear model gives only its relative slope, whatever the physics.
             cap, is_machine = point.cap[now, area.trips[trip[rows]]], sources.constant[now, area.sources] > 0
             per_admittance = found.gradient * (-cap / found.per_mw)[:, None] * is_machine
             slopes[rows] = per_admittance / sources.reactance[now, area.sources]
@@ -148,12 +108,28 @@ class Caps:
     def room(self, cuts: Tangents, point: Point) -> Floats:
         """The loss that each row allows at a point, were its unit wholly on."""
         from_all = (cuts.slopes * point.online_mva[cuts.sources]).sum(axis=1)
-        return cuts.intercept + from_all - cuts.slope_of_lost * point.lost_mva[cuts.cells]
+        room = cuts.intercept + from_all - cuts.slope_of_lost * point.lost_mva[cuts.cells]
+        if cuts.sway is None:
+            return room
+        from_levers = (cuts.sway.pulls * cuts.sway.levers.mw.value(point.x)[cuts.step]).sum(axis=1)
+        return room + from_levers + point.loss[cuts.cells] - self._scaled_loss(cuts, cuts.sway).value(point.x)[:, 0]
+
+    def under(self, cuts: Tangents, point: Point) -> Floats:
+        """By how many MW each row lies under the true cap at a point."""
+        cap = point.cap[cuts.cells]
+        return np.where(np.isfinite(cap), np.maximum(cap - self.room(cuts, point), 0.0), 0.0)
+
+    def _scaled_loss(self, cuts: Tangents, sway: Sway) -> Affine:
+        infeed, demand = (loss.cells(*cuts.cells) for loss, _ in self.directions)
+        return infeed.where(sway.falls[:, None], demand) * sway.scale[:, None]
 
     def released(self, cuts: Tangents) -> Floats:
         """What each row adds for a unit that is off, so that slopes below zero cannot bind it."""
         most_mva = np.minimum(self.system.most_mva[cuts.sources], _UNBOUNDED_MVA)
-        return (np.maximum(-cuts.slopes, 0.0) * most_mva).sum(axis=1)
+        released = (np.maximum(-cuts.slopes, 0.0) * most_mva).sum(axis=1)
+        if cuts.sway is not None:
+            released += (np.maximum(-cuts.sway.pulls, 0.0) * cuts.sway.levers.top[cuts.step]).sum(axis=1)
+        return released
 
     def rows(self, cuts: Tangents) -> tuple[Rows, Ints]:
         """The rows of some tangents, and for each row the tangent that it came from.
@@ -163,7 +139,11 @@ class Caps:
         model, cells, released = self.formulation, cuts.cells, self.released(cuts)
         from_all = (model.source_mva[cuts.sources] * cuts.slopes).total()
         room = from_all - model.online.lost_mva.cells(*cells) * cuts.slope_of_lost[:, None] + released[:, None]
-        return self._loss_within(cells, room + model.online.on.cells(*cells) * (cuts.intercept - released)[:, None])
+        room = room + model.online.on.cells(*cells) * (cuts.intercept - released)[:, None]
+        if cuts.sway is None:
+            return self._loss_within(cells, room)
+        room = room + (cuts.sway.levers.mw[cuts.step] * cuts.sway.pulls).total() + model.rocof_short.cells(*cells)
+        return Rows.at_most_zero((self._scaled_loss(cuts, cuts.sway) - room).packed()), np.arange(len(cuts))
 
     def survivors(self, grid: MachineGrid, point: Point) -> Rows | None:
         """Rows that keep a second machine online wherever a trip at ``point`` would leave none.

@@ -13,9 +13,9 @@ import numpy as np
 from pypsa_rocof.constraints.formulation import Formulation
 from pypsa_rocof.engines.engine import FAILED, OPTIMAL, STOPPED, Engine, Fixed, Outcome, relative_gap
 from pypsa_rocof.search import tuning
-from pypsa_rocof.search.caps import Added
 from pypsa_rocof.search.lifting import Lifting
 from pypsa_rocof.search.probing import probe
+from pypsa_rocof.search.tangents import Added
 from pypsa_rocof.support import progress
 from pypsa_rocof.support.arrays import Floats, Ints
 
@@ -39,6 +39,7 @@ class Search:
     stopped: str = ""  # the limit that ended it before the gap was reached
     rounds: list[Round] = field(default_factory=list)
     tangents: dict[int, Added] = field(default_factory=dict)  # by group: what is behind the extra duals of ``best``
+    hindrance: str = ""  # where the last attempt had no AC operating point, and why
 
 
 def is_large(engine: Engine) -> bool:

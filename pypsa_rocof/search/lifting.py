@@ -19,7 +19,7 @@ from pypsa_rocof.engines.engine import Engine, Outcome
 from pypsa_rocof.engines.matrix import Rows
 from pypsa_rocof.grid.units import times
 from pypsa_rocof.search import tuning
-from pypsa_rocof.search.caps import Tangents
+from pypsa_rocof.search.tangents import Tangents
 from pypsa_rocof.support.arrays import Floats, Ints
 
 
@@ -117,8 +117,12 @@ class Lifting:
             weights = np.zeros((len(step), len(system.sources)))
             weights[:, cuts.grid.area.sources] = cuts.slopes
             weights[np.arange(len(step)), trips.unit[trip]] *= 1 - trips.share[step, trip]
-            need = model.online.loss.cells(step, trip) - model.rocof_short.cells(step, trip)
-            yield _Covers(step, trip, need, cuts.intercept, weights, model.source_mva[step], system.most_mva[step])
+            need = model.online.loss.cells(step, trip) * cuts.scale[:, None] - model.rocof_short.cells(step, trip)
+            parts, tops = model.source_mva[step], system.most_mva[step]
+            if (sway := cuts.sway) is not None:
+                weights, tops = np.hstack([weights, sway.pulls]), np.hstack([tops, sway.levers.top[step]])
+                parts = parts.beside(sway.levers.mw[step])
+            yield _Covers(step, trip, need, cuts.intercept, weights, parts, tops)
 
     def _broken(self, covers: _Covers, x: Floats) -> Rows:
         status = self.formulation.online.on.cells(covers.step, covers.trip)

@@ -16,6 +16,7 @@ from pypsa_rocof.engines.engine import INFEASIBLE, STOPPED, Engine, Fixed, Outco
 from pypsa_rocof.search import tuning
 from pypsa_rocof.search.attempts import Attempts
 from pypsa_rocof.search.commitment import Search, dive, is_large, search_once
+from pypsa_rocof.search.judged import JudgedAttempts
 from pypsa_rocof.support.progress import stage
 
 INSECURE = "insecure"
@@ -41,7 +42,8 @@ def search_model(engine: Engine, formulation: Formulation, groups: Collection[in
 
 def search_machine(engine: Engine, formulation: Formulation, groups: Collection[int], max_rounds: int) -> Search:
     """The cheapest schedule found, within the bounds on rounds and time, in which no trip breaks its cap."""
-    attempts = Attempts(engine, formulation, groups)
+    linear = formulation.system.settings.ac is None
+    attempts = (Attempts if linear else JudgedAttempts)(engine, formulation, groups)
     relaxed = _relax_valid_rows(attempts)
     if not relaxed.found:
         return Search(relaxed)
@@ -49,12 +51,21 @@ def search_machine(engine: Engine, formulation: Formulation, groups: Collection[
     _find_schedule_with_guides(attempts, progress)
     if not attempts.best.found:
         _find_schedule(attempts, progress, relaxed)
-    _prove_if_small(attempts, progress)
+    if linear:
+        _prove_if_small(attempts, progress)
+    elif not attempts.best.found and attempts.pool.cuts and engine.seconds_left > 0:
+        # The judge may be kinder than the linear model, whose tangents then leave no schedule.
+        attempts.pool.drop_cuts()
+        _commit(attempts, progress, relaxed, still_feasible=True)
     return _conclude(attempts, progress)
 
 
 def _find_schedule(attempts: Attempts, progress: _Progress, relaxed: Outcome) -> None:
     relaxed, still_feasible = _cut_relaxation(attempts, relaxed)
+    _commit(attempts, progress, relaxed, still_feasible=still_feasible)
+
+
+def _commit(attempts: Attempts, progress: _Progress, relaxed: Outcome, *, still_feasible: bool) -> None:
     if not len(attempts.engine.integers):
         attempts.redispatch(relaxed, attempts.caps.point(relaxed.x))
         return
@@ -93,7 +104,7 @@ def _cut_relaxation(attempts: Attempts, relaxed: Outcome) -> tuple[Outcome, bool
     for _ in range(tuning.RELAXATION_ROUNDS):
         point = attempts.caps.point(relaxed.x)
         cuts = attempts.pool.cut(point, tuning.RELAXED_TOLERANCE)
-        attempts.record("relaxation", relaxed.cost, point, cuts)
+        attempts.record("relaxation", relaxed.cost, attempts.caps.worst(point), cuts)
         if not cuts:
             break
         tighter = attempts.engine.relax(attempts.pool.groups)
@@ -152,14 +163,16 @@ def _branch_and_bound(attempts: Attempts, progress: _Progress) -> None:
         best = attempts.best
         short = is_large(engine) and best.found
         if short:  # later cuts may have shut out the start
-            pool.anchor(attempts.caps.point(best.x))
+            attempts.anchor_at_best()
         if is_large(engine) and agreed is None:
             progress.mip_gap = relative_gap(best.cost, pool.lift().bound)
-            futile = len(engine.integers) > tuning.HUGE_MODEL and not engine.nodes_given
+            # The judge's rows are dense, and make a node too dear for the last per cent or two.
+            dear = isinstance(attempts, JudgedAttempts) and progress.mip_gap < tuning.POOR_START
+            futile = (len(engine.integers) > tuning.HUGE_MODEL or dear) and not engine.nodes_given
             if short and (futile or progress.mip_gap <= engine.gap):
                 return
         stage("Searching")
-        steered = bool(pool.cuts or pool.guides) or agreed is not None
+        steered = bool(pool.cuts or pool.guides or pool.supports) or agreed is not None
         nodes = tuning.SHORT_SEARCH * (10 if progress.mip_gap < tuning.NEAR_BOUND else 1) if short else None
         found = engine.commit(pool.groups, start=best.x if best.found else None, fixed=agreed, nodes=nodes)
         if not found.found:
@@ -205,7 +218,7 @@ def _prove_if_small(attempts: Attempts, progress: _Progress) -> None:
         point = attempts.point_of(found)
         new_groups = [engine.add(rows) for rows in caps.proven_rows(point)]
         groups += new_groups
-        attempts.record("exact", found.cost, point, int(point.broken.sum()))
+        attempts.record("exact", found.cost, caps.worst(point), int(point.broken.sum()))
         attempts.redispatch(found, point)
         if not new_groups or found.status == STOPPED:
             return
@@ -219,4 +232,5 @@ def _conclude(attempts: Attempts, progress: _Progress) -> Search:
     search = Search(attempts.best, bound, progress.mip_gap, rounds=attempts.rounds, tangents=attempts.pool.added)
     if attempts.best.found:
         return replace(search, stopped="" if attempts.within_gap_of(bound) else limit)
-    return replace(search, best=progress.proven_infeasible or replace(attempts.last, status=INSECURE, detail=limit))
+    best = progress.proven_infeasible or replace(attempts.last, status=INSECURE, detail=limit)
+    return replace(search, best=best, hindrance=attempts.hindrance)

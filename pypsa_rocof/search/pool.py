@@ -12,8 +12,9 @@ from pypsa_rocof.engines.engine import Engine, Outcome
 from pypsa_rocof.engines.matrix import Rows
 from pypsa_rocof.grid.reduction import MachineGrid
 from pypsa_rocof.search import tuning
-from pypsa_rocof.search.caps import Added, Caps, Point, Tangents
+from pypsa_rocof.search.caps import Caps, Point
 from pypsa_rocof.search.lifting import Lifting
+from pypsa_rocof.search.tangents import Added, Tangents
 from pypsa_rocof.support.arrays import Flags, Floats
 
 
@@ -26,6 +27,7 @@ class CutPool:
         self.strong: list[int] = []  # likewise, but of no use once the statuses are whole
         self.guides: list[int] = []  # the centre-of-inertia rows in full, where only a share of them is valid
         self.cuts: list[int] = []
+        self.supports: list[int] = []  # more machines online, where there was no AC operating point
         self.lifted: list[int] = []  # lifted from the cuts, and as heuristic as they are
         self.lifting = Lifting(engine, caps.formulation)
         self.added: dict[int, Added] = {}
@@ -34,15 +36,16 @@ class CutPool:
     @property
     def groups(self) -> list[int]:
         """Every row that a search for a commitment works under."""
-        return self.valid + self.strong + self.guides + self.cuts + self.lifted
+        return self.valid + self.strong + self.guides + self.cuts + self.supports + self.lifted
 
-    def add_guides(self) -> bool:
+    def add_guides(self, share: Floats | float = 1.0) -> bool:
         """Steer by the centre of inertia, and say whether that adds anything.
 
         Few buses are ever slower than the centre, so these rows spare many tangents. But they can cut off a schedule.
+        They count a ``share`` of each loss.
         """
         model = self.caps.formulation
-        weight = np.abs(1 + model.system.trips.partner_weight)
+        weight = np.abs(1 + model.system.trips.partner_weight) * share
         stronger = weight > self.lifting.centre_weight
         rows = centre_excess(model.system, model.online, model.inertia.total, model.rocof_short, weight)
         for _, excess, possible in rows:
@@ -57,6 +60,11 @@ class CutPool:
         self.guides, self.lifted, self.least = [], [], -np.inf
         self.lifting = Lifting(self.engine, self.caps.formulation)
 
+    def drop_cuts(self) -> None:
+        """Start afresh, from the valid rows."""
+        self.engine.forget(self.cuts + self.lifted + self.supports)
+        self.cuts, self.lifted, self.supports, self.least = [], [], [], -np.inf
+
     def lift(self) -> Outcome:
         """Solve the relaxation, with the tangents lifted afresh."""
         self.engine.forget(self.lifted)
@@ -67,18 +75,19 @@ class CutPool:
 
     def cut(self, point: Point, tolerance: float) -> int:
         """Cut off the trips that are over their cap by more than ``tolerance`` of it, and return how many cuts."""
-        count = 0
+        count = self.keep_survivors(point)
         for grid in self.caps.grids:
-            survivors = self.caps.survivors(grid, point)
-            if survivors is not None:
-                self.valid.append(self.engine.add(survivors))
-                count += 1
             chosen = self._fewest_tangents(grid, point, tolerance)
             if chosen:
-                names = ("step", "trip", "intercept", "slopes")
-                self.cuts += self.add(Tangents(grid, *(np.concatenate([getattr(c, k) for c in chosen]) for k in names)))
+                self.cuts += self.add(Tangents.joined(chosen))
             count += len(chosen)
         return count
+
+    def keep_survivors(self, point: Point) -> int:
+        """Cut off the trips that leave no machine, and return in how many areas."""
+        needed = [rows for grid in self.caps.grids if (rows := self.caps.survivors(grid, point)) is not None]
+        self.valid += [self.engine.add(rows) for rows in needed]
+        return len(needed)
 
     def _fewest_tangents(self, grid: MachineGrid, point: Point, tolerance: float) -> list[Tangents]:
         """Take the most broken tangent with its copies, pass over the trips that those hold, and repeat."""
@@ -123,14 +132,13 @@ class CutPool:
         self.added[group] = Added(cuts, origin)
         return [group]
 
-    def anchor(self, point: Point) -> None:
+    def anchor(self, point: Point, groups: Collection[int] | None = None) -> None:
         """Raise the tangents that lie under the true cap at a schedule, so that they do not wrongly cut it off."""
-        for group in list(self.cuts):
+        for group in list(self.cuts if groups is None else groups):
             cuts = self.added[group].tangents
-            cap = point.cap[cuts.cells]
-            under = np.where(np.isfinite(cap), np.maximum(cap - self.caps.room(cuts, point), 0.0), 0.0)
+            under = self.caps.under(cuts, point)
             if under.max() > 1e-7:
                 self.engine.forget([group, *self.lifted])
                 self.cuts.remove(group)
-                self.cuts += self.add(replace(cuts, intercept=cuts.intercept + under))
+                self.cuts += self.add(cuts.raised(under))
                 self.lifted = []

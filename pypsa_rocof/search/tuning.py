@@ -58,3 +58,18 @@ FIRST_INSET, LAST_INSET = 1e-6, 1e-2  # of the cap: how far inside it a re-dispa
 REPAIRS = 3  # of one commitment that cannot be re-dispatched
 REPAIR_INSET = 0.015  # of the cap
 REPAIR_REACH = (2, 6)  # steps on each side of a broken cap whose statuses may change: first few, then more
+
+# The AC judge in the loop. A margin is a share of the linear model's cap.
+GUARD = 1e-4  # a trip passes with this margin, which is well beyond the simulation's own noise
+AIM, LAST_AIM = 5e-4, 0.03  # the margin that a dispatch aims for: at first, and at the most
+CLOSE_MARGIN = 0.03  # with less, a trip gets a new tangent whenever one in its step fails
+NEAR_MARGIN = 0.15  # with less, its tangents are kept for the next commitment
+FAR_MARGIN = 0.7  # with more, it gets no tangent
+BACK_OFF = 0.2  # of the loss: the margin that a trip is taken to lack if it ends in a collapse
+LEAST_PULL = 2e-4  # an injection that cannot move a margin by more is left out of its row
+JUDGED_ROUNDS = 20  # dispatches of one commitment
+PATIENT_ROUNDS = 2  # of those, before the aim is moved further inside
+SETTLED = 2e-4  # of the cost: a dispatch that passes is the last, unless the next would save more
+FEW_BROKEN = 0.35  # of the steps: with more, a new commitment is sought, and not a repair
+MANY_COLLAPSES = 0.3  # of a step's trips: with more, the operating point is at fault, and a machine must start nearby
+SUPPORT_MVA = 50.0  # that count as one, where a source has no whole size

@@ -28,6 +28,7 @@ from pypsa_rocof.search import tuning
 from pypsa_rocof.search.caps import Caps
 from pypsa_rocof.search.commitment import Search
 from pypsa_rocof.search.machine import INSECURE, search_machine
+from pypsa_rocof.search.trials import Trials
 from pypsa_rocof.solving.build import Draft, Problem, with_engine
 from pypsa_rocof.solving.diagnosis import unexplained_failure
 from pypsa_rocof.solving.expansion import sizes_that_matter
@@ -43,6 +44,7 @@ _OUTPUTS = ("problem_fn", "solution_fn", "log_fn", "basis_fn", "warmstart_fn", "
 _FORMATS = ("io_api", "explicit_coordinate_names", "set_names", "slice_size", "progress")
 _OTHER_SIZES = " The chosen sizes are not those that the rows assumed. Use solve, which solves again with them held."
 _PLAY = 1e-8  # of a continuous value that is pinned, for the solver's rounding
+_DISPATCH_PLAY = tuning.GUARD / 20
 
 
 def take_over_solve(formulation: Formulation, record: Record) -> None:
@@ -90,7 +92,7 @@ class _Deferred:
                 problem = self._problem({k: v for k, v in keywords.items() if k not in _OUTPUTS + _FORMATS})
                 search = search_machine(problem.engine, problem.formulation, problem.groups, MAX_ROUNDS)
             if search.best.status == INSECURE or not search.best.found:
-                raise unexplained_failure(problem, search.best)
+                raise unexplained_failure(problem, search.best, search.hindrance)
         except BaseException:
             self.await_search()
             raise
@@ -123,15 +125,31 @@ class _Deferred:
 
 
 def _pin(problem: Problem, search: Search) -> None:
-    """Hold every whole choice and all inertia, and each trip under the cap that they give. The rest stays free."""
+    """Hold every whole choice and all inertia, and each trip under the cap that they give.
+
+    Under the linear physics the rest stays free. The AC verdict is on one dispatch, which is then held too, within a
+    play that the judge's margin covers. The rows that gave it come along, so that they and not the pins set the prices.
+    """
     formulation, matrix, x = problem.formulation, problem.engine.matrix, search.best.x
     model, whole, inertia = formulation.builder.model, matrix.variables[matrix.integer], formulation.source_mva
     pinned = np.union1d(whole, inertia.labels[(inertia.labels >= 0) & (inertia.factors != 0)])
-    is_whole = np.isin(pinned, whole)
+    is_whole, caps = np.isin(pinned, whole), Caps(formulation)
     value = np.where(is_whole, np.round(x[pinned]), x[pinned])
-    play, sides = np.where(is_whole, 0.0, _PLAY * np.abs(value)), np.repeat([1.0, -1.0], len(pinned))[:, None]
+    play = np.where(is_whole, 0.0, _PLAY * np.abs(value))
+    if formulation.system.settings.ac is None:
+        ceilings = [caps.ceilings(x)]
+    else:
+        fed = Trials(formulation).labels()
+        loose = ~is_whole & np.isin(pinned, fed)  # an output that the inertia goes with
+        pinned, fed = pinned[~loose], np.setdiff1d(fed, pinned[~loose])
+        value, play = np.r_[value[~loose], x[fed]], np.r_[play[~loose], _DISPATCH_PLAY * (np.abs(x[fed]) + 1)]
+        pinned, groups = np.r_[pinned, fed], [group for group in search.best.extra_duals if group in search.tangents]
+        ceilings = [caps.rows(search.tangents[group].tangents)[0] for group in groups]
+    sides = np.repeat([1.0, -1.0], len(pinned))[:, None]
     add_rows(model, PREFIX + "pinned", Rows(np.tile(pinned, 2)[:, None], sides, np.r_[value + play, play - value]))
-    add_rows(model, PREFIX + "rocof-machine", Caps(formulation).ceilings(x))
+    if ceilings:
+        rows = Rows.stacked(ceilings)
+        add_rows(model, PREFIX + "rocof-machine", rows[((rows.labels >= 0) & (rows.factors != 0)).any(axis=1)])
     for name in (*model.binaries, *model.integers):  # nothing is left to branch on, and so the solver gives prices
         model.variables[name].relax()
     gap = relative_gap(search.best.cost, search.bound)

@@ -14,6 +14,7 @@ from pypsa_rocof.engines.engine import INFEASIBLE, UNBOUNDED, Outcome
 from pypsa_rocof.errors import InfeasibleError, InputError, InsecureError, SolveError
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.market.shortfall import describe_shortfall, read_shortfall
+from pypsa_rocof.search.commitment import Search
 from pypsa_rocof.search.machine import INSECURE, search_model
 from pypsa_rocof.solving.build import Problem, build
 from pypsa_rocof.solving.request import Request
@@ -29,7 +30,7 @@ _OWN_CONSTRAINTS = (
 )
 
 
-def unexplained_failure(problem: Problem, outcome: Outcome) -> SolveError:
+def unexplained_failure(problem: Problem, outcome: Outcome, hindrance: str = "") -> SolveError:
     """The error for an ``outcome`` that is no usable schedule, without solving anything more."""
     limit, mend = problem.engine.limit, "pypsa_rocof.solve says what is missing."
     if outcome.status == UNBOUNDED:
@@ -39,6 +40,8 @@ def unexplained_failure(problem: Problem, outcome: Outcome) -> SolveError:
         )
     if outcome.status == INFEASIBLE:
         return InfeasibleError(f"The case is infeasible. {mend}", None)
+    if outcome.status == INSECURE and hindrance:
+        return InsecureError(f"No secure schedule was found. {hindrance}", None)
     if outcome.status == INSECURE:
         reason = f" before {outcome.detail} ended the search. Allow it more." if outcome.detail else f". {mend}"
         return InsecureError(f"No secure schedule was found{reason}", None)
@@ -47,11 +50,14 @@ def unexplained_failure(problem: Problem, outcome: Outcome) -> SolveError:
     return SolveError(f"The solver gave no schedule: it ended with '{outcome.detail}'. Check the costs and sizes.")
 
 
-def failure(system: System, problem: Problem, outcome: Outcome, request: Request) -> SolveError:
+def failure(system: System, problem: Problem, search: Search, request: Request) -> SolveError:
     """The same, with what is missing or the verdict on the last attempt."""
+    outcome = search.best
     if outcome.status not in (INFEASIBLE, INSECURE):
         return unexplained_failure(problem, outcome)
     attempt = _insecure_attempt(system, problem, outcome)
+    if search.hindrance:
+        return InsecureError(str(unexplained_failure(problem, outcome, search.hindrance)), attempt)
     if outcome.status == INSECURE and outcome.detail:
         last = f" Last attempt: {attempt}" if attempt is not None else ""
         message = f"No secure schedule was found before {outcome.detail} ended the search. Allow it more.{last}"
@@ -60,7 +66,8 @@ def failure(system: System, problem: Problem, outcome: Outcome, request: Request
         return SolveError("The machine loop found no schedule, though the limits are soft. Check the sizes and costs.")
     reason, shortfall = _what_is_missing(system, problem, request)
     if outcome.status == INSECURE and reason != _OWN_CONSTRAINTS:
-        return InsecureError(f"The machine loop could not reach a secure schedule. {reason}", attempt)
+        last = f" Last attempt: {attempt}" if attempt is not None and system.settings.ac is not None else ""
+        return InsecureError(f"The machine loop could not reach a secure schedule. {reason}{last}", attempt)
     return InfeasibleError(f"The case is infeasible. {reason}", shortfall)
 
 

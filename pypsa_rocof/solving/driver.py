@@ -126,7 +126,8 @@ def _result(system: System, windows: list[Window], assessment: Assessment, *, un
         notes.append(f"SOFT LIMITS ARE MISSED. {describe_shortfall(ledger.shortfall)}")
     if len(assessment.violations):
         mend = "" if security.model_name == "machine" else " Use model='machine' for a schedule that holds."
-        notes.append(f"The '{security.model_name}' schedule fails the machine model's check. {assessment}{mend}")
+        check = "the machine model's check" if security.ac is None else "the check on the AC network"
+        notes.append(f"The '{security.model_name}' schedule fails {check}. {assessment}{mend}")
     prices = read_prices(system, ledger)
     return Result(
         security=security,

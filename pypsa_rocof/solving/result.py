@@ -20,7 +20,7 @@ class Result:
     cost, costs
         The whole objective, and its split by kind.
     assessment
-        Every trip by the machine model, whichever model made the schedule.
+        Every trip by the physics asked for, whichever model made the schedule.
     bound, gap
         No schedule under this model costs less than ``bound``, and ``gap`` is (cost - bound) / cost. Both are NaN
         where no valid bound is known, as in a rolling solve.

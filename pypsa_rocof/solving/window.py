@@ -69,7 +69,7 @@ def _solve_once(system: System, request: Request) -> Window:
     search = search_model(problem.engine, formulation, problem.groups, request.max_rounds)
     best = search.best
     if best.status == INSECURE or not best.found:
-        raise failure(system, problem, best, request)
+        raise failure(system, problem, search, request)
     progress.stage("Writing the schedule")
     write(problem, best, all_duals=request.assign_all_duals)
     ledger, notes = read_ledger(formulation, problem.engine.matrix, best, search.tangents), formulation.system.notes

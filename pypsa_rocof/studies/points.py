@@ -80,12 +80,17 @@ def run_points(
         news = progress.Count("Points", len(figures), len(points))
         progress.tell(news, "Point %d of %d, %s: %s", news.done, news.total, points[k].label, found["status"])
     rows = [point.label | figures[k] for k, point in enumerate(points)]
-    return pd.DataFrame(rows, columns=[*points[0].label, *COLUMNS])
+    table = pd.DataFrame(rows, columns=[*points[0].label, *COLUMNS])
+    table.attrs["physics"] = points[0].security.physics_in_words
+    return table
 
 
 def _keys(edition: str, n: pypsa.Network, points: list[Point], at: Any, keywords: Mapping[str, Any]) -> list[str]:
     starts_part_way = bool(Steps(n, keywords.get("snapshots")).positions[0])
     network, options = digest(edition, network_inputs(n, with_results=starts_part_way)), pypsa.options.params.optimize
+    if points[0].security.ac is not None:  # only then does it matter which generators hold their voltage
+        generators = n.c["Generator"].static
+        network = digest(edition, network, generators.index[generators["control"] == "PV"])
     solver = (options.solver_name, options.solver_options, options.model_kwargs, options.include_objective_constant)
     return [digest(edition, network, p.security.key(), p.scaled, p.factor, at, keywords, solver) for p in points]
 

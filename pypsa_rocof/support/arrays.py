@@ -12,6 +12,11 @@ Flags = NDArray[np.bool_]
 Array = NDArray[Any]
 
 
+def in_any_column(flags: Flags) -> Flags:
+    """By row. This is ``any(axis=1)``, which type checkers take to be a scalar perhaps."""
+    return np.asarray(flags.any(axis=1))
+
+
 def first_equal_row(rows: Array) -> Ints:
     """For each row, the position of the first one that equals it, so that equal cases are worked out once."""
     seen: dict[bytes, int] = {}

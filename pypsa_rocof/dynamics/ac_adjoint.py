@@ -1,0 +1,119 @@
+"""How each trip's peak RoCoF on the AC network depends on the equilibrium, by running its simulation backwards.
+
+The peak's bus and time are held: at a maximum, moving them changes nothing to first order. One backward pass gives
+every derivative, at about the cost of the simulation. For a complex input z, the change of RoCoF is Re(derivative dz).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from itertools import islice
+
+import numpy as np
+
+from pypsa_rocof.dynamics import multistep
+from pypsa_rocof.dynamics.ac_network import AfterTrips, Equilibrium, Folded, Losses, secant
+from pypsa_rocof.dynamics.ac_swing import Sample, march, time_step
+from pypsa_rocof.dynamics.swing import Measurement
+from pypsa_rocof.support.arrays import Complex, Floats, Ints
+
+_STENCIL = 4  # samples through which an angle's rate is read
+_TOLERANCE = 3e-4  # relative
+_ITERATIONS = 40
+_HISTORY = 4_000_000  # samples x nodes x trips held at once
+
+
+@dataclass(frozen=True, eq=False)
+class Derivatives:
+    """Of the RoCoF, by what is left after the trip. The last axis is the trip."""
+
+    power: Complex  # by machine: by its MW, and as the imaginary part by its Mvar
+    size: Floats  # by machine: by the logarithm of its MVA, at the same output
+    drawn: Complex  # 3 x node, likewise by MW and Mvar: at constant impedance, current and power
+    voltage: Complex  # by node: by the angle before the trip, and as the imaginary part by the size's logarithm
+
+
+def derivatives(before: Equilibrium, losses: Losses, measurement: Measurement, node: Ints, time: Floats) -> Derivatives:
+    """``node`` and ``time`` are those of each trip's peak."""
+    grid, step, parts = Folded(before), time_step(before), []
+    samples = len(multistep.sample_times(step, time.max() + measurement.window))
+    width = max(1, _HISTORY // (samples * max(len(before.voltage), len(before.node))))
+    for trips in (slice(start, start + width) for start in range(0, len(losses), width)):
+        network, ends = AfterTrips(grid, losses[trips]), time[trips] + measurement.window
+        times = multistep.sample_times(step, ends.max() + step)
+        path = list(islice(march(network, step, measurement.damping), len(times)))
+        # The speeds are 0 at the trip itself, whatever the equilibrium is.
+        reading = _rate_weights(times, ends) - _rate_weights(times, time[trips]) * (time[trips] > 0)
+        at = (node[trips], network.columns)
+        angles = np.array([now.centre + np.angle(now.voltage[at] / before.voltage[at[0]]) for now in path])
+        reading *= np.sign((reading * angles).sum(axis=0)) / (2 * np.pi * measurement.window)
+        parts.append(_backwards(network, path, reading, at[0], step, measurement.damping))
+    return Derivatives(*(np.concatenate([getattr(p, own.name) for p in parts], axis=-1) for own in fields(Derivatives)))
+
+
+def _rate_weights(times: Floats, when: Floats) -> Floats:
+    """Sample x trip: the weights that give a quantity's rate of change at a time for each trip."""
+    first = np.clip(np.searchsorted(times, when) - _STENCIL // 2, 0, len(times) - _STENCIL)
+    near, weights = first[:, None] + np.arange(_STENCIL), np.zeros((len(times), len(when)))
+    powers = (times[near] - when[:, None])[..., None] ** np.arange(_STENCIL)
+    weights[near, np.arange(len(when))[:, None]] = np.linalg.inv(powers)[:, 1]
+    return weights
+
+
+def _backwards(
+    network: AfterTrips, path: list[Sample], reading: Floats, node: Ints, step: float, damping: float
+) -> Derivatives:
+    """Each ``to_…`` is the derivative of the RoCoF by that quantity of the forward run."""
+    before, shape, at = network.grid.before, network.mass.shape, (node, network.columns)
+    to_angle, to_speed, to_mechanical, to_size = np.zeros((4, *shape))
+    to_acceleration = np.zeros((len(path) + multistep.ORDER - 1, *shape))
+    to_source, to_loads = np.zeros(shape, complex), np.zeros((3, *network.a.shape), complex)
+    for number, now in reversed(list(enumerate(path))):
+        stride, latest = multistep.stride(step, damping, number), to_acceleration[number : number + multistep.ORDER]
+        to_speed = stride.coast * to_angle + stride.decay * to_speed
+        latest += stride.angle[:, None, None] * to_angle
+        if number:
+            latest += multistep.stride(step, damping, number - 1).speed[:, None, None] * to_speed
+        to_power, inverse = latest[-1] * network.per_mass, 1 / np.abs(now.voltage)
+        to_voltage = network.grid.gather @ (-to_power * now.source.conj())
+        to_voltage[at] -= 1j * reading[number] / now.voltage[at]
+        to_current = _through_network(network, now.voltage, inverse, to_voltage)
+        to_turned = (to_current[before.node] - to_power * now.voltage[before.node].conj()) * now.source
+        to_angle = to_angle - to_turned.imag
+        to_source += to_turned  # by its logarithm
+        to_mechanical += to_power
+        drawn = to_current * now.voltage
+        to_size -= latest[-1] * now.acceleration + drawn.imag[before.node] * network.susceptance
+        for kind in to_loads:
+            kind -= drawn
+            drawn = drawn * inverse
+
+    # A source is conj(S / V) - j y V of the equilibrium, and a load's coefficient conj(S) over a power of |V|.
+    terminal, size = before.voltage[before.node, None], np.abs(before.voltage)[:, None]
+    by_source = np.divide(to_source, network.source, out=np.zeros(shape, complex), where=network.running)
+    behind = -1j * network.susceptance * terminal
+    by_terminal = -to_source.imag + 1j * (by_source * (2 * behind - network.source)).real
+    by_load = 2 * (to_loads[0] * (network.a - network.grid.load[:, None])).real + (to_loads[1] * network.b).real
+    return Derivatives(
+        power=to_mechanical + by_source / terminal.conj(),
+        size=to_size + (by_source * behind).real,
+        drawn=to_loads / np.array([size**2, size, size**0]),
+        voltage=network.grid.gather @ by_terminal + 1j * by_load,
+    )
+
+
+def _through_network(network: AfterTrips, voltage: Complex, inverse: Floats, to_voltage: Complex) -> Complex:
+    """The derivative by a current that is injected at each node: ``AfterTrips.voltages``, transposed."""
+    direct = network.a + (network.b + network.c * inverse) * inverse
+    by_size, unit = -voltage * (network.b + 2 * network.c * inverse) * inverse**2, voltage.conj() * inverse
+    guess, earlier, enough = np.zeros_like(voltage), None, _TOLERANCE * np.abs(to_voltage).max(axis=0)
+    for _ in range(_ITERATIONS):
+        total = to_voltage + guess
+        total[network.lost_at, network.columns] += (network.update * total).sum(axis=0)
+        to_current = network.grid.solve_transposed(total)
+        back = direct * to_current + (to_current * by_size).real * unit
+        error = back - guess
+        if (np.abs(error).max(axis=0) <= enough).all():
+            break
+        guess, earlier = back if earlier is None else secant(back, error, *earlier), (back, error)
+    return to_current

@@ -1,0 +1,167 @@
+"""Dispatches put before the AC judge, and the rows that its answers give.
+
+A trip's margin is (limit - RoCoF) over the linear model's RoCoF per MW. By the linear model that is its cap less its
+loss, so it is nearly linear in the decisions, and its tangent holds well away from where it was taken.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from pypsa_rocof.assessment.ac import COLLAPSE, AcJudge
+from pypsa_rocof.assessment.judge import Nonlinear, Running
+from pypsa_rocof.engines.matrix import Rows
+from pypsa_rocof.grid.no_flow import NO_FLOW
+from pypsa_rocof.search import tuning
+from pypsa_rocof.search.caps import Caps, Point
+from pypsa_rocof.search.tangents import Sway, Tangents
+from pypsa_rocof.search.trials import Trials
+from pypsa_rocof.support.arrays import Array, Flags, Floats, Ints, in_any_column
+
+
+@dataclass(frozen=True, eq=False)
+class Hearing:
+    """One dispatch, judged. Arrays are step x trip."""
+
+    linear: Point
+    running: Running
+    rocof: Floats
+    bus: Ints  # of the peak, or of the failure
+    time: Floats
+    simulated: Flags
+    reason: Array
+    stranded: Flags  # its island has no operating point, or one that many trips upset
+    unsupported: Flags  # likewise, or this trip ends in a voltage collapse
+    margin: Floats  # MW; infinite where there is none to give
+    over: Flags
+
+    @property
+    def point(self) -> Point:
+        """With the caps that the judge has shown."""
+        return replace(self.linear, cap=self.linear.loss + self.margin)
+
+    @property
+    def worst(self) -> float:
+        return float(self.rocof.max(initial=0.0))
+
+
+class Hearings:
+    """Asks the judges, and keeps the last answer."""
+
+    def __init__(self, caps: Caps) -> None:
+        system, options = caps.system, caps.system.settings.ac
+        assert options is not None
+        self.caps, self.trials, self.limit = caps, Trials(caps.formulation), system.at_trips(system.limit)
+        self.judges = [AcJudge(grid, options) for grid in caps.grids]
+        self.latest: Hearing | None = None
+
+    def hear(self, point: Point) -> Hearing:
+        """Judge every trip. A step that is as it was last time is not simulated again."""
+        system, running, earlier, limit = self.caps.system, self.trials.running(point.x), self.latest, self.limit
+        happens = running.happening(system)
+        fresh = np.ones(len(happens), bool) if earlier is None else _differs(running, earlier.running)
+        found, bus, time = Nonlinear.blank(happens.shape), np.zeros(happens.shape, int), np.zeros(happens.shape)
+        for judge in self.judges:
+            block = np.ix_(judge.grid.area.steps, judge.grid.area.trips)
+            findings = judge.judge(running, (happens & fresh[:, None])[block])
+            assert findings.nonlinear is not None
+            found.take(block, findings.nonlinear)
+            bus[block], time[block] = findings.place, findings.time
+        figures = {"rocof": found.rocof, "bus": bus, "time": time, "simulated": found.simulated}
+        figures["reason"] = found.reason
+        if earlier is not None:
+            figures = {name: np.where(fresh[:, None], new, getattr(earlier, name)) for name, new in figures.items()}
+
+        rocof, no_flow, collapsed = figures["rocof"], *(_are(figures["reason"], kind) for kind in (NO_FLOW, COLLAPSE))
+        failing, running_trips = (system.per_island(cells * 1.0, system.trips.island) for cells in (collapsed, happens))
+        many = system.at_trips(failing > np.maximum(tuning.MANY_COLLAPSES * running_trips, 4))
+        stranded = no_flow | (collapsed & many)
+        known = happens & ~stranded & (point.cap > 0) & np.isfinite(point.cap)
+        cap = np.where(known, point.cap, 1.0)
+        # A collapse has no figure. It is taken to need a good deal less loss, or more machines.
+        collapse = -tuning.BACK_OFF * np.maximum(point.loss, np.minimum(cap, np.maximum(self.caps.largest, 1.0)) / 2)
+        margin = np.where(known, np.where(np.isfinite(rocof), (1 - rocof / limit) * cap, collapse), np.inf)
+        if system.settings.penalty is None:
+            over = rocof > limit * (1 - tuning.GUARD)
+        else:
+            over = stranded | (margin + point.excused < tuning.GUARD * cap)
+        self.latest = Hearing(
+            point, running, stranded=stranded, unsupported=no_flow | collapsed, margin=margin, over=over, **figures
+        )
+        return self.latest
+
+    def tangents(self, judge: AcJudge, heard: Hearing, wanted: Flags) -> Tangents:
+        """Rows that keep the margin of an area's ``wanted`` trips, to first order."""
+        caps, point, levers, grid = self.caps, heard.linear, self.trials.levers, judge.grid
+        plain = caps.tangents(grid, point, wanted & np.isfinite(heard.margin) & heard.simulated)
+        cells, node = plain.cells, judge.points.grid.node[levers.bus]
+        cap, margin, survived = point.cap[cells], heard.margin[cells], np.isfinite(heard.rocof[cells])
+        mw = heard.running.loss_mw[cells]
+        falls = (mw > 0) | ((mw == 0) & (caps.system.trips.most[cells] >= caps.largest[cells]))
+        slopes, scale, pulls = plain.slopes.copy(), np.ones(len(plain)), np.zeros((len(plain), len(node)))
+        for step in np.unique(plain.step[survived]):
+            rows = np.flatnonzero(survived & (plain.step == step))
+            trips = cells[1][rows]
+            by = judge.gradients(heard.running, step, trips, heard.bus[step, trips], heard.time[step, trips])
+            to_mw = (cap[rows] / self.limit[step, trips])[:, None]
+            slopes[rows] = slopes[rows] * (margin / cap)[rows, None] - by.mva * to_mw
+            scale[rows] = by.loss * to_mw[:, 0] * np.where(falls[rows], 1.0, -1.0)
+            by_lever = np.where(levers.machine[step], by.machine_output[:, node], by.other_injection[:, node])
+            pulls[rows] = -by_lever * to_mw * (node >= 0)
+        pulls[np.abs(pulls) * levers.top[plain.step] < tuning.LEAST_PULL * cap[:, None]] = 0.0
+        cuts = replace(plain, slopes=slopes, sway=Sway(levers, falls, scale, pulls))
+        cuts = cuts.raised(point.loss[cells] + margin - caps.room(cuts, point))
+        return cuts[np.isfinite(cuts.intercept)]
+
+    def for_twins(self, cuts: Tangents, heard: Hearing) -> Tangents:
+        """Copies for the like units at the same bus that have none, or they would just take the load over."""
+        grid, trips, units = cuts.grid, self.caps.system.trips, self.caps.system.units
+        cuts = cuts[np.argsort(heard.margin[cuts.cells], kind="stable")]
+        block, unit = np.ix_(cuts.step, grid.area.trips), np.ix_(cuts.step, trips.unit[grid.area.trips])
+        own, alike = (np.arange(len(cuts)), cuts.trip), trips.possible[block]
+        for values in (units.most_mva[unit], units.inertia_constant[unit], units.reactance[unit], trips.most[block]):
+            alike = alike & (values == values[own][:, None])
+        for node in (grid.trip_node, grid.partner_node):
+            alike &= node == node[cuts.trip, None]
+        covered = np.zeros((len(heard.margin), len(grid.area.trips)), bool)
+        covered[cuts.step, cuts.trip] = True
+        row, trip = np.nonzero(alike & ~covered[cuts.step])
+        tightest = np.unique(np.column_stack([cuts.step[row], trip]), axis=0, return_index=True)[1]
+        return replace(cuts[row[tightest]], trip=trip[tightest])
+
+    def supports(self, judge: AcJudge, heard: Hearing) -> tuple[Rows, Ints] | None:
+        """For each step where the voltage gives way, a row that starts a machine near there; and those steps."""
+        system, area, model = self.caps.system, judge.grid.area, self.caps.formulation
+        failing, branches = heard.unsupported[np.ix_(area.steps, area.trips)], area.topology.branches
+        steps, count = area.steps[failing.any(axis=1)], len(system.buses.names)
+        if not len(steps):
+            return None
+        at_fault = [
+            np.bincount(heard.bus[step, area.trips][heard.unsupported[step, area.trips]]).argmax() for step in steps
+        ]
+        graph = sparse.csr_array((np.abs(branches.reactance) + 1e-12, (branches.start, branches.end)), (count, count))
+        block, mva = np.ix_(steps, area.sources), model.source_mva[np.ix_(steps, area.sources)]
+        distance = dijkstra(graph, directed=False, indices=at_fault)[:, system.sources.bus[area.sources]]
+        size, online = np.minimum(system.most_mva[block], tuning.SUPPORT_MVA), heard.linear.online_mva[block]
+        can_rise = (online < system.most_mva[block] - size / 2) & ((mva.labels >= 0) & (mva.factors != 0)).any(axis=2)
+        distance = np.where(can_rise & (size > 0), distance, np.inf)
+        reach = distance.min(axis=1, keepdims=True) + (np.median(graph.data) / 2 if graph.nnz else 0.0)
+        weight = np.divide(1, size, out=np.zeros(size.shape), where=np.isfinite(distance) & (distance <= reach))
+        helped = in_any_column(weight > 0)
+        rows = Rows.at_most_zero(((mva - online) * -weight).total() + 1.0)
+        return (rows[helped], steps[helped]) if helped.any() else None
+
+
+def _are(reasons: Array, kind: str) -> Flags:
+    return np.array([reason.startswith(kind) for reason in reasons.flat], bool).reshape(reasons.shape)
+
+
+def _differs(one: Running, other: Running) -> Flags:
+    """By step."""
+    assert one.dispatch is not None and other.dispatch is not None
+    arrays = ((r.online_mva, r.loss_mw, d.shifts, *d.ports) for r, d in ((one, one.dispatch), (other, other.dispatch)))
+    return np.any([(np.abs(a - b) > 1e-7).any(axis=1) for a, b in zip(*arrays, strict=True)], axis=0)

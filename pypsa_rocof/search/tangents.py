@@ -1,0 +1,98 @@
+"""Tangents of the trips' caps, as plain arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pypsa_rocof.constraints.rows import Affine
+from pypsa_rocof.grid.reduction import MachineGrid
+from pypsa_rocof.support.arrays import Flags, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Levers:
+    """The injections that a dispatch chooses, each as the MW above its least. The last axis is the lever."""
+
+    mw: Affine  # by step
+    top: Floats  # by step
+    bus: Ints
+    machine: Flags  # by step
+
+
+@dataclass(frozen=True, eq=False)
+class Sway:
+    """On the AC network the flows move a cap too. A row is then scale x loss <= ... + pulls . levers."""
+
+    levers: Levers
+    falls: Flags  # by row: whether it is about a loss of infeed, and not one of demand
+    scale: Floats  # by row
+    pulls: Floats  # row x lever, MW per MW
+
+    def __getitem__(self, rows: Flags | Ints) -> Sway:
+        return Sway(self.levers, self.falls[rows], self.scale[rows], self.pulls[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Tangents:
+    """Rows |loss| <= intercept + slopes . (MVA left after the trip), in one area."""
+
+    grid: MachineGrid
+    step: Ints
+    trip: Ints  # positions among the area's trips
+    intercept: Floats
+    slopes: Floats  # row x the area's sources, MW per MVA
+    sway: Sway | None = None
+
+    def __len__(self) -> int:
+        return len(self.step)
+
+    def __getitem__(self, rows: Flags | Ints) -> Tangents:
+        sway = None if self.sway is None else self.sway[rows]
+        return Tangents(self.grid, self.step[rows], self.trip[rows], self.intercept[rows], self.slopes[rows], sway)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Tangents]) -> Tangents:
+        """Of one area, and all with a sway or all without."""
+
+        def rows(of: Sequence[object], *names: str) -> dict[str, Any]:
+            return {name: np.concatenate([getattr(part, name) for part in of]) for name in names}
+
+        sway = parts[0].sway
+        if sway is not None:
+            sway = replace(sway, **rows([part.sway for part in parts], "falls", "scale", "pulls"))
+        return replace(parts[0], **rows(parts, "step", "trip", "intercept", "slopes"), sway=sway)
+
+    def raised(self, by: Floats) -> Tangents:
+        return replace(self, intercept=self.intercept + by)
+
+    @property
+    def scale(self) -> Floats:
+        """By row: the factor on the loss."""
+        return np.ones(len(self)) if self.sway is None else self.sway.scale
+
+    @property
+    def cells(self) -> tuple[Ints, Ints]:
+        """The rows' places in the step x trip arrays."""
+        return self.step, self.grid.area.trips[self.trip]
+
+    @property
+    def sources(self) -> tuple[Ints, ...]:
+        """The places of ``slopes`` in the step x source arrays."""
+        return np.ix_(self.step, self.grid.area.sources)
+
+    @property
+    def slope_of_lost(self) -> Floats:
+        """By row: the slope for the unit that trips, whose MVA is online before the trip but not after."""
+        return self.slopes[np.arange(len(self)), self.grid.trip_source[self.trip]] * self.grid.is_source[self.trip]
+
+
+@dataclass(frozen=True, eq=False)
+class Added:
+    """Tangents in the engine, kept for their duals. A tangent gives two rows if its trip can go either way."""
+
+    tangents: Tangents
+    origin: Ints  # by row: its tangent

@@ -1,0 +1,60 @@
+"""A solution of the model as the schedule that ``assess`` would read, had it been written to the network."""
+
+from __future__ import annotations
+
+from functools import reduce
+
+import numpy as np
+
+from pypsa_rocof.assessment.judge import Running
+from pypsa_rocof.constraints.formulation import Formulation
+from pypsa_rocof.constraints.online import existing
+from pypsa_rocof.constraints.presence import injection
+from pypsa_rocof.constraints.rows import Affine
+from pypsa_rocof.grid.operating_point import Dispatch
+from pypsa_rocof.grid.schedule import NOISE_MW, WHOLE, schedule_at
+from pypsa_rocof.search.tangents import Levers
+from pypsa_rocof.support.arrays import Floats, Ints
+
+_ANY_MW = 1e4  # stands for a size that has no limit
+
+
+class Trials:
+    """Where the model takes a safe stand-in, as for one unit of a plant, this gives what really runs."""
+
+    def __init__(self, formulation: Formulation) -> None:
+        self.formulation, system, builder = formulation, formulation.system, formulation.builder
+        self.ports = [
+            Affine.fixed(port.injected()) if port.table.component == "Load" else injection(builder, port)
+            for port in system.ports
+        ]
+        self.shifts = Affine.of(builder.existing("Transformer-phase_shift", system.buses.transformers.names))
+        self.sizes = existing(system, builder, "p_nom")
+        self.levers = self._levers()
+
+    def _levers(self) -> Levers:
+        system, parts = self.formulation.system, []
+        for port, mw in zip(system.ports, self.ports, strict=True):
+            shape = mw.constant.shape
+            least, most = (np.broadcast_to(np.clip(end, -_ANY_MW, _ANY_MW), shape) for end in port.reach())
+            free = (mw.labels >= 0).any(axis=(0, 2)) & (most > least).any(axis=0) & system.buses.alternating[port.bus]
+            machine = np.broadcast_to(port.table.numbers("inertia_constant") > 0, shape)
+            parts.append(((mw - least).packed()[:, free], (most - least)[:, free], port.bus[free], machine[:, free]))
+        mws, *others = zip(*parts, strict=True)
+        return Levers(reduce(Affine.beside, mws), *map(np.hstack, others))
+
+    def labels(self) -> Ints:
+        """The variables that the AC power flow depends on, beside the statuses and the inertia."""
+        parts = [*self.ports, self.shifts]
+        return np.unique(np.concatenate([part.labels[(part.labels >= 0) & (part.factors != 0)] for part in parts]))
+
+    def running(self, x: Floats) -> Running:
+        model, system = self.formulation, self.formulation.system
+        units, sources = system.units, system.sources
+        p, status = model.online.p.value(x), model.online.status.value(x)
+        status = np.where(np.abs(status - np.round(status)) < WHOLE, np.round(status), status)
+        virtual = model.source_mva[:, sources.first_virtual :].value(x)
+        virtual[virtual * sources.constant[:, sources.first_virtual :] < NOISE_MW] = 0.0
+        schedule = schedule_at(system, p, np.where(units.extendable, self.sizes.value(x), units.p_nom), status, virtual)
+        dispatch = Dispatch(units.gain * p, [port.value(x) for port in self.ports], self.shifts.value(x))
+        return Running.of(system, schedule, dispatch)
