@@ -22,7 +22,6 @@ from pypsa_rocof.settings import AC
 from pypsa_rocof.support.arrays import Flags, Floats, Ints, first_equal_row
 from pypsa_rocof.support.parallel import completed
 
-COLLAPSE = "voltage collapse"
 _USUAL_VOLTAGE = 0.9, 1.1  # p.u.
 _USUAL_LOSSES = 0.1  # of the demand
 
@@ -78,15 +77,16 @@ class AcJudge(Judge):
         figures.notes.extend(text for _, text in doubts.values())
         return found
 
-    def gradients(self, running: Running, step: int, trips: Ints, bus: Ints, time: Floats) -> Gradients:
-        """For some of a step's trips that the island survives, given the ``bus`` and ``time`` of each one's peak."""
+    def gradients(self, running: Running, step: int, trips: Ints, bus: Ints | None, time: Floats) -> Gradients:
+        """For some trips of a step, given each one's peak as a ``bus`` and ``time``, or only its time of failure."""
         assert running.dispatch is not None
         online, points = running.online_mva[step], self.points
         point = points.at(step, online, running.dispatch)
         assert isinstance(point, OperatingPoint)
         losses = points.losses(point, online, trips, running.loss_mw[step, trips], running.lost_mva[step, trips])
         partner = self.grid.system.trips.partner_weight[step, trips]
-        return gradients(points, point, losses, partner, self.grid.measurement(), (points.grid.node[bus], time))
+        node = None if bus is None else points.grid.node[bus]
+        return gradients(points, point, losses, partner, self.grid.measurement(), node, time)
 
     def _enter(
         self, found: Findings, row: int, point: OperatingPoint, chosen: Ints, results: Swings, simulated: Flags
@@ -104,7 +104,7 @@ class AcJudge(Judge):
                 figures.reason[cell] = f"pole slip of '{system.sources.label[source]}'"
                 found.place[cell] = source if self.measure == "rotor" else system.sources.bus[source]
             elif fate == COLLAPSED:
-                figures.reason[cell] = f"{COLLAPSE} at bus '{system.buses.names[buses[place]]}'"
+                figures.reason[cell] = f"voltage collapse at bus '{system.buses.names[buses[place]]}'"
                 found.place[cell] = -1 if self.measure == "rotor" else buses[place]
             else:
                 found.place[cell] = point.sources[place] if self.measure == "rotor" else buses[place]

@@ -6,7 +6,8 @@ every derivative, at about the cost of the simulation. For a complex input z, th
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
 from itertools import islice
 
 import numpy as np
@@ -22,10 +23,13 @@ _TOLERANCE = 3e-4  # relative
 _ITERATIONS = 40
 _HISTORY = 4_000_000  # samples x nodes x trips held at once
 
+# For some trips, their times and their path: the node that is read, and sample x trip weights w on Re(w log V) there.
+_Reader = Callable[[slice, Floats, list[Sample]], tuple[Ints, Complex]]
+
 
 @dataclass(frozen=True, eq=False)
 class Derivatives:
-    """Of the RoCoF, by what is left after the trip. The last axis is the trip."""
+    """Of the figure that is read, by what is left after the trip. The last axis is the trip."""
 
     power: Complex  # by machine: by its MW, and as the imaginary part by its Mvar
     size: Floats  # by machine: by the logarithm of its MVA, at the same output
@@ -33,21 +37,44 @@ class Derivatives:
     voltage: Complex  # by node: by the angle before the trip, and as the imaginary part by the size's logarithm
 
 
-def derivatives(before: Equilibrium, losses: Losses, measurement: Measurement, node: Ints, time: Floats) -> Derivatives:
+def of_rocof(before: Equilibrium, losses: Losses, measurement: Measurement, node: Ints, time: Floats) -> Derivatives:
     """``node`` and ``time`` are those of each trip's peak."""
+
+    def read(trips: slice, times: Floats, path: list[Sample]) -> tuple[Ints, Complex]:
+        # The speeds are 0 at the trip itself, whatever the equilibrium is.
+        start, at = time[trips], (node[trips], np.arange(len(node[trips])))
+        weights = _rate_weights(times, start + measurement.window) - _rate_weights(times, start) * (start > 0)
+        angles = np.array([now.centre + np.angle(now.voltage[at] / before.voltage[at[0]]) for now in path])
+        return at[0], -1j * weights * np.sign((weights * angles).sum(axis=0)) / (2 * np.pi * measurement.window)
+
+    return _derivatives(before, losses, measurement.damping, time + measurement.window, read)
+
+
+def of_sag(before: Equilibrium, losses: Losses, measurement: Measurement, until: Floats) -> Derivatives:
+    """For trips that the island does not survive, and that therefore have no RoCoF.
+
+    With impedances for loads it would. The deepest relative sag of a voltage ``until`` the failure shows the way out.
+    """
+
+    def read(trips: slice, times: Floats, path: list[Sample]) -> tuple[Ints, Complex]:
+        size = np.where((times[:, None] <= until[trips])[:, None], np.abs([now.voltage for now in path]), np.inf)
+        sample, node = np.divmod(size.reshape(-1, size.shape[2]).argmin(axis=0), size.shape[1])
+        return node, (-1 + 0j) * (np.arange(len(times))[:, None] == sample)
+
+    impedance = np.array([1.0, 0.0, 0.0])
+    before = replace(before, drawn=np.multiply.outer(impedance, before.drawn.sum(axis=0)))
+    losses = replace(losses, infeed=np.multiply.outer(impedance, losses.infeed.sum(axis=0)))
+    return _derivatives(before, losses, measurement.damping, until, read)
+
+
+def _derivatives(before: Equilibrium, losses: Losses, damping: float, ends: Floats, read: _Reader) -> Derivatives:
     grid, step, parts = Folded(before), time_step(before), []
-    samples = len(multistep.sample_times(step, time.max() + measurement.window))
+    samples = len(multistep.sample_times(step, ends.max()))
     width = max(1, _HISTORY // (samples * max(len(before.voltage), len(before.node))))
     for trips in (slice(start, start + width) for start in range(0, len(losses), width)):
-        network, ends = AfterTrips(grid, losses[trips]), time[trips] + measurement.window
-        times = multistep.sample_times(step, ends.max() + step)
-        path = list(islice(march(network, step, measurement.damping), len(times)))
-        # The speeds are 0 at the trip itself, whatever the equilibrium is.
-        reading = _rate_weights(times, ends) - _rate_weights(times, time[trips]) * (time[trips] > 0)
-        at = (node[trips], network.columns)
-        angles = np.array([now.centre + np.angle(now.voltage[at] / before.voltage[at[0]]) for now in path])
-        reading *= np.sign((reading * angles).sum(axis=0)) / (2 * np.pi * measurement.window)
-        parts.append(_backwards(network, path, reading, at[0], step, measurement.damping))
+        network, times = AfterTrips(grid, losses[trips]), multistep.sample_times(step, ends[trips].max() + step)
+        path = list(islice(march(network, step, damping), len(times)))
+        parts.append(_backwards(network, path, *read(trips, times, path), step, damping))
     return Derivatives(*(np.concatenate([getattr(p, own.name) for p in parts], axis=-1) for own in fields(Derivatives)))
 
 
@@ -61,9 +88,9 @@ def _rate_weights(times: Floats, when: Floats) -> Floats:
 
 
 def _backwards(
-    network: AfterTrips, path: list[Sample], reading: Floats, node: Ints, step: float, damping: float
+    network: AfterTrips, path: list[Sample], node: Ints, reading: Complex, step: float, damping: float
 ) -> Derivatives:
-    """Each ``to_…`` is the derivative of the RoCoF by that quantity of the forward run."""
+    """Each ``to_…`` is the derivative of the figure by that quantity of the forward run."""
     before, shape, at = network.grid.before, network.mass.shape, (node, network.columns)
     to_angle, to_speed, to_mechanical, to_size = np.zeros((4, *shape))
     to_acceleration = np.zeros((len(path) + multistep.ORDER - 1, *shape))
@@ -76,7 +103,7 @@ def _backwards(
             latest += multistep.stride(step, damping, number - 1).speed[:, None, None] * to_speed
         to_power, inverse = latest[-1] * network.per_mass, 1 / np.abs(now.voltage)
         to_voltage = network.grid.gather @ (-to_power * now.source.conj())
-        to_voltage[at] -= 1j * reading[number] / now.voltage[at]
+        to_voltage[at] += reading[number] / now.voltage[at]
         to_current = _through_network(network, now.voltage, inverse, to_voltage)
         to_turned = (to_current[before.node] - to_power * now.voltage[before.node].conj()) * now.source
         to_angle = to_angle - to_turned.imag

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pypsa_rocof.dynamics.ac_adjoint import derivatives
+from pypsa_rocof.dynamics.ac_adjoint import of_rocof, of_sag
 from pypsa_rocof.dynamics.ac_network import Equilibrium, Losses
 from pypsa_rocof.dynamics.power_flow import Jacobian
 from pypsa_rocof.dynamics.swing import Measurement
@@ -35,15 +35,18 @@ def gradients(
     losses: Losses,
     partner_weight: Floats,
     measurement: Measurement,
-    peak: tuple[Ints, Floats],
+    node: Ints | None,
+    time: Floats,
 ) -> Gradients:
-    """``peak`` is the node and time of each trip's."""
+    """Given the ``node`` and ``time`` of each trip's peak. With no node: of the voltage's sag up to a failure then."""
     system, area, step, flow = points.system, points.area, point.step, point.flow
     available = area.sources[system.sources.constant[step, area.sources] > 0]
     before, mva, position = _with_every_machine(points, point, available)
     kept = 1 - _TRACE
     losses = replace(losses, machine=position[losses.machine], share=losses.share * kept, power=losses.power * kept)
-    by = derivatives(before, losses, measurement, *peak)
+    by = (
+        of_sag(before, losses, measurement, time) if node is None else of_rocof(before, losses, measurement, node, time)
+    )
     node, count, trips = before.node, len(before.voltage), np.arange(len(losses))
     left = np.repeat(mva[:, None], len(losses), axis=1)
     left[losses.machine, trips] *= 1 - losses.share

@@ -117,7 +117,8 @@ class Caps:
     def under(self, cuts: Tangents, point: Point) -> Floats:
         """By how many MW each row lies under the true cap at a point."""
         cap = point.cap[cuts.cells]
-        return np.where(np.isfinite(cap), np.maximum(cap - self.room(cuts, point), 0.0), 0.0)
+        known = np.isfinite(cap) & (cuts.sway is None or ~cuts.sway.firm)
+        return np.where(known, np.maximum(cap - self.room(cuts, point), 0.0), 0.0)
 
     def _scaled_loss(self, cuts: Tangents, sway: Sway) -> Affine:
         infeed, demand = (loss.cells(*cuts.cells) for loss, _ in self.directions)
@@ -203,12 +204,16 @@ class Caps:
         example, row = np.nonzero(fleet[example_row, None] == fleet)
         cells = (area.steps[row], area.trips[example_trip[example]])
         cap = point.cap[area.steps[example_row[example]], cells[1]]
-        has_status = (mva_per_status > 0)[row]
-        was_on = is_on[example_row[example]] & has_status
-        status = model.online.status[np.ix_(cells[0], machines)]
-        differing = (status * (has_status * np.where(was_on, -1.0, 1.0)) + was_on).total()  # 1 - u if it was on, else u
+        differing = self.differing(cells[0], machines, is_on[example_row[example]])
         lift = np.maximum(self.largest[cells] - cap, 0.0)
         return self._loss_within(cells, differing * lift[:, None] + cap[:, None])[0]
+
+    def differing(self, step: Ints, machines: Ints, was_on: Flags) -> Affine:
+        """For each of some steps, how many statuses of the ``machines`` are not as in its row of ``was_on``."""
+        model, block = self.formulation, np.ix_(step, machines)
+        has_status = model.source_mva[block].factors.sum(axis=2) > 0
+        was_on = was_on & has_status
+        return (model.online.status[block] * (has_status * np.where(was_on, -1.0, 1.0)) + was_on).total()
 
     def _loss_within(self, cells: tuple[Ints, Ints], room: Affine) -> tuple[Rows, Ints]:
         """|loss| <= room, as a row for each direction that the trip can take; and the cell of each row."""

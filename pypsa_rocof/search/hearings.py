@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from pypsa_rocof.assessment.ac import COLLAPSE, AcJudge
+from pypsa_rocof.assessment.ac import AcJudge
 from pypsa_rocof.assessment.judge import Nonlinear, Running
 from pypsa_rocof.engines.matrix import Rows
 from pypsa_rocof.grid.no_flow import NO_FLOW
@@ -34,8 +34,7 @@ class Hearing:
     time: Floats
     simulated: Flags
     reason: Array
-    stranded: Flags  # its island has no operating point, or one that many trips upset
-    unsupported: Flags  # likewise, or this trip ends in a voltage collapse
+    stranded: Flags  # its island has no operating point
     margin: Floats  # MW; infinite where there is none to give
     over: Flags
 
@@ -76,22 +75,16 @@ class Hearings:
         if earlier is not None:
             figures = {name: np.where(fresh[:, None], new, getattr(earlier, name)) for name, new in figures.items()}
 
-        rocof, no_flow, collapsed = figures["rocof"], *(_are(figures["reason"], kind) for kind in (NO_FLOW, COLLAPSE))
-        failing, running_trips = (system.per_island(cells * 1.0, system.trips.island) for cells in (collapsed, happens))
-        many = system.at_trips(failing > np.maximum(tuning.MANY_COLLAPSES * running_trips, 4))
-        stranded = no_flow | (collapsed & many)
+        rocof = figures["rocof"]
+        stranded = np.array([reason.startswith(NO_FLOW) for reason in figures["reason"].flat]).reshape(rocof.shape)
         known = happens & ~stranded & (point.cap > 0) & np.isfinite(point.cap)
         cap = np.where(known, point.cap, 1.0)
-        # A collapse has no figure. It is taken to need a good deal less loss, or more machines.
-        collapse = -tuning.BACK_OFF * np.maximum(point.loss, np.minimum(cap, np.maximum(self.caps.largest, 1.0)) / 2)
-        margin = np.where(known, np.where(np.isfinite(rocof), (1 - rocof / limit) * cap, collapse), np.inf)
+        margin = np.where(known, np.where(np.isfinite(rocof), 1 - rocof / limit, -tuning.COLLAPSE) * cap, np.inf)
         if system.settings.penalty is None:
             over = rocof > limit * (1 - tuning.GUARD)
         else:
             over = stranded | (margin + point.excused < tuning.GUARD * cap)
-        self.latest = Hearing(
-            point, running, stranded=stranded, unsupported=no_flow | collapsed, margin=margin, over=over, **figures
-        )
+        self.latest = Hearing(point, running, stranded=stranded, margin=margin, over=over, **figures)
         return self.latest
 
     def tangents(self, judge: AcJudge, heard: Hearing, wanted: Flags) -> Tangents:
@@ -103,17 +96,18 @@ class Hearings:
         mw = heard.running.loss_mw[cells]
         falls = (mw > 0) | ((mw == 0) & (caps.system.trips.most[cells] >= caps.largest[cells]))
         slopes, scale, pulls = plain.slopes.copy(), np.ones(len(plain)), np.zeros((len(plain), len(node)))
-        for step in np.unique(plain.step[survived]):
-            rows = np.flatnonzero(survived & (plain.step == step))
+        for step, held in np.unique(np.column_stack([plain.step, survived]), axis=0):
+            rows = np.flatnonzero((survived == held) & (plain.step == step))
             trips = cells[1][rows]
-            by = judge.gradients(heard.running, step, trips, heard.bus[step, trips], heard.time[step, trips])
-            to_mw = (cap[rows] / self.limit[step, trips])[:, None]
-            slopes[rows] = slopes[rows] * (margin / cap)[rows, None] - by.mva * to_mw
+            bus = heard.bus[step, trips] if held else None
+            by = judge.gradients(heard.running, step, trips, bus, heard.time[step, trips])
+            to_mw = (cap[rows] / self.limit[step, trips] if held else -margin[rows] / tuning.LESS_SAG)[:, None]
+            slopes[rows] = held * slopes[rows] * (margin / cap)[rows, None] - by.mva * to_mw
             scale[rows] = by.loss * to_mw[:, 0] * np.where(falls[rows], 1.0, -1.0)
             by_lever = np.where(levers.machine[step], by.machine_output[:, node], by.other_injection[:, node])
             pulls[rows] = -by_lever * to_mw * (node >= 0)
         pulls[np.abs(pulls) * levers.top[plain.step] < tuning.LEAST_PULL * cap[:, None]] = 0.0
-        cuts = replace(plain, slopes=slopes, sway=Sway(levers, falls, scale, pulls))
+        cuts = replace(plain, slopes=slopes, sway=Sway(levers, falls, ~survived, scale, pulls))
         cuts = cuts.raised(point.loss[cells] + margin - caps.room(cuts, point))
         return cuts[np.isfinite(cuts.intercept)]
 
@@ -133,16 +127,14 @@ class Hearings:
         tightest = np.unique(np.column_stack([cuts.step[row], trip]), axis=0, return_index=True)[1]
         return replace(cuts[row[tightest]], trip=trip[tightest])
 
-    def supports(self, judge: AcJudge, heard: Hearing) -> tuple[Rows, Ints] | None:
-        """For each step where the voltage gives way, a row that starts a machine near there; and those steps."""
+    def supports(self, judge: AcJudge, heard: Hearing) -> Rows | None:
+        """For each step with no operating point, a row that starts one more machine near the bus at fault."""
         system, area, model = self.caps.system, judge.grid.area, self.caps.formulation
-        failing, branches = heard.unsupported[np.ix_(area.steps, area.trips)], area.topology.branches
-        steps, count = area.steps[failing.any(axis=1)], len(system.buses.names)
-        if not len(steps):
+        block, branches, count = np.ix_(area.steps, area.trips), area.topology.branches, len(system.buses.names)
+        row, trip = np.nonzero(heard.stranded[block])
+        if not len(row):
             return None
-        at_fault = [
-            np.bincount(heard.bus[step, area.trips][heard.unsupported[step, area.trips]]).argmax() for step in steps
-        ]
+        steps, at_fault = np.unique([area.steps[row], heard.bus[block][row, trip]], axis=1)
         graph = sparse.csr_array((np.abs(branches.reactance) + 1e-12, (branches.start, branches.end)), (count, count))
         block, mva = np.ix_(steps, area.sources), model.source_mva[np.ix_(steps, area.sources)]
         distance = dijkstra(graph, directed=False, indices=at_fault)[:, system.sources.bus[area.sources]]
@@ -153,11 +145,7 @@ class Hearings:
         weight = np.divide(1, size, out=np.zeros(size.shape), where=np.isfinite(distance) & (distance <= reach))
         helped = in_any_column(weight > 0)
         rows = Rows.at_most_zero(((mva - online) * -weight).total() + 1.0)
-        return (rows[helped], steps[helped]) if helped.any() else None
-
-
-def _are(reasons: Array, kind: str) -> Flags:
-    return np.array([reason.startswith(kind) for reason in reasons.flat], bool).reshape(reasons.shape)
+        return rows[helped] if helped.any() else None
 
 
 def _differs(one: Running, other: Running) -> Flags:

@@ -8,8 +8,10 @@ import numpy as np
 
 from pypsa_rocof.constraints.formulation import Formulation
 from pypsa_rocof.constraints.rocof import centre_cap
+from pypsa_rocof.constraints.rows import Affine
 from pypsa_rocof.engines.engine import Engine, Outcome, relative_gap
-from pypsa_rocof.grid.no_flow import NO_FLOW
+from pypsa_rocof.engines.matrix import Rows
+from pypsa_rocof.grid.system import Area
 from pypsa_rocof.search import tuning
 from pypsa_rocof.search.attempts import Attempts
 from pypsa_rocof.search.caps import Point
@@ -17,9 +19,12 @@ from pypsa_rocof.search.commitment import is_large
 from pypsa_rocof.search.hearings import Hearing, Hearings
 from pypsa_rocof.search.tangents import Tangents
 from pypsa_rocof.support import progress
-from pypsa_rocof.support.arrays import Flags, in_any_column
+from pypsa_rocof.support.arrays import Flags, Ints, in_any_column
 
-_FRAGILE = "Add a machine, a condenser or a shunt capacitor there, or check the loads' shares"
+
+def _lowered(cuts: Tangents, heard: Hearing, margin: float) -> Tangents:
+    cap = heard.linear.cap[cuts.cells]
+    return cuts.raised(-margin * np.where(np.isfinite(cap), cap, 0.0))
 
 
 class JudgedAttempts(Attempts):
@@ -52,12 +57,32 @@ class JudgedAttempts(Attempts):
             self.anchor_at_best()
         broken, repairs = in_any_column(heard.over), tuning.REPAIRS if repairs is None else repairs
         if np.isnan(cost) and repairs and is_large(self.engine) and 0 < broken.mean() <= tuning.FEW_BROKEN:
-            failed = [own[heard.over[own.cells]] for own in self.tangents]
-            lowered = [own.raised(-tuning.REPAIR_INSET * heard.linear.cap[own.cells]) for own in failed]
+            lowered = [_lowered(own[heard.over[own.cells]], heard, tuning.REPAIR_INSET) for own in self.tangents]
             self._repair(heard.linear.x, broken, lowered, repairs - 1)
         if self.best is not before and relative_gap(commitment.cost, self.best.cost) > self.engine.gap:
             return False  # the rows were too strict, so there may be a cheaper commitment under the eased ones
         return self.within_gap_of(commitment.cost)
+
+    def try_alone(self, commitment: Outcome) -> list[int]:
+        """Re-dispatch a commitment, and return rows that say what was learnt of it, and nothing of any other."""
+        caps, first, self.tangents = self.caps, self.hearings.hear(self.point_of(commitment)), []
+        self.record("exact", commitment.cost, first.worst, int(first.over.sum()))
+        self.pool.keep_survivors(first.linear)
+        heard, learnt, self.unpooled = self._until_passed(commitment, first)[1], [], []
+        for own in filter(len, self.tangents):
+            own = _lowered(own, heard, tuning.AIM)
+            area, rows = own.grid.area, caps.rows(own)[0]
+            lift = np.abs(own.scale) * caps.largest[own.cells] + np.abs(own.intercept) + caps.released(own)
+            row = Affine(rows.labels[:, None], rows.factors[:, None], -rows.upper[:, None])
+            learnt.append(Rows.at_most_zero(row - self._differing(area, own.step) * lift[:, None]))
+        for area in (grid.area for grid in caps.grids):
+            steps = area.steps[in_any_column(heard.stranded[np.ix_(area.steps, area.trips)])]
+            learnt += [Rows.at_most_zero(self._differing(area, steps) * -1 + 1)] if len(steps) else []
+        return [self.engine.add(rows) for rows in learnt]
+
+    def _differing(self, area: Area, steps: Ints) -> Affine:
+        machines = area.sources[area.sources < len(self.caps.system.units)]
+        return self.caps.differing(steps, machines, self.spinning[np.ix_(steps, machines)])
 
     def redispatch(self, commitment: Outcome, point: Point) -> bool:
         return not np.isnan(self._until_passed(commitment, self.hearings.hear(point))[0])
@@ -97,16 +122,13 @@ class JudgedAttempts(Attempts):
         engine.forget(rows)
         self.hindrance = ""
         for step, trip in np.argwhere(heard.stranded)[:1]:
-            reason = heard.reason[step, trip]
-            what = f"there is {reason}" if reason.startswith(NO_FLOW) else f"many trips end in a {reason}. {_FRAGILE}"
-            self.hindrance = f"At {caps.system.steps.index[step]} {what}."
+            self.hindrance = f"At {caps.system.steps.index[step]} there is {heard.reason[step, trip]}."
         return passed, heard
 
     def _rows(self, tangents: list[Tangents], heard: Hearing, margin: float) -> list[int]:
         """Hand the engine some tangents, lowered so as to leave a ``margin``, and what keeps a machine online."""
         caps, point = self.caps, heard.linear
-        lower = margin * np.where(np.isfinite(point.cap), point.cap, 0.0)
-        rows = [group for own in tangents for group in self.pool.add(own.raised(-lower[own.cells]))]
+        rows = [group for own in tangents for group in self.pool.add(_lowered(own, heard, margin))]
         return rows + [self.engine.add(r) for grid in caps.grids if (r := caps.survivors(grid, point)) is not None]
 
     def _first_tangents(self, heard: Hearing) -> None:
@@ -141,9 +163,7 @@ class JudgedAttempts(Attempts):
         for judge in self.hearings.judges:
             own = [cuts for cuts in self.unpooled if cuts.grid is judge.grid]
             if (supports := self.hearings.supports(judge, heard)) is not None:
-                pool.supports.append(self.engine.add(supports[0]))
-                # Tangents from the brink of a collapse would say little of the grid with that machine online.
-                own = [cuts[~np.isin(cuts.step, supports[1])] for cuts in own]
+                pool.supports.append(self.engine.add(supports))
             if own:
                 cuts = Tangents.joined(own)
                 pool.cuts += pool.add(cuts.raised(self.caps.under(cuts, point)))

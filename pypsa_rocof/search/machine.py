@@ -51,12 +51,14 @@ def search_machine(engine: Engine, formulation: Formulation, groups: Collection[
     _find_schedule_with_guides(attempts, progress)
     if not attempts.best.found:
         _find_schedule(attempts, progress, relaxed)
-    if linear:
+    if isinstance(attempts, JudgedAttempts):
+        if not attempts.best.found and attempts.pool.cuts and engine.seconds_left > 0:
+            # The judge may be kinder than the linear model, whose tangents then leave no schedule.
+            attempts.pool.drop_cuts()
+            _commit(attempts, progress, relaxed, still_feasible=True)
+        _judge_each_if_small(attempts, progress)
+    else:
         _prove_if_small(attempts, progress)
-    elif not attempts.best.found and attempts.pool.cuts and engine.seconds_left > 0:
-        # The judge may be kinder than the linear model, whose tangents then leave no schedule.
-        attempts.pool.drop_cuts()
-        _commit(attempts, progress, relaxed, still_feasible=True)
     return _conclude(attempts, progress)
 
 
@@ -193,21 +195,51 @@ def _branch_and_bound(attempts: Attempts, progress: _Progress) -> None:
     progress.out_of_rounds = True
 
 
+def _has_few_machines(attempts: Attempts) -> bool:
+    first_virtual = attempts.caps.system.sources.first_virtual
+    return all((grid.area.sources < first_virtual).sum() <= tuning.FEW_MACHINES for grid in attempts.caps.grids)
+
+
+def _worth_going_through(attempts: Attempts) -> bool:
+    """Whether to try the commitments one by one, cheapest first."""
+    engine = attempts.engine
+    small = attempts.switched and len(engine.integers) <= tuning.SMALL_MODEL
+    return small and (not attempts.best.found or _has_few_machines(attempts)) and engine.seconds_left > 0
+
+
+def _judge_each_if_small(attempts: JudgedAttempts, progress: _Progress) -> None:
+    """Among few machines each one changes much, and a tangent misleads. Here each serves its own commitment only."""
+    engine, pool, learnt = attempts.engine, attempts.pool, []
+    if not _worth_going_through(attempts):
+        return
+    stage("Judging the commitments one by one")
+    pool.drop_cuts()
+    pool.add_guides(tuning.LEAST_CENTRE_SHARE)
+    for _ in range(max(progress.max_rounds * tuning.JUDGED_STEPS // attempts.caps.system.steps.size, 1)):
+        found = engine.commit(pool.groups + learnt)
+        if (
+            not found.found
+            or attempts.within_gap_of(found.bound)
+            or relative_gap(attempts.best.cost, found.cost) < tuning.SETTLED
+        ):
+            return
+        learnt += attempts.try_alone(found)
+        if found.status == STOPPED or engine.seconds_left <= 0:
+            return
+
+
 def _prove_if_small(attempts: Attempts, progress: _Progress) -> None:
     """Drop the tangents, and cut only at the commitments seen. This is slow, but it proves what it finds.
 
     It must leave virtual inertia out. Where there is some, it only makes sure that the offer does no harm.
     """
     engine, caps = attempts.engine, attempts.caps
-    first_virtual = caps.system.sources.first_virtual
-    few = all((grid.area.sources < first_virtual).sum() <= tuning.FEW_MACHINES for grid in caps.grids)
-    small = attempts.switched and len(engine.integers) <= tuning.SMALL_MODEL
-    if not small or (attempts.best.found and not few) or engine.seconds_left <= 0:
+    if not _worth_going_through(attempts):
         return
     stage("Proving the optimum")
     forbidden, attempts.pool.cuts = caps.no_virtual_inertia(), []
     groups = attempts.pool.valid + ([] if forbidden is None else [engine.add(forbidden)])
-    for _ in range(progress.max_rounds * (tuning.PROOF_ROUNDS if few else 1)):
+    for _ in range(progress.max_rounds * (tuning.PROOF_ROUNDS if _has_few_machines(attempts) else 1)):
         found = engine.commit(groups)
         if attempts.discrete and found.status == INFEASIBLE:
             progress.proven_infeasible = found

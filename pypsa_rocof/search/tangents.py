@@ -29,11 +29,12 @@ class Sway:
 
     levers: Levers
     falls: Flags  # by row: whether it is about a loss of infeed, and not one of demand
+    firm: Flags  # by row: whether it keeps away from a collapse, of which a margin elsewhere gives no warning
     scale: Floats  # by row
     pulls: Floats  # row x lever, MW per MW
 
     def __getitem__(self, rows: Flags | Ints) -> Sway:
-        return Sway(self.levers, self.falls[rows], self.scale[rows], self.pulls[rows])
+        return Sway(self.levers, self.falls[rows], self.firm[rows], self.scale[rows], self.pulls[rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,7 @@ class Tangents:
 
         sway = parts[0].sway
         if sway is not None:
-            sway = replace(sway, **rows([part.sway for part in parts], "falls", "scale", "pulls"))
+            sway = replace(sway, **rows([part.sway for part in parts], "falls", "firm", "scale", "pulls"))
         return replace(parts[0], **rows(parts, "step", "trip", "intercept", "slopes"), sway=sway)
 
     def raised(self, by: Floats) -> Tangents:
