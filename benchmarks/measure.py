@@ -10,6 +10,8 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -24,6 +26,8 @@ from pypsa_rocof.engines.engine import relative_gap
 
 Figures = dict[str, Any]
 Data = tuple[Path | None, Path | None, Path | None]
+LOADS = {"default": pr.AC(), "constant power": pr.AC(active_load=(0, 0, 1), reactive_load=(0, 0, 1))}
+_TIMED_TRIPS = 8  # that ANDES runs alone
 
 
 def _run(work: Callable[..., Figures], *arguments: Any) -> Figures:
@@ -55,6 +59,7 @@ def start(arguments: list[str]) -> float:
 def solve(case: str, way: str, options: dict[str, Any], data: Data) -> Figures:
     """From a network in memory to a schedule in it. ``solve`` also prices, settles and assesses."""
     n, security = grids.load(case, "machine" if way.startswith("machine") else "coi", *data)
+    security = replace(security, physics="ac") if way == "machine ac" else security
     if way == "create_model":
         return {"seconds": timed(n.optimize.create_model)[0], "stopped": False}
     if way == "baseline" or way.endswith("hook"):
@@ -120,17 +125,57 @@ def assess_dense(sample: dict[str, float]) -> Figures:
     }
 
 
-def beside_andes(case: str, trips: int, data: Data) -> Figures:
-    """A `machine` schedule's worst trips in ANDES, and the time per trip of both."""
+def linear_beside_ac(case: str, data: Data) -> Figures:
+    """The linear `machine` schedule before the AC judge."""
     n, security = grids.load(case, "machine", *data)
-    pr.solve(n, security)
-    runs = [timed(lambda: pr.assess(n, security)) for _ in range(5)]
-    check = runs[0][1]
-    pr.compare_with_andes(n, security, 1)  # ANDES writes its own code on first use
-    # A seeded sample of the trips that come near the limit: the very worst are all the same few units.
-    near = check.trips[check.trips["rocof"] > 0.5 * check.trips["limit"]]
-    seconds, table = timed(
-        lambda: pr.compare_with_andes(n, security, near.sample(min(trips, len(near)), random_state=0))
+    linear = pr.solve(n, security, threads=1).assessment.trips
+    near, rows = linear["rocof"] > 0.5 * linear["limit"], []
+    for loads, physics in LOADS.items():
+        check = pr.assess(n, replace(security, physics=physics))
+        ratio = (check.trips["rocof"] / linear["rocof"])[near]
+        figures = {"least": ratio.min(), "median": ratio.median(), "most": ratio.max()}
+        rows.append({"case": case, "loads": loads, **figures, "over": f"{len(check.violations)} of {len(linear)}"})
+    return {"rows": rows}
+
+
+def assess_texas(data: Data) -> Figures:
+    """Two hours of the Texas day under the AC physics, with the screen and without."""
+    n, security = grids.load("texas", "machine", *data)
+    pr.solve(n, security, mip_rel_gap=0.005, threads=1)
+    options = (replace(security, physics=pr.AC(screen=screen)) for screen in (True, False))
+    (quick, screened), (slow, whole) = (timed(partial(pr.assess, n, rules, snapshots=[3, 15])) for rules in options)
+    left_out = whole.trips[~screened.trips["simulated"]]
+    figures = {
+        "trips": len(whole.trips),
+        "ms a trip": 1000 * slow / len(whole.trips),
+        "screen's speed-up": slow / quick,
+    }
+    figures |= {"simulated": len(whole.trips) - len(left_out)}
+    return figures | {"worst left out, % of limit": 100 * (left_out["rocof"] / left_out["limit"]).max()}
+
+
+def beside_andes(case: str, loads: str, trips: int, jobs: int, data: Data) -> Figures:
+    """A `machine` schedule's trips in ANDES, and the time per trip of both."""
+    n, security = grids.load(case, "machine", *data)
+    security = replace(security, physics=LOADS[loads])
+    # No schedule is found in good time for a day of RTS-GMLC with constant-power loads, so it keeps the default's.
+    seconds, result = timed(
+        lambda: pr.solve(n, replace(security, physics="ac") if "gmlc" in case else security, threads=1)
     )
-    ours = median(run[0] for run in runs) / len(check.trips)
-    return {"table": table, "ours": ours, "andes": seconds / len(table), "near": len(near)}
+    runs = [timed(lambda: pr.assess(n, security)) for _ in range(3)]
+    every = runs[0][1].trips
+    # A seeded sample of the trips above half the limit: the very worst are all the same few units.
+    near = every[(every["rocof"] > 0.5 * every["limit"]) & np.isfinite(every["rocof"])]
+    chosen = near.sample(min(trips, len(near)), random_state=0)
+    if (case, loads) == ("paper", "default"):
+        chosen = near[near.index.isin(chosen.index) | (near["rocof"] > 0.8 * near["limit"])]
+    pr.compare_with_andes(n, security, 1)  # ANDES writes its own code on first use
+    alone, first = timed(lambda: pr.compare_with_andes(n, security, chosen[:_TIMED_TRIPS]))
+    with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
+        rest = pr.compare_with_andes(n, security, chosen[_TIMED_TRIPS:], executor=pool)
+    ours, table = median(run[0] for run in runs) / len(every), pd.concat([first, rest])
+    figures = {"case": case, "loads": loads, "cost": result.cost, "solve s": seconds}
+    figures |= {"trips": f"{len(table)} of {len(near)}", "failed": (table["status"] != "converged").sum()}
+    figures |= {"least %": 100 * (table["ratio"].min() - 1), "most %": 100 * (table["ratio"].max() - 1)}
+    figures |= {"worst in ANDES": f"{table['andes'].max():.4f}", "ms a trip": 1000 * ours}
+    return figures | {"speed-up": alone / _TIMED_TRIPS / ours}

@@ -6,7 +6,8 @@ import pypsa_rocof as pr
 
 checks = {}
 for model in ("none", "coi", "fiedler", "machine"):
-    result = pr.solve(pr.cases.rts24(), pr.FrequencySecurity(model=model, frequency=60, rocof_limit=0.5))
+    security = pr.FrequencySecurity(model=model, frequency=60, rocof_limit=0.5, physics="ac")
+    result = pr.solve(pr.cases.rts24(), security)
     checks[model] = result.assessment
     print(result, flush=True)
 pr.plots.worst_rocof(checks).figure.savefig(sys.argv[1], dpi=110)

@@ -14,9 +14,10 @@ import grids
 import measure
 import pandas as pd
 
-PARTS = ("start", "solve", "hook", "assess", "rolling", "andes")
+PARTS = ("start", "solve", "hook", "assess", "rolling", "ac", "andes")
 CASES = ("paper", "bundled", *grids.GMLC_DAYS, *grids.SYNTHETIC, "texas")
 GAPS = {"gmlc-spring": 0.005, "texas": 0.005}  # the others have 0.001
+AC_CASES = ("paper", "bundled", "gmlc-summer")
 # The first way is the yardstick.
 WAYS = {
     "texas": ("create_model", "coi", "machine", "machine hook"),
@@ -41,14 +42,14 @@ def starts() -> None:
     show("Starting", table)
 
 
-def solves(args: argparse.Namespace, cases: list[str], data: measure.Data) -> None:
+def solves(args: argparse.Namespace, cases: list[str], data: measure.Data, chosen: tuple[str, ...] = ()) -> None:
     def one(case: str, seed: int, way: str) -> measure.Figures:
         gap = GAPS.get(case, 0.001) if args.gap is None else args.gap
         options = {"mip_rel_gap": gap, "threads": 1, "time_limit": args.time_limit, "random_seed": seed}
         return {"way": way} | measure.apart(measure.solve, case, way, options, data)
 
     for case in cases:
-        runs = product([case], range(args.seeds), WAYS.get(case, USUAL_WAYS))
+        runs = product([case], range(args.seeds), chosen or WAYS.get(case, USUAL_WAYS))
         with ThreadPoolExecutor(args.jobs) as pool:
             ways = pd.DataFrame(pool.map(lambda run: one(*run), runs)).groupby("way", sort=False)
         table = ways.median().assign(stopped=ways["stopped"].sum().astype(str) + f" of {args.seeds}")
@@ -75,27 +76,21 @@ def assessments() -> None:
     show("Assessing 2,000 buses and 500 machines", table)
 
 
-def andes(args: argparse.Namespace, cases: list[str], data: measure.Data) -> None:
-    for case in (case for case in cases if case in ("paper", "bundled")):
-        found = measure.apart(measure.beside_andes, case, args.trips, data)
-        table = found["table"]
-        spread = table["ratio"].quantile([0, 0.05, 0.5, 0.95, 1]).set_axis(["least", "5 %", "median", "95 %", "most"])
-        summary = {
-            "trips": f"{len(table)} of {found['near']}",
-            "failed": (table["status"] != "converged").sum(),
-            **spread,
-        }
-        summary |= {
-            "within 5 %": table["ratio"].between(0.95, 1.05).sum(),
-            "over the limit": (table["andes"] > table["limit"]).sum(),
-        }
-        summary |= {"margin": 1 - 1 / spread["most"], "speed-up": found["andes"] / found["ours"]}
+def ac(args: argparse.Namespace, cases: list[str], data: measure.Data) -> None:
+    small = [case for case in cases if case in AC_CASES]
+    solves(args, small, data, ("machine", "machine ac"))
+    rows = [row for case in small[:2] for row in measure.apart(measure.linear_beside_ac, case, data)["rows"]]
+    show("AC over linear, for the linear schedule's trips above half the limit", pd.DataFrame(rows))
+    if "texas" in cases:
         show(
-            f"ANDES over ours, {case}: {found['andes']:.2f} s against {1e6 * found['ours']:.0f} µs a trip",
-            pd.DataFrame([summary]),
+            "Assessing two hours of Texas on the AC network", pd.DataFrame([measure.apart(measure.assess_texas, data)])
         )
-        worst = table.sort_values("ratio", ascending=False).drop_duplicates("unit")
-        show("Each unit's largest ratio", worst.drop(columns=["limit", "status"]).iloc[[*range(6), -2, -1]])
+
+
+def andes(args: argparse.Namespace, cases: list[str], data: measure.Data) -> None:
+    runs = product([case for case in cases if case in AC_CASES], measure.LOADS)
+    rows = [measure.apart(measure.beside_andes, *run, args.trips, args.jobs, data) for run in runs]
+    show("ANDES beside the AC judge", pd.DataFrame(rows))
 
 
 def main() -> None:
@@ -108,7 +103,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--gap", type=float, help="by default 0.001, and 0.005 on the April and Texas days")
     parser.add_argument("--time-limit", type=float, default=150.0, help="seconds for each solve")
-    parser.add_argument("--jobs", type=int, default=1, help="solves at once, each on one thread")
+    parser.add_argument("--jobs", type=int, default=1, help="solves or ANDES runs at once, each on one thread")
     parser.add_argument("--trips", type=int, default=100, help="for ANDES, per case")
     args = parser.parse_args()
     data = (args.paper, args.gmlc, args.texas)
@@ -130,6 +125,8 @@ def main() -> None:
             "Rolling by days",
             pd.DataFrame({"days": days} | measure.apart(measure.rolling, days, data) for days in (2, 21)),
         )
+    if "ac" in args.parts:
+        ac(args, cases, data)
     if "andes" in args.parts and find_spec("andes") is None:
         print("Left out andes: install the 'andes' extra.")
     elif "andes" in args.parts:

@@ -75,6 +75,21 @@ def test_the_bundled_day_is_secure(options, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("shares", "most"), [({}, 1_050_989), ({"active_load": (0, 0, 1)}, 1_130_000)])
+def test_costs_on_the_papers_ac_network(paper, shares, most):
+    security = pr.FrequencySecurity(model="machine", frequency=60, rocof_limit=0.5, physics=pr.AC(**shares))
+    result = pr.solve(paper, security)
+    assert result.assessment.secure and result.cost < most
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", ["", "--vi-price 0.3", "--horizon 8 --overlap 2", "--active-load 0 0 1"])
+def test_the_bundled_day_is_secure_on_the_ac_network(options, capsys):
+    assert main(["solve", "--physics", "ac", *options.split()]) == 0
+    assert "Secure on the AC network" in capsys.readouterr().out
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("day", ["2020-04-15", "2020-07-15"])
 def test_a_day_of_rts_gmlc_is_secure(gmlc_folder, day, capsys):
     assert (

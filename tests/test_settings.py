@@ -15,6 +15,7 @@ def test_defaults_are_those_of_the_interface():
     s = pr.FrequencySecurity(model="coi", frequency=60, rocof_limit=0.5)
     assert (s.window, s.damping, s.reserve, s.min_inertia, s.virtual_inertia) == (0.1, 0.1, True, None, None)
     assert pr.Fiedler() == pr.Fiedler(times=(0.0, 0.4), pwl="safe", segments=4, units="consistent")
+    assert s.physics == "linear" and pr.AC() == pr.AC(active_load=[0, 1, 0], reactive_load=(1, 0, 0))
     assert pr.VirtualInertia(price=1) == pr.VirtualInertia(price=1, budget=np.inf, buses=None)
 
 
@@ -43,6 +44,7 @@ def test_settings_are_values_that_nothing_can_change():
         *[("rocof_limit", -0.5), ("rocof_limit", 0), ("rocof_limit", True), ("window", 0), ("window", 100)],
         *[("damping", -1), ("reserve", "no"), ("min_inertia", -1), ("min_inertia", pd.Series([np.nan]))],
         *[("min_inertia", [1, 2]), ("virtual_inertia", 0.5), ("margin", 10), ("penalty", 0)],
+        *[("physics", "AC"), ("physics", pr.AC), ("physics", None)],
     ],
 )
 def test_a_bad_setting_is_named(field, value):
@@ -56,6 +58,8 @@ def test_a_bad_setting_is_named(field, value):
         *[(pr.Fiedler, "times", (0,)), (pr.Fiedler, "times", (0, -1)), (pr.Fiedler, "pwl", "exact")],
         *[(pr.Fiedler, "segments", 0), (pr.Fiedler, "segments", 2.5), (pr.Fiedler, "units", "pu")],
         *[(pr.VirtualInertia, "price", -1), (pr.VirtualInertia, "budget", np.nan), (pr.VirtualInertia, "buses", [])],
+        *[(pr.AC, "active_load", (0, 100, 0)), (pr.AC, "active_load", (0.5, 0.5)), (pr.AC, "screen", "no")],
+        *[(pr.AC, "reactive_load", (0.5, 0.4, 0)), (pr.AC, "reactive_load", (2, -1, 0)), (pr.AC, "active_load", 1)],
     ],
 )
 def test_a_bad_option_is_named(kind, field, value):

@@ -23,6 +23,7 @@ from pypsa_rocof.support.arrays import Flags, Floats, Ints, first_equal_row
 from pypsa_rocof.support.parallel import completed
 
 _USUAL_VOLTAGE = 0.9, 1.1  # p.u.
+_USUAL_LOADING = 1.1  # Mvar per MVA
 _USUAL_LOSSES = 0.1  # of the demand
 
 _Task = tuple[Equilibrium, Losses, Measurement, Floats | None, float]
@@ -121,11 +122,11 @@ class AcJudge(Judge):
             )
             yield "voltage", abs(size[node] - 1), text
         loading = np.abs(before.power.imag) / online[point.sources]
-        if loading.max() > 1 + 1e-6:
+        if loading.max() > _USUAL_LOADING:
             name = system.sources.label[point.sources[loading.argmax()]]
             text = (
                 f"To hold its voltage at {when}, '{name}' needs {loading.max():.1f} times its MVA in reactive power. "
-                "That is not limited here: check v_mag_pu_set, q_set and the shunts."
+                "Its capability is not judged: check v_mag_pu_set, q_set and the shunts."
             )
             yield "reactive", loading.max(), text
         if abs(point.taken_off) > _USUAL_LOSSES:

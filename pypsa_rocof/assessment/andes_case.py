@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from pypsa_rocof.dynamics.ac_network import Losses
 from pypsa_rocof.errors import InputError
 from pypsa_rocof.grid.ac_grid import AcGrid, Circuit
 from pypsa_rocof.grid.moment import Disturbance, Moment
+from pypsa_rocof.grid.operating_point import OperatingPoint
 from pypsa_rocof.grid.system import Area
 from pypsa_rocof.grid.tables import at_step
 from pypsa_rocof.support.arrays import Complex, Flags, Floats, Ints
@@ -104,18 +106,19 @@ def describe(moment: Moment, area: Area, event: Disturbance | None) -> AndesCase
     """The island's devices, and the switching of an ``event``."""
     system, grid = moment.system, AcGrid(moment.system, area)
     case = AndesCase(area.frequency, [str(name) for name in system.buses.names[grid.nodes]])
-    describe_feeds = _as_scheduled if system.settings.ac is None else _at_operating_point
-    angle = describe_feeds(case, moment, grid, event)
-    buses = [
-        ("Bus", {"idx": int(bus), "name": name, "Vn": _KV}) for bus, name in zip(grid.nodes, case.buses, strict=True)
-    ]
-    case.devices[:0] = [(model, data | {"a0": float(a0)}) for (model, data), a0 in zip(buses, angle, strict=True)]
-    _add_circuit(case, grid.circuit(moment.step, system.branches.chosen_shifts()[moment.step]), grid.nodes)
+    circuit = grid.circuit(moment.step, system.branches.chosen_shifts()[moment.step])
+    if system.settings.ac is None:
+        _add_circuit(case, circuit, grid.nodes, grid.no_load_angle)
+        _as_scheduled(case, moment, grid, event)
+    else:
+        point, losses = moment.on_ac_network(area, event)
+        _add_circuit(case, circuit, grid.nodes, np.angle(point.equilibrium.voltage))
+        _at_operating_point(case, moment, grid, event, point, losses)
     return case
 
 
-def _as_scheduled(case: AndesCase, moment: Moment, grid: AcGrid, event: Disturbance | None) -> Floats:
-    """For the linear physics: constant power everywhere, and the losses on the slack. Returns the starting angles."""
+def _as_scheduled(case: AndesCase, moment: Moment, grid: AcGrid, event: Disturbance | None) -> None:
+    """For the linear physics: constant power everywhere, and the losses on the slack."""
     system, step = moment.system, moment.step
     power, held = _injections(moment)
     if event is not None and not event.lost_mva:
@@ -128,12 +131,18 @@ def _as_scheduled(case: AndesCase, moment: Moment, grid: AcGrid, event: Disturba
     taken = _add_machines(case, moment, grid, event, output, voltage, grid.no_load_angle)
     holders = {int(grid.nodes[grid.node[bus]]): float(voltage[bus]) for bus in grid.members[held[grid.members]]}
     case.held = {bus: set_point for bus, set_point in holders.items() if bus not in taken}
-    return grid.no_load_angle
 
 
-def _at_operating_point(case: AndesCase, moment: Moment, grid: AcGrid, event: Disturbance | None) -> Floats:
+def _at_operating_point(
+    case: AndesCase,
+    moment: Moment,
+    grid: AcGrid,
+    event: Disturbance | None,
+    point: OperatingPoint,
+    losses: Losses | None,
+) -> None:
     """For the AC physics: its loads, and its share of the losses. ANDES still solves the power flow for itself."""
-    options, (point, losses) = moment.system.settings.ac, moment.on_ac_network(grid.area, event)
+    options = moment.system.settings.ac
     assert options is not None
     before, inverters, case.plain_loads = point.equilibrium, point.inverters.copy(), "i"
     if losses is not None:
@@ -149,9 +158,7 @@ def _at_operating_point(case: AndesCase, moment: Moment, grid: AcGrid, event: Di
         case.add("ZIP", idx=f"shares of {load}", pq=load, **dict(zip(names, shares.ravel(), strict=True)))
     output = np.zeros(len(moment.online))
     output[point.sources] = before.power.real
-    angle = np.angle(before.voltage)
-    _add_machines(case, moment, grid, event, output, np.abs(before.voltage)[grid.node], angle)
-    return angle
+    _add_machines(case, moment, grid, event, output, np.abs(before.voltage)[grid.node], np.angle(before.voltage))
 
 
 def _add_loads(case: AndesCase, kind: str, buses: Ints, drawn: Complex) -> list[str]:
@@ -166,7 +173,9 @@ def _add_lost_infeed(case: AndesCase, name: str, bus: int, mva: complex) -> None
     case.add("Toggle", model="PQ", dev=name, t=EVENT_TIME)
 
 
-def _add_circuit(case: AndesCase, circuit: Circuit, buses: Ints) -> None:
+def _add_circuit(case: AndesCase, circuit: Circuit, buses: Ints, angles: Floats) -> None:
+    for bus, name, angle in zip(buses, case.buses, angles, strict=True):
+        case.add("Bus", idx=bus, name=name, Vn=_KV, a0=angle)
     base = {"Sn": BASE_MVA, "fn": case.frequency}
     for k, label in enumerate(circuit.label):
         series, across = circuit.series[k] * BASE_MVA, circuit.across[k] / BASE_MVA

@@ -14,6 +14,7 @@ from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 # The labels of some rows, the trip of each column, and the factor on the loss: what pricing needs of a cap.
 CapRows = list[tuple[Ints, Ints, Floats]]
+_SURE_UNDER_AC = 0.01
 
 
 def centre_cap(system: System) -> Floats:
@@ -30,15 +31,15 @@ def centre_weight(system: System) -> Floats:
     """Step x trip: the part of a loss that the centre-of-inertia row counts.
 
     For ``coi`` that is what leaves the island. Under ``machine`` the row must cut off no secure schedule, so it counts
-    only what is sure to show at the buses of the trip. On the AC network nothing is sure, as a voltage that sags takes
-    load with it.
+    only what is sure to show at the buses of the trip. On the AC network, where a voltage that sags takes load with
+    it, that is next to nothing: the row only rules out a loss with hardly a machine left.
     """
     settings, sources, partner = system.settings, system.sources, system.trips.partner_weight
     weight = np.abs(1 + partner)
     if settings.model_name != "machine":
         return weight
     if settings.ac is not None:
-        return np.zeros(weight.shape)
+        return weight * _SURE_UNDER_AC
     weight = weight**2 / (1 + np.abs(partner))
     for area in system.areas:
         constant, reactance = (v[np.ix_(area.steps, area.sources)] for v in (sources.constant, sources.reactance))
@@ -70,6 +71,8 @@ def define_coi(system: System, builder: Builder, online: Online, inertia: Affine
     """(13r) and (14b): |p_g| <= 2 limit (E - E_g) / f0."""
     trips, weight = system.trips, centre_weight(system)
     added: CapRows = []
+    if system.settings.model_name == "machine" and system.settings.ac is not None:
+        short = short * _SURE_UNDER_AC  # with no machine left, the whole loss is short
     for suffix, excess, possible in centre_excess(system, online, inertia, short, weight):
         rows = builder.rows(f"rocof-coi{suffix}", excess, "<=", trips.label, possible, dim="trip")
         added.append((rows, np.arange(len(trips)), weight))

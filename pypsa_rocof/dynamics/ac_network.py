@@ -18,7 +18,7 @@ from pypsa_rocof.support.arrays import Complex, Flags, Floats, Ints
 
 DENSE_NODES = 150  # up to this many, a product with the inverse is faster than a sparse solve
 CONSTANT_CURRENT = np.array([0.0, 1.0, 0.0])
-_TOLERANCE = 1e-7  # p.u. of voltage
+TOLERANCE = 5e-8  # p.u. of voltage
 _ITERATIONS = 60
 _NOTHING_LEFT = 1e-9  # of a machine
 
@@ -75,7 +75,7 @@ class Folded:
 class AfterTrips:
     """Arrays are node (or machine) x trip. A trip whose network has no solution is marked as ``collapsed``."""
 
-    def __init__(self, grid: Folded, losses: Losses, tolerance: float = _TOLERANCE) -> None:
+    def __init__(self, grid: Folded, losses: Losses, tolerance: float = TOLERANCE) -> None:
         self.grid, self.tolerance, before = grid, tolerance, grid.before
         self.columns = columns = np.arange(len(losses))
         self.collapsed = np.zeros(len(losses), bool)
@@ -109,11 +109,15 @@ class AfterTrips:
         return (voltage[self.grid.before.node] * source.conj()).real
 
     def voltages(self, source: Complex, guess: Complex) -> tuple[Complex, Complex]:
-        """The voltages for some turned ``source`` currents, and the currents left over, of which there is a guess."""
-        driven, earlier = self.grid.gather @ source, None
+        """The voltages for some turned ``source`` currents, and the currents left over, of which there is a guess.
+
+        For a trip that collapses they are those of the guess, which still show where the voltage is weakest.
+        """
+        driven, earlier, first = self.grid.gather @ source, None, guess
         for iteration in range(_ITERATIONS):
             voltage = self.grid.solve(driven + guess)
             voltage += self.update * voltage[self.lost_at, self.columns]
+            first = first if iteration else voltage
             inverse = 1 / np.abs(voltage)
             inverse_part = (self.b + self.c * inverse if self.any_constant_power else self.b) * inverse
             current = voltage * (self.a + inverse_part)
@@ -124,7 +128,7 @@ class AfterTrips:
             guess = current if earlier is None else secant(current, error, *earlier)
             earlier = (current, error) if iteration else None
         self.give_up(~settled)
-        return np.where(settled, voltage, np.nan_to_num(voltage, nan=1e-3)), current * settled
+        return np.where(settled, voltage, first), np.where(settled, current, 0.0)
 
     def give_up(self, trips: Flags) -> None:
         """From here on these trips have plain impedances for loads, so that they cannot hold up the others."""

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
 
 from pypsa_rocof.dynamics import multistep
-from pypsa_rocof.dynamics.ac_network import AfterTrips, Equilibrium, Folded, Losses
+from pypsa_rocof.dynamics.ac_network import TOLERANCE, AfterTrips, Equilibrium, Folded, Losses
 from pypsa_rocof.dynamics.power_flow import LOWEST_VOLTAGE
 from pypsa_rocof.dynamics.swing import Measurement
 from pypsa_rocof.support.arrays import Complex, Floats, Ints
@@ -79,8 +79,7 @@ class _Watch:
         if failed.any():
             slipped = spread > np.pi / 2  # as machines part, the voltage between them may go before half a turn
             self.fate[failed], self.time[failed] = np.where(slipped, SLIPPED, COLLAPSED)[failed], time
-            known = np.where(np.isfinite(self.lowest), self.lowest, size)
-            self.place[failed] = np.where(slipped, np.abs(apart).argmax(axis=0), known.argmin(axis=0))[failed]
+            self.place[failed] = np.where(slipped, np.abs(apart).argmax(axis=0), size.argmin(axis=0))[failed]
             network.give_up(failed)
 
 
@@ -101,6 +100,8 @@ def march(network: AfterTrips, step: float, damping: float) -> Iterator[Sample]:
     latest, currents = np.zeros((multistep.ORDER, *share.shape)), np.zeros((multistep.ORDER, *network.a.shape), complex)
     guess, stride = currents[0], None
     for number in itertools.count():
+        # The first samples lie close together, so an error in them would show more in the rate of the angle.
+        network.tolerance = TOLERANCE * (1.0 if number > multistep.ORDER else 0.01)
         centre = (share * angle).sum(axis=0)
         apart = angle - centre
         source = network.source * np.exp(1j * apart)

@@ -32,7 +32,7 @@ class _Island:
         self.damping, self.responders, self.drives = damping, responders, responders.machine >= 0
         self.running, self.mass = network.running[:, 0], network.mass[:, 0]
         self.share = self.mass / self.mass.sum()
-        self.scheduled, self.guess, self.size = network.b.copy(), np.zeros_like(network.a), np.abs(before.voltage)
+        self.scheduled, self.guess = network.b.copy(), np.zeros_like(network.a)
 
     def balance(self, time: float, angle: Floats, power: Floats) -> tuple[Complex, Floats]:
         """The voltages in the frame of the centre of inertia, and the MW that each machine has to spare."""
@@ -42,11 +42,9 @@ class _Island:
         apart = (angle - self.share @ angle) * self.running
         source = network.source * np.exp(1j * apart)[:, None]
         voltage, self.guess = network.voltages(source, self.guess)
-        self.size = self.size if network.collapsed[0] else np.abs(voltage[:, 0])
-        if network.collapsed[0] or self.size.min() <= LOWEST_VOLTAGE or np.ptp(apart) > np.pi:
-            raise Failure(
-                time, int(self.size.argmin()), int(np.abs(apart).argmax()) if np.ptp(apart) > np.pi / 2 else -1
-            )
+        size, spread = np.abs(voltage[:, 0]), np.ptp(apart)
+        if network.collapsed[0] or size.min() <= LOWEST_VOLTAGE or spread > np.pi:
+            raise Failure(time, int(size.argmin()), int(np.abs(apart).argmax()) if spread > np.pi / 2 else -1)
         spare = (network.mechanical - network.electrical(source, voltage))[:, 0]
         return voltage[:, 0], spare + np.bincount(r.machine[self.drives], power[self.drives], len(angle))
 

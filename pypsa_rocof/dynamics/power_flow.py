@@ -11,6 +11,7 @@ from scipy.sparse.linalg import SuperLU, splu
 from pypsa_rocof.support.arrays import Complex, Flags, Floats
 
 LOWEST_VOLTAGE, HIGHEST_VOLTAGE = 0.5, 1.5  # the equations have roots outside these too, but no grid runs there
+_SURELY_UPPER = 0.85  # p.u.: a root with a lower voltage may be on the lower half of its curve
 _SETTLED = 1e-8  # p.u. or rad: Newton's last step
 _ITERATIONS = 25
 _LARGEST_STEP = 0.25, 0.7  # of a voltage, and of the angle across a branch
@@ -26,7 +27,8 @@ class FlowCase:
     injection: Complex
     loss_share: Floats  # of the MW that the schedule lacks, adding up to 1
     set_point: Floats  # NaN where nothing holds the voltage
-    most_reactive: Floats  # the Mvar of either sign with which it may be held
+    most_given: Floats  # the Mvar with which it may be held up
+    most_taken: Floats  # and down
     no_load_angle: Floats
 
 
@@ -42,34 +44,42 @@ class Flow:
 
 
 def solve_flow(case: FlowCase) -> Flow | None:
-    """The operating point, or else the furthest on the way to it from no load. None if even no load has none."""
+    """The operating point, or else the furthest on the way to it from an idle grid. None if not even that has one."""
     flat = np.nan_to_num(case.set_point, nan=1.0) * np.exp(1j * case.no_load_angle)
     flow = _within_limits(case, flat)
-    if flow is not None:
+    if flow is not None and np.abs(flow.voltage).min() > _SURELY_UPPER:
         return flow
-    flow, carried, stride = _within_limits(replace(case, injection=0 * case.injection), flat), 0.0, 0.5
+    flow, carried, stride = _within_limits(_part_of(case, 0.0), flat), 0.0, 0.5
     while flow is not None and carried < 1 and stride >= _FINEST_SHARE:
         share = min(carried + stride, 1.0)
-        further = _within_limits(replace(case, injection=share * case.injection), flow.voltage)
+        further = _within_limits(_part_of(case, share), flow.voltage)
         flow, carried, stride = (flow, carried, stride / 2) if further is None else (further, share, stride)
     return None if flow is None else replace(flow, carried=carried)
+
+
+def _part_of(case: FlowCase, share: float) -> FlowCase:
+    """With a share of the injections, and of the shunts and charging that go with them."""
+    entries, idle = case.admittance, np.exp(1j * case.no_load_angle)
+    to_earth = (entries @ idle / idle)[entries.row] * (entries.row == entries.col)
+    admittance = sparse.coo_array((entries.data - (1 - share) * to_earth, (entries.row, entries.col)), entries.shape)
+    return replace(case, admittance=admittance, injection=share * case.injection)
 
 
 def _within_limits(case: FlowCase, voltage: Complex) -> Flow | None:
     """A node that needs more reactive power than it has gives all it has, and its voltage floats."""
     regulated, side = ~np.isnan(case.set_point), np.zeros(len(voltage))
     for _ in range(_LIMIT_ROUNDS):
-        flow = _newton(case, voltage, regulated & (side == 0), side * np.where(side != 0, case.most_reactive, 0.0))
+        at_limit = np.select([side > 0, side < 0], [case.most_given, -case.most_taken], 0.0)
+        flow = _newton(case, voltage, regulated & (side == 0), at_limit)
         if flow is None:
             # A tiny machine may have been asked for the impossible before its limit came into play.
-            weak = regulated & (side == 0) & np.isfinite(case.most_reactive)
-            weak &= case.most_reactive < case.most_reactive[regulated].max()
+            weak = regulated & (side == 0) & (case.most_given < case.most_given[regulated].max())
             if not weak.any():
                 return None
             side[weak] = 1.0
             continue
         voltage = flow.voltage
-        over = (side == 0) & (np.abs(flow.reactive) > case.most_reactive + 1e-6)
+        over = (side == 0) & ((flow.reactive > case.most_given + 1e-6) | (flow.reactive < -case.most_taken - 1e-6))
         eased = side * (np.abs(voltage) - case.set_point) > 1e-7
         if not over.any() and not eased.any():
             return flow if _plausible(case, voltage) else None

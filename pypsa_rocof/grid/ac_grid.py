@@ -80,5 +80,6 @@ class AcGrid:
         shift, between = np.radians(np.where(flipped, -branches.shift, branches.shift)), start != end
         shunt = self.by_node(self._shunt_bus, at_step(self._shunts, step))
         shunt += self.by_node(branches.start[~between], across[~between])
-        parts = (branches.label, start, end, series, across, branches.tap, shift)
-        return Circuit(*(part[between] for part in parts), shunt)  # type: ignore[call-arg]
+        sections = {"label": branches.label, "start": start, "end": end, "series": series, "across": across}
+        sections |= {"tap": branches.tap, "shift": shift}
+        return Circuit(shunt=shunt, **{name: values[between] for name, values in sections.items()})

@@ -48,14 +48,16 @@ def explain(grid: AcGrid, circuit: Circuit, case: FlowCase, flow: Flow | None) -
     if flow is None:
         own = case.admittance @ np.exp(1j * case.no_load_angle)
         text = (
-            "even with no load, the voltage cannot be held near @. Check b, g, tap_ratio, the shunts and v_mag_pu_set "
-            "there, or keep a machine online that can take up the reactive power"
+            "even with no load, the voltage cannot be held near @. Check tap_ratio, phase_shift and v_mag_pu_set there"
         )
         return _at(grid, _largest(np.abs(own)), text)
     size, start = np.abs(flow.voltage), f"the grid carries only {flow.carried:.0%} of the scheduled power, "
     if size.max() > HIGHEST_VOLTAGE - 0.1:
-        text = f"as the voltage then reaches {size.max():.2f} p.u. at @. Check b, q_set and the shunts there"
-        return _at(grid, _largest(size - 1), start + text)
+        text = (
+            f"the voltage rises past {HIGHEST_VOLTAGE} p.u. at @. Reactive power is likely in surplus there: keep a "
+            "machine online nearby, switch off shunt capacitors, or check b and q_set"
+        )
+        return _at(grid, _largest(size - 1), text)
     hint = ""
     if (grid.system.buses.table.numbers("v_nom")[:, grid.members] == 1).all():
         hint = ". Every v_nom is 1 kV, so x and r must be per unit on 1 MVA: is v_nom missing?"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from pypsa_rocof.settings import AC
 from pypsa_rocof.support.arrays import Complex, Flags, Floats, Ints
 
 _IDLE_MW = 1e-4  # an inverter that feeds less does not hold its voltage
+_LEAST_EXCITATION = 0.5  # p.u. behind its reactance: a machine takes in no Mvar beyond that, or beyond its MVA if more
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,13 +53,45 @@ class OperatingPoint:
     taken_off: float  # the share of the demand that went to the losses, or was not supplied
 
 
-def _inverter_data(table: Table, gain: Floats) -> tuple[Floats, Flags]:
-    """The Mvar that each row injects if it is no machine, and whether it holds its bus's voltage.
+class _Machines(NamedTuple):
+    """Those online in one step. The two limits are in Mvar by node, and the rest is by machine."""
 
-    "Slack" does not count as holding it: PyPSA hands that label to whichever generator comes first.
+    sources: Ints
+    node: Ints
+    mva: Floats
+    output: Floats
+    susceptance: Floats
+    mass: Floats
+    most_given: Floats
+    most_taken: Floats
+
+    def total(self, values: Floats) -> Floats:
+        """By node."""
+        return np.bincount(self.node, values, len(self.most_given)).astype(float)
+
+
+class _Feeds(NamedTuple):
+    """Everything that is scheduled in one step, by node."""
+
+    load: Complex  # drawn
+    others: Complex  # injected, the machines' MW included
+    demand: Floats  # the MW of the loads that draw
+    intake: Floats  # and of the others that do
+    holding: Floats  # by bus: the MW of the inverters that hold its voltage
+
+
+def _regulating_labels(system: System) -> tuple[str, ...]:
+    """The values of ``control`` with which a generator that is no machine holds its bus's voltage.
+
+    PyPSA labels the first generator "Slack" where none is, so that means something only beside a "PV".
     """
+    return ("PV", "Slack") if (system.table("Generator").text("control") == "PV").any() else ()
+
+
+def _inverter_data(table: Table, gain: Floats, regulating: tuple[str, ...]) -> tuple[Floats, Flags]:
+    """The Mvar that each row injects if it is no machine, and whether it holds its bus's voltage."""
     other = ~(table.numbers("inertia_constant") > 0)
-    holds = other & (table.text("control") == "PV") & (table.component == "Generator")
+    holds = other & np.isin(table.text("control"), regulating) & (table.component == "Generator")
     return other * gain * table.numbers("q_set", 0.0), holds
 
 
@@ -71,9 +105,10 @@ class OperatingPoints:
         wrong = ~((self.set_points > 0.5) & (self.set_points < 1.5))
         wrong &= np.isin(np.arange(wrong.shape[1]), system.sources.bus[area.sources])
         system.buses.table.refuse(wrong, "v_mag_pu_set", self.set_points, "Give it per unit, such as 1.02.")
-        self.port_data = [_inverter_data(port.table, port.gain * (not port.number)) for port in system.ports]
+        labels = _regulating_labels(system)
+        self.port_data = [_inverter_data(port.table, port.gain * (not port.number), labels) for port in system.ports]
         units = system.units
-        by_table = [_inverter_data(table, table.numbers("sign", 1.0)) for table in units.tables.values()]
+        by_table = [_inverter_data(table, table.numbers("sign", 1.0), labels) for table in units.tables.values()]
         self.unit_reactive, self.unit_holds = (side_by_side(list(parts)) for parts in zip(*by_table, strict=True))
         # Less than a whole machine is a stand-in, which could otherwise hold a voltage with next to no MVA.
         one = np.where(units.modular, units.module * units.mva_per_mw, units.most_mva)
@@ -81,63 +116,62 @@ class OperatingPoints:
 
     def at(self, step: int, online: Floats, dispatch: Dispatch) -> OperatingPoint | NoFlow:
         """``online`` is the step's MVA by source, of which the area must have some."""
-        system, grid, count = self.system, self.grid, len(self.grid.nodes)
-        sources = self.area.sources[online[self.area.sources] > 0]
-        bus, mva, spare = system.sources.bus[sources], online[sources], np.zeros(len(online) - len(system.units))
-        node, scheduled = grid.node[bus], np.r_[dispatch.output[step], spare][sources]
-        at_node, generated = np.bincount(node, mva, count), np.bincount(node, scheduled, count)
-        load, inverters, demand, intake, holding = self._feeds(step, dispatch)
-        inverters -= generated
-
+        grid, machines, feeds = self.grid, self._machines(step, online, dispatch), self._feeds(step, dispatch)
+        node, generated = machines.node, machines.total(machines.output)
         # Losses come off the loads. Where these are the smaller part of what is drawn, the rest shares them too.
-        intake = np.maximum(intake + np.bincount(node, np.minimum(scheduled, 0.0), count), 0.0)
-        intake *= intake.sum() > demand.sum()
-        drawn = demand.sum() + intake.sum()
+        intake = np.maximum(feeds.intake + machines.total(np.minimum(machines.output, 0.0)), 0.0)
+        intake *= intake.sum() > feeds.demand.sum()
+        drawn, mva = feeds.demand.sum() + intake.sum(), machines.total(machines.mva)
         idle = drawn < SERVED_MW
-        shares = np.array([0 * demand, 0 * demand, at_node] if idle else [demand, intake, 0 * demand])
+        shares = np.array([feeds.demand * ~idle, intake * ~idle, mva * idle])
         shares /= shares.sum()
 
-        set_points, set_point = at_step(self.set_points, step), np.full(count, np.nan)
-        holders = grid.members[holding[grid.members] > 0]
-        for buses in (holders, bus):
+        set_points, set_point = at_step(self.set_points, step), np.full(len(grid.nodes), np.nan)
+        holders = grid.members[feeds.holding[grid.members] > 0]
+        for buses in (holders, self.system.sources.bus[machines.sources]):  # the first machine's bus has the last word
             set_point[grid.node[buses[::-1]]] = set_points[buses[::-1]]
-        whole = mva >= np.r_[self.whole_mva[step], spare + np.inf][sources]
-        held_mw = np.bincount(grid.node[holders], holding[holders], count)
-        limitless = np.bincount(node, whole, count) > 0
-        most = np.where(limitless | (held_mw > 0), np.inf, at_node)
-
-        circuit = grid.circuit(step, dispatch.shifts[step])
-        injection = generated + inverters - load
-        case = FlowCase(circuit.admittance(), injection, shares.sum(axis=0), set_point, most, grid.no_load_angle)
+        held_mw = grid.by_node(holders, feeds.holding[holders]).real
+        up, down = (np.where(held_mw > 0, np.inf, most) for most in (machines.most_given, machines.most_taken))
+        circuit, injection = grid.circuit(step, dispatch.shifts[step]), feeds.others - feeds.load
+        case = FlowCase(circuit.admittance(), injection, shares.sum(axis=0), set_point, up, down, grid.no_load_angle)
         flow = solve_flow(case)
         if flow is None or flow.carried < 1:
             return explain(grid, circuit, case, flow)
         if not idle and flow.lacking > drawn:
             return unbalanced(grid, flow.lacking, drawn)
 
-        by_machines = np.where(limitless | (held_mw == 0), flow.reactive, np.clip(flow.reactive, -at_node, at_node))
-        by_machines *= at_node > 0
-        load, inverters = load - flow.lacking * shares[0], inverters + flow.lacking * shares[1]
-        inverters += 1j * (flow.reactive - by_machines)
-        power = scheduled + (flow.lacking * shares[2] + 1j * by_machines)[node] * mva / at_node[node]
+        by_machines = np.clip(flow.reactive, -machines.most_taken, machines.most_given)
+        load = feeds.load - flow.lacking * shares[0]
+        inverters = feeds.others - generated + flow.lacking * shares[1] + 1j * (flow.reactive - by_machines)
+        power = machines.output + (flow.lacking * shares[2] + 1j * by_machines)[node] * machines.mva / mva[node]
         kinds = np.outer(self.active_shares, load.real) + 1j * np.outer(self.reactive_shares, load.imag)
         kinds -= np.outer(CONSTANT_CURRENT, inverters)
-        mass = mva * system.sources.constant[step, sources] / (np.pi * self.area.frequency)
-        susceptance = mva / system.sources.reactance[step, sources]
-        before = Equilibrium(case.admittance, flow.voltage, kinds, node, susceptance, mass, power)
+        before = Equilibrium(case.admittance, flow.voltage, kinds, node, machines.susceptance, machines.mass, power)
 
         output = dispatch.output[step]
-        per_mw = np.divide(flow.reactive - by_machines, held_mw, out=np.zeros(count), where=held_mw > 0)
+        per_mw = np.divide(flow.reactive - by_machines, held_mw, out=np.zeros(len(held_mw)), where=held_mw > 0)
         holds = at_step(self.unit_holds, step) & (np.abs(output) > _IDLE_MW)
-        reactive = at_step(self.unit_reactive, step) + holds * np.abs(output) * per_mw[grid.node[system.units.bus]]
+        reactive = at_step(self.unit_reactive, step) + holds * np.abs(output) * per_mw[grid.node[self.system.units.bus]]
         taken_off = 0.0 if idle else flow.lacking / drawn
-        return OperatingPoint(step, case, flow, before, sources, load, inverters, reactive, output, taken_off)
+        return OperatingPoint(step, case, flow, before, machines.sources, load, inverters, reactive, output, taken_off)
 
-    def _feeds(self, step: int, dispatch: Dispatch) -> tuple[Complex, Complex, Floats, Floats, Floats]:
-        """By node: what loads draw, what the rest injects, and the MW drawn by each of the two.
+    def _machines(self, step: int, online: Floats, dispatch: Dispatch) -> _Machines:
+        table, count, virtual = (
+            self.system.sources,
+            len(self.grid.nodes),
+            np.zeros(len(online) - len(self.system.units)),
+        )
+        sources = self.area.sources[online[self.area.sources] > 0]
+        node, mva, reactance = self.grid.node[table.bus[sources]], online[sources], table.reactance[step, sources]
+        mass = mva * table.constant[step, sources] / (np.pi * self.area.frequency)
+        has_whole = np.bincount(node, mva >= np.r_[self.whole_mva[step], virtual + np.inf][sources], count) > 0
+        per_mva, at_node = np.full(count, np.inf), np.bincount(node, mva, count).astype(float)
+        np.minimum.at(per_mva, node, np.maximum((1 - _LEAST_EXCITATION) / reactance, 1.0))
+        given, taken = np.where(has_whole, np.inf, at_node), at_node * np.where(has_whole, per_mva, 1.0)
+        output = np.r_[dispatch.output[step], virtual][sources]
+        return _Machines(sources, node, mva, output, mva / reactance, mass, given, taken)
 
-        Then by bus: the MW of the inverters that hold its voltage.
-        """
+    def _feeds(self, step: int, dispatch: Dispatch) -> _Feeds:
         grid = self.grid
         injected, drawn = np.zeros((2, len(grid.nodes)), complex), np.zeros((2, len(grid.nodes)))
         holding = np.zeros(len(grid.node))
@@ -146,7 +180,7 @@ class OperatingPoints:
             injected[kind] += grid.by_node(port.bus, now + 1j * at_step(reactive, step))
             drawn[kind] += grid.by_node(port.bus, np.maximum(-now, 0.0)).real
             np.add.at(holding, port.bus, np.abs(now) * (at_step(holds, step) & (np.abs(now) > _IDLE_MW)))
-        return -injected[0], injected[1], drawn[0], drawn[1], holding
+        return _Feeds(-injected[0], injected[1], drawn[0], drawn[1], holding)
 
     def losses(self, point: OperatingPoint, online: Floats, trips: Ints, mw: Floats, mva: Floats) -> Losses:
         """What some trips take away, given the ``mw`` and ``mva`` of each."""

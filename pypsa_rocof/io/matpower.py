@@ -24,13 +24,13 @@ logger = logging.getLogger(__name__)
 # A column that is not used is "".
 _COLUMNS = {
     "bus": ["number", "type", "pd", "qd", "gs", "bs", "", "", "", "kv"],
-    "gen": ["bus", "", "", "", "", "vg", "", "status", "pmax", "pmin"],
+    "gen": ["bus", "", "qg", "", "", "vg", "", "status", "pmax", "pmin"],
     "branch": ["start", "end", "r", "x", "b", "rate", "", "", "tap", "shift", "status", "angmin", "angmax"],
     "dcline": ["start", "end", "status", *[""] * 6, "pmin", "pmax", *[""] * 4, "loss0", "loss1"],
 }
 _OPTIONAL = {"angmin": -360.0, "angmax": 360.0}
 _MAY_BE_INFINITE = ("rate", "angmin", "angmax", "pmin", "pmax")
-_SLACK, _ISOLATED = 3, 4
+_LOAD_BUS, _SLACK, _ISOLATED = 1, 3, 4
 _NO_REAL_SIZE = 9999  # MW: what cases give a unit that has no limit
 
 
@@ -117,6 +117,7 @@ def read_matpower(path: str | Path) -> pypsa.Network:
     if len(branch):
         _add_branches(n, branch, case.base, notes)
     note_shared_slacks(n, bus.index[bus["type"] == _SLACK], "MATPOWER", notes)
+    gen["regulates"] = bus["type"][gen["bus"]].to_numpy() != _LOAD_BUS
     _add_generators(n, case, gen, notes)
     if len(dc):
         _add_dc_lines(n, dc, notes)
@@ -215,6 +216,8 @@ def _add_generators(n: pypsa.Network, case: _Case, gen: pd.DataFrame, notes: lis
         carrier=fuels,
         active=gen["active"],
         committable=switched,
+        control=np.where(gen["regulates"], "PV", "PQ"),
+        q_set=gen["qg"].where(~gen["regulates"], 0.0),
         p_nom=size,
         p_min_pu=(low / size).fillna(0.0),
         p_max_pu=(high / size).fillna(1.0),

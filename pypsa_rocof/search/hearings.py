@@ -135,7 +135,8 @@ class Hearings:
         if not len(row):
             return None
         steps, at_fault = np.unique([area.steps[row], heard.bus[block][row, trip]], axis=1)
-        graph = sparse.csr_array((np.abs(branches.reactance) + 1e-12, (branches.start, branches.end)), (count, count))
+        ends = branches.start.astype(np.int32), branches.end.astype(np.int32)  # all that older SciPy's search takes
+        graph = sparse.csr_array((np.abs(branches.reactance) + 1e-12, ends), (count, count))
         block, mva = np.ix_(steps, area.sources), model.source_mva[np.ix_(steps, area.sources)]
         distance = dijkstra(graph, directed=False, indices=at_fault)[:, system.sources.bus[area.sources]]
         size, online = np.minimum(system.most_mva[block], tuning.SUPPORT_MVA), heard.linear.online_mva[block]

@@ -209,7 +209,8 @@ def _worth_going_through(attempts: Attempts) -> bool:
 
 def _judge_each_if_small(attempts: JudgedAttempts, progress: _Progress) -> None:
     """Among few machines each one changes much, and a tangent misleads. Here each serves its own commitment only."""
-    engine, pool, learnt = attempts.engine, attempts.pool, []
+    engine, pool = attempts.engine, attempts.pool
+    learnt: list[int] = []
     if not _worth_going_through(attempts):
         return
     stage("Judging the commitments one by one")

@@ -132,19 +132,17 @@ def _pin(problem: Problem, search: Search) -> None:
     """
     formulation, matrix, x = problem.formulation, problem.engine.matrix, search.best.x
     model, whole, inertia = formulation.builder.model, matrix.variables[matrix.integer], formulation.source_mva
-    pinned = np.union1d(whole, inertia.labels[(inertia.labels >= 0) & (inertia.factors != 0)])
-    is_whole, caps = np.isin(pinned, whole), Caps(formulation)
-    value = np.where(is_whole, np.round(x[pinned]), x[pinned])
-    play = np.where(is_whole, 0.0, _PLAY * np.abs(value))
+    caps, fed = Caps(formulation), np.zeros(0, int)
     if formulation.system.settings.ac is None:
         ceilings = [caps.ceilings(x)]
     else:
-        fed = Trials(formulation).labels()
-        loose = ~is_whole & np.isin(pinned, fed)  # an output that the inertia goes with
-        pinned, fed = pinned[~loose], np.setdiff1d(fed, pinned[~loose])
-        value, play = np.r_[value[~loose], x[fed]], np.r_[play[~loose], _DISPATCH_PLAY * (np.abs(x[fed]) + 1)]
-        pinned, groups = np.r_[pinned, fed], [group for group in search.best.extra_duals if group in search.tangents]
-        ceilings = [caps.rows(search.tangents[group].tangents)[0] for group in groups]
+        fed, groups = Trials(formulation).labels(), search.best.extra_duals.keys() & search.tangents.keys()
+        ceilings = [caps.rows(search.tangents[group].tangents)[0] for group in sorted(groups)]
+    pinned = np.unique(np.r_[whole, fed, inertia.labels[(inertia.labels >= 0) & (inertia.factors != 0)]])
+    is_whole = np.isin(pinned, whole)
+    value = np.where(is_whole, np.round(x[pinned]), x[pinned])
+    plays = [0.0 * value, _DISPATCH_PLAY * (np.abs(value) + 1)]
+    play = np.select([is_whole, np.isin(pinned, fed)], plays, _PLAY * np.abs(value))
     sides = np.repeat([1.0, -1.0], len(pinned))[:, None]
     add_rows(model, PREFIX + "pinned", Rows(np.tile(pinned, 2)[:, None], sides, np.r_[value + play, play - value]))
     if ceilings:

@@ -89,8 +89,8 @@ def _keys(edition: str, n: pypsa.Network, points: list[Point], at: Any, keywords
     starts_part_way = bool(Steps(n, keywords.get("snapshots")).positions[0])
     network, options = digest(edition, network_inputs(n, with_results=starts_part_way)), pypsa.options.params.optimize
     if points[0].security.ac is not None:  # only then does it matter which generators hold their voltage
-        generators = n.c["Generator"].static
-        network = digest(edition, network, generators.index[generators["control"] == "PV"])
+        control = n.c["Generator"].static["control"]
+        network = digest(edition, network, control.isin(("PV", "Slack")) & (control == "PV").any())
     solver = (options.solver_name, options.solver_options, options.model_kwargs, options.include_objective_constant)
     return [digest(edition, network, p.security.key(), p.scaled, p.factor, at, keywords, solver) for p in points]
 

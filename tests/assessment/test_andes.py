@@ -1,8 +1,10 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pypsa
 import pytest
+from ac_reference import CONSTANT_POWER, balanced, random_ac_network
 from helpers import machine, one_bus, optimise, rules, upstream_bug, with_schedule
 
 import pypsa_rocof as pr
@@ -127,3 +129,38 @@ def test_a_false_root_of_the_power_flow_is_not_converged():
     system = pr.andes_case(optimise(n, None), rules(), n.snapshots[0])
     system.Bus.v0.v[1:], system.Bus.a0.v[1:] = 0.1, -1.0
     assert not power_flow(system) and system.PFlow.converged
+
+
+def mixed_grid():
+    """A plant of several units, virtual inertia, a wind farm that holds its voltage, a pump and an HVDC link."""
+    n = balanced(random_ac_network(4), 4)
+    n.generators.loc["g0", "unit_size"], n.generators.loc["wind", "control"] = 40.0, "PV"
+    n.add("Bus", ["coast", "site"])
+    n.add("Line", ["coast", "site"], bus0="b1", bus1=["coast", "site"], x=8e-4, r=1e-4, s_nom=500)
+    n.generators.loc["wind", "bus"] = "coast"
+    n.add("StorageUnit", "pump", bus="b2", p_nom=25, contingency=True)
+    n.add("Link", "hvdc", bus0="b0", bus1="b3", p_nom=50, efficiency=0.97, contingency=True)
+    n.storage_units_t.p, n.links_t.p0 = pd.DataFrame({"pump": [-20.0]}), pd.DataFrame({"hvdc": [40.0]})
+    n.buses_t["virtual_inertia"] = pd.DataFrame({"site": [400.0]})
+    return n
+
+
+@pytest.mark.parametrize(
+    ("physics", "units"),
+    [
+        ("ac", ["g0", "wind", "hvdc"]),
+        (CONSTANT_POWER, ["g1", "pump"]),
+        (pr.AC(active_load=(0.5, 0.2, 0.3), reactive_load=(0.1, 0.6, 0.3)), ["g2"]),
+    ],
+)
+def test_andes_agrees_with_the_ac_judge(physics, units):
+    n, security = mixed_grid(), rules(physics=physics, transient_time=1.0)
+    table, ours = pr.compare_with_andes(n, security, [(0, unit) for unit in units]), pr.assess(n, security).trips
+    assert table["ratio"].tolist() == pytest.approx([1] * len(units), abs=0.01)
+    lowest = ours.set_index("unit")["lowest_voltage"][units]
+    assert table["lowest_voltage"].tolist() == pytest.approx(lowest.tolist(), abs=1e-3)
+
+
+def test_with_no_operating_point_andes_is_not_asked():
+    row = pr.compare_with_andes(lightly_loaded(5000), rules(physics="ac"), 1).iloc[0]
+    assert row["status"].startswith("no AC operating point") and np.isnan(row["ratio"])

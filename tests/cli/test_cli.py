@@ -54,6 +54,8 @@ def test_exit_status_follows_the_rule_that_was_asked(file, capsys, options, stat
         (["solve", "FILE", *RULES, "--start", "never"], "not one snapshot"),
         (["solve", "--rocof-limit", "-1"], "rocof_limit"),
         (["solve", "--vi-budget", "5"], "--vi-price"),
+        (["solve", "--active-load", "0", "0", "1"], "--physics ac"),
+        (["solve", "--physics", "ac", "--reactive-load", "1", "1", "0"], "adds up to 2"),
         (["solve", "--segments", "2"], "--model fiedler"),
         (["solve", "--solver-option", "threads"], "NAME=VALUE"),
         (["assess"], "no schedule"),

@@ -143,6 +143,11 @@ def test_an_angle_limit_holds_the_flow(read):
     assert n.objective == pytest.approx(10 * cheap + 40 * (300 - cheap)) == pytest.approx(6862.83, abs=0.01)
 
 
+def test_a_unit_holds_its_voltage_unless_its_bus_is_a_load_bus(read):
+    n = read(CASE.replace("2 0 0 90", "3 0 7 90"))
+    assert n.generators[["control", "q_set"]].values.tolist() == [["PV", 0], ["PQ", 7]]
+
+
 def test_a_unit_that_can_draw_power_keeps_its_fixed_cost(read):
     n = optimise(read(CASE.replace("1 350 0;", "1 350 -60;").replace("40 0;", "40 500;")), None)
     assert n.objective == pytest.approx(360 * 10 - 60 * 40 + 500)
