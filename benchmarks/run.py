@@ -89,8 +89,9 @@ def ac(args: argparse.Namespace, cases: list[str], data: measure.Data) -> None:
 
 def andes(args: argparse.Namespace, cases: list[str], data: measure.Data) -> None:
     runs = product([case for case in cases if case in AC_CASES], measure.LOADS)
-    rows = [measure.apart(measure.beside_andes, *run, args.trips, args.jobs, data) for run in runs]
-    show("ANDES beside the AC judge", pd.DataFrame(rows))
+    for run in runs:
+        figures = measure.apart(measure.beside_andes, *run, args.trips, args.jobs, data)
+        show("ANDES beside the AC judge", pd.DataFrame([figures]))
 
 
 def main() -> None:

@@ -35,6 +35,7 @@ from pypsa_rocof.support.arrays import Flags, Floats, Ints
 SMALL = 200  # integer variables: a model up to this size is solved to HiGHS's own, tighter gap
 _REPORT_EVERY = 10.0  # s
 _FINE_GAP = 2e-4
+_STALLED, _LEAST_PATIENCE = 15, 20.0  # a linear solve has stalled after this many times the longest yet, and these s
 _POLL = 0.1  # s between looks for Ctrl-C
 _STATUS = highspy.HighsModelStatus
 # With a good start, time is better spent on the bound than on finding more schedules.
@@ -82,6 +83,7 @@ class HighsEngine(Engine):
     def __init__(self, matrix: Matrix, options: Mapping[str, Any], interrupt: Interrupt | None = None) -> None:
         self.options = dict(options)
         self.lp, self.cold_steps = self._linear(), 100
+        self.longest = 0.0  # s, of any linear solve
         chosen = configured(options, {}).getOptions()
         super().__init__(matrix, chosen.time_limit, interrupt)
         self.most_steps = chosen.simplex_iteration_limit
@@ -130,17 +132,7 @@ class HighsEngine(Engine):
     def relax(self, groups: Collection[int] = (), fixed: Fixed | None = None) -> Outcome:
         self._select(groups)
         self._fix(fixed)
-        self.lp.setOptionValue("time_limit", self.lp.getRunTime() + max(self.seconds_left, 0.0))
-        # The old basis is given as many steps as a fresh start once took. Past that, presolve is the better bet.
-        warm, most = self.lp.getBasis().valid, highspy.kHighsIInf if self.pricing else self.most_steps
-        if warm:
-            self.lp.setOptionValue("simplex_iteration_limit", min(self.cold_steps, most))
-            self._run(self.lp)
-        if not warm or self.lp.getModelStatus() not in (_STATUS.kOptimal, _STATUS.kInfeasible, _STATUS.kTimeLimit):
-            self.lp.clearSolver()
-            self.lp.setOptionValue("simplex_iteration_limit", most)
-            self._run(self.lp)
-            self.cold_steps = max(self.cold_steps, self.lp.getInfo().simplex_iteration_count)
+        self._solve_linear()
         if self.lp.getModelStatus() in _LIMITS:
             self.solver_limit = self.lp.modelStatusToString(self.lp.getModelStatus()).lower()
         if self.lp.getModelStatus() == _STATUS.kUnboundedOrInfeasible:
@@ -152,6 +144,31 @@ class HighsEngine(Engine):
         dual[self.matrix.constraints] = duals[: len(self.matrix.constraints)]
         extra = {group: duals[self.groups[group][0]] for group in groups}
         return Outcome(OPTIMAL, "optimal", self._by_label(solution.col_value), cost, cost, dual, extra)
+
+    def _solve_linear(self) -> None:
+        """The simplex method can stall for good on dense rows that are nearly alike. Interior points then take over."""
+        lp, began = self.lp, self.lp.getRunTime()
+        patience = max(_STALLED * self.longest, _LEAST_PATIENCE) if self.longest else math.inf
+        lp.setOptionValue("time_limit", began + min(max(self.seconds_left, 0.0), patience))
+        # The old basis is given as many steps as a fresh start once took. Past that, presolve is the better bet.
+        warm, most = lp.getBasis().valid, highspy.kHighsIInf if self.pricing else self.most_steps
+        if warm:
+            lp.setOptionValue("simplex_iteration_limit", min(self.cold_steps, most))
+            self._run(lp)
+        if not warm or lp.getModelStatus() not in (_STATUS.kOptimal, _STATUS.kInfeasible, _STATUS.kTimeLimit):
+            lp.clearSolver()
+            lp.setOptionValue("simplex_iteration_limit", most)
+            self._run(lp)
+            if lp.getModelStatus() != _STATUS.kTimeLimit:
+                self.cold_steps = max(self.cold_steps, lp.getInfo().simplex_iteration_count)
+        if lp.getModelStatus() == _STATUS.kTimeLimit and self.seconds_left > 0:
+            began = lp.getRunTime()
+            lp.clearSolver()
+            lp.setOptionValue("time_limit", began + max(self.seconds_left, 0.0))
+            lp.setOptionValue("solver", "ipm")
+            self._run(lp)
+            lp.setOptionValue("solver", self.options.get("solver", "choose"))
+        self.longest = max(self.longest, lp.getRunTime() - began)
 
     def dispatch(self, groups: Collection[int], x: Floats) -> Outcome:
         """On a copy: presolve makes short work of it, and the relaxation keeps its basis, which is dear to find."""

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import dijkstra
 from pypsa_rocof.assessment.ac import AcJudge
 from pypsa_rocof.assessment.judge import Nonlinear, Running
 from pypsa_rocof.engines.matrix import Rows
-from pypsa_rocof.grid.no_flow import NO_FLOW
+from pypsa_rocof.grid.no_flow import NO_FLOW, NoFlow
 from pypsa_rocof.search import tuning
 from pypsa_rocof.search.caps import Caps, Point
 from pypsa_rocof.search.tangents import Sway, Tangents
@@ -126,6 +126,18 @@ class Hearings:
         row, trip = np.nonzero(alike & ~covered[cuts.step])
         tightest = np.unique(np.column_stack([cuts.step[row], trip]), axis=0, return_index=True)[1]
         return replace(cuts[row[tightest]], trip=trip[tightest])
+
+    def beyond_help(self, heard: Hearing) -> bool:
+        """Whether some step would have no operating point even with every machine online."""
+        most, dispatch = self.caps.system.most_mva, heard.running.dispatch
+        assert dispatch is not None
+        everything = np.where(np.isfinite(most), most, heard.running.online_mva)
+        for judge in self.judges:
+            area = judge.grid.area
+            steps = area.steps[in_any_column(heard.stranded[np.ix_(area.steps, area.trips)])]
+            if any(isinstance(judge.points.at(step, everything[step], dispatch), NoFlow) for step in steps):
+                return True
+        return False
 
     def supports(self, judge: AcJudge, heard: Hearing) -> Rows | None:
         """For each step with no operating point, a row that starts one more machine near the bus at fault."""

@@ -18,8 +18,13 @@ from pypsa_rocof.search.caps import Point
 from pypsa_rocof.search.commitment import is_large
 from pypsa_rocof.search.hearings import Hearing, Hearings
 from pypsa_rocof.search.tangents import Tangents
+from pypsa_rocof.search.trials import ANY_MW
 from pypsa_rocof.support import progress
 from pypsa_rocof.support.arrays import Flags, Ints, in_any_column
+
+
+class Hopeless(Exception):
+    """There is no AC operating point, and no machine that could be started would give one."""
 
 
 def _lowered(cuts: Tangents, heard: Hearing, margin: float) -> Tangents:
@@ -36,6 +41,7 @@ class JudgedAttempts(Attempts):
         super().__init__(engine, formulation, groups)
         self.hearings = Hearings(self.caps)
         self.best_heard: Hearing | None = None
+        self.beyond_help = 0  # commitments that had no operating point, and would have none with every machine online
         self.guide_share = np.ones(self.caps.largest.shape)
         # The judge's tangents for the commitment in hand, by area, and those of them that the pool has yet to see.
         self.tangents: list[Tangents] = []
@@ -52,6 +58,10 @@ class JudgedAttempts(Attempts):
         self.record(stage, commitment.cost, first.worst, int(first.over.sum()))
         pool.keep_survivors(first.linear)
         cost, heard = self._until_passed(commitment, first)
+        if heard.stranded.any() and is_large(self.engine) and not self.best.found:
+            self.beyond_help += self.hearings.beyond_help(heard)
+            if self.beyond_help >= tuning.BEYOND_HELP:
+                raise Hopeless
         self._teach_pool(heard)
         if self.best is not before:
             self.anchor_at_best()
@@ -69,10 +79,13 @@ class JudgedAttempts(Attempts):
         self.record("exact", commitment.cost, first.worst, int(first.over.sum()))
         self.pool.keep_survivors(first.linear)
         heard, learnt, self.unpooled = self._until_passed(commitment, first)[1], [], []
-        for own in filter(len, self.tangents):
-            own = _lowered(own, heard, tuning.AIM)
+        for own in (_lowered(cuts, heard, tuning.AIM) for cuts in self.tangents if len(cuts)):
             area, rows = own.grid.area, caps.rows(own)[0]
-            lift = np.abs(own.scale) * caps.largest[own.cells] + np.abs(own.intercept) + caps.released(own)
+            lift = (
+                np.abs(own.scale) * np.minimum(caps.largest[own.cells], ANY_MW)
+                + np.abs(own.intercept)
+                + caps.released(own)
+            )
             row = Affine(rows.labels[:, None], rows.factors[:, None], -rows.upper[:, None])
             learnt.append(Rows.at_most_zero(row - self._differing(area, own.step) * lift[:, None]))
         for area in (grid.area for grid in caps.grids):

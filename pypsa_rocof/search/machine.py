@@ -1,12 +1,14 @@
 """The ``machine`` model's loop. Start reading at :func:`search_machine`; tuning.py has every figure.
 
 The cuts are tangents of a cap that is not known to be concave, so they only steer the cost. Security comes from the
-re-dispatch under the exact caps, and the lower bound is taken only from models that hold no tangent.
+re-dispatch under the exact caps, or on the AC network from its judge (judged.py). The lower bound is taken only from
+models that hold no tangent.
 """
 
 from __future__ import annotations
 
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +18,7 @@ from pypsa_rocof.engines.engine import INFEASIBLE, STOPPED, Engine, Fixed, Outco
 from pypsa_rocof.search import tuning
 from pypsa_rocof.search.attempts import Attempts
 from pypsa_rocof.search.commitment import Search, dive, is_large, search_once
-from pypsa_rocof.search.judged import JudgedAttempts
+from pypsa_rocof.search.judged import Hopeless, JudgedAttempts
 from pypsa_rocof.support.progress import stage
 
 INSECURE = "insecure"
@@ -48,18 +50,23 @@ def search_machine(engine: Engine, formulation: Formulation, groups: Collection[
     if not relaxed.found:
         return Search(relaxed)
     progress = _Progress(max_rounds, relaxed.bound, np.nan if len(engine.integers) else 0.0)
-    _find_schedule_with_guides(attempts, progress)
-    if not attempts.best.found:
-        _find_schedule(attempts, progress, relaxed)
-    if isinstance(attempts, JudgedAttempts):
-        if not attempts.best.found and attempts.pool.cuts and engine.seconds_left > 0:
-            # The judge may be kinder than the linear model, whose tangents then leave no schedule.
-            attempts.pool.drop_cuts()
-            _commit(attempts, progress, relaxed, still_feasible=True)
-        _judge_each_if_small(attempts, progress)
-    else:
-        _prove_if_small(attempts, progress)
+    with suppress(Hopeless):
+        _find_schedule_with_guides(attempts, progress)
+        if not attempts.best.found:
+            _find_schedule(attempts, progress, relaxed)
+        if isinstance(attempts, JudgedAttempts):
+            _find_schedule_by_judge_alone(attempts, progress, relaxed)
+            _judge_each_if_small(attempts, progress)
+        else:
+            _prove_if_small(attempts, progress)
     return _conclude(attempts, progress)
+
+
+def _find_schedule_by_judge_alone(attempts: JudgedAttempts, progress: _Progress, relaxed: Outcome) -> None:
+    """The judge may be kinder than the linear model, whose tangents then leave no schedule."""
+    if not attempts.best.found and attempts.pool.cuts and attempts.engine.seconds_left > 0:
+        attempts.pool.drop_cuts()
+        _commit(attempts, progress, relaxed, still_feasible=True)
 
 
 def _find_schedule(attempts: Attempts, progress: _Progress, relaxed: Outcome) -> None:

@@ -16,7 +16,7 @@ from pypsa_rocof.grid.schedule import NOISE_MW, WHOLE, schedule_at
 from pypsa_rocof.search.tangents import Levers
 from pypsa_rocof.support.arrays import Floats, Ints
 
-_ANY_MW = 1e4  # stands for a size that has no limit
+ANY_MW = 1e4  # stands for a size that has no limit
 
 
 class Trials:
@@ -36,7 +36,7 @@ class Trials:
         system, parts = self.formulation.system, []
         for port, mw in zip(system.ports, self.ports, strict=True):
             shape = mw.constant.shape
-            least, most = (np.broadcast_to(np.clip(end, -_ANY_MW, _ANY_MW), shape) for end in port.reach())
+            least, most = (np.broadcast_to(np.clip(end, -ANY_MW, ANY_MW), shape) for end in port.reach())
             free = (mw.labels >= 0).any(axis=(0, 2)) & (most > least).any(axis=0) & system.buses.alternating[port.bus]
             machine = np.broadcast_to(port.table.numbers("inertia_constant") > 0, shape)
             parts.append(((mw - least).packed()[:, free], (most - least)[:, free], port.bus[free], machine[:, free]))

@@ -72,6 +72,7 @@ JUDGED_ROUNDS = 20  # dispatches of one commitment
 PATIENT_ROUNDS = 2  # of those, before the aim is moved further inside
 SETTLED = 2e-4  # of the cost: a dispatch that passes is the last, unless the next would save more
 FEW_BROKEN = 0.35  # of the steps: with more, a new commitment is sought, and not a repair
+BEYOND_HELP = 2  # commitments of a large model with no operating point even with all machines on: the search then ends
 SUPPORT_MVA = 50.0  # that count as a machine started, where there was no operating point
 JUDGED_STEPS = 8  # times max_rounds, over the steps: the commitments of a small model that are judged one by one
 LEAST_CENTRE_SHARE = 0.6  # of the centre's RoCoF: a commitment that needs the judge to be kinder still is not tried

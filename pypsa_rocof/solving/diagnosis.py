@@ -41,7 +41,8 @@ def unexplained_failure(problem: Problem, outcome: Outcome, hindrance: str = "")
     if outcome.status == INFEASIBLE:
         return InfeasibleError(f"The case is infeasible. {mend}", None)
     if outcome.status == INSECURE and hindrance:
-        return InsecureError(f"No secure schedule was found. {hindrance}", None)
+        ended = f" before {limit} ended the search" * bool(limit)
+        return InsecureError(f"No secure schedule was found{ended}. {hindrance}", None)
     if outcome.status == INSECURE:
         reason = f" before {outcome.detail} ended the search. Allow it more." if outcome.detail else f". {mend}"
         return InsecureError(f"No secure schedule was found{reason}", None)

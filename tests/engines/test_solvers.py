@@ -215,3 +215,17 @@ def test_ctrl_c_before_any_schedule_leaves_the_network_as_it_was(ctrl_c_at_a_sch
     with pytest.raises(KeyboardInterrupt):
         pr.solve(n, rules(), extra_functionality=lambda *_: signal.raise_signal(signal.SIGINT))
     assert n.generators_t.p.empty and n._model is None
+
+
+def test_a_linear_solve_that_stalls_is_finished_by_interior_points(monkeypatch):
+    expected, run, methods = pr.solve(random_network(3), rules("machine")), highs.HighsEngine._run, []
+
+    def noting(engine, solver, **keywords):
+        methods.append(solver.getOptions().solver)
+        return run(engine, solver, **keywords)
+
+    monkeypatch.setattr(highs.HighsEngine, "_run", noting)
+    monkeypatch.setattr(highs, "_STALLED", 0)
+    monkeypatch.setattr(highs, "_LEAST_PATIENCE", 0.0)
+    result = pr.solve(random_network(3), rules("machine"))
+    assert "ipm" in methods and result.status == "solved" and result.cost == pytest.approx(expected.cost)

@@ -142,6 +142,17 @@ def test_with_no_operating_point_the_solve_says_so_and_changes_nothing():
 
 
 @pytest.mark.thorough
+def test_a_large_search_ends_early_where_no_machine_would_help(caplog):
+    n = pr.cases.rts24()
+    n.set_snapshots(n.snapshots[:8])
+    n.lines["x"] *= 40
+    n.transformers["x"] *= 40
+    with caplog.at_level("INFO", "pypsa_rocof"), pytest.raises(pr.InsecureError, match="no AC operating point"):
+        pr.solve(n, rules("machine", physics="ac", frequency=60, rocof_limit=5))
+    assert caplog.text.count("RoCoF inf") == 2
+
+
+@pytest.mark.thorough
 def test_the_hook_and_the_other_models_say_so_too():
     with pytest.raises(pr.InsecureError, match="no AC operating point"):
         optimise(remote_load(), rules("machine", physics="ac"))
