@@ -154,7 +154,7 @@ def assess_texas(data: Data) -> Figures:
     return figures | {"worst left out, % of limit": 100 * (left_out["rocof"] / left_out["limit"]).max()}
 
 
-def beside_andes(case: str, loads: str, trips: int, jobs: int, data: Data) -> Figures:
+def beside_andes(case: str, loads: str, window: float, trips: int, jobs: int, data: Data) -> Figures:
     """A `machine` schedule's trips in ANDES, and the time per trip of both."""
     n, security = grids.load(case, "machine", *data)
     security = replace(security, physics=LOADS[loads])
@@ -162,6 +162,7 @@ def beside_andes(case: str, loads: str, trips: int, jobs: int, data: Data) -> Fi
     seconds, result = timed(
         lambda: pr.solve(n, replace(security, physics="ac") if "gmlc" in case else security, threads=1)
     )
+    security = replace(security, window=window)
     runs = [timed(lambda: pr.assess(n, security)) for _ in range(3)]
     every = runs[0][1].trips
     # A seeded sample of the trips above half the limit: the very worst are all the same few units.
@@ -174,7 +175,7 @@ def beside_andes(case: str, loads: str, trips: int, jobs: int, data: Data) -> Fi
     with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
         rest = pr.compare_with_andes(n, security, chosen[_TIMED_TRIPS:], executor=pool)
     ours, table = median(run[0] for run in runs) / len(every), pd.concat([first, rest])
-    figures = {"case": case, "loads": loads, "cost": result.cost, "solve s": seconds}
+    figures = {"case": case, "loads": loads, "window": window, "cost": result.cost, "solve s": seconds}
     figures |= {"trips": f"{len(table)} of {len(near)}", "failed": (table["status"] != "converged").sum()}
     figures |= {"least %": 100 * (table["ratio"].min() - 1), "most %": 100 * (table["ratio"].max() - 1)}
     figures |= {"worst in ANDES": f"{table['andes'].max():.4f}", "ms a trip": 1000 * ours}

@@ -88,8 +88,9 @@ def ac(args: argparse.Namespace, cases: list[str], data: measure.Data) -> None:
 
 
 def andes(args: argparse.Namespace, cases: list[str], data: measure.Data) -> None:
-    runs = product([case for case in cases if case in AC_CASES], measure.LOADS)
-    for run in runs:
+    runs = product([case for case in cases if case in AC_CASES], measure.LOADS, (0.1, 0.5))
+    # Over its own 0.5 s, RTS-GMLC has few trips near the limit, so its schedule is judged over 0.1 s too.
+    for run in (run for run in runs if run[2] == 0.1 or run[0] in grids.GMLC_DAYS):
         figures = measure.apart(measure.beside_andes, *run, args.trips, args.jobs, data)
         show("ANDES beside the AC judge", pd.DataFrame([figures]))
 

@@ -1,4 +1,4 @@
-"""What releases 0.1 and 0.2 offered and stored keeps working. 0.1 (commit f1bc1f3) wrote the data in released/."""
+"""What the releases offered and stored keeps working. 0.1 (commit f1bc1f3) wrote the data in released/."""
 
 import argparse
 import importlib

@@ -11,7 +11,7 @@ from pypsa_rocof.grid.reduction import MachineGrid
 
 
 def judge_for(grid: MachineGrid, measure: str = "bus", executor: Executor | None = None) -> Judge:
-    """The judge of one area. ``assess`` and the ``machine`` loop both come here, so they cannot disagree on it."""
+    """The judge of one area, whose verdict counts."""
     options = grid.system.settings.ac
     return LinearJudge(grid, measure, executor) if options is None else AcJudge(grid, options, measure, executor)
 

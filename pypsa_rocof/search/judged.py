@@ -81,11 +81,8 @@ class JudgedAttempts(Attempts):
         heard, learnt, self.unpooled = self._until_passed(commitment, first)[1], [], []
         for own in (_lowered(cuts, heard, tuning.AIM) for cuts in self.tangents if len(cuts)):
             area, rows = own.grid.area, caps.rows(own)[0]
-            lift = (
-                np.abs(own.scale) * np.minimum(caps.largest[own.cells], ANY_MW)
-                + np.abs(own.intercept)
-                + caps.released(own)
-            )
+            most = np.abs(own.scale) * np.minimum(caps.largest[own.cells], ANY_MW)
+            lift = most + np.abs(own.intercept) + caps.released(own)
             row = Affine(rows.labels[:, None], rows.factors[:, None], -rows.upper[:, None])
             learnt.append(Rows.at_most_zero(row - self._differing(area, own.step) * lift[:, None]))
         for area in (grid.area for grid in caps.grids):
