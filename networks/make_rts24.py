@@ -34,6 +34,8 @@ CLASSES = pd.DataFrame.from_dict(
     orient="index",
     columns=["carrier", "mws_per_mw", "mva", "reactance", "up", "down", "mw_per_minute", "start"],
 )
+# Assumed, by carrier: the seconds from a trip until reserve begins, and until it is fully delivered.
+RESPONSE = {"oil": (0.0, 6.0), "coal": (0.0, 8.0), "nuclear": (0.0, 8.0), "hydro": (1.0, 12.0)}
 WIND = {"3": 1.0, "14": 1.0, "17": 1.0}
 SOLAR = {"5": 0.5, "8": 0.5, "19": 0.5}
 
@@ -70,6 +72,8 @@ def tables() -> dict[str, pd.DataFrame]:
         transient_reactance=kind["reactance"],
         reserve_max=(RESERVE_MINUTES * kind["mw_per_minute"]).clip(upper=units["p_nom"]),
         reserve_cost=RESERVE_COST,
+        response_delay=[RESPONSE[carrier][0] for carrier in kind["carrier"]],
+        response_time=[RESPONSE[carrier][1] for carrier in kind["carrier"]],
     )
     generators.index = label + "_" + (label.groupby(label).cumcount() + 1).astype(str)
     scale = PEAK_LOAD / n.loads["p_set"].sum()

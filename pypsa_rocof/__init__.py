@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from pypsa_rocof.io import attach_dynamics, fill_typical_dynamics, from_pandapower, read_network
     from pypsa_rocof.market import Prices, Settlement
     from pypsa_rocof.report import save_results
-    from pypsa_rocof.settings import AC, Fiedler, VirtualInertia
+    from pypsa_rocof.settings import AC, Fiedler, Response, VirtualInertia
     from pypsa_rocof.solving import Interrupted, Result, solve
-    from pypsa_rocof.studies import compare_models, sweep_renewable_share, sweep_virtual_inertia
+    from pypsa_rocof.studies import compare_models, sweep_renewable_share, sweep_response, sweep_virtual_inertia
 
 __version__ = "0.4.0"
 
@@ -33,6 +33,7 @@ __all__ = [
     "Interrupted",
     "Modes",
     "Prices",
+    "Response",
     "Result",
     "RocofError",
     "Settlement",
@@ -54,6 +55,7 @@ __all__ = [
     "simulate",
     "solve",
     "sweep_renewable_share",
+    "sweep_response",
     "sweep_virtual_inertia",
 ]
 
@@ -68,9 +70,9 @@ _HOMES = {
     "io": ("attach_dynamics", "fill_typical_dynamics", "from_pandapower", "read_network"),
     "market": ("Prices", "Settlement"),
     "report": ("save_results",),
-    "settings": ("AC", "Fiedler", "VirtualInertia"),
+    "settings": ("AC", "Fiedler", "Response", "VirtualInertia"),
     "solving": ("Interrupted", "Result", "solve"),
-    "studies": ("compare_models", "sweep_renewable_share", "sweep_virtual_inertia"),
+    "studies": ("compare_models", "sweep_renewable_share", "sweep_response", "sweep_virtual_inertia"),
 }
 
 if not TYPE_CHECKING:  # a type checker would otherwise accept any name

@@ -44,7 +44,7 @@ class FrequencySecurity(Settings):
     virtual_inertia
         What may be bought, as a :class:`VirtualInertia`.
     margin
-        The fraction taken off the limit, in the models and in the assessment alike.
+        The fraction taken off each limit, in the models and in the assessment alike.
     penalty
         If set, the limits are soft, at this price per MW short per hour.
     transient_time
@@ -53,6 +53,12 @@ class FrequencySecurity(Settings):
         The hours for which storage must be able to sustain its reserve.
     physics
         What judges a trip, in ``assess`` and under ``machine``: ``"linear"``, or ``"ac"`` or an :class:`AC`.
+    nadir_limit, settling_limit
+        The largest departure from nominal after any single trip, in Hz: at its furthest, and once response has settled.
+    load_damping
+        The fraction of the load that goes per Hz of fall.
+    response
+        The :class:`Response` products that may be bought.
     """
 
     def __call__(self, n: pypsa.Network, snapshots: Any = None) -> None:
@@ -69,7 +75,7 @@ class FrequencySecurity(Settings):
             )
         built = built_model(n)
         system = System(n, self, model_snapshots(built.model).indexes["snapshot"], planning=True)
-        formulation = formulate(system, built)
+        formulation = formulate(system, built, searched=self.model_name == "machine")
         system = formulation.system
         record = Record(system)
         record.write_after_solve()

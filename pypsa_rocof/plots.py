@@ -6,9 +6,24 @@ from pypsa_rocof.report.plots import (
     frequency,
     inertia,
     prices,
+    response,
     rocof_surface,
     study,
+    worst_nadir,
     worst_rocof,
+    worst_trip,
 )
 
-__all__ = ["commitment", "fiedler_map", "frequency", "inertia", "prices", "rocof_surface", "study", "worst_rocof"]
+__all__ = [
+    "commitment",
+    "fiedler_map",
+    "frequency",
+    "inertia",
+    "prices",
+    "response",
+    "rocof_surface",
+    "study",
+    "worst_nadir",
+    "worst_rocof",
+    "worst_trip",
+]

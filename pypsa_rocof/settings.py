@@ -3,52 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, field, fields
-from numbers import Integral, Real
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pypsa_rocof.errors import InputError, listing
+from pypsa_rocof.errors import InputError
 from pypsa_rocof.support.choices import MODELS, PHYSICS
+from pypsa_rocof.support.values import LATEST_RESPONSE, Value, bus_names, choice, departure, profile
+from pypsa_rocof.support.values import count as count
+from pypsa_rocof.support.values import number as number
 
 _LATER = {"later": True}  # marks a field that release 0.1 lacked: at its default, it leaves a key as it was
 _LOAD_KINDS = ("constant impedance", "constant current", "constant power")
-
-
-def number(name: str, value: Any, low: float, high: float, unit: str, *, above: bool = False) -> float:
-    """Return ``value`` as a float, or raise unless it lies from ``low`` (or just ``above`` it) to ``high``."""
-    is_number = isinstance(value, Real) and not isinstance(value, bool)
-    if not is_number or not low <= value <= high or (above and value == low):
-        span = f"above {low:g}" if above else f"of at least {low:g}"
-        span += f" and at most {high:g}" if high < 1e15 else ""
-        raise InputError(f"{name} is {value!r}. Give a number {span}, {unit}.")
-    return float(value)
-
-
-def count(name: str, value: Any, low: int, high: float = math.inf) -> int:
-    """Return ``value`` as an int, or raise unless it is a whole number in the range."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
-        span = f"from {low} to {high}" if math.isfinite(high) else f"of at least {low}"
-        raise InputError(f"{name} is {value!r}. Give a whole number {span}.")
-    return int(value)
-
-
-def _profile(name: str, value: Any, high: float, unit: str) -> float | pd.Series:
-    if not isinstance(value, pd.Series):
-        return number(name, value, 0, high, f"{unit}, or a pandas Series by snapshot")
-    if value.index.has_duplicates:
-        raise InputError(f"{name} repeats the snapshots {listing(value.index[value.index.duplicated()])}. Keep one.")
-    entries = np.array([number(f"{name} at {label}", entry, 0, high, unit) for label, entry in value.items()])
-    entries.flags.writeable = False
-    return pd.Series(entries, index=value.index.copy(), copy=False)
-
-
-def _choice(name: str, value: Any, allowed: Sequence[str]) -> None:
-    if not isinstance(value, str) or value not in allowed:
-        raise InputError(f"{name} is {value!r}. Choose one of {listing(allowed)}.")
 
 
 def _shares(name: str, value: Any) -> tuple[float, ...]:
@@ -67,34 +37,8 @@ def _in_words(shares: Sequence[float]) -> str:
     return " + ".join(f"{100 * share:.3g} % " * (len(parts) > 1) + kind for share, kind in parts)
 
 
-class _Value:
-    """Equality and hashing by content, which dataclasses cannot derive for a Series."""
-
-    def key(self) -> tuple[Hashable, ...]:
-        """Everything that tells this object from another, as plain values."""
-        parts: list[Hashable] = []
-        for own in fields(self):  # type: ignore[arg-type]
-            value = getattr(self, own.name)
-            if own.metadata.get("later") and value == own.default:
-                continue
-            if isinstance(value, pd.Series):
-                value = tuple((str(label), float(entry)) for label, entry in value.items())
-            parts.append((own.name, value.key() if isinstance(value, _Value) else value))
-        return tuple(parts)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, type(self)) and self.key() == other.key()
-
-    def __hash__(self) -> int:
-        return hash(self.key())
-
-    def _set(self, **values: Any) -> None:
-        for name, value in values.items():
-            object.__setattr__(self, name, value)
-
-
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Fiedler(_Value):
+class Fiedler(Value):
     """Options of the paper's locational model.
 
     Parameters
@@ -118,8 +62,8 @@ class Fiedler(_Value):
         times = tuple(self.times) if isinstance(self.times, Iterable) else ()
         if len(times) != 2:
             raise InputError(f"Fiedler times is {self.times!r}. Give two times in s, such as (0.0, 0.4).")
-        _choice("Fiedler pwl", self.pwl, ("safe", "least_squares"))
-        _choice("Fiedler units", self.units, ("consistent", "paper"))
+        choice("Fiedler pwl", self.pwl, ("safe", "least_squares"))
+        choice("Fiedler units", self.units, ("consistent", "paper"))
         self._set(
             times=tuple(number("An entry of Fiedler times", time, 0, 20, "in s") for time in times),
             segments=count("Fiedler segments", self.segments, 1, 64),
@@ -127,7 +71,7 @@ class Fiedler(_Value):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class VirtualInertia(_Value):
+class VirtualInertia(Value):
     """Inertia from grid-forming inverters that the optimiser may buy.
 
     Parameters
@@ -146,19 +90,78 @@ class VirtualInertia(_Value):
 
     def __post_init__(self) -> None:
         self._set(
-            price=_profile("VirtualInertia price", self.price, 1e15, "per MWs per hour"),
-            budget=_profile("VirtualInertia budget", self.budget, math.inf, "in MWs"),
+            price=profile("VirtualInertia price", self.price, 1e15, "per MWs per hour"),
+            budget=profile("VirtualInertia budget", self.budget, math.inf, "in MWs"),
+            buses=bus_names("VirtualInertia buses", self.buses, "the machine buses"),
         )
-        if self.buses is not None:
-            given = self.buses if isinstance(self.buses, Iterable) and not isinstance(self.buses, str) else [self.buses]
-            buses = tuple(dict.fromkeys(str(bus) for bus in given))
-            if not buses:
-                raise InputError("VirtualInertia buses is empty. Name a bus, or pass None for the machine buses.")
-            self._set(buses=buses)
+
+
+@dataclass(frozen=True, eq=False)
+class Response(Value):
+    """A frequency response product, which the optimiser may buy without a unit behind it.
+
+    Parameters
+    ----------
+    response_time, delay
+        The seconds from the trip until it is fully delivered, and until it begins.
+    price
+        Per MW per hour: a number, or a Series by snapshot.
+    budget
+        The most MW bought in one snapshot, over all islands: a number or a Series. Downward response is bought
+        apart, at the same price and within the same figure.
+    buses
+        Where it is delivered, evenly within an island. By default it is on offer in every island, and has no place.
+    """
+
+    name: str
+    response_time: float
+    price: float | pd.Series
+    delay: float = 0.0
+    budget: float | pd.Series = math.inf
+    buses: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name.strip():
+            raise InputError(f"Response name is {self.name!r}. Give some text, such as 'fast'.")
+        own = f"Response '{self.name}':"
+        self._set(
+            response_time=number(f"{own} response_time", self.response_time, 0, LATEST_RESPONSE, "in s from the trip"),
+            price=profile(f"{own} price", self.price, 1e15, "per MW per hour"),
+            delay=number(f"{own} delay", self.delay, 0, LATEST_RESPONSE, "in s from the trip"),
+            budget=profile(f"{own} budget", self.budget, math.inf, "in MW"),
+            buses=bus_names(f"{own} buses", self.buses, "every island"),
+        )
+        if self.response_time < self.delay:
+            raise InputError(
+                f"{own} response_time is {self.response_time:g} s, before its delay of {self.delay:g} s. Both count "
+                f"from the trip: give {self.delay + self.response_time:g} if the ramp itself takes that long."
+            )
+
+    @property
+    def series(self) -> tuple[str, str]:
+        """The names in ``n.buses_t`` of the MW bought, upward and downward."""
+        plain = re.sub(r"\W", "_", self.name)
+        return f"response_{plain}", f"response_down_{plain}"
+
+
+def _products(value: Any) -> tuple[Response, ...]:
+    given = () if value is None else tuple(value) if isinstance(value, Iterable) else (value,)
+    if not all(isinstance(product, Response) for product in given):
+        raise InputError(f"response is {value!r}. Give a list of Response(name=..., response_time=..., price=...).")
+    taken: dict[str, str] = {}
+    for product in given:
+        for series in map(str.casefold, product.series):
+            if series in taken:
+                raise InputError(
+                    f"The Response products '{taken[series]}' and '{product.name}' would both be stored as "
+                    f"'{series}'. Give them names that differ in their letters or digits."
+                )
+            taken[series] = product.name
+    return given
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class AC(_Value):
+class AC(Value):
     """Options of ``physics="ac"``: classical machines on the AC network.
 
     Parameters
@@ -184,7 +187,7 @@ class AC(_Value):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Settings(_Value):
+class Settings(Value):
     """The fields of :class:`pypsa_rocof.FrequencySecurity`, apart from its role as a hook."""
 
     model: str | Fiedler
@@ -200,12 +203,16 @@ class Settings(_Value):
     transient_time: float = 2.0
     reserve_duration: float = 0.25
     physics: str | AC = field(default="linear", metadata=_LATER)
+    nadir_limit: float | None = field(default=None, metadata=_LATER)
+    settling_limit: float | None = field(default=None, metadata=_LATER)
+    load_damping: float = field(default=0.0, metadata=_LATER)
+    response: Sequence[Response] = field(default=(), metadata=_LATER)
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Fiedler):
-            _choice("model", self.model, MODELS)
+            choice("model", self.model, MODELS)
         if not isinstance(self.physics, AC):
-            _choice("physics", self.physics, PHYSICS)
+            choice("physics", self.physics, PHYSICS)
         if not isinstance(self.reserve, bool | np.bool_):
             raise InputError(f"reserve is {self.reserve!r}. Give True or False.")
         if not isinstance(self.virtual_inertia, VirtualInertia | None):
@@ -219,9 +226,14 @@ class Settings(_Value):
             margin=number("margin", self.margin, 0, 0.95, "a fraction of the limit (0.1 for 10 %)"),
             transient_time=number("transient_time", self.transient_time, 0, 20, "in s", above=True),
             reserve_duration=number("reserve_duration", self.reserve_duration, 0, 24, "in hours"),
+            load_damping=number("load_damping", self.load_damping, 0, 0.5, "a fraction per Hz (0.02 for 2 % per Hz)"),
+            response=_products(self.response),
         )
+        for name in ("nadir_limit", "settling_limit"):
+            if getattr(self, name) is not None:
+                self._set(**{name: departure(name, getattr(self, name), self.frequency)})
         if self.min_inertia is not None:
-            self._set(min_inertia=_profile("min_inertia", self.min_inertia, 1e15, "in MWs"))
+            self._set(min_inertia=profile("min_inertia", self.min_inertia, 1e15, "in MWs"))
         if self.penalty is not None:
             self._set(penalty=number("penalty", self.penalty, 0, 1e15, "per MW short per hour", above=True))
 

@@ -12,12 +12,15 @@ import pandas as pd
 import pypsa
 
 from pypsa_rocof.assessment.judge import Nonlinear, Running
+from pypsa_rocof.assessment.nadir import Responding, Stage, blank, judge_nadirs
 from pypsa_rocof.assessment.omissions import coverage_notes, describe_unchecked, unchecked_infeeds, without_machine
 from pypsa_rocof.assessment.physics import judge_for
 from pypsa_rocof.assessment.verdict import Assessment
+from pypsa_rocof.dynamics.nadir import Nadirs
 from pypsa_rocof.errors import InputError
 from pypsa_rocof.grid.operating_point import Dispatch
 from pypsa_rocof.grid.reduction import MachineGrid, two_modes
+from pypsa_rocof.grid.response import DIRECTIONS, Providers, list_providers, read_held
 from pypsa_rocof.grid.schedule import read_schedule
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.settings import Settings
@@ -39,6 +42,7 @@ class _Trips:
     coi: Floats
     two_mode: Floats
     nonlinear: Nonlinear | None
+    nadirs: Nadirs | None
 
 
 def assess(
@@ -50,6 +54,8 @@ def assess(
     executor: Executor | None = None,
 ) -> Assessment:
     """Check every trip of the schedule in ``n`` by ``security.physics``, whatever ``security.model`` is.
+
+    Under a nadir or settling limit, each trip is also followed while the scheduled response arrives.
 
     Parameters
     ----------
@@ -74,7 +80,12 @@ def assess_system(system: System, measure: str = "bus", executor: Executor | Non
         raise InputError(f"measure is {measure!r}. Choose 'bus' or 'rotor'.")
     schedule, trips, steps = read_schedule(system), system.trips, system.steps
     running = Running.of(system, schedule, None if system.settings.ac is None else Dispatch.of(system, schedule))
-    found = _judge_trips(system, running, measure, executor)
+    notes, response, held = [*system.notes, *schedule.notes], None, pd.DataFrame()
+    if system.responding.any():
+        providers = list_providers(system, notes)
+        response = providers, Responding.of(system, schedule, read_held(system, providers, schedule, notes))
+        held = _held_by_provider(system, providers, response[1].held)
+    found = _judge_trips(system, running, response, measure, executor)
 
     stored = schedule.online * system.sources.constant
     is_synchronous = np.arange(stored.shape[1]) < system.sources.first_virtual
@@ -85,7 +96,7 @@ def assess_system(system: System, measure: str = "bus", executor: Executor | Non
     np.maximum.at(largest_loss, (step, trips.island[step, trip]), np.abs(schedule.loss[step, trip]))
 
     unchecked = steps.dated(unchecked_infeeds(system, largest_loss))
-    notes = [*system.notes, *schedule.notes, *coverage_notes(system, inertia + virtual)]
+    notes += coverage_notes(system, inertia + virtual)
     notes += [] if found.nonlinear is None else found.nonlinear.notes
     if not found.happens.any():
         notes.append("No contingency is running in any snapshot, so nothing was checked.")
@@ -107,10 +118,29 @@ def assess_system(system: System, measure: str = "bus", executor: Executor | Non
         notes=tuple(dict.fromkeys(notes)),
         no_machine=steps.dated(without_machine(system, inertia + virtual)),
         unchecked=unchecked,
+        response=held,
     )
 
 
-def _judge_trips(system: System, running: Running, measure: str, executor: Executor | None) -> _Trips:
+def _held_by_provider(system: System, providers: Providers, held: Floats) -> pd.DataFrame:
+    """A product's buses are added up, and those that never hold any are left out."""
+    kinds = np.where(providers.product < 0, "unit", "product")
+    names = [
+        (direction, kind, label) for direction in DIRECTIONS for kind, label in zip(kinds, providers.label, strict=True)
+    ]
+    columns = pd.MultiIndex.from_tuples(names, names=["direction", "kind", "provider"])
+    table = pd.DataFrame(np.hstack(list(held * (providers.island >= 0))), system.steps.index, columns)
+    table = table.T.groupby(level=[0, 1, 2], sort=False).sum().T
+    return table.loc[:, table.any()]
+
+
+def _judge_trips(
+    system: System,
+    running: Running,
+    response: tuple[Providers, Responding] | None,
+    measure: str,
+    executor: Executor | None,
+) -> _Trips:
     """The judge's figures, with those of the paper's two models beside them."""
     trips, size = system.trips, np.abs(running.loss_mw)
     before = system.at_trips(system.per_island(running.online_mva * system.sources.constant))
@@ -120,11 +150,15 @@ def _judge_trips(system: System, running: Running, measure: str, executor: Execu
     happens = running.happening(system)
     per_mw, time, two_mode, place = *np.zeros((3, *size.shape)), np.full(size.shape, -1)
     nonlinear = None if running.dispatch is None else Nonlinear.blank(size.shape)
+    nadirs = None if response is None else blank(size.shape)
     for area in system.areas:
         block = np.ix_(area.steps, area.trips)
         if not happens[block].any():
             continue
-        findings = judge_for(MachineGrid(system, area), measure, executor).judge(running, happens[block])
+        grid = MachineGrid(system, area)
+        findings = judge_for(grid, measure, executor).judge(running, happens[block])
+        if response is not None and nadirs is not None:
+            judge_nadirs(Stage(system, area, response[0], grid), response[1], happens, nadirs, executor)
         per_mw[block], place[block], time[block] = findings.per_mw, findings.place, findings.time
         if nonlinear is not None and findings.nonlinear is not None:
             nonlinear.take(block, findings.nonlinear)
@@ -138,7 +172,7 @@ def _judge_trips(system: System, running: Running, measure: str, executor: Execu
         return np.multiply(size, values, out=np.full(size.shape, np.inf), where=~np.isinf(per_mw))
 
     rocof = hz_per_s(per_mw) if nonlinear is None else nonlinear.rocof
-    return _Trips(happens, rocof, place, time, hz_per_s(coi), hz_per_s(two_mode), nonlinear)
+    return _Trips(happens, rocof, place, time, hz_per_s(coi), hz_per_s(two_mode), nonlinear, nadirs)
 
 
 def _row_for_each_trip(system: System, running: Running, found: _Trips, measure: str) -> pd.DataFrame:
@@ -158,6 +192,16 @@ def _row_for_each_trip(system: System, running: Running, found: _Trips, measure:
         "two_mode": found.two_mode[cells],
         "island": bus_names[system.islands[trips.island[cells]]],
     }
+    if (nadirs := found.nadirs) is not None:
+        columns |= {
+            "nadir": nadirs.depth[cells],
+            "nadir_limit": system.at_trips(system.nadir_limit)[cells],
+            "nadir_bus": bus_names[np.where(nadirs.place[cells] >= 0, nadirs.place[cells], trips.bus[trip])],
+            "nadir_time": nadirs.time[cells],
+            "nadir_coi": nadirs.centre[cells],
+            "settling": nadirs.settling[cells],
+            "settling_limit": system.at_trips(system.settling_limit)[cells],
+        }
     if found.nonlinear is not None:
         columns |= {name: getattr(found.nonlinear, name)[cells] for name in ("lowest_voltage", "simulated", "reason")}
     if measure == "rotor":

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_rocof.assessment.judged_run import JudgedRun
 from pypsa_rocof.dynamics.ac_transient import Failure, follow
 from pypsa_rocof.dynamics.transient import Responders, Run, integrate, settling_speed
 from pypsa_rocof.errors import InputError, InsecureError
@@ -53,6 +54,10 @@ class Simulation:
         The steady state, worked out and not read off the last sample. NaN if nothing would stop the drift.
     voltage
         Time x bus, in p.u. None under the linear physics.
+    response
+        Time x provider: the MW that each gives against the ``loss``. None unless the scheduled response was followed.
+    limit, nadir_limit, settling_limit
+        In Hz/s, and in Hz from nominal. The last two are infinite where there is none.
     """
 
     frequency: pd.DataFrame
@@ -65,6 +70,10 @@ class Simulation:
     limit: float
     voltage: pd.DataFrame | None = None
     physics: str = ""
+    response: pd.DataFrame | None = None
+    loss: float = np.nan
+    nadir_limit: float = np.inf
+    settling_limit: float = np.inf
 
     def __repr__(self) -> str:
         return (
@@ -83,6 +92,7 @@ def simulate(
     governors: Governors | None = None,
     duration: float = 20.0,
     scenario: Any = None,
+    response: bool | None = None,
 ) -> Simulation:
     """Follow one disturbance of the schedule in ``n``, by ``security.physics``.
 
@@ -96,6 +106,9 @@ def simulate(
         Without them, only inertia and damping act.
     duration
         Seconds to follow.
+    response
+        Follow the scheduled response as the nadir's judge does, by the linear model and until frequency is back at
+        nominal. That is the default under a nadir or settling limit, unless ``governors`` are given.
     """
     if (trip is None) == (load_step is None):
         raise InputError("Give one disturbance: either trip='unit name' or load_step=('bus', MW).")
@@ -103,6 +116,10 @@ def simulate(
         raise InputError(f"load_step is {load_step!r}. Give a bus and the MW that it gains, such as ('7', 100).")
     if not isinstance(governors, Governors | None):
         raise InputError(f"governors is {governors!r}. Give Governors() or None.")
+    if response is not None and not isinstance(response, bool | np.bool_):
+        raise InputError(f"response is {response!r}. Give True or False. Products go in FrequencySecurity(response=).")
+    if response and governors is not None:
+        raise InputError("The scheduled response takes the place of governors. Give only one of the two.")
     number("duration", duration, _SAMPLE, 600, "in s")
     moment = Moment(n, security, snapshot, scenario)
     if load_step is None:
@@ -111,28 +128,43 @@ def simulate(
         event = moment.load_step(load_step[0], number("The load step", load_step[1], -1e6, 1e6, "in MW"))
     system, area = moment.system, event.area
     members = np.flatnonzero(area.topology.island == area.first_bus)
-    shown = np.linspace(0, duration, round(duration / _SAMPLE) + 1)
+    shown: Floats = np.linspace(0, duration, round(duration / _SAMPLE) + 1)
     limits.require_within(len(shown) * len(members), limits.UNIT_STEPS, "Samples times buses", "Shorten the duration.")
+    if response is None:
+        response = governors is None and bool(system.responding[moment.step, area.column])
+    judged = JudgedRun(moment, event) if response else None
+    shown = shown if judged is None else judged.shown(shown)
     times, back = np.unique(np.r_[shown, shown + security.window].round(9), return_inverse=True)
-    run = _follow_linear if security.ac is None else _follow_ac
-    speed, centre, settling, voltage = run(moment, event, governors, members, times)
+    if judged is None:
+        run = _follow_linear if security.ac is None else _follow_ac
+        speed, centre, settling, voltage = run(moment, event, governors, members, times)
+        deviation, centre, settling = speed / (2 * np.pi), centre / (2 * np.pi), settling / (2 * np.pi)
+    else:
+        (deviation, centre), settling, voltage = (
+            judged.traces(members, times),
+            judged.sign * judged.nadir.settling[0],
+            None,
+        )
 
-    deviation = speed / (2 * np.pi)
     now, later = deviation[back[: len(shown)]], deviation[back[len(shown) :]]
     index, names = pd.Index(shown, name="time"), system.buses.names[members].rename("bus")
-    when, where = np.unravel_index(np.abs(now).argmax(), now.shape)
-    settled = area.frequency + settling / (2 * np.pi)
+    one_way = judged is not None and not judged.scene.case.partner_weight.any()
+    when, where = np.unravel_index((judged.sign * now if judged and one_way else np.abs(now)).argmax(), now.shape)
     return Simulation(
         frequency=pd.DataFrame(area.frequency + now, index, names),
         rocof=pd.DataFrame(np.abs(later - now) / security.window, index, names),
-        centre=pd.Series(area.frequency + centre[back[: len(shown)]] / (2 * np.pi), index, name="centre of inertia"),
+        centre=pd.Series(area.frequency + centre[back[: len(shown)]], index, name="centre of inertia"),
         nadir=float(area.frequency + now[when, where]),
         nadir_time=float(shown[when]),
         nadir_bus=str(names[where]),
-        settling_frequency=settled if np.isfinite(settled) else np.nan,
+        settling_frequency=area.frequency + settling if np.isfinite(settling) else np.nan,
         limit=area.limit,
         voltage=None if voltage is None else pd.DataFrame(voltage[back[: len(shown)]], index, names),
-        physics=security.physics_in_words,
+        physics=security.physics_in_words if judged is None else "linear and lossless, with the scheduled response",
+        response=None if judged is None else judged.response(shown),
+        loss=float(event.loss.sum()),
+        nadir_limit=float(system.nadir_limit[moment.step, area.column]),
+        settling_limit=float(system.settling_limit[moment.step, area.column]),
     )
 
 

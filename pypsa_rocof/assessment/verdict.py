@@ -15,6 +15,7 @@ from pypsa_rocof.settings import Settings
 
 TOLERANCE = 1e-6  # of the limit: a solver's rounding is not a violation
 NO_MACHINE = "(no machine online)"  # the unit of a violation that is no trip
+LIMITS = {"rocof": "limit", "nadir": "nadir_limit", "settling": "settling_limit"}  # columns of the trips
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,6 +28,8 @@ class Assessment:
         A row for each trip that can happen: ``snapshot``, ``unit``, ``mw`` lost, the ``bus`` and ``time`` of the peak,
         ``rocof``, ``limit``, the ``coi`` and ``two_mode`` figures, and the ``island``. Under the AC physics also
         the ``lowest_voltage`` after it in p.u., whether it was ``simulated``, and the ``reason`` for an infinite RoCoF.
+        Under a nadir or settling limit also ``nadir`` and ``settling`` in Hz from nominal, each with its ``_limit``,
+        and ``nadir_bus``, ``nadir_time`` and the centre's ``nadir_coi``.
     rocof, coi, two_mode
         Snapshot x contingency: by the physics asked for, at the centre of inertia (13r), and by the paper's (11).
     inertia, virtual_inertia, largest_loss, machines_online
@@ -40,6 +43,8 @@ class Assessment:
     unchecked
         A row for each infeed that is no contingency, though it is larger than every loss checked in its island:
         ``component``, ``name``, ``bus``, and the ``snapshot``, ``mw`` and ``largest_checked`` at its largest.
+    response
+        Snapshot x (direction, kind, provider): the MW that were counted, under a nadir or settling limit.
     """
 
     security: Settings
@@ -56,10 +61,11 @@ class Assessment:
     notes: tuple[str, ...]
     no_machine: pd.DataFrame = field(default_factory=pd.DataFrame)
     unchecked: pd.DataFrame = field(default_factory=pd.DataFrame)
+    response: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle of release 0.1 lacks the last two fields."""
-        vars(self).update({"no_machine": pd.DataFrame(), "unchecked": pd.DataFrame()} | state)
+        """A pickle of an earlier release may lack the last three fields."""
+        vars(self).update({name: pd.DataFrame() for name in ("no_machine", "unchecked", "response")} | state)
 
     @property
     def worst(self) -> float:
@@ -67,14 +73,30 @@ class Assessment:
         return np.inf if len(self.no_machine) else float(np.max(self.trips["rocof"].to_numpy(), initial=0.0))
 
     @property
+    def worst_nadir(self) -> float:
+        """The furthest from nominal after any trip, in Hz; NaN without a nadir or settling limit."""
+        return self._furthest("nadir")
+
+    @property
+    def worst_settling(self) -> float:
+        """The same once response has settled."""
+        return self._furthest("settling")
+
+    def _furthest(self, column: str) -> float:
+        if column not in self.trips:
+            return np.nan
+        return np.inf if len(self.no_machine) else float(np.max(self.trips[column].to_numpy(), initial=0.0))
+
+    @property
     def violations(self) -> pd.DataFrame:
-        """The rows of ``trips`` that are over their limit, worst first, after a row for each one of ``no_machine``."""
+        """The rows of ``trips`` that are over any limit, worst first, after a row for each one of ``no_machine``."""
         over = self._trips_over()
         if not len(self.no_machine):
             return over
         rows = self.no_machine.assign(unit=NO_MACHINE, bus=self.no_machine["island"], time=0.0, machine="")
         rows = rows.assign(rocof=np.inf, coi=np.inf, two_mode=np.inf, lowest_voltage=0.0, simulated=True)
-        rows = rows.assign(reason="no machine online")[over.columns]
+        rows = rows.assign(nadir=np.inf, nadir_coi=np.inf, settling=np.inf, nadir_bus=rows["island"], nadir_time=0.0)
+        rows = rows.assign(reason="no machine online").reindex(columns=over.columns)
         return pd.concat([rows, over], ignore_index=True) if len(over) else rows
 
     @property
@@ -88,8 +110,9 @@ class Assessment:
         return float(self.trips["lowest_voltage"].min()) if "lowest_voltage" in self.trips else np.nan
 
     def _trips_over(self) -> pd.DataFrame:
-        within = self.trips["rocof"] <= self.trips["limit"] * (1 + TOLERANCE)
-        return self.trips[~within].sort_values("rocof", ascending=False, kind="stable").reset_index(drop=True)
+        over = self.trips[~(shares_of_limits(self.trips) <= 1 + TOLERANCE).all(axis=1)]
+        badness = shares_of_limits(over).max(axis=1) if "nadir" in over else over["rocof"]
+        return over.loc[badness.sort_values(ascending=False, kind="stable").index].reset_index(drop=True)
 
     def __repr__(self) -> str:
         over, sentences = self._trips_over(), []
@@ -103,14 +126,22 @@ class Assessment:
         if self.trips.empty:
             sentences.append("No trip to check: no contingency is running.")
         else:
-            row = (self.trips if over.empty else over).sort_values("rocof", ascending=False, kind="stable").iloc[0]
+            too_fast = over[~(over["rocof"] <= over["limit"] * (1 + TOLERANCE))]
+            row = (
+                (self.trips if too_fast.empty else too_fast)
+                .sort_values("rocof", ascending=False, kind="stable")
+                .iloc[0]
+            )
             verdict = (
                 f"Secure {judged_by(self.security.physics_in_words)}: none"
                 if over.empty
                 else f"NOT SECURE: {len(over):,}"
             )
             count = f"{len(over):,}" if sentences else verdict
-            sentences += [f"{count} of {len(self.trips):,} trips over the limit.", _describe_worst(over, row)]
+            several = "nadir" in self.trips
+            sentences.append(f"{count} of {len(self.trips):,} trips over {'a' if several else 'the'} limit.")
+            sentences.append(_describe_worst(over, row, "The worst RoCoF" if several else "The worst"))
+            sentences += _describe_departures(self.trips)
         sentences.append(self._describe_physics())
         if len(self.unchecked):
             sentences.append(describe_unchecked(self.unchecked, 3))
@@ -118,6 +149,8 @@ class Assessment:
 
     def _describe_physics(self) -> str:
         text, trips = f"Physics: {self.security.physics_in_words}.", self.trips
+        if "nadir" in trips and self.security.ac is not None:
+            text += " The nadir is by the linear model."
         if "lowest_voltage" in trips and np.isfinite(trips["rocof"]).any():
             text += f" Lowest voltage: {trips['lowest_voltage'][np.isfinite(trips['rocof'])].min():.3f} p.u."
         if "simulated" in trips and not trips["simulated"].all():
@@ -129,23 +162,54 @@ class Assessment:
         return text
 
 
+def shares_of_limits(trips: pd.DataFrame) -> pd.DataFrame:
+    """Each figure of some trips over its limit; 0 where it has none."""
+    judged = {name: limit for name, limit in LIMITS.items() if name in trips}
+    return pd.DataFrame(
+        {n: (trips[n] / trips[limit]).where(np.isfinite(trips[limit]), 0.0) for n, limit in judged.items()}
+    )
+
+
+def _describe_departures(trips: pd.DataFrame) -> list[str]:
+    """The worst nadir and settling frequency, of those that have a limit."""
+    shares, sentences = shares_of_limits(trips), []
+    for name in (name for name in ("nadir", "settling") if name in shares and np.isfinite(trips[LIMITS[name]]).any()):
+        row = trips.loc[shares[name][np.isfinite(trips[LIMITS[name]])].idxmax()]
+        over = int((~(shares[name] <= 1 + TOLERANCE)).sum())
+        limit = f"(limit {row[LIMITS[name]]:g} Hz{f'; {over:,} over it' * bool(over)})"
+        if name == "settling" and row[name] == 0:
+            sentences.append(f"Response covers every loss, so frequency settles at nominal {limit}.")
+            continue
+        effect = f"is {row[name]:.4f} Hz from nominal"
+        if np.isinf(row[name]):
+            effect = "is unbounded, as " + (
+                "no machine is left" if np.isinf(row["coi"]) else "response does not cover it"
+            )
+        elif name == "nadir" and np.isfinite(row["nadir_time"]):
+            effect += f" at bus '{row['nadir_bus']}' after {row['nadir_time']:.1f} s"
+        trip = f"losing {row['mw']:,.1f} MW of '{row['unit']}' at {row['snapshot']}"
+        sentences.append(f"The worst {'nadir' if name == 'nadir' else 'settling frequency'}, {trip}, {effect} {limit}.")
+    return sentences
+
+
 def judged_by(physics: str | None) -> str:
     """The words that follow "secure", for a ``Settings.physics_in_words``."""
     return "on the AC network" if physics is not None and physics.startswith("AC") else "by the machine model"
 
 
-def _describe_worst(over: pd.DataFrame, row: pd.Series) -> str:
+def _describe_worst(over: pd.DataFrame, row: pd.Series, subject: str) -> str:
     """A snapshot with no power flow comes before any trip."""
     if "reason" in over and (stranded := over[[reason.startswith(NO_FLOW) for reason in over["reason"]]]).size:
         others = len(stranded[[key for key in ("scenario", "snapshot") if key in over]].drop_duplicates()) - 1
         more = f" {others:,} more snapshots have none." * bool(others)
         return f"At {stranded['snapshot'].iloc[0]} there is {stranded['reason'].iloc[0]}.{more}"
-    effect = f"gives {row['rocof']:.4f} Hz/s at bus '{row['bus']}'"
+    effect = f"{'gives' if subject == 'The worst' else 'is'} {row['rocof']:.4f} Hz/s at bus '{row['bus']}'"
     if row.get("reason", "") not in ("", NO_MACHINE_LEFT):
         effect = f"ends in a {row['reason']} after {row['time']:.2f} s"
     elif np.isinf(row["rocof"]):
         effect = "leaves its island without a machine"
+    subject = subject if np.isfinite(row["rocof"]) else "The worst"
     return (
-        f"The worst, losing {row['mw']:,.1f} MW of '{row['unit']}' at {row['snapshot']}, {effect} "
+        f"{subject}, losing {row['mw']:,.1f} MW of '{row['unit']}' at {row['snapshot']}, {effect} "
         f"(limit {row['limit']:g} Hz/s)."
     )

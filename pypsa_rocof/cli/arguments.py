@@ -7,7 +7,7 @@ import argparse
 from pypsa_rocof.support.choices import MODELS, PHYSICS
 
 _EXIT = "Exit status: 0 on success, 1 if the schedule is infeasible or misses its rule, 2 on bad input, 130 on Ctrl-C."
-STUDIES = ("models", "renewables", "virtual-inertia")
+STUDIES = ("models", "renewables", "virtual-inertia", "response")
 
 
 def make_parser(version: str) -> argparse.ArgumentParser:
@@ -20,20 +20,23 @@ def make_parser(version: str) -> argparse.ArgumentParser:
         for name, text in (
             ("solve", "find the cheapest schedule that survives every single trip"),
             ("assess", "check every trip of a solved network"),
-            ("study", "compare the models, or sweep renewables or virtual inertia"),
+            ("study", "compare the models, or sweep renewables, virtual inertia or response"),
         )
     )
     solve.add_argument("--model", choices=MODELS, default="machine", help="default: machine")
     assess.add_argument("--measure", choices=("bus", "rotor"), default="bus", help="default: bus")
     assess.add_argument("--andes", type=int, metavar="TRIPS", help="also run this many of the worst trips in ANDES")
     study.add_argument("--kind", choices=STUDIES, default="models", help="default: models")
-    study.add_argument("--models", "--model", nargs="+", choices=MODELS, help="default: all (virtual-inertia: coi)")
+    study.add_argument(
+        "--models", "--model", nargs="+", choices=MODELS, help="default: all (virtual-inertia, response: coi)"
+    )
     study.add_argument("--shares", nargs="+", type=float, metavar="SHARE", help="default: 0.2 0.4 0.6 0.8")
     study.add_argument(
         "--renewables", nargs="+", metavar="NAME", help="generators or carriers; default: wind and solar"
     )
-    study.add_argument("--prices", nargs="+", type=float, metavar="PRICE", help="of virtual inertia, per MWs per hour")
-    study.add_argument("--budgets", nargs="+", type=float, metavar="MWS", help="of virtual inertia; default: no limit")
+    study.add_argument("--prices", nargs="+", type=float, metavar="PRICE", help="per MWs, or MW of response, per hour")
+    study.add_argument("--budgets", nargs="+", type=float, metavar="AMOUNT", help="in MWs, or MW of response")
+    study.add_argument("--product", metavar="NAME", help="the --response to sweep, if there are several")
     study.add_argument("--at", metavar="SNAPSHOT", help="take shares and inertia here, not over the horizon")
     study.add_argument("--checkpoint", metavar="DIR", help="keep finished points here; default: OUT/points")
     for command in (solve, assess, study):
@@ -78,9 +81,18 @@ def _rules(command: argparse.ArgumentParser, *, optimises: bool) -> None:
     group = command.add_argument_group("rules")
     group.add_argument("--frequency", type=float, metavar="HZ", help="nominal; required with NETWORK")
     group.add_argument("--rocof-limit", type=float, metavar="HZ/S", help="required with NETWORK")
+    group.add_argument(
+        "--nadir-limit", type=float, metavar="HZ", help="the largest departure from nominal, such as 0.8"
+    )
+    group.add_argument("--settling-limit", type=float, metavar="HZ", help="the same once response has settled")
+    group.add_argument(
+        "--load-damping", type=float, metavar="1/HZ", help="the fraction of load lost per Hz; default: 0"
+    )
+    text = "a product, as: NAME response_time=S price=PRICE [delay=S] [budget=MW] [buses=A,B]; may be repeated"
+    group.add_argument("--response", nargs="+", action="append", metavar=("NAME", "KEY=VALUE"), help=text)
     group.add_argument("--window", type=float, metavar="S", help="over which RoCoF is measured; default: 0.1")
     group.add_argument("--damping", type=float, metavar="1/S", help="damping over inertia; default: 0.1")
-    group.add_argument("--margin", type=float, metavar="FRACTION", help="taken off the limit; default: 0")
+    group.add_argument("--margin", type=float, metavar="FRACTION", help="taken off each limit; default: 0")
     group.add_argument("--transient-time", type=float, metavar="S", help="checked after each trip; default: 2")
     group.add_argument("--physics", choices=PHYSICS, help="what judges a trip; default: linear")
     for power, default in (("active", "0 1 0"), ("reactive", "1 0 0")):

@@ -13,10 +13,12 @@ import pandas as pd
 import pypsa
 
 import pypsa_rocof as pr
+from pypsa_rocof.cli.arguments import STUDIES
 from pypsa_rocof.cli.inputs import given, read_case, read_security, read_snapshot, solve_options, workers
 from pypsa_rocof.cli.output import clear_bars, messages, save, show, show_assessment
 from pypsa_rocof.errors import InputError, SolveError
 from pypsa_rocof.report.export import check_target
+from pypsa_rocof.report.plots import SWEPT
 from pypsa_rocof.settings import count
 
 
@@ -60,6 +62,9 @@ def _report_solve(args: Namespace, n: pypsa.Network, result: pr.Result) -> None:
     show("Cost by kind", costs.to_frame("cost"))
     if len(result.shortfall):
         show("MISSED SOFT LIMITS", result.shortfall, index=False)
+    if result.prices.response.size:
+        dearest = result.prices.response.mean().rename("mean, per MW per hour").nlargest(10)
+        show("Price of response", dearest.sort_index().to_frame())
     show_assessment(result.assessment)
     gap = "no valid lower bound is known" if pd.isna(result.gap) else f"{result.gap:.2%} to a valid lower bound"
     steered = (security.model_name == "machine" or pd.isna(result.gap)) and not pd.isna(result.mip_gap)
@@ -83,29 +88,31 @@ def _assess(args: Namespace, n: pypsa.Network, security: pr.FrequencySecurity, s
 
 
 def _study(args: Namespace, n: pypsa.Network, security: pr.FrequencySecurity, snapshots: pd.Index) -> int:
-    own = {"models": (), "renewables": ("shares", "renewables"), "virtual-inertia": ("prices", "budgets")}
-    for kind, names in own.items():
-        if kind != args.kind and given(args, *names):
-            raise InputError(
-                f"--{next(iter(given(args, *names)))} belongs to --kind {kind}. Add that, or leave it out."
-            )
+    own: dict[str, tuple[str, ...]] = {
+        "models": (),
+        "renewables": ("shares", "renewables"),
+        "virtual-inertia": ("prices", "budgets"),
+    }
+    own["response"] = ("prices", "budgets", "product")
+    for name in given(args, *(name for names in own.values() for name in names if name not in own[args.kind])):
+        kinds = " or ".join(kind for kind, names in own.items() if name in names)
+        raise InputError(f"--{name} belongs to --kind {kinds}. Add that, or leave it out.")
     if args.kind == "virtual-inertia" and args.prices is None:
         raise InputError("This study needs --prices, such as --prices 0 0.25 0.5 0.75.")
     if args.out is not None and Path(args.out).suffix == ".nc":
         raise InputError(f"A study has no single network to write to '{args.out}'. Name a folder.")
     options = solve_options(args, n) | given(args, *own[args.kind])
-    options["models"] = args.models or (["coi"] if args.kind == "virtual-inertia" else None)
+    options["models"] = args.models or (["coi"] if "prices" in own[args.kind] else None)
     options["at"] = None if args.at is None else n.snapshots[read_snapshot(n, args.at)]
     options["checkpoint"] = args.checkpoint or (None if args.out is None else Path(args.out) / "points")
-    sweep: Any = {"models": pr.compare_models, "renewables": pr.sweep_renewable_share}.get(
-        args.kind, pr.sweep_virtual_inertia
-    )
+    sweeps = (pr.compare_models, pr.sweep_renewable_share, pr.sweep_virtual_inertia, pr.sweep_response)
+    sweep: Any = sweeps[STUDIES.index(args.kind)]
     with workers(args) as executor:
         table = sweep(n, security, snapshots=snapshots, executor=executor, **options)
     written = save(args, n, table, security=security)
     rows = table.reset_index() if "model" not in table else table
-    shown = ["model", "share", "price", "budget", "status", "cost", "gap", "worst_rocof", "violations", "inertia"]
-    shown += ["virtual_inertia"] * bool(rows["virtual_inertia"].max() > 0) + ["nodal_price"]
+    shown = ["model", *SWEPT, "status", "cost", "gap", "worst_rocof", "violations", "inertia"]
+    shown += [name for name in ("virtual_inertia", "worst_nadir", "response") if rows[name].max() > 0] + ["nodal_price"]
     rows = rows.astype({"violations": "Int64"}).assign(gap=rows["gap"].map("{:.2%}".format, na_action="ignore"))
     show("Study", rows[[name for name in shown if name in rows]], index=False)
     for row in rows[rows["cost"].isna()].itertuples():

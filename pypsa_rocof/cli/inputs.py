@@ -37,6 +37,8 @@ def read_security(args: Namespace) -> pr.FrequencySecurity:
     if missing:
         raise InputError(f"Give {' and '.join(missing)} for '{args.network}'. They are never guessed.")
     rules |= given(args, "reserve", "reserve_duration", "min_inertia", "penalty")
+    rules |= given(args, "nadir_limit", "settling_limit", "load_damping")
+    rules["response"] = [_read_product(words) for words in args.response or ()]
     model, fiedler = getattr(args, "model", "fiedler"), given(args, "pwl", "segments", "units")
     if fiedler and model != "fiedler":
         raise InputError(
@@ -63,6 +65,23 @@ def read_security(args: Namespace) -> pr.FrequencySecurity:
         virtual_inertia=pr.VirtualInertia(**offer) if offer else None,
         **rules,
     )
+
+
+def _read_product(words: list[str]) -> pr.Response:
+    """NAME KEY=VALUE ..."""
+    keys, (name, *pairs) = ("response_time", "price", "delay", "budget", "buses"), words
+    usage = "Write it as --response fast response_time=1 price=8, with delay=, budget= and buses=A,B if you like."
+    fields: dict[str, Any] = {}
+    for key, equals, value in (pair.partition("=") for pair in pairs):
+        if (key := key.replace("-", "_")) not in keys or not equals or key in fields:
+            raise InputError(f"--response {name} has '{key}{equals}{value}', which is unknown or repeated. {usage}")
+        try:
+            fields[key] = value.split(",") if key == "buses" else float(value)
+        except ValueError:
+            raise InputError(f"--response {name} has {key} '{value}'. Give a number, such as 0.5.") from None
+    if "=" in name or not {*keys[:2]} <= {*fields}:
+        raise InputError(f"--response {' '.join(words)} lacks a name, a response_time or a price. {usage}")
+    return pr.Response(name, **fields)
 
 
 def read_snapshot(n: pypsa.Network, text: str) -> int:

@@ -81,9 +81,14 @@ def show_assessment(check: pr.Assessment) -> None:
     show("By snapshot", table)
     if len(check.violations):
         worst = check.violations.head(10).drop(columns=["island", "simulated"], errors="ignore")
+        if "nadir" in worst:
+            worst = worst.drop(columns=["time", "coi", "two_mode", "nadir_time", "nadir_coi"])
         if "reason" in worst:  # the verdict gives a long one in full
             worst["reason"] = [reason.partition(":")[0] for reason in worst["reason"]]
         show("Worst violations", worst, index=False)
+    if check.response.size:
+        held = check.response.mean().rename("mean MW").sort_values(ascending=False, kind="stable")
+        show("Most response held", held.head(10).to_frame())
     print(f"Largest loss: {check.largest_loss.max(axis=None):,.1f} MW")
 
 

@@ -9,11 +9,14 @@ import numpy as np
 from pypsa_rocof.constraints.checks import check_model, check_reachable
 from pypsa_rocof.constraints.inertia import Inertia, define_inertia
 from pypsa_rocof.constraints.linearisation import Planes, linearise
+from pypsa_rocof.constraints.nadir import Departures, define_departures
 from pypsa_rocof.constraints.online import Online, define_online
 from pypsa_rocof.constraints.presence import define_presence
+from pypsa_rocof.constraints.products import define_products
 from pypsa_rocof.constraints.reserve import Reserve, define_reserve
 from pypsa_rocof.constraints.rocof import CapRows, define_coi, define_fiedler
 from pypsa_rocof.constraints.rows import Affine, Builder
+from pypsa_rocof.constraints.safe_nadir import define_safe_nadir
 from pypsa_rocof.constraints.shortfall import define_shortfall
 from pypsa_rocof.constraints.virtual import define_bought_inertia, define_hosted_inertia
 from pypsa_rocof.grid.internals import BuiltModel
@@ -34,11 +37,15 @@ class Formulation:
     machine_short: Affine  # by island: the MW served with no machine online
     cap_rows: CapRows
     planes: Planes | None
+    departures: Departures | None  # under a nadir or settling limit
     intact: bool = True  # whether the user has only added to the model since
 
 
-def formulate(system: System, built: BuiltModel) -> Formulation:
-    """Add the rows of the system's model to PyPSA's. For ``machine`` these are the rows that it starts from."""
+def formulate(system: System, built: BuiltModel, *, searched: bool = True) -> Formulation:
+    """Add the rows of the system's model to PyPSA's. For ``machine`` these are the rows that it starts from.
+
+    A model that is to be ``searched`` gets its nadir rows on demand. Any other needs safe ones from the start.
+    """
     system = system.for_model()
     check_model(system)
     name, whole_status = system.settings.model_name, built.whole_status
@@ -50,7 +57,10 @@ def formulate(system: System, built: BuiltModel) -> Formulation:
     hosted = define_hosted_inertia(system, builder)
     virtual = hosted[:, sources.hosts].beside(define_bought_inertia(system, builder))
     inertia = define_inertia(system, builder, online, virtual)
-    reserve = define_reserve(system, builder, online, hosted)
+    reserve = define_reserve(system, builder, online, hosted, define_products(system, builder))
+    departures = define_departures(system, builder, online, inertia.total, reserve) if system.responding.any() else None
+    if departures is not None and not searched:
+        define_safe_nadir(system, builder, departures)
     short = define_shortfall(system, builder, "rocof", system.trips.possible & (name != "none"))
     caps: CapRows = []
     if planes is not None:
@@ -71,4 +81,4 @@ def formulate(system: System, built: BuiltModel) -> Formulation:
             f"from {worst['inertia_from']:,.0f} to {worst['inertia_to']:,.0f} MWs), so (11) may not hold. "
             "pwl='safe' never does."
         )
-    return Formulation(system, builder, online, source_mva, inertia, reserve, short, absent, caps, planes)
+    return Formulation(system, builder, online, source_mva, inertia, reserve, short, absent, caps, planes, departures)

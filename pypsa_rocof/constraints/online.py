@@ -37,7 +37,7 @@ def existing(system: System, builder: Builder, attribute: str) -> Affine:
     return Affine.of(side_by_side(blocks))
 
 
-def _stale(system: System, component: str, attribute: str, covered: Iterable[str]) -> list[str]:
+def stale_names(system: System, component: str, attribute: str, covered: Iterable[str]) -> list[str]:
     """Other names that hold this result from an earlier solve. PyPSA would keep it, so they get a variable at 0."""
     table = system.table(component)
     earlier = table.dynamic.get(attribute)
@@ -50,7 +50,7 @@ def _stale(system: System, component: str, attribute: str, covered: Iterable[str
 def island_variable(system: System, builder: Builder, attribute: str, *, used: bool = True) -> Affine:
     """Add ``Bus-attribute``, a free variable under the first bus of each island."""
     names = list(system.island_names) if used else []
-    columns = names + _stale(system, "Bus", attribute, names)
+    columns = names + stale_names(system, "Bus", attribute, names)
     if not columns:
         return Affine.fixed(np.zeros((system.steps.size, 0)))
     bound = np.where(np.arange(len(columns)) < len(names), np.inf, 0.0)
@@ -62,7 +62,7 @@ def unit_variable(system: System, builder: Builder, attribute: str, upper: Float
     units, labels = system.units, np.full(upper.shape, -1)
     for component in ("Generator", "Link", "StorageUnit"):
         chosen = np.flatnonzero((units.component == component) & (upper > 0).any(axis=0))
-        stale = _stale(system, component, attribute, units.name[chosen])
+        stale = stale_names(system, component, attribute, units.name[chosen])
         if len(chosen) or stale:
             bound = np.hstack([upper[:, chosen], np.zeros((len(upper), len(stale)))])
             variable = builder.variable(f"{component}-{attribute}", [*units.name[chosen], *stale], bound)

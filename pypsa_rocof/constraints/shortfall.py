@@ -15,7 +15,8 @@ def define_shortfall(system: System, builder: Builder, rule: str, where: Flags, 
     penalty = system.settings.penalty
     if penalty is None or not where.any():
         return Affine.fixed(np.zeros(where.shape))
-    dim, columns = ("trip", system.trips.label) if rule in ("rocof", "reserve") else ("island", system.island_names)
+    by_island = rule in ("min_inertia", "no_machine")
+    dim, columns = ("island", system.island_names) if by_island else ("trip", system.trips.label)
     short = builder.variable(f"{PREFIX}shortfall-{rule}", columns, np.where(where, np.inf, 0.0), dim=dim)
     builder.charge(short, penalty * np.asarray(mw_each))
     return short

@@ -31,12 +31,18 @@ class Called:
 class Screen(ABC):
     """A family of rows that the solver does not have at first."""
 
+    endless = False  # whether there are rows without end, so that a solution will always break some a little
+
     @abstractmethod
     def call(self, x: Floats, *, near: bool) -> Called | None:
         """Rows that a point, by label, breaks; or that it comes ``near``, so that a search from it may break them.
 
         No row is given twice. If the point breaks any that is left, at least one must be given.
         """
+
+    def call_roughly(self, x: Floats) -> Called | None:
+        """The same for a relaxation, which may break endless rows a little."""
+        return self.call(x, near=False)
 
 
 class OnDemand(Engine):
@@ -48,6 +54,8 @@ class OnDemand(Engine):
         self.integers, self.gap, self.deadline = inner.integers, inner.gap, inner.deadline
         self.tunable, self.nodes_given = inner.tunable, inner.nodes_given
         self.called: dict[int, Called] = {}
+        self.caller: dict[int, Screen] = {}
+        self.endless = any(screen.endless for screen in screens)
         self.latest: Floats | None = None  # the last solution of a linear programme
 
     @property
@@ -63,8 +71,16 @@ class OnDemand(Engine):
     def forget(self, groups: Collection[int]) -> None:
         self.inner.forget(groups)
 
+    def replace(self, screen: Screen, anew: Callable[[], Called | None]) -> None:
+        """Take back every row of a screen, and give these in their place."""
+        groups = [group for group, caller in self.caller.items() if caller is screen]
+        self.inner.forget(groups)
+        for group in groups:
+            del self.called[group], self.caller[group]
+        self._hand_over(screen, anew())
+
     def relax(self, groups: Collection[int] = (), fixed: Fixed | None = None) -> Outcome:
-        return self._settled(lambda called: self.inner.relax([*groups, *called], fixed))
+        return self._settled(lambda called: self.inner.relax([*groups, *called], fixed), rough=bool(len(self.integers)))
 
     def dispatch(self, groups: Collection[int], x: Floats) -> Outcome:
         return self._settled(lambda called: self.inner.dispatch([*groups, *called], x))
@@ -79,6 +95,8 @@ class OnDemand(Engine):
     ) -> Outcome:
         """A commitment that breaks a row is dispatched again. Only if that costs too much is the search repeated."""
         best, bound = Outcome(FAILED, "time limit"), -np.inf
+        if self.latest is None and self.endless:
+            self.relax(groups)
         if self.latest is not None:
             self._call(self.latest, near=True)
         while True:
@@ -92,27 +110,32 @@ class OnDemand(Engine):
                 best = replace(mended, detail=found.detail)
                 if start is None or best.cost < self.matrix.cost @ start[self.matrix.variables]:
                     start = best.x
+            whole = whole or (self.endless and mended.found and relative_gap(mended.cost, found.cost) <= self.gap / 4)
             if best.found and (whole or found.status == STOPPED):
                 return replace(best, status=found.status, bound=bound)
             if best.found and relative_gap(best.cost, bound) <= self.gap:
                 return replace(best, status=OPTIMAL, bound=bound)
             self._call(found.x, near=True)
 
-    def _settled(self, solve: Callable[[Collection[int]], Outcome]) -> Outcome:
+    def _settled(self, solve: Callable[[Collection[int]], Outcome], *, rough: bool = False) -> Outcome:
         while (outcome := solve(self.called)).found:
             outcome = self._with_flows(outcome)
-            if not self._call(outcome.x, near=False):
+            if not self._call(outcome.x, near=False, rough=rough):
                 self.latest = outcome.x
                 return self._with_prices(outcome)
         return outcome
 
-    def _call(self, x: Floats, *, near: bool) -> bool:
+    def _call(self, x: Floats, *, near: bool, rough: bool = False) -> bool:
         """Hand the solver what the screens call for, and say whether there was any."""
         known = len(self.called)
-        for called in filter(None, (screen.call(x, near=near) for screen in self.screens)):
-            block, upper = self.flows.on_injections(called.block, called.upper)
-            self.called[self.inner.add(self.matrix.rows(block, upper))] = called
+        for screen in self.screens:
+            self._hand_over(screen, screen.call_roughly(x) if rough else screen.call(x, near=near))
         return len(self.called) > known
+
+    def _hand_over(self, screen: Screen, called: Called | None) -> None:
+        if called is not None:
+            group = self.inner.add(self.matrix.rows(*self.flows.on_injections(called.block, called.upper)))
+            self.called[group], self.caller[group] = called, screen
 
     def _with_flows(self, outcome: Outcome) -> Outcome:
         values = outcome.x[self.matrix.variables]

@@ -12,9 +12,11 @@ import pypsa
 from pypsa_rocof.errors import InputError
 from pypsa_rocof.grid.tables import Table
 from pypsa_rocof.support.arrays import Floats
+from pypsa_rocof.support.values import LATEST_RESPONSE
 
 UNIT_COMPONENTS = ("Generator", "Link", "StorageUnit")
 DEFAULT_REACTANCE = 0.3
+DEFAULT_RESPONSE_TIME = 10.0
 DEFAULT_VIRTUAL_CONSTANT = 5.0
 # Written by a solve: see records.py.
 SOLVED_RATING, SOLVED_RATIO, SOLVED_OBJECTIVE = "solved_rated_mva", "solved_mva_per_mw", "solved_objective"
@@ -33,7 +35,13 @@ _RANGES = {
     "nominal_frequency": (10.0, 400.0, False, "Give the island's nominal frequency in Hz."),
     "rocof_limit": (1e-9, 1e15, False, "Give a positive magnitude in Hz/s."),
     "min_inertia": (0.0, 1e15, True, "Give 0 or more MWs."),
+    "response_time": (0.0, LATEST_RESPONSE, True, "Give the seconds from a trip to full delivery (0 to 300)."),
+    "response_delay": (0.0, LATEST_RESPONSE, True, "Give the seconds from a trip until it begins (0 to 300)."),
+    "nadir_limit": (1e-9, 1e15, False, "Give the largest departure from nominal in Hz, such as 0.8."),
+    "settling_limit": (1e-9, 1e15, False, "Give the largest departure from nominal in Hz, such as 0.5."),
 }
+DEPARTURES = ("nadir_limit", "settling_limit")
+RESPONSE_COLUMNS = ("response_time", "response_delay")  # read only under one of those limits
 BUS_COLUMNS = (
     "synchronous_area",
     "nominal_frequency",
@@ -41,6 +49,7 @@ BUS_COLUMNS = (
     "min_inertia",
     "virtual_inertia_constant",
     "transient_reactance",
+    *DEPARTURES,
 )
 UNIT_COLUMNS = (
     "inertia_constant",
@@ -53,8 +62,9 @@ UNIT_COLUMNS = (
     "virtual_inertia_max",
     "virtual_inertia_cost",
     "virtual_inertia_constant",
+    *RESPONSE_COLUMNS,
 )
-_RESULTS = {"reserve", "inertia", "virtual_inertia"}
+_RESULTS = {"reserve", "reserve_down", "inertia", "virtual_inertia"}
 _OTHER_NAMES = {
     "inertia_constant": {"h", "hs", "inertia", "inertiah"},
     "rated_mva": {"mva", "snmva", "mbase", "basemva", "mvarated"},
@@ -91,11 +101,12 @@ def usual_name_for(name: object) -> str | None:
     return next((column for column, others in _OTHER_NAMES.items() if squeeze(name) in others), None)
 
 
-def check_column_names(n: pypsa.Network, notes: list[str]) -> None:
+def check_column_names(n: pypsa.Network, notes: list[str], *, responds: bool = True) -> None:
     """Refuse misspelt data columns, and data on components that cannot use them."""
     for component in (*UNIT_COMPONENTS, "Bus"):
         c = n.c[component]
-        known = BUS_COLUMNS if component == "Bus" else UNIT_COLUMNS
+        read = [column for column in UNIT_COLUMNS if responds or column not in RESPONSE_COLUMNS]
+        known = BUS_COLUMNS if component == "Bus" else read
         present = {*c.static.columns, *c.dynamic}
         for name in sorted(present - {*c.defaults.index, *known, *_RESULTS - {*c.static.columns}}, key=str):
             column = meant(name, known)

@@ -26,8 +26,8 @@ def has_frequency_rows(n: pypsa.Network) -> bool:
     return model is not None and "Bus-inertia" in model.variables
 
 
-def virtual_inertia_is_stale(n: pypsa.Network) -> bool:
-    """Whether the network was solved again, without the hook, since its virtual inertia was bought.
+def results_are_stale(n: pypsa.Network) -> bool:
+    """Whether the network was solved again, without the hook, since its virtual inertia or response was bought.
 
     PyPSA leaves our series alone in such a solve, and the dispatch may not change either. But the objective does.
     """
@@ -41,15 +41,21 @@ def virtual_inertia_is_stale(n: pypsa.Network) -> bool:
     return not (math.isclose(then, now, rel_tol=1e-12) or then == float(np.float32(now)))
 
 
-def note_objective(n: pypsa.Network) -> None:
-    """Tie the network's virtual inertia to its present objective."""
+def note_objective(n: pypsa.Network, *, needed: bool = False) -> None:
+    """Tie the network's virtual inertia and response to its present objective."""
     buses = n.c["Bus"].static
-    if SOLVED_OBJECTIVE in buses or _virtual_inertia(n):
+    if needed or SOLVED_OBJECTIVE in buses or _bought(n):
         buses[SOLVED_OBJECTIVE] = float(n.objective)
 
 
-def _virtual_inertia(n: pypsa.Network) -> list[pd.DataFrame]:
-    return [n.c[name].dynamic["virtual_inertia"] for name in _HOLDERS if "virtual_inertia" in n.c[name].dynamic]
+def stored_products(n: pypsa.Network) -> list[str]:
+    """The names of the bus series that hold response products."""
+    return [name for name in n.c["Bus"].dynamic if name.startswith("response_")]
+
+
+def _bought(n: pypsa.Network) -> list[pd.DataFrame]:
+    virtual = [n.c[name].dynamic["virtual_inertia"] for name in _HOLDERS if "virtual_inertia" in n.c[name].dynamic]
+    return virtual + [n.c["Bus"].dynamic[name] for name in stored_products(n)]
 
 
 class Record:
@@ -58,8 +64,9 @@ class Record:
     def __init__(self, system: System) -> None:
         self.n = n = system.network
         self.positions = system.steps.positions
-        self.stale = virtual_inertia_is_stale(n)
-        self.needed = len(system.sources) > len(system.units) or bool(_virtual_inertia(n))
+        self.stale = results_are_stale(n)
+        self.responds = bool(system.responding.any() or system.settings.response)
+        self.needed = len(system.sources) > len(system.units) or bool(_bought(n)) or self.responds
         self.ratings: dict[str, pd.DataFrame] = {}
         for component, table in system.units.tables.items():
             ratings = _ratings(system, table)
@@ -67,15 +74,15 @@ class Record:
                 self.ratings[component], self.needed = ratings, True
 
     def write(self) -> None:
-        """Note the ratings and the objective. Stale virtual inertia in other snapshots must not pass for new."""
+        """Note the ratings and the objective. What is stale in other snapshots must not pass for new."""
         for component, ratings in self.ratings.items():
             static = self.n.c[component].static
             for column, values in ratings.items():
                 before = static[column].astype(float) if column in static else np.nan
                 static[column] = values.reindex(static.index).where(static.index.isin(ratings.index), before)
-        for series in _virtual_inertia(self.n) if self.stale else ():
+        for series in _bought(self.n) if self.stale else ():
             series.iloc[np.setdiff1d(np.arange(len(series)), self.positions)] = 0.0
-        note_objective(self.n)
+        note_objective(self.n, needed=self.responds)
 
     def write_after_solve(self) -> None:
         """For the bare hook, which returns before the solve."""

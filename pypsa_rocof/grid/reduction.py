@@ -39,7 +39,7 @@ class MachineGrid:
     """An island as the machine model needs it."""
 
     def __init__(self, system: System, area: Area, *, extra_buses: Ints | None = None, spread: bool = False) -> None:
-        self.system, self.area = system, area
+        self.system, self.area, self.spread = system, area, spread
         trips, node = system.trips, area.topology.node
         partner = np.where(area.topology.island[trips.partner] == area.first_bus, trips.partner, trips.bus)
         places = [system.sources.bus[area.sources], trips.bus[area.trips], partner[area.trips]]

@@ -9,7 +9,7 @@ import pypsa
 
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.internals import model_of
-from pypsa_rocof.grid.records import virtual_inertia_is_stale
+from pypsa_rocof.grid.records import results_are_stale
 from pypsa_rocof.grid.steps import Steps
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.tables import Table, side_by_side
@@ -26,6 +26,7 @@ class Schedule:
 
     p: Floats  # by unit, in the component's own terms
     capacity: Floats  # by unit: p_nom as built
+    committed: Floats  # by unit: the part of that which its status leaves available
     reserve: Floats  # by unit, MW; NaN where the network holds no reserve
     online: Floats  # by source, MVA
     loss: Floats  # by trip, MW of infeed; negative for demand
@@ -78,9 +79,8 @@ def schedule_at(system: System, p: Floats, capacity: Floats, status: Floats, vir
     # A module cannot carry more than its own limit, whatever the others do.
     loss = np.where(trips.constant & ~trips.together, np.clip(loss, trips.least, trips.most), loss)
     loss[np.abs(loss) < NOISE_MW] = 0.0
-    return Schedule(
-        p, capacity, np.full(p.shape, np.nan), np.hstack([online, virtual_mva]), loss, lost_share, False, []
-    )
+    available, reserve = np.where(units.by_status, committed, capacity), np.full(p.shape, np.nan)
+    return Schedule(p, capacity, available, reserve, np.hstack([online, virtual_mva]), loss, lost_share, False, [])
 
 
 def dispatched(n: pypsa.Network, steps: Steps) -> Flags:
@@ -162,7 +162,7 @@ def _virtual_mva(system: System, notes: list[str]) -> Floats:
     hosted = np.minimum(np.nan_to_num(units.gather("virtual_inertia")), units.virtual_max)[:, sources.hosts]
     held = np.hstack([hosted, np.nan_to_num(system.buses.table.only(sources.sites).series("virtual_inertia"))])
     held[held < NOISE_MW] = 0.0
-    if held.any() and virtual_inertia_is_stale(system.network):
+    if held.any() and results_are_stale(system.network):
         notes.append("The virtual inertia in the network is not counted: its last solve was made without the hook.")
         held[:] = 0.0
     elif held.any() and system.settings.virtual_inertia is None and held[:, len(sources.hosts) :].any():

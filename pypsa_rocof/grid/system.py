@@ -13,7 +13,7 @@ import pypsa
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.branches import BranchTables
 from pypsa_rocof.grid.buses import Buses
-from pypsa_rocof.grid.columns import UNIT_COMPONENTS, check_column_names, checked
+from pypsa_rocof.grid.columns import DEPARTURES, UNIT_COMPONENTS, check_column_names, checked
 from pypsa_rocof.grid.ports import list_ports
 from pypsa_rocof.grid.sources import list_sources
 from pypsa_rocof.grid.steps import Frame, Steps
@@ -23,6 +23,7 @@ from pypsa_rocof.grid.trips import list_trips
 from pypsa_rocof.grid.units import read_units
 from pypsa_rocof.settings import Settings, require_settings
 from pypsa_rocof.support.arrays import Array, Flags, Floats, Ints
+from pypsa_rocof.support.values import departure
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +58,10 @@ class System:
     Inputs are read once, here. Results are read when they are asked for, so a system serves before and after a solve.
 
     ``islands`` holds each island's first bus, which names it. ``frequency``, ``limit`` and ``floor`` are step x island,
-    and ``island`` is step x source. ``notes`` collects what the user should be told. ``frames`` are the runs of steps
-    that share one of the ``topologies``. With ``planning``, the grid is the one that a model is built on, and else the
-    one that the network's results have built.
+    and so are ``nadir_limit`` and ``settling_limit``, which are infinite where there is none. ``island`` is step x
+    source. ``notes`` collects what the user should be told. ``frames`` are the runs of steps that share one of the
+    ``topologies``. With ``planning``, the grid is the one that a model is built on, and else the one that the
+    network's results have built.
     """
 
     def __init__(
@@ -75,7 +77,7 @@ class System:
         self.network, self.settings, self._weigh_periods = n, settings, weigh_periods
         self.steps = steps = Steps(n, snapshots, weigh_periods=weigh_periods)
         self.notes: list[str] = []
-        check_column_names(n, self.notes)
+        check_column_names(n, self.notes, responds=asks_for_response(n, settings))
         self.buses = Buses(n, steps)
         self.units = units = read_units(n, steps, self.buses, self.notes)
         self.sources = sources = list_sources(units, self.buses, settings.virtual_inertia)
@@ -104,6 +106,7 @@ class System:
         self.frequency = np.full(shape, settings.frequency)
         self.limit = np.full(shape, settings.rocof_limit * (1 - settings.margin))
         self.floor = np.zeros(shape)
+        self.nadir_limit, self.settling_limit = np.full((2, *shape), np.inf)
         self.loads = self.table("Load")
         self.unmet_floors: list[str] = []  # buses that ask for inertia in an island that can hold none
         self.areas = self._areas()
@@ -136,6 +139,26 @@ class System:
         most[:, : len(self.units)] = self.units.most_mva
         return most
 
+    @cached_property
+    def responding(self) -> Flags:
+        """Step x island: where a nadir or settling limit holds."""
+        return np.isfinite(self.nadir_limit) | np.isfinite(self.settling_limit)
+
+    @cached_property
+    def load_relief(self) -> Floats:
+        """Step x island: the MW of load that go per Hz of fall."""
+        island = self.island_of(self.buses.find(self.loads, "bus"))
+        return self.settings.load_damping * self.per_island(np.maximum(self._drawn(), 0.0) * (island >= 0), island)
+
+    def island_of(self, buses: Ints) -> Ints:
+        """Step x bus: its column in the step x island arrays, or -1 if no unit is ever in its island."""
+        column = np.full(len(self.buses.names), -1)
+        column[self.islands] = np.arange(len(self.islands))
+        island = np.zeros((self.steps.size, len(buses)), int)
+        for frame, topology in zip(self.frames, self.topologies, strict=True):
+            island[frame.steps] = column[topology.island[buses]]
+        return island
+
     def per_island(self, values: Floats, island: Ints | None = None) -> Floats:
         """Sum a step x source array (or one over the leading sources) by island."""
         island = self.island[:, : values.shape[1]] if island is None else island
@@ -150,10 +173,13 @@ class System:
 
     def demand(self, *, electric: bool = False) -> Floats:
         """The MW that all loads draw, or only those at AC buses, by step."""
-        drawn = -self.loads.numbers("sign", -1.0) * self.loads.numbers("p_set", 0.0) * self.loads.active()
+        drawn = self._drawn()
         if electric:
             drawn = drawn * self.buses.alternating[self.buses.find(self.loads, "bus")]
         return np.broadcast_to(drawn.sum(axis=1), self.steps.size)
+
+    def _drawn(self) -> Floats:
+        return -self.loads.numbers("sign", -1.0) * self.loads.numbers("p_set", 0.0) * self.loads.active()
 
     def _has_data(self) -> bool:
         """Whether there are machines, though none is in service over these snapshots."""
@@ -182,7 +208,8 @@ class System:
 
     def _areas(self) -> list[Area]:
         settings, supplied = self.settings, self._supplied_buses()
-        stated = {c: checked(self.buses.table, c) for c in ("nominal_frequency", "rocof_limit", "min_inertia")}
+        columns = ("nominal_frequency", "rocof_limit", "min_inertia", *DEPARTURES)
+        stated = {name: checked(self.buses.table, name) for name in columns}
         floor = self.steps.profile("min_inertia", 0.0 if settings.min_inertia is None else settings.min_inertia)
         areas = []
         for frame, topology in zip(self.frames, self.topologies, strict=True):
@@ -211,11 +238,22 @@ class System:
                 default = floor[rows] if supplies and (len(sources) or machines) else 0.0
                 self.frequency[rows, column], self.limit[rows, column] = frequency, limit
                 self.floor[rows, column] = np.where(np.isnan(own["min_inertia"]), default, own["min_inertia"])
+                for name in DEPARTURES:
+                    values = self._agreed(name, stated[name], rows, np.flatnonzero(grid == grid[first_bus]))
+                    getattr(self, name)[rows, column] = self._departure(name, values, first_bus, frequency)
                 name = str(self.buses.names[first_bus])
                 figures = (frequency, limit, supplies, machines)
                 areas.append(Area(name, column, first_bus, frame, topology, sources, trips, *figures))
             self.unmet_floors += [name for name in self.buses.names[asks] if name not in self.unmet_floors]
         return areas
+
+    def _departure(self, name: str, stated: Floats, first_bus: int, frequency: float) -> Floats:
+        """An island's own limit, or else the setting, with the margin taken off."""
+        if not np.isnan(stated).all():
+            departure(
+                f"Bus {name} in the island of '{self.buses.names[first_bus]}'", float(np.nanmax(stated)), frequency
+            )
+        return np.where(np.isnan(stated), getattr(self.settings, name) or np.inf, stated) * (1 - self.settings.margin)
 
     def _agreed(self, column: str, values: Floats, rows: Ints, members: Ints) -> Floats:
         """The one value that an island's buses state for a setting; NaN where none does."""
@@ -229,6 +267,12 @@ class System:
                 "Give one value per island; NaN at the other buses is enough."
             )
         return high
+
+
+def asks_for_response(n: pypsa.Network, settings: Settings) -> bool:
+    """Whether a nadir or settling limit is set, or may be by a bus column."""
+    buses = n.c["Bus"]
+    return any(getattr(settings, name) or name in buses.static or name in buses.dynamic for name in DEPARTURES)
 
 
 def _over(values: Array, steps: Ints) -> Array:

@@ -24,13 +24,20 @@ logger = logging.getLogger(__name__)
 _KEYS = ("name", "unit", "unitname", "generator", "generatorname", "genuid", "id")
 _HEADERS = {squeeze(column): column for column in (*UNIT_COLUMNS, "component")}
 _UNITS_OF = {"inertia_constant": "s", "virtual_inertia_constant": "s", "rated_mva": "mva", "transient_reactance": "pu"}
-_UNITS_OF |= {"reserve_max": "mw", "unit_size": "mw", "virtual_inertia_max": "mws"}
+_UNITS_OF |= {
+    "reserve_max": "mw",
+    "unit_size": "mw",
+    "virtual_inertia_max": "mws",
+    "response_time": "s",
+    "response_delay": "s",
+}
 _EMPTY = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "–", "—"}
 _TRUTH = dict.fromkeys(("true", "yes", "y", "t", "1", "1.0", "1,0", "wahr", "ja", "vrai", "verdadero"), 1.0)
 _TRUTH |= dict.fromkeys(("false", "no", "n", "f", "0", "0.0", "0,0", "falsch", "nein", "faux", "falso"), 0.0)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|\+?inf(inity)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
-_SMALL = ("inertia_constant", "transient_reactance", "virtual_inertia_constant")  # never in the thousands
+# Never in the thousands
+_SMALL = ("inertia_constant", "transient_reactance", "virtual_inertia_constant", "response_time", "response_delay")
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,11 +11,23 @@ from pypsa_rocof.engines.engine import Outcome
 from pypsa_rocof.engines.matrix import Matrix
 from pypsa_rocof.support.arrays import Floats
 
-KINDS = ("energy", "no_load", "start_up", "shut_down", "reserve", "virtual_inertia", "shortfall", "capital", "other")
+KINDS: tuple[str, ...] = (
+    "energy",
+    "no_load",
+    "start_up",
+    "shut_down",
+    "reserve",
+    "virtual_inertia",
+    "shortfall",
+    "capital",
+    "other",
+)
+KINDS += ("response",)  # products
 _KIND_OF = dict.fromkeys(("p", "p_dispatch", "p_store", "state_of_charge", "spill", "e"), "energy")
-_KIND_OF |= {"marginal_cost_piecewise": "energy", "status": "no_load"}
+_KIND_OF |= {"marginal_cost_piecewise": "energy", "status": "no_load", "reserve_down": "reserve"}
 _KIND_OF |= {kind: kind for kind in ("start_up", "shut_down", "reserve", "virtual_inertia")}
 _KIND_OF |= dict.fromkeys(("p_nom", "s_nom", "e_nom", "capital_cost_piecewise", "objective_constant"), "capital")
+_KIND_BY_START = {f"{PREFIX}shortfall": "shortfall", "Bus-response_": "response"}
 TRADERS = ("Generator", "Link", "StorageUnit", "Store", "Process")  # the components that have running costs
 
 
@@ -56,7 +68,8 @@ def read_costs(
     spent = _spent(formulation, matrix, outcome)
     by_step, timeless = np.zeros((steps.size, len(KINDS))), np.zeros(len(KINDS))
     for name, variable in model.variables.items():
-        kind = "shortfall" if name.startswith(f"{PREFIX}shortfall") else _KIND_OF.get(name.split("-")[-1], "other")
+        kind = _KIND_OF.get(name.split("-")[-1], "other")
+        kind = next((own for start, own in _KIND_BY_START.items() if name.startswith(start)), kind)
         values = variable.labels.copy(data=spent[variable.labels.values])
         if not values.values.any():
             continue
@@ -79,6 +92,6 @@ def read_costs(
             by_step[:, 0] += curved.sum(axis=1) * steps.weights
         by_unit[component] = steps.table(own, table.names)
     rest = outcome.cost - by_step.sum() - timeless.sum()
-    timeless[-1] += rest if abs(rest) > 1e-7 * max(abs(outcome.cost), 1) else 0.0
+    timeless[KINDS.index("other")] += rest if abs(rest) > 1e-7 * max(abs(outcome.cost), 1) else 0.0
     unit_costs = pd.concat(by_unit, axis=1, names=["component"])
     return steps.table(by_step, KINDS, "kind"), unit_costs, pd.Series(timeless, pd.Index(KINDS, name="kind"))

@@ -13,6 +13,7 @@ from pypsa_rocof.constraints.rows import Affine
 from pypsa_rocof.engines.engine import Outcome
 from pypsa_rocof.engines.matrix import Matrix
 from pypsa_rocof.market.costs import read_costs, scenario_weights
+from pypsa_rocof.market.response import read_earnings
 from pypsa_rocof.market.shortfall import read_shortfall
 from pypsa_rocof.search.tangents import Added
 from pypsa_rocof.support.arrays import Floats, Ints
@@ -31,7 +32,10 @@ class Ledger:
     reserve_price: pd.DataFrame
     inertia_price: pd.DataFrame
     unit_inertia_price: pd.DataFrame
-    unit_reserve_price: pd.DataFrame
+    response_price: pd.DataFrame
+    reserve_revenue: pd.DataFrame
+    product_revenue: pd.DataFrame
+    product_cost: pd.DataFrame
     cap_price: pd.DataFrame
     shortfall: pd.DataFrame  # a row each, not by step
     timeless: pd.Series  # costs by kind that belong to no step
@@ -64,7 +68,7 @@ class Ledger:
 def read_ledger(formulation: Formulation, matrix: Matrix, outcome: Outcome, added: Mapping[int, Added]) -> Ledger:
     """``outcome`` is a linear solve with the commitment fixed."""
     system, steps = formulation.system, formulation.system.steps
-    units, trips = system.units, system.trips
+    trips = system.trips
     weights = steps.hours * np.repeat(scenario_weights(formulation, outcome), steps.length)
     known = (weights != 0) & ~np.isnan(outcome.dual).all()
     per_hour = np.divide(1, weights, out=np.full(steps.size, np.nan), where=known)[:, None]
@@ -89,7 +93,6 @@ def read_ledger(formulation: Formulation, matrix: Matrix, outcome: Outcome, adde
     local = np.divide(local, constant, out=np.zeros(local.shape), where=constant > 0)
     at_source = np.take_along_axis(everywhere, system.island, axis=1) + local
     holds, reserve = (constant > 0).any(axis=0), duals(formulation.reserve.rows)
-    at_unit = np.take_along_axis(reserve, system.island[:, : len(units)], axis=1) * per_hour
     costs, unit_costs, timeless = read_costs(formulation, matrix, outcome)
     transformers = system.buses.transformers.names
     lost = Affine.of(formulation.builder.existing("Transformer-loss", transformers)).value(outcome.x)
@@ -101,7 +104,7 @@ def read_ledger(formulation: Formulation, matrix: Matrix, outcome: Outcome, adde
         reserve_price=steps.table(reserve * per_hour + 0.0, system.island_names, "island"),
         inertia_price=steps.table((everywhere + spread) * per_hour + 0.0, system.island_names, "island"),
         unit_inertia_price=steps.table(at_source[:, holds] * per_hour + 0.0, system.sources.label[holds]),
-        unit_reserve_price=pd.DataFrame(at_unit, steps.index, pd.MultiIndex.from_arrays([units.component, units.name])),
+        **read_earnings(formulation, outcome, weights, per_hour)._asdict(),
         cap_price=steps.table(cap * per_hour + 0.0, trips.label, "contingency"),
         shortfall=read_shortfall(formulation, outcome.x),
         timeless=timeless,

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,8 @@ class Prices:
         within an island only under ``machine``.
     rocof_cap
         By contingency: the saving if its cap were one MW higher.
+    response
+        By island, direction, delay and response time, per MW: for each speed on offer under a nadir or settling limit.
     """
 
     nodal: pd.DataFrame
@@ -37,6 +40,11 @@ class Prices:
     inertia: pd.DataFrame
     inertia_by_source: pd.DataFrame
     rocof_cap: pd.DataFrame
+    response: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of an earlier release lacks the last field."""
+        vars(self).update({"response": pd.DataFrame()} | state)
 
 
 def read_prices(system: System, ledger: Ledger) -> Prices:
@@ -49,4 +57,4 @@ def read_prices(system: System, ledger: Ledger) -> Prices:
     by_bus = (steps.table(values, names, "bus") for values in (nodal, energy, nodal - energy))
     nodal_table, energy_table, congestion = by_bus
     ours = (ledger.reserve_price, ledger.inertia_price, ledger.unit_inertia_price, ledger.cap_price)
-    return Prices(nodal_table, energy_table, congestion, *ours)
+    return Prices(nodal_table, energy_table, congestion, *ours, ledger.response_price)

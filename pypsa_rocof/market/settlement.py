@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,21 +27,28 @@ class Settlement:
     by_snapshot
         ``load_payment``; ``generator_revenue`` and ``storage_revenue`` for energy; ``link_revenue`` and
         ``congestion_revenue`` from the flows on links and processes, and on lines and transformers;
-        ``reserve_payment``; ``generator_cost``.
+        ``reserve_payment`` to units and ``response_payment`` for products; ``generator_cost``.
     units
         By component and name: ``energy_revenue``, ``reserve_revenue``, ``cost``, ``profit`` and ``make_whole``.
     hours
         The weight of the horizon, to turn totals into figures per hour.
+    products
+        By response product: ``revenue``, ``cost`` and ``profit``.
     """
 
     totals: pd.Series
     by_snapshot: pd.DataFrame
     units: pd.DataFrame
     hours: float
+    products: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of an earlier release lacks the last field."""
+        vars(self).update({"products": pd.DataFrame()} | state)
 
 
 def settle(system: System, prices: Prices, ledger: Ledger) -> Settlement:
-    """Pay everything at its own bus's price."""
+    """Pay everything at its own bus's price, and response at that of its own speed."""
     steps, weights = system.steps, ledger.weights.to_numpy()
     price = np.where(weights == 0, 0.0, prices.nodal.to_numpy()) * weights
 
@@ -62,11 +70,8 @@ def settle(system: System, prices: Prices, ledger: Ledger) -> Settlement:
 
     revenue = {component: earned(component) for component in (*TRADERS, "Load", "Line", "Transformer")}
     total = {component: table.sum(axis=1, skipna=False) for component, table in revenue.items()}
-    costs, units = ledger.unit_costs, system.units
-    names = pd.MultiIndex.from_arrays([units.component, units.name])
-    held = pd.DataFrame(np.nan_to_num(units.gather("reserve")) * weights, steps.index, names)
-    reserve = (held * ledger.unit_reserve_price.reindex(columns=names)).where(held != 0, 0.0)
-    reserve = reserve.reindex(columns=costs.columns, fill_value=0.0)
+    costs = ledger.unit_costs
+    reserve = ledger.reserve_revenue.reindex(columns=costs.columns, fill_value=0.0)
     is_generator = costs.columns.get_level_values(0) == "Generator"
     by_snapshot = pd.DataFrame(
         {
@@ -77,6 +82,7 @@ def settle(system: System, prices: Prices, ledger: Ledger) -> Settlement:
             "congestion_revenue": total["Line"] + total["Transformer"],
             "reserve_payment": reserve.sum(axis=1, skipna=False),
             "generator_cost": costs.loc[:, is_generator].sum(axis=1),
+            "response_payment": ledger.product_revenue.sum(axis=1, skipna=False),
         }
     )
 
@@ -88,4 +94,6 @@ def settle(system: System, prices: Prices, ledger: Ledger) -> Settlement:
     totals = by_snapshot.sum(skipna=False)
     totals["generator_rent"] = totals["generator_revenue"] - totals["generator_cost"]
     totals["make_whole"] = table["make_whole"].sum(skipna=False)
-    return Settlement(totals + 0.0, by_snapshot + 0.0, table, float(weights.sum()))
+    products = pd.DataFrame({"revenue": ledger.product_revenue.sum(skipna=False), "cost": ledger.product_cost.sum()})
+    products["profit"] = products["revenue"] - products["cost"]
+    return Settlement(totals + 0.0, by_snapshot + 0.0, table, float(weights.sum()), products)

@@ -26,7 +26,11 @@ def read_shortfall(formulation: Formulation, x: Floats) -> pd.DataFrame:
     # A cap grows about in proportion to the inertia left, and exactly so under `coi`.
     missing = np.divide(over * left, cap, out=over / centre_cap(system), where=(cap > _SHORT_MW) & (left > 0))
     names, rows = system.island_names, []
-    for rule, mw, mws in (("rocof", over, missing), ("reserve", formulation.reserve.short.value(x), over * np.nan)):
+    others = {"reserve": formulation.reserve.short} | (formulation.departures.short if formulation.departures else {})
+    for rule, mw, mws in [
+        ("rocof", over, missing),
+        *((rule, mw.value(x), over * np.nan) for rule, mw in others.items()),
+    ]:
         for step, trip in np.argwhere(mw > _SHORT_MW):
             rows.append(
                 (step, rule, trips.label[trip], names[trips.island[step, trip]], mw[step, trip], mws[step, trip])
@@ -48,10 +52,14 @@ def describe_shortfall(table: pd.DataFrame) -> str:
             "rocof": f"the trip of '{worst['unit']}' is {worst['mw']:,.1f} MW over its cap, "
             f"for which about {worst['mws']:,.0f} MWs of inertia are missing",
             "reserve": f"{worst['mw']:,.1f} MW of reserve are missing against the trip of '{worst['unit']}'",
+            "nadir": f"the trip of '{worst['unit']}' is {worst['mw']:,.1f} MW more than the inertia and response can "
+            "stop in time",
+            "settling": f"{worst['mw']:,.1f} MW of response are missing against the trip of '{worst['unit']}'",
             "min_inertia": f"the island of '{worst['island']}' is {worst['mws']:,.0f} MWs short",
             "no_machine": f"the island of '{worst['island']}' serves {worst['mw']:,.1f} MW without one",
         }[str(rule)]
         titles = {"rocof": "The RoCoF limit", "reserve": "The reserve rule", "min_inertia": "The inertia floor"}
+        titles |= {"nadir": "The nadir limit", "settling": "The settling limit"}
         title = titles.get(str(rule), "The rule that keeps a machine online")
         sentences.append(f"{title} is missed at {places}; at worst ({worst['snapshot']}), {what}.")
     return " ".join(sentences)

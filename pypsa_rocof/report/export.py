@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import shutil
 import tempfile
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -25,9 +26,10 @@ from pypsa_rocof.solving.result import Result
 from pypsa_rocof.solving.state import clone
 
 _ASSESSMENT = ("trips", "violations", "rocof", "inertia", "virtual_inertia", "largest_loss")
-_PRICES = {f"price_{entry.name}": entry.name for entry in fields(Prices)}
+_PRICES = {f"price_{entry.name}": entry.name for entry in fields(Prices) if entry.name != "response"}
 _OTHERS = ("costs", "settlement", "settlement_by_unit", "rounds", "shortfall", "linearisation", "study", "andes")
-FILES = ("network.nc", "report.html", *(f"{name}.csv" for name in (*_ASSESSMENT, *_PRICES, *_OTHERS)))
+_RESPONSE = ("response", "price_response", "settlement_by_product")  # left out where empty
+FILES = ("network.nc", "report.html", *(f"{name}.csv" for name in (*_ASSESSMENT, *_PRICES, *_OTHERS, *_RESPONSE)))
 
 
 def check_target(path: str | Path, *, overwrite: bool) -> Path:
@@ -112,7 +114,8 @@ def _storable(n: pypsa.Network) -> pypsa.Network:
     for component in UNIT_COMPONENTS:
         static = n.c[component].static
         for column in (name for name in UNIT_COLUMNS if name in static and static[name].dtype == object):
-            static[column] = Table(n, component, steps).stated(column)
+            with suppress(InputError):  # a column that was not read may hold any text
+                static[column] = Table(n, component, steps).stated(column)
     if "synchronous_area" in n.c["Bus"].static:
         n.c["Bus"].static["synchronous_area"] = np.tile(
             Table(n, "Bus", steps).text("synchronous_area"), len(steps.scenarios)
@@ -124,12 +127,13 @@ def _tables(outcome: Result | Assessment | pd.DataFrame) -> dict[str, pd.DataFra
     if isinstance(outcome, pd.DataFrame):
         return {"study": outcome}
     if isinstance(outcome, Assessment):
-        return {name: getattr(outcome, name) for name in _ASSESSMENT}
+        return {name: getattr(outcome, name) for name in _ASSESSMENT + _RESPONSE[:1] * (outcome.response.size > 0)}
     tables = _tables(outcome.assessment) | {name: getattr(outcome.prices, own) for name, own in _PRICES.items()}
     tables |= {"costs": outcome.costs.to_frame(), "settlement": outcome.settlement.by_snapshot}
     tables["settlement_by_unit"] = outcome.settlement.units
     optional = {"rounds": outcome.rounds, "shortfall": outcome.shortfall, "linearisation": outcome.linearisation}
-    return tables | {name: table for name, table in optional.items() if table is not None and len(table)}
+    optional |= {"price_response": outcome.prices.response, "settlement_by_product": outcome.settlement.products}
+    return tables | {name: table for name, table in optional.items() if table is not None and table.size}
 
 
 def _inert(value: Any) -> Any:
@@ -142,7 +146,8 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Write UTF-8 with a byte-order mark, which Excel needs, and with no cell that is a formula."""
     named = any(name is not None for name in table.index.names)
     body = table.set_axis(range(table.shape[1]), axis=1)
-    heads = [*(table.index.names if named else ()), *table.columns]
+    titles = [" | ".join(map(str, head)) if isinstance(head, tuple) else head for head in table.columns]
+    heads = [*(table.index.names if named else ()), *titles]
     if named:
         body = pd.concat([table.index.to_frame(index=False), body.reset_index(drop=True)], axis=1, ignore_index=True)
     for column in body.select_dtypes(exclude=["number", "bool", "datetime"]):

@@ -21,13 +21,27 @@ from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.schedule import read_schedule
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.market.prices import Prices
+from pypsa_rocof.report.axes import ALARM, LIMIT_LINE, as_label, finish, heat_map, stairs, take_axes, time_axis
+from pypsa_rocof.report.response_plots import response, worst_nadir, worst_trip
 from pypsa_rocof.settings import Settings
 
-__all__ = ["commitment", "fiedler_map", "frequency", "inertia", "prices", "rocof_surface", "study", "worst_rocof"]
+__all__ = [
+    "commitment",
+    "fiedler_map",
+    "frequency",
+    "inertia",
+    "prices",
+    "response",
+    "rocof_surface",
+    "study",
+    "worst_nadir",
+    "worst_rocof",
+    "worst_trip",
+]
 
 Assessments = Assessment | Mapping[str, Assessment]
-_ALARM = "#c0392b"
 _MOST_ROWS = 60
+SWEPT = ("share", "price", "budget", "response_price", "response_budget")  # what a study may vary
 _AXIS_NAMES = {
     "share": "Renewable share",
     "price": "Price of virtual inertia (per MWs per hour)",
@@ -35,61 +49,13 @@ _AXIS_NAMES = {
     "cost": "Cost",
     "inertia": "Synchronous inertia (MWs)",
     "virtual_inertia": "Virtual inertia bought (MWs)",
+    "response_price": "Price of the product (per MW per hour)",
+    "response_budget": "Budget of the product (MW)",
+    "response": "Response products bought (MW)",
+    "worst_nadir": "Worst nadir (Hz from nominal)",
     "worst_rocof": "Worst RoCoF (Hz/s)",
     "largest_loss_rocof": "RoCoF after the largest loss (Hz/s)",
 }
-
-
-def _axes(ax: Axes | None, height: float = 3.6) -> Axes:
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.subplots(figsize=(8, height), layout="constrained")[1]
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
-
-
-def _text(name: Any) -> str:
-    """A user's name as a label: Matplotlib would read dollars as mathematics, and hide what starts with '_'."""
-    text = str(name).replace("$", r"\$")
-    return (" " if text.startswith("_") else "") + (text if len(text) <= 32 else text[:31] + "…")
-
-
-def _time_axis(ax: Axes, index: pd.Index) -> None:
-    ticks = np.arange(0, len(index), max(1, -(-len(index) // 8)))
-    labels, title = [_text(" ".join(map(str, v)) if isinstance(v, tuple) else v) for v in index[ticks]], "Snapshot"
-    if isinstance(index, pd.DatetimeIndex):
-        one_day = index[0].date() == index[-1].date()
-        labels = list(index[ticks].strftime("%H:%M" if one_day else "%d %b\n%H:%M"))
-        title = f"Time on {index[0]:%Y-%m-%d}" if one_day else f"Time, from {index[0]:%Y-%m-%d}"
-    slant: dict[str, Any] = {"rotation": 25, "ha": "right"} if max(map(len, labels)) > 13 else {}
-    ax.set_xticks(ticks, labels, **slant)
-    ax.set(xlabel=title, xlim=(-0.5, len(index) - 0.5))
-
-
-def _steps(ax: Axes, values: Any, label: Any, **style: Any) -> Any:
-    edges = np.arange(len(values) + 1) - 0.5
-    return ax.stairs(np.asarray(values, float), edges, baseline=None, label=_text(label), **{"linewidth": 1.8, **style})
-
-
-def _finish(ax: Axes, ylabel: str, *, thousands: bool = False) -> Axes:
-    ax.set_ylabel(ylabel)
-    ax.grid(axis="y", alpha=0.25)
-    ax.set_axisbelow(True)
-    if thousands and max(map(abs, ax.get_ylim())) >= 1000:
-        ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
-    entries = len(ax.get_legend_handles_labels()[0])
-    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=min(max(entries, 1), 5), borderaxespad=0.2)
-    return ax
-
-
-def _heat(ax: Axes, table: pd.DataFrame, label: str, **style: Any) -> Axes:
-    """A snapshot x name table with time across."""
-    image = ax.imshow(table.to_numpy(float).T, aspect="auto", interpolation="nearest", **style)
-    ax.set_yticks(range(table.shape[1]), [_text(name) for name in table.columns], fontsize=7)
-    _time_axis(ax, table.index)
-    ax.figure.colorbar(image, ax=ax, label=label, extend="max" if style["cmap"].get_over()[0] > 0.7 else "neither")
-    return ax
 
 
 def fiedler_map(n: pypsa.Network, modes: Modes | None = None, *, ax: Axes | None = None) -> Axes:
@@ -100,7 +66,7 @@ def fiedler_map(n: pypsa.Network, modes: Modes | None = None, *, ax: Axes | None
     modes = modes or max(island_modes(n), key=lambda found: len(found.shapes), default=None)
     if modes is None:
         raise InputError("No island has a machine in service, so there is no mode to draw.")
-    ax, names = _axes(ax, 5.5), modes.shapes.index
+    ax, names = take_axes(ax, 5.5), modes.shapes.index
     tables = [n.c[name].static for name in ("Bus", "Line", "Transformer")]
     buses, *branches = (t.xs(n.scenarios[0]) if n.has_scenarios and len(t) else t for t in tables)
     ends = np.vstack(
@@ -124,7 +90,7 @@ def fiedler_map(n: pypsa.Network, modes: Modes | None = None, *, ax: Axes | None
         linewidths=0.6,
     )
     for name, spot in zip(names, place, strict=True) if len(names) <= 40 else ():
-        ax.annotate(_text(name), spot, xytext=(8, 7), textcoords="offset points", fontsize=8)
+        ax.annotate(as_label(name), spot, xytext=(8, 7), textcoords="offset points", fontsize=8)
     ax.figure.colorbar(dots, ax=ax, label="Fiedler mode β₂", shrink=0.8)
     ax.set_title("Buses of opposite colour swing against each other; large dots have machines", fontsize=10)
     ax.margins(0.06)
@@ -155,17 +121,17 @@ def rocof_surface(
     """Equation (11) at ``bus`` and ``time`` over the MW lost at ``trip_bus`` and the MWs left (Figs. 4 to 6)."""
     if str(bus) not in modes.shapes.index:
         raise InputError(f"Bus '{bus}' is not in this island. Choose from {listing(modes.shapes.index)}.")
-    ax, lost, left = _axes(ax, 4.2), np.linspace(*loss, 40), np.linspace(*inertia, 160)
+    ax, lost, left = take_axes(ax, 4.2), np.linspace(*loss, 40), np.linspace(*inertia, 160)
     values = np.outer(
         lost, [modes.rocof(security, trip_bus, 1.0, stored, time, 2)[str(bus)].iloc[0] for stored in left]
     )
     ax.figure.colorbar(ax.contourf(left, lost, values, 14, cmap="YlGnBu"), ax=ax, label="RoCoF (Hz/s)")
     if values.min() < security.rocof_limit < values.max():
-        ax.clabel(ax.contour(left, lost, values, [security.rocof_limit], colors=_ALARM), fmt="limit, %g Hz/s")
+        ax.clabel(ax.contour(left, lost, values, [security.rocof_limit], colors=ALARM), fmt="limit, %g Hz/s")
     ax.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
     ax.xaxis.set_major_locator(MaxNLocator(5))
     ax.set(xlabel="Inertia left (MWs)", ylabel="Power lost (MW)")
-    ax.set_title(f"Trip at bus {_text(trip_bus)}, seen at bus {_text(bus)} after {time:g} s", fontsize=10)
+    ax.set_title(f"Trip at bus {as_label(trip_bus)}, seen at bus {as_label(bus)} after {time:g} s", fontsize=10)
     return ax
 
 
@@ -178,15 +144,15 @@ def inertia(assessments: Assessments, *, per_unit: bool = False, ax: Axes | None
 
     Give one assessment, or several by name.
     """
-    ax = _axes(ax)
+    ax = take_axes(ax)
     for order, (name, check) in enumerate(_named(assessments, "synchronous").items()):
         stored, virtual = check.inertia.sum(axis=1), check.virtual_inertia.sum(axis=1)
-        _steps(ax, stored / check.machines_online.sum(axis=1) if per_unit else stored, name, color=f"C{order}")
+        stairs(ax, stored / check.machines_online.sum(axis=1) if per_unit else stored, name, color=f"C{order}")
         if virtual.any() and not per_unit:
-            _steps(ax, stored + virtual, f"{name} + virtual", color=f"C{order}", linestyle="--")
-        _time_axis(ax, stored.index)
+            stairs(ax, stored + virtual, f"{name} + virtual", color=f"C{order}", linestyle="--")
+        time_axis(ax, stored.index)
     ax.set_ylim(0, 1.04 * ax.get_ylim()[1])
-    return _finish(ax, "Mean inertia of a machine (MWs)" if per_unit else "Inertia online (MWs)", thousands=True)
+    return finish(ax, "Mean inertia of a machine (MWs)" if per_unit else "Inertia online (MWs)", thousands=True)
 
 
 def worst_rocof(assessments: Assessments, *, by_unit: bool = False, ax: Axes | None = None) -> Axes:
@@ -196,34 +162,34 @@ def worst_rocof(assessments: Assessments, *, by_unit: bool = False, ax: Axes | N
         if len(named) != 1:
             raise InputError("by_unit draws one schedule. Give a single assessment.")
         return _rocof_by_unit(next(iter(named.values())), ax)
-    ax, bounds = _axes(ax), set()
+    ax, bounds = take_axes(ax), set()
     for order, (name, check) in enumerate(named.items()):
         worst = check.rocof.max(axis=1).fillna(0.0).to_numpy()
-        _steps(ax, np.where(np.isinf(worst), np.nan, worst), name, color=f"C{order}")
+        stairs(ax, np.where(np.isinf(worst), np.nan, worst), name, color=f"C{order}")
         if np.isinf(worst).any():
             lost = np.flatnonzero(np.isinf(worst))
             label = "no machine left" if check.security.ac is None else "not survived"
-            ax.plot(lost, [0.96] * len(lost), "X", color=_ALARM, transform=ax.get_xaxis_transform(), label=label)
+            ax.plot(lost, [0.96] * len(lost), "X", color=ALARM, transform=ax.get_xaxis_transform(), label=label)
         bounds |= {*check.trips["limit"]} or {check.security.rocof_limit}
-        _time_axis(ax, check.rocof.index)
+        time_axis(ax, check.rocof.index)
     for limit in sorted(bounds):
-        ax.axhline(limit, color="0.15", linestyle=(0, (2, 3)), linewidth=1.2, label=f"limit, {limit:g} Hz/s")
+        ax.axhline(limit, color="0.15", **LIMIT_LINE, label=f"limit, {limit:g} Hz/s")
     ax.set_ylim(0, 1.08 * max(ax.get_ylim()[1], *bounds))
-    return _finish(ax, "Worst RoCoF at any bus (Hz/s)")
+    return finish(ax, "Worst RoCoF at any bus (Hz/s)")
 
 
 def _rocof_by_unit(check: Assessment, ax: Axes | None) -> Axes:
     limit = check.trips.groupby("unit", sort=False)["limit"].min()
     share = (100 * check.rocof[[name for name in check.rocof if name in limit.index]] / limit).clip(upper=1e6)
     shown = share[[name for name in check.rocof if name in share.max().nlargest(_MOST_ROWS).index]]
-    ax = _axes(ax, 1.4 + 0.13 * max(shown.shape[1], 8))
+    ax = take_axes(ax, 1.4 + 0.13 * max(shown.shape[1], 8))
     if shown.empty:
         ax.text(0.5, 0.5, "No contingency is running.", ha="center", transform=ax.transAxes)
         return ax
     part = f"; the worst {_MOST_ROWS} of {share.shape[1]} units" * (share.shape[1] > _MOST_ROWS)
     ax.set_title(f"Red trips are over the limit; blank units are off{part}", fontsize=10)
-    colours = colormaps["Blues"].with_extremes(over=_ALARM, bad="white")
-    return _heat(
+    colours = colormaps["Blues"].with_extremes(over=ALARM, bad="white")
+    return heat_map(
         ax, shown.where(shown > 0), "RoCoF of the trip (% of the limit)", cmap=colours, vmin=-10, vmax=100.0001
     )
 
@@ -238,10 +204,10 @@ def commitment(n: pypsa.Network, security: Settings, *, snapshots: Any = None, a
     online, machines = schedule.online[:, : len(units)], np.flatnonzero(units.machine.any(axis=0))
     shown = np.sort(machines[np.argsort(-online[:, machines].sum(axis=0), kind="stable")[:_MOST_ROWS]])
     table = system.steps.table(np.where(online > 0, loading, np.nan)[:, shown], units.label[shown])
-    ax = _axes(ax, 1.4 + 0.13 * max(len(shown), 8))
+    ax = take_axes(ax, 1.4 + 0.13 * max(len(shown), 8))
     part = f"; the {_MOST_ROWS} most used of {len(machines)}" * (len(machines) > _MOST_ROWS)
     ax.set_title(f"Blank machines are off{part}", fontsize=10)
-    return _heat(
+    return heat_map(
         ax, table, "Output (% of capacity)", cmap=colormaps["viridis_r"].with_extremes(bad="white"), vmin=0, vmax=100
     )
 
@@ -250,40 +216,50 @@ def frequency(
     simulations: Simulation | Mapping[str, Simulation], *, rocof: bool = False, ax: Axes | None = None
 ) -> Axes:
     """Every bus's frequency over time (Figs. 2 and 8), or its ``rocof`` (Fig. 9), for one simulation or several."""
-    ax = _axes(ax)
+    ax = take_axes(ax)
     named = {"": simulations} if isinstance(simulations, Simulation) else simulations
     for order, (name, run) in enumerate(named.items()):
         traces = run.rocof if rocof else run.frequency
         ax.plot(traces.index, traces.to_numpy(), color=f"C{order}", linewidth=0.7, alpha=0.5)
         nadir = "" if rocof else f", nadir {run.nadir:.2f} Hz"
-        ax.plot([], [], color=f"C{order}", label=_text(name or "each bus") + nadir)
+        ax.plot([], [], color=f"C{order}", label=as_label(name or "each bus") + nadir)
         if not rocof:
             ax.plot(run.nadir_time, run.nadir, "o", color=f"C{order}", clip_on=False)
         if not rocof and len(named) == 1:
             ax.plot(run.centre, color="0.1", linewidth=1, linestyle="--", label="centre of inertia")
     for limit in {run.limit for run in named.values()} if rocof else ():
-        ax.axhline(limit, color="0.15", linestyle=(0, (2, 3)), linewidth=1.2, label=f"limit, {limit:g} Hz/s")
+        ax.axhline(limit, color="0.15", **LIMIT_LINE, label=f"limit, {limit:g} Hz/s")
     ax.set_xlabel("Time after the disturbance (s)")
     ax.margins(x=0)
     ax.ticklabel_format(axis="y", useOffset=False)
-    return _finish(ax, "RoCoF (Hz/s)" if rocof else "Frequency (Hz)")
+    return finish(ax, "RoCoF (Hz/s)" if rocof else "Frequency (Hz)")
 
 
 def prices(found: Prices, kind: str = "nodal", *, ax: Axes | None = None) -> Axes:
-    """``"nodal"`` prices as their range and mean over the buses, or ``"reserve"`` or ``"inertia"`` by island."""
+    """``"nodal"`` prices as their range and mean over the buses, ``"reserve"`` or ``"inertia"`` by island, or
+    ``"response"`` by speed.
+    """
     units = {"nodal": "per MWh", "reserve": "per MW per hour", "inertia": "per MWs per hour"}
+    units["response"] = units["reserve"]
     if kind not in units:
         raise InputError(f"kind is {kind!r}. Choose from {listing(units)}.")
-    ax, table = _axes(ax), getattr(found, kind)
+    ax, table = take_axes(ax), getattr(found, kind)
     if kind == "nodal":
         span = {"baseline": table.min(axis=1).to_numpy(), "fill": True, "alpha": 0.2, "label": "range over the buses"}
         ax.stairs(table.max(axis=1).to_numpy(), np.arange(len(table) + 1) - 0.5, color="C0", **span)
-        _steps(ax, table.mean(axis=1), "mean", color="C0")
+        stairs(ax, table.mean(axis=1), "mean", color="C0")
         ax.use_sticky_edges = False
-    for order, island in enumerate(table.columns[:10] if kind != "nodal" else ()):
-        _steps(ax, table[island], f"island of {island}", color=f"C{order}")
-    _time_axis(ax, table.index)
-    return _finish(ax, f"{kind.capitalize()} price ({units[kind]})", thousands=True)
+    elif kind == "response":
+        several = len(table.columns.unique("island")) > 1
+        for order, column in enumerate(np.sort(np.argsort(-table.mean().to_numpy(), kind="stable")[:10])):
+            island, direction, delay, full = table.columns[column]
+            label = f"{delay:g} to {full:g} s" + " down" * (direction == "down") + f", {island}" * several
+            stairs(ax, table.iloc[:, column], label, color=f"C{order}")
+    else:
+        for order, island in enumerate(table.columns[:10]):
+            stairs(ax, table[island], f"island of {island}", color=f"C{order}")
+    time_axis(ax, table.index)
+    return finish(ax, f"{kind.capitalize()} price ({units[kind]})", thousands=True)
 
 
 def study(table: pd.DataFrame, x: str | None = None, y: str = "cost", *, ax: Axes | None = None) -> Axes:
@@ -292,21 +268,19 @@ def study(table: pd.DataFrame, x: str | None = None, y: str = "cost", *, ax: Axe
     A point without a schedule is marked with a cross.
     """
     table = table.reset_index() if "model" not in table else table
-    swept: Sequence[str] = [
-        name for name in ("share", "price", "budget") if name in table and table[name].nunique() > 1
-    ]
+    swept: Sequence[str] = [name for name in SWEPT if name in table and table[name].nunique() > 1]
     x = x or next(iter(swept), None)
     for column in filter(None, (x, y)):
         if column not in table:
             raise InputError(f"The study has no column '{column}'. Choose from {listing(table.columns, 40)}.")
-    ax, missing = _axes(ax), table[y].isna().to_numpy()
+    ax, missing = take_axes(ax), table[y].isna().to_numpy()
     if x is None:
         spots, secure = np.arange(len(table)), table["secure"].to_numpy(bool)
         for chosen, colour, label in ((secure, "C0", "secure"), (~secure, "0.65", "not secure")):
             if (chosen & ~missing).any():
                 bars = ax.bar(spots[chosen & ~missing], table[y][chosen & ~missing], color=colour, label=label)
                 ax.bar_label(bars, fmt="{:,.0f}" if table[y].abs().max() >= 100 else "{:.3g}", fontsize=8)
-        ax.set_xticks(spots, [_text(name) for name in table["model"]])
+        ax.set_xticks(spots, [as_label(name) for name in table["model"]])
     else:
         spots, others = table[x].to_numpy(), [name for name in swept if name != x]
         for key, rows in table.groupby(["model", *others], sort=False):
@@ -314,7 +288,7 @@ def study(table: pd.DataFrame, x: str | None = None, y: str = "cost", *, ax: Axe
                 [str(key[0]), *(f"{name} {value:,g}" for name, value in zip(others, key[1:], strict=True))]
             )
             rows = rows.sort_values(x)
-            ax.plot(rows[x], rows[y], "o-", markersize=4, label=_text(label))
+            ax.plot(rows[x], rows[y], "o-", markersize=4, label=as_label(label))
         ax.set_xlabel(_AXIS_NAMES.get(x, x))
         if x == "share":
             ax.xaxis.set_major_formatter(StrMethodFormatter("{x:.0%}"))
@@ -323,8 +297,8 @@ def study(table: pd.DataFrame, x: str | None = None, y: str = "cost", *, ax: Axe
             spots[missing],
             [0.04] * missing.sum(),
             "X",
-            color=_ALARM,
+            color=ALARM,
             transform=ax.get_xaxis_transform(),
             label="no schedule",
         )
-    return _finish(ax, _AXIS_NAMES.get(y, y.replace("_", " ").capitalize()), thousands=True)
+    return finish(ax, _AXIS_NAMES.get(y, y.replace("_", " ").capitalize()), thousands=True)

@@ -11,6 +11,7 @@ from scipy.ndimage import binary_dilation
 from pypsa_rocof.constraints.formulation import Formulation
 from pypsa_rocof.engines.engine import FAILED, Engine, Outcome, relative_gap
 from pypsa_rocof.search import tuning
+from pypsa_rocof.search.bus_nadirs import BusNadirs
 from pypsa_rocof.search.caps import Caps, Point
 from pypsa_rocof.search.commitment import Round, is_large
 from pypsa_rocof.search.pool import CutPool
@@ -27,6 +28,7 @@ class Attempts:
     def __init__(self, engine: Engine, formulation: Formulation, groups: Collection[int]) -> None:
         self.engine, self.caps = engine, Caps(formulation)
         self.pool = CutPool(engine, self.caps, groups)
+        self.nadirs = BusNadirs.of(engine, self.caps)
         self.best = Outcome(FAILED, "no round was run")  # the cheapest schedule that breaks no cap
         self.last = Outcome(FAILED, "")  # the latest commitment that was tried, secure or not
         self.hindrance = ""  # what kept it from being judged at all
@@ -52,7 +54,35 @@ class Attempts:
 
     def anchor_at_best(self) -> None:
         """See that no tangent shuts out the best schedule."""
-        self.pool.anchor(self.caps.point(self.best.x))
+        self.pool.anchor(self._best_point())
+        if self.nadirs is not None:
+            self.nadirs.anchor_at_best()
+
+    def _best_point(self) -> Point:
+        return self.caps.point(self.best.x)
+
+    @property
+    def led(self) -> bool:
+        """Whether the nadir rows have leads, which may cut off a secure schedule."""
+        return self.nadirs is not None and self.nadirs.steers
+
+    def learn_nadirs(self, x: Floats) -> int:
+        """Correct the nadir rows at a solution, and return how many trips they had let over the limit."""
+        return 0 if self.nadirs is None else self.nadirs.learn(x)
+
+    def nadirs_alone(self, x: Floats) -> list[int]:
+        """Keep the leads for the commitment of ``x`` only, and return the group of those rows."""
+        if self.nadirs is None:
+            return []
+        rows = self.nadirs.for_commitment_alone(x)
+        self.nadirs.forget()
+        return [] if rows is None else [self.engine.add(rows)]
+
+    def _dispatch(self, groups: list[int], x: Floats) -> Outcome:
+        return (self.nadirs or self.engine).dispatch(groups, x)
+
+    def _broken_steps(self, over: Flags) -> Flags:
+        return in_any_column(over) | (self.nadirs is not None and self.nadirs.failing)
 
     def record(self, stage: str, cost: float, worst: float, cuts: int) -> None:
         """Note a round, and log it."""
@@ -64,16 +94,17 @@ class Attempts:
         """Cut at a commitment and re-dispatch it. Say whether another round has nothing to gain."""
         point, before = self.point_of(commitment), self.best
         repairs = tuning.REPAIRS if repairs is None else repairs
-        cuts = self.pool.cut(point, tuning.BROKEN_CAP)
+        cuts = self.pool.cut(point, tuning.BROKEN_CAP) + self.learn_nadirs(point.x)
         self.record(stage, commitment.cost, self.caps.worst(point), cuts)
         if not self.discrete:  # the cuts stay in force during the re-dispatch
             self.pool.anchor(point)
-        if self.redispatch(commitment, point):
-            if self.best is not before:
-                self.anchor_at_best()
-        elif cuts and repairs and is_large(self.engine):
+        secure = self.redispatch(commitment, point)
+        cuts += not secure and self.led
+        if self.best is not before:
+            self.anchor_at_best()
+        elif not secure and cuts and repairs and is_large(self.engine):
             inside = [self.caps.tangents(grid, point, point.broken, tuning.REPAIR_INSET) for grid in self.caps.grids]
-            self._repair(point.x, in_any_column(point.broken), inside, repairs - 1)
+            self._repair(point.x, self._broken_steps(point.broken), inside, repairs - 1)
         return self.within_gap_of(commitment.cost) or not cuts
 
     def redispatch(self, commitment: Outcome, point: Point) -> bool:
@@ -93,7 +124,7 @@ class Attempts:
                 own_rows += self.pool.add(caps.tangents(grid, point, wanted, inset))
                 survivors = caps.survivors(grid, point)
                 own_rows += [] if survivors is None else [engine.add(survivors)]
-            outcome = engine.dispatch(own_rows + ([] if self.discrete else self.pool.cuts), commitment.x)
+            outcome = self._dispatch(own_rows + ([] if self.discrete else self.pool.cuts), commitment.x)
             if not outcome.found:
                 break
             point = caps.point(outcome.x)
@@ -111,6 +142,8 @@ class Attempts:
     def _keep_if_best(self, secure: Outcome) -> None:
         if secure.cost < self.best.cost:
             self.best = secure
+            if self.nadirs is not None:
+                self.nadirs.note_best()
             news = progress.Best(secure.cost, relative_gap(secure.cost, self.pool.least), self.engine.gap, checked=True)
             progress.tell(news, "Best secure schedule: %s", news)
 

@@ -48,9 +48,9 @@ class JudgedAttempts(Attempts):
         self.unpooled: list[Tangents] = []
         self.spinning = np.zeros(self.caps.system.units.active.shape, bool)
 
-    def anchor_at_best(self) -> None:
+    def _best_point(self) -> Point:
         assert self.best_heard is not None
-        self.pool.anchor(self.best_heard.point)
+        return self.best_heard.point
 
     def try_commitment(self, stage: str, commitment: Outcome, repairs: int | None = None) -> bool:
         progress.stage("Judging every trip on the AC network")
@@ -65,7 +65,7 @@ class JudgedAttempts(Attempts):
         self._teach_pool(heard)
         if self.best is not before:
             self.anchor_at_best()
-        broken, repairs = in_any_column(heard.over), tuning.REPAIRS if repairs is None else repairs
+        broken, repairs = self._broken_steps(heard.over), tuning.REPAIRS if repairs is None else repairs
         if np.isnan(cost) and repairs and is_large(self.engine) and 0 < broken.mean() <= tuning.FEW_BROKEN:
             lowered = [_lowered(own[heard.over[own.cells]], heard, tuning.REPAIR_INSET) for own in self.tangents]
             self._repair(heard.linear.x, broken, lowered, repairs - 1)
@@ -88,7 +88,7 @@ class JudgedAttempts(Attempts):
         for area in (grid.area for grid in caps.grids):
             steps = area.steps[in_any_column(heard.stranded[np.ix_(area.steps, area.trips)])]
             learnt += [Rows.at_most_zero(self._differing(area, steps) * -1 + 1)] if len(steps) else []
-        return [self.engine.add(rows) for rows in learnt]
+        return [self.engine.add(rows) for rows in learnt] + self.nadirs_alone(commitment.x)
 
     def _differing(self, area: Area, steps: Ints) -> Affine:
         machines = area.sources[area.sources < len(self.caps.system.units)]
@@ -106,7 +106,7 @@ class JudgedAttempts(Attempts):
         self._first_tangents(heard)
         rows = self._rows(self.tangents, heard, tuning.AIM)
         for attempt in range(tuning.JUDGED_ROUNDS * (not heard.stranded.any())):
-            outcome = engine.dispatch(rows, commitment.x)
+            outcome = self._dispatch(rows, commitment.x)
             if not outcome.found or relative_gap(passed, outcome.cost) < tuning.SETTLED:
                 break
             if attempt and outcome.cost > self.best.cost:

@@ -1,8 +1,8 @@
 """Cuts that tighten the relaxation and remove no schedule with whole statuses.
 
-A trip is covered by a sum of parts: the others' reserve, or their inertia. If unit g is on, each part is at most its
-top, and if g is off, nothing is lost. So the loss is also at most the sum of min(part, top x u_g). The relaxation
-breaks that whenever it runs a large unit at a fractional status against the full help of all the others.
+A trip is covered by a sum of parts: the others' reserve, their inertia, or for the nadir both. If unit g is on, each
+part is at most its top, and if g is off, nothing is lost. So the loss is also at most the sum of min(part, top x u_g).
+The relaxation breaks that whenever it runs a large unit at a fractional status against the full help of all the others.
 """
 
 from __future__ import annotations
@@ -13,11 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_rocof.constraints.formulation import Formulation
+from pypsa_rocof.constraints.nadir import Departures, energy, power
 from pypsa_rocof.constraints.rocof import centre_cap, centre_weight
 from pypsa_rocof.constraints.rows import Affine
 from pypsa_rocof.engines.engine import Engine, Outcome
 from pypsa_rocof.engines.matrix import Rows
-from pypsa_rocof.grid.units import times
+from pypsa_rocof.grid.response import UP
 from pypsa_rocof.search import tuning
 from pypsa_rocof.search.tangents import Tangents
 from pypsa_rocof.support.arrays import Floats, Ints
@@ -41,11 +42,7 @@ class Lifting:
 
     def __init__(self, engine: Engine, formulation: Formulation) -> None:
         self.engine, self.formulation = engine, formulation
-        system, units = formulation.system, formulation.system.units
-        self.most_reserve = np.minimum(
-            units.reserve_max, times(units.high - units.low * units.by_status, units.p_nom_max)
-        )
-        self.most_reserve = np.where(units.low < 0, units.reserve_max, self.most_reserve)
+        system = formulation.system
         self.centre_weight = centre_weight(system)
         whole = np.isin(formulation.online.on.labels, engine.integers).any(axis=2)  # not so if it is linearised
         self.eligible = whole & (system.trips.least == 0) & (system.trips.partner_weight == 0) & formulation.intact
@@ -80,20 +77,24 @@ class Lifting:
 
     def _covers(self, x: Floats, tangents: Sequence[Tangents]) -> Iterator[_Covers]:
         model, system = self.formulation, self.formulation.system
-        trips, units, on = system.trips, system.units, model.online.on.value(x)
+        trips, reserve, on = system.trips, model.reserve, model.online.on.value(x)
         partly = self.eligible & (on > 1e-4) & (on < 1 - 1e-4)
         step: Ints
         trip: Ints
         step, trip = np.nonzero(partly)
         rows, tripping, share = np.arange(len(step)), trips.unit[trip], trips.share[step, trip]
         loss, same_island = model.online.loss.cells(step, trip), system.island[step] == trips.island[step, trip, None]
+        answering = (reserve.providers.island[step] == trips.island[step, trip, None]) * 1.0
+        answering[rows, tripping] -= share
         if system.settings.reserve:
-            weights = same_island[:, : len(units)] * 1.0
-            weights[rows, tripping] -= share
-            need = loss - model.reserve.short.cells(step, trip)
+            need = loss - reserve.short.cells(step, trip)
             yield _Covers(
-                step, trip, need, np.zeros(len(step)), weights, model.reserve.held[step], self.most_reserve[step]
+                step, trip, need, np.zeros(len(step)), answering, reserve.held[UP][step], reserve.most[UP, step]
             )
+        if model.departures is not None and model.departures.possible.any():
+            left = same_island * 1.0
+            left[rows, tripping] -= share
+            yield self._nadir_covers(model.departures, x, (step, trip), answering, left)
 
         pieces = []
         if model.planes is not None:
@@ -123,6 +124,32 @@ class Lifting:
                 weights, tops = np.hstack([weights, sway.pulls]), np.hstack([tops, sway.levers.top[step]])
                 parts = parts.beside(sway.levers.mw[step])
             yield _Covers(step, trip, need, cuts.intercept, weights, parts, tops)
+
+    def _nadir_covers(
+        self, departures: Departures, x: Floats, cells: tuple[Ints, Ints], answering: Floats, left: Floats
+    ) -> _Covers:
+        """The row at the time that is worst once each provider counts with no more than its top times the status."""
+        model, system, reserve = self.formulation, self.formulation.system, self.formulation.reserve
+        case_of = np.full(len(system.trips), -1)
+        case_of[departures.trip[::-1]] = np.arange(len(departures.trip))[::-1]  # its loss of infeed comes first
+        kept = (case_of[cells[1]] >= 0) & departures.possible[cells[0], case_of[cells[1]]]
+        step, trip, answering, left = cells[0][kept], cells[1][kept], answering[kept], left[kept]
+        own, on = (step, case_of[trip]), model.online.on.cells(step, trip).value(x)
+        held, tops = reserve.held[UP][step], reserve.most[UP, step]
+        counted, relief = answering * np.minimum(held.value(x), tops * on), (departures.relief * departures.limit)[own]
+        loss, delay, full = departures.loss.cells(*own), reserve.providers.delay[step], reserve.providers.full[step]
+        uncovered = loss.value(x) - relief[:, None] * on
+        early, late = np.zeros(on.shape), departures.last[own][:, None]
+        for _ in range(10):
+            time = (early + late) / 2
+            short = (counted * power(delay, full, time)).sum(axis=1, keepdims=True) < uncovered
+            early, late = np.where(short, time, early), np.where(short, late, time)
+        per_mws = 2 * departures.limit[own] / system.at_trips(system.frequency)[step, trip]
+        weights = np.hstack(
+            [answering * energy(delay, full, late), left * system.sources.constant[step] * per_mws[:, None]]
+        )
+        need, parts = loss * (late + departures.lead[own][:, None]), held.beside(model.source_mva[step])
+        return _Covers(step, trip, need, relief * late[:, 0], weights, parts, np.hstack([tops, system.most_mva[step]]))
 
     def _broken(self, covers: _Covers, x: Floats) -> Rows:
         status = self.formulation.online.on.cells(covers.step, covers.trip)

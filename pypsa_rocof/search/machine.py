@@ -110,9 +110,10 @@ def _find_schedule_with_guides(attempts: Attempts, progress: _Progress) -> None:
 def _cut_relaxation(attempts: Attempts, relaxed: Outcome) -> tuple[Outcome, bool]:
     """Add tangents until the relaxation keeps its caps. Return its last solution, and whether it still has one."""
     stage("Finding the caps that bind")
-    for _ in range(tuning.RELAXATION_ROUNDS):
+    for number in range(tuning.RELAXATION_ROUNDS):
         point = attempts.caps.point(relaxed.x)
         cuts = attempts.pool.cut(point, tuning.RELAXED_TOLERANCE)
+        cuts += attempts.learn_nadirs(relaxed.x) if not cuts or not number else 0
         attempts.record("relaxation", relaxed.cost, attempts.caps.worst(point), cuts)
         if not cuts:
             break
@@ -181,7 +182,7 @@ def _branch_and_bound(attempts: Attempts, progress: _Progress) -> None:
             if short and (futile or progress.mip_gap <= engine.gap):
                 return
         stage("Searching")
-        steered = bool(pool.cuts or pool.guides or pool.supports) or agreed is not None
+        steered = bool(pool.cuts or pool.guides or pool.supports) or attempts.led or agreed is not None
         nodes = tuning.SHORT_SEARCH * (10 if progress.mip_gap < tuning.NEAR_BOUND else 1) if short else None
         found = engine.commit(pool.groups, start=best.x if best.found else None, fixed=agreed, nodes=nodes)
         if not found.found:
@@ -222,6 +223,8 @@ def _judge_each_if_small(attempts: JudgedAttempts, progress: _Progress) -> None:
         return
     stage("Judging the commitments one by one")
     pool.drop_cuts()
+    if attempts.nadirs is not None:
+        attempts.nadirs.forget()
     pool.add_guides(tuning.LEAST_CENTRE_SHARE)
     for _ in range(max(progress.max_rounds * tuning.JUDGED_STEPS // attempts.caps.system.steps.size, 1)):
         found = engine.commit(pool.groups + learnt)
@@ -247,20 +250,27 @@ def _prove_if_small(attempts: Attempts, progress: _Progress) -> None:
     stage("Proving the optimum")
     forbidden, attempts.pool.cuts = caps.no_virtual_inertia(), []
     groups = attempts.pool.valid + ([] if forbidden is None else [engine.add(forbidden)])
+    if attempts.nadirs is not None:
+        attempts.nadirs.forget()
+    proves = attempts.discrete  # until rows come in that rest on the nadir's leads
     for _ in range(progress.max_rounds * (tuning.PROOF_ROUNDS if _has_few_machines(attempts) else 1)):
         found = engine.commit(groups)
-        if attempts.discrete and found.status == INFEASIBLE:
+        if proves and found.status == INFEASIBLE:
             progress.proven_infeasible = found
-        if attempts.discrete and found.found:
+        if proves and found.found:
             progress.bound = max(progress.bound, found.bound)
         if not found.found or attempts.within_gap_of(found.bound):
             return
-        point = attempts.point_of(found)
+        point, before = attempts.point_of(found), attempts.best
         new_groups = [engine.add(rows) for rows in caps.proven_rows(point)]
-        groups += new_groups
         attempts.record("exact", found.cost, caps.worst(point), int(point.broken.sum()))
-        attempts.redispatch(found, point)
-        if not new_groups or found.status == STOPPED:
+        secure = attempts.redispatch(found, point)
+        if led := attempts.nadirs_alone(found.x):
+            if secure and not new_groups and relative_gap(before.cost, found.cost) < tuning.SETTLED:
+                return
+            proves = False
+        groups += new_groups + led
+        if not new_groups + led or found.status == STOPPED:
             return
     progress.out_of_rounds = True
 

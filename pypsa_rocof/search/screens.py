@@ -64,12 +64,14 @@ class BranchLimits(_HeldBack):
 
 
 class TripRows(_HeldBack):
-    """The RoCoF and reserve rows. Those of a unit that is small beside the largest loss are seldom needed."""
+    """The RoCoF, reserve and settling rows. Those of a unit that is small beside the largest loss are seldom needed."""
 
     def __init__(self, matrix: Matrix, formulation: Formulation) -> None:
         self.loss, trips = formulation.online.loss, formulation.system.trips
         families = [(rows, trip) for rows, trip, _ in formulation.cap_rows]
         families.append((formulation.reserve.trip_rows, np.arange(len(trips))))
+        if (departures := formulation.departures) is not None:
+            families += [(rows, departures.trip) for rows in departures.steady_rows]
         usable = np.r_[matrix.one_sided(np.arange(len(matrix.low))), False]  # unless the user has changed it
         places = [(rows, trip, *np.nonzero(usable[matrix.row[rows]])) for rows, trip in families]
         super().__init__(matrix, np.concatenate([matrix.row[rows[step, k]] for rows, _, step, k in places]))

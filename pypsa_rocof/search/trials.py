@@ -12,7 +12,7 @@ from pypsa_rocof.constraints.online import existing
 from pypsa_rocof.constraints.presence import injection
 from pypsa_rocof.constraints.rows import Affine
 from pypsa_rocof.grid.operating_point import Dispatch
-from pypsa_rocof.grid.schedule import NOISE_MW, WHOLE, schedule_at
+from pypsa_rocof.grid.schedule import NOISE_MW, WHOLE, Schedule, schedule_at
 from pypsa_rocof.search.tangents import Levers
 from pypsa_rocof.support.arrays import Floats, Ints
 
@@ -48,13 +48,16 @@ class Trials:
         parts = [*self.ports, self.shifts]
         return np.unique(np.concatenate([part.labels[(part.labels >= 0) & (part.factors != 0)] for part in parts]))
 
-    def running(self, x: Floats) -> Running:
+    def schedule(self, x: Floats) -> Schedule:
         model, system = self.formulation, self.formulation.system
         units, sources = system.units, system.sources
         p, status = model.online.p.value(x), model.online.status.value(x)
         status = np.where(np.abs(status - np.round(status)) < WHOLE, np.round(status), status)
         virtual = model.source_mva[:, sources.first_virtual :].value(x)
         virtual[virtual * sources.constant[:, sources.first_virtual :] < NOISE_MW] = 0.0
-        schedule = schedule_at(system, p, np.where(units.extendable, self.sizes.value(x), units.p_nom), status, virtual)
-        dispatch = Dispatch(units.gain * p, [port.value(x) for port in self.ports], self.shifts.value(x))
-        return Running.of(system, schedule, dispatch)
+        return schedule_at(system, p, np.where(units.extendable, self.sizes.value(x), units.p_nom), status, virtual)
+
+    def running(self, x: Floats) -> Running:
+        system, schedule = self.formulation.system, self.schedule(x)
+        ports = [port.value(x) for port in self.ports]
+        return Running.of(system, schedule, Dispatch(system.units.gain * schedule.p, ports, self.shifts.value(x)))

@@ -76,3 +76,19 @@ BEYOND_HELP = 2  # commitments of a large model with no operating point even wit
 SUPPORT_MVA = 50.0  # that count as a machine started, where there was no operating point
 JUDGED_STEPS = 8  # times max_rounds, over the steps: the commitments of a small model that are judged one by one
 LEAST_CENTRE_SHARE = 0.6  # of the centre's RoCoF: a commitment that needs the judge to be kinder still is not tried
+
+# The nadir. A share is of the limit.
+BROKEN_NADIR = 1e-7  # a solution that is further over gets another row. That is well inside the tolerance of assess.
+ROUGH_NADIR = 2e-3  # the same for a relaxation
+LED_NADIR = 1e-4  # and for a row with a lead, which aims inside the limit anyway
+NADIR_BRACKET = (0.0, -0.7, 0.7)  # the times of new rows, from the worst, in roots of the share that it is broken by
+NADIR_LADDER, NADIR_RUNGS = (
+    1.12,
+    (-2, -1, 0, 1, 2),
+)  # a search starts with rows at these powers, around the binding time
+KEPT_APART = 0.015  # of their time: closer rows are not written again when the leads change
+NADIR_AIM = 5e-4  # how far inside the limit the leads aim at first
+WASTED_NADIR = 1.5e-3  # a dispatch that is held further inside is made again
+LEARNT_NADIR = 0.01  # a solution that is further over shows that the leads were wrong
+TELLING_NADIR, WATCHED_NADIR = 0.3, 0.6  # a trip that goes further gives a lead, and is judged in every round
+PATIENT_NADIR_ROUNDS = 3  # dispatches, before leads may only grow and their aim moves further inside

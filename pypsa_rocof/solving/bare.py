@@ -25,6 +25,7 @@ from pypsa_rocof.errors import InsecureError
 from pypsa_rocof.grid.internals import model_of
 from pypsa_rocof.grid.records import Record
 from pypsa_rocof.search import tuning
+from pypsa_rocof.search.bus_nadirs import nadir_rows
 from pypsa_rocof.search.caps import Caps
 from pypsa_rocof.search.commitment import Search
 from pypsa_rocof.search.machine import INSECURE, search_machine
@@ -129,6 +130,7 @@ def _pin(problem: Problem, search: Search) -> None:
 
     Under the linear physics the rest stays free. The AC verdict is on one dispatch, which is then held too, within a
     play that the judge's margin covers. The rows that gave it come along, so that they and not the pins set the prices.
+    A nadir limit holds the losses and the response in the same way.
     """
     formulation, matrix, x = problem.formulation, problem.engine.matrix, search.best.x
     model, whole, inertia = formulation.builder.model, matrix.variables[matrix.integer], formulation.source_mva
@@ -138,6 +140,10 @@ def _pin(problem: Problem, search: Search) -> None:
     else:
         fed, groups = Trials(formulation).labels(), search.best.extra_duals.keys() & search.tangents.keys()
         ceilings = [caps.rows(search.tangents[group].tangents)[0] for group in sorted(groups)]
+    if (rows_over_time := nadir_rows(problem.engine)) is not None:
+        answers = (formulation.online.loss, *formulation.reserve.held, rows_over_time.departures.short["nadir"])
+        fed = np.concatenate([fed, *(part.labels[(part.labels >= 0) & (part.factors != 0)] for part in answers)])
+        add_rows(model, PREFIX + "nadir", rows_over_time.tight(x))
     pinned = np.unique(np.r_[whole, fed, inertia.labels[(inertia.labels >= 0) & (inertia.factors != 0)]])
     is_whole = np.isin(pinned, whole)
     value = np.where(is_whole, np.round(x[pinned]), x[pinned])

@@ -11,8 +11,9 @@ import pandas as pd
 import pypsa
 
 from pypsa_rocof.constraints.formulation import Formulation, formulate
-from pypsa_rocof.engines.demand import OnDemand
+from pypsa_rocof.engines.demand import OnDemand, Screen
 from pypsa_rocof.engines.engine import UNBOUNDED, Engine
+from pypsa_rocof.engines.flows import Flows
 from pypsa_rocof.engines.generic import LinopyEngine, is_plain
 from pypsa_rocof.engines.highs import HighsEngine
 from pypsa_rocof.engines.matrix import Matrix
@@ -20,6 +21,7 @@ from pypsa_rocof.errors import InputError, RocofError, listing
 from pypsa_rocof.grid.internals import RELEASE, built_model
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.search import tuning
+from pypsa_rocof.search.nadir_rows import NadirRows
 from pypsa_rocof.search.symmetry import Structure, keeps_rows
 from pypsa_rocof.solving.history import History
 from pypsa_rocof.solving.model_rows import ModelRows
@@ -140,10 +142,22 @@ def with_engine(draft: Draft, request: Request) -> Problem:
         )
     if not request.drives_highs or not is_plain(model):
         options = request.linopy_options | request.solver_options
-        return Problem(formulation, LinopyEngine(model, matrix, request.solver_name, options, request.interrupt), [])
+        engine = LinopyEngine(model, matrix, request.solver_name, options, request.interrupt)
+        return _with_nadir_rows(Problem(formulation, engine, []), draft)
     resumes = request.solver_options.get("solver", "choose") in ("choose", "simplex")  # others start afresh each time
     problem = _on_demand(draft, request) if resumes and len(matrix.low) > tuning.MANY_ROWS else None
-    return problem or _in_highs(draft, matrix, request)
+    return problem or _with_nadir_rows(_in_highs(draft, matrix, request), draft)
+
+
+def _nadir_rows(draft: Draft) -> list[Screen]:
+    departures = draft.formulation.departures
+    return [NadirRows(draft.matrix, departures)] if departures is not None and departures.possible.any() else []
+
+
+def _with_nadir_rows(problem: Problem, draft: Draft) -> Problem:
+    """These come on demand even where the solver has all the others."""
+    screens = _nadir_rows(draft)
+    return replace(problem, engine=OnDemand(problem.engine, Flows(draft.matrix, []), screens)) if screens else problem
 
 
 def _on_demand(draft: Draft, request: Request, outages: pd.MultiIndex | str | None = None) -> Problem | None:
@@ -163,7 +177,7 @@ def _on_demand(draft: Draft, request: Request, outages: pd.MultiIndex | str | No
         problem.engine.deadline = deadline
     if outages is not None:
         screening.add_outages(outages)
-    return replace(problem, engine=OnDemand(problem.engine, screening.flows, screening.screens))
+    return replace(problem, engine=OnDemand(problem.engine, screening.flows, screening.screens + _nadir_rows(draft)))
 
 
 def _in_highs(draft: Draft, matrix: Matrix, request: Request) -> Problem:

@@ -89,7 +89,10 @@ def _what_is_missing(system: System, problem: Problem, request: Request) -> tupl
         return "What is missing could not be worked out. Set a penalty to get the nearest schedule.", None
     shortfall = read_shortfall(softened.formulation, found.x)
     reason = describe_shortfall(shortfall) or "A trip may leave an island without a machine."
-    return f"{reason} Add inertia or reserve, ease the limit, or set a penalty to get the nearest schedule.", shortfall
+    more = "inertia or reserve"
+    if shortfall["rule"].isin(["nadir", "settling"]).any():
+        more = "inertia, or more or faster response (reserve_max, response_time, or a Response)"
+    return f"{reason} Add {more}, ease the limit, or set a penalty to get the nearest schedule.", shortfall
 
 
 def _insecure_attempt(system: System, problem: Problem, outcome: Outcome) -> Assessment | None:

@@ -17,6 +17,8 @@ import pandas as pd
 import pypsa
 
 from pypsa_rocof.errors import InputError
+from pypsa_rocof.grid.columns import RESPONSE_COLUMNS
+from pypsa_rocof.grid.records import stored_products
 
 logger = logging.getLogger(__name__)
 
@@ -54,15 +56,19 @@ def digest(edition: str, *inputs: Any) -> str:
     return hashlib.sha256(json.dumps([[edition, *_libraries()], _plain(inputs)]).encode()).hexdigest()
 
 
-def network_inputs(n: pypsa.Network, *, with_results: bool) -> dict[str, Any]:
-    """The tables that decide a solve. A solve that starts mid-horizon reads earlier results, which then count too."""
+def network_inputs(n: pypsa.Network, *, with_results: bool, responds: bool = True) -> dict[str, Any]:
+    """The tables that decide a solve. A solve that starts mid-horizon reads earlier results, which then count too.
+
+    Response times count only where something ``responds``.
+    """
     parts: dict[str, Any] = {"weights": n.snapshot_weightings, "periods": n.investment_period_weightings}
     parts |= {"scenarios": n.scenario_weightings, "risk": getattr(n, "risk_preference", None)}
     for component in n.c.values():
         if component.name == "SubNetwork" or component.static.empty:
             continue
         results = {*component.defaults.index[component.defaults["status"] == "Output"]} - {"v_nom"}
-        results |= {"reserve", "inertia", "virtual_inertia"}
+        results |= {"reserve", "reserve_down", "inertia", "virtual_inertia"}
+        results |= {*stored_products(n)} if component.name == "Bus" else {*RESPONSE_COLUMNS * (not responds)}
         static = component.static.drop(columns=[*results, *_DERIVED], errors="ignore")
         series = {k: v for k, v in component.dynamic.items() if not v.empty and (with_results or k not in results)}
         curves = {k: v for k, v in getattr(component, "piecewise", {}).items() if not v.empty}

@@ -16,7 +16,7 @@ import pypsa
 
 from pypsa_rocof.errors import InfeasibleError, InputError, InsecureError, SolveError
 from pypsa_rocof.grid.steps import Steps, locate
-from pypsa_rocof.grid.system import System
+from pypsa_rocof.grid.system import System, asks_for_response
 from pypsa_rocof.market.costs import KINDS
 from pypsa_rocof.settings import Settings
 from pypsa_rocof.solving.driver import solve
@@ -32,11 +32,12 @@ logger = logging.getLogger(__name__)
 _MONEY = ("load_payment", "generator_revenue", "generator_cost", "generator_rent", "congestion_revenue", "make_whole")
 COLUMNS = (
     *("status", "cost", "gap", "secure", "worst_rocof", "violations", "trips"),
-    *(f"cost_{kind}" for kind in KINDS),
+    *(f"cost_{kind}" for kind in KINDS if kind != "response"),
     *("inertia", "virtual_inertia", "largest_loss", "largest_loss_rocof"),
     *("nodal_price", "energy_price", "congestion_price", "reserve_price", "inertia_price"),
     *_MONEY,
     "message",
+    *("worst_nadir", "worst_settling", "response", "cost_response"),
 )
 
 
@@ -79,7 +80,9 @@ def run_points(
             store.save(keys[k], found)
         news = progress.Count("Points", len(figures), len(points))
         progress.tell(news, "Point %d of %d, %s: %s", news.done, news.total, points[k].label, found["status"])
-    rows = [point.label | figures[k] for k, point in enumerate(points)]
+    # A point that was saved before there were products bought none.
+    none = {"response": 0.0, "cost_response": 0.0}
+    rows = [point.label | (none if "cost" in figures[k] else {}) | figures[k] for k, point in enumerate(points)]
     table = pd.DataFrame(rows, columns=[*points[0].label, *COLUMNS])
     table.attrs["physics"] = points[0].security.physics_in_words
     return table
@@ -87,7 +90,8 @@ def run_points(
 
 def _keys(edition: str, n: pypsa.Network, points: list[Point], at: Any, keywords: Mapping[str, Any]) -> list[str]:
     starts_part_way = bool(Steps(n, keywords.get("snapshots")).positions[0])
-    network, options = digest(edition, network_inputs(n, with_results=starts_part_way)), pypsa.options.params.optimize
+    inputs = network_inputs(n, with_results=starts_part_way, responds=asks_for_response(n, points[0].security))
+    network, options = digest(edition, inputs), pypsa.options.params.optimize
     if points[0].security.ac is not None:  # only then does it matter which generators hold their voltage
         control = n.c["Generator"].static["control"]
         network = digest(edition, network, control.isin(("PV", "Slack")) & (control == "PV").any())
@@ -154,6 +158,8 @@ def summarise(result: Result, system: System, at: Any) -> dict[str, Any]:
         size[step] = trips["mw"].abs().max()
         rocof[step] = trips["rocof"][trips["mw"].abs() >= size[step] - 1e-4].max()
     electric, money = system.buses.alternating, result.settlement
+    series = [system.buses.table.series(name) for product in result.security.response for name in product.series]
+    bought = sum((np.nansum(mw, axis=1) for mw in series), np.zeros(steps.size))
     return {
         "status": "shortfall" if len(result.shortfall) else result.status,
         "cost": result.cost,
@@ -175,4 +181,7 @@ def summarise(result: Result, system: System, at: Any) -> dict[str, Any]:
         "inertia_price": mean(prices.inertia.mean(axis=1)),
         **{name: float(money.totals[name] / (money.hours or math.nan)) for name in _MONEY},
         "message": "",
+        "worst_nadir": check.worst_nadir,
+        "worst_settling": check.worst_settling,
+        "response": mean(bought, chosen),
     }

@@ -106,6 +106,43 @@ def sweep_virtual_inertia(
     return run_points(n, points, at, **options)
 
 
+def sweep_response(
+    n: pypsa.Network,
+    security: Settings,
+    prices: Iterable[float] | None = None,
+    budgets: Iterable[float] | None = None,
+    models: Models | None = None,
+    *,
+    product: str | None = None,
+    at: Any = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Every price with every budget for one of ``security.response``; by default for the model of ``security``.
+
+    ``product`` names it, where there are several. What is not swept stays as the product has it. The options are those
+    of :func:`compare_models`.
+    """
+    require_settings(security)
+    names = [offer.name for offer in security.response]
+    if not names:
+        raise InputError("There is no product to sweep. Add response=[Response(...)] to the settings, or --response.")
+    if product not in names and (product is not None or len(names) > 1):
+        raise InputError(f"product is {product!r}. Choose one of {listing(names)}.")
+    if prices is None and budgets is None:
+        raise InputError("This study needs prices, budgets or both, such as budgets of 0, 50 and 100 MW.")
+    swept = security.response[0 if product is None else names.index(product)]
+    prices, budgets = (
+        [own] if given is None else list(given) for given, own in ((prices, swept.price), (budgets, swept.budget))
+    )
+    points = []
+    for name, own in _models(security, [security.model] if models is None else models).items():
+        for offer in (replace(swept, price=price, budget=budget) for budget in budgets for price in prices):
+            label = {"response_price": float(np.mean(offer.price)), "response_budget": float(np.mean(offer.budget))}
+            products = [offer if other is swept else other for other in security.response]
+            points.append(Point({"model": name, **label}, replace(own, response=products)))
+    return run_points(n, points, at, **options)
+
+
 def _models(security: Settings, models: Models | None) -> dict[str, Settings]:
     require_settings(security)
     chosen = (

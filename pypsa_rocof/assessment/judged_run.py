@@ -1,0 +1,93 @@
+"""One disturbance as the nadir's judge follows it, with every bus and provider kept."""
+
+from __future__ import annotations
+
+import logging
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pypsa_rocof.assessment.nadir import Responding, Stage
+from pypsa_rocof.dynamics.fall import delivered
+from pypsa_rocof.dynamics.nadir import nadirs, sample_step
+from pypsa_rocof.dynamics.ringing import Ringing, Scene, centre_of
+from pypsa_rocof.dynamics.swing import Case
+from pypsa_rocof.grid.moment import Disturbance, Moment
+from pypsa_rocof.grid.reduction import MachineGrid
+from pypsa_rocof.grid.response import DOWN, UP, list_providers, read_held
+from pypsa_rocof.support.arrays import Floats, Ints
+
+logger = logging.getLogger(__name__)
+
+_LEAST_SHOWN = 1.0  # s
+_SAMPLES = 200  # at once
+
+
+class Traces(NamedTuple):
+    """In Hz from nominal, with a fall below zero."""
+
+    buses: Floats  # time x bus
+    centre: Floats
+
+
+class JudgedRun:
+    """``sign`` is -1 where frequency falls. ``nadir`` has the judge's own figures for this one trip."""
+
+    def __init__(self, moment: Moment, event: Disturbance) -> None:
+        system, step, area, notes = moment.system, moment.step, event.area, list[str]()
+        self.providers = providers = list_providers(system, notes)
+        state = Responding.of(system, moment.schedule, read_held(system, providers, moment.schedule, notes))
+        for note in notes:
+            logger.warning("%s", note)
+        places = np.r_[np.flatnonzero(event.loss), providers.bus[providers.island[step] == area.column]]
+        self.stage = stage = Stage(system, area, providers, MachineGrid(system, area, extra_buses=places, spread=True))
+        if event.trip >= 0:
+            self.scene, _, direction = next(stage.scenes(state, step, area.trips == event.trip))
+        else:
+            direction = UP if event.loss.sum() >= 0 else DOWN
+            self.scene = self._load_step(moment, event, state.held[direction, step])
+        self.holders, self.sign = stage.ramps(step, state.held[direction, step])[1], -1 if direction == UP else 1
+        self.damping, self.centre = system.settings.damping, centre_of([self.scene])
+        self.nadir = nadirs(stage.grid.reduced, [self.scene], self.damping)
+
+    def _load_step(self, moment: Moment, event: Disturbance, held: Floats) -> Scene:
+        grid, step, zero = self.stage.grid, moment.step, np.zeros(1)
+        case = grid.case(step, moment.online, np.zeros(len(moment.system.trips)), np.zeros(0, int))
+        bus = event.area.topology.node[np.abs(event.loss).argmax()] if event.loss.any() else grid.kept_buses[0]
+        node = np.searchsorted(grid.kept_buses, [bus])
+        case = Case(case.node, case.admittance, case.stiffness, node, node, zero, np.zeros(1, int), zero)
+        ramps, relief = self.stage.ramps(step, held)[0], float(moment.system.load_relief[step, event.area.column])
+        return Scene(case, ramps, relief, np.abs([event.loss.sum()]), np.zeros(1, int), zero)
+
+    def shown(self, times: Floats) -> Floats:
+        """Those until the centre is back at nominal. The ramps know no frequency, so what follows means nothing."""
+        past_nadir = times > max(self.nadir.time[0], _LEAST_SHOWN * (self.centre.peak[0] == 0))
+        back = past_nadir & (self.centre.at(np.zeros(1, int), times) <= 0)
+        return times[: back.argmax() + 1] if back.any() else times
+
+    def traces(self, buses: Ints, times: Floats) -> Traces:
+        grid, step = self.stage.grid, sample_step(self.scene, self.damping) / 5
+        ringing, columns = Ringing(grid.reduced, [self.scene], self.damping, step), grid.area.topology.node[buses]
+        columns, swings = np.searchsorted(grid.nodes, columns), np.zeros((len(times), len(buses)))
+        block = ringing.advance(1)[:, 0, 0, columns]
+        while (first := ringing.sample - 1) * step <= times[-1]:
+            block = np.vstack([block[-1:], ringing.advance(_SAMPLES)[:, 0, 0, columns]])
+            inside = (times >= first * step) & (times < (first + _SAMPLES) * step)
+            whole, part = np.divmod(np.clip(times[inside] / step - first, 0, _SAMPLES - 1e-9), 1)
+            early, late = block[whole.astype(int)], block[whole.astype(int) + 1]
+            swings[inside] = early + (late - early) * part[:, None]
+        centre = self.centre.at(np.zeros(1, int), times)
+        return Traces(self.sign * (centre[:, None] + swings), self.sign * centre)
+
+    def response(self, times: Floats) -> pd.DataFrame:
+        """Time x provider: the MW that each gives against the loss. A product's buses are added up."""
+        ramps, mw = self.scene.ramps, self.scene.ramps.mw.copy()
+        mw[self.scene.provider] -= self.scene.provider_mw
+        given = (delivered(ramps.delay, ramps.full, times[:, None]) * mw)[:, :-1]
+        table = pd.DataFrame(given.T, self.providers.label[self.holders])[mw[:-1] > 0]
+        table = table.groupby(level=0, sort=False).sum().T.set_axis(pd.Index(times, name="time"))
+        if self.scene.relief:
+            relief = pd.Series(self.scene.relief * self.centre.at(np.zeros(1, int), times), table.index)
+            table = pd.concat([table, relief.rename("(load relief)")], axis=1)
+        return table.rename_axis(columns="provider")

@@ -1,0 +1,108 @@
+"""The judge of the nadir and the settling frequency: the linear machine model, with response that ramps in.
+
+It serves under every physics, since the load that a sagging voltage sheds comes back once exciters act.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from pypsa_rocof.assessment.judge import Running
+from pypsa_rocof.dynamics.nadir import Nadirs, batches, nadirs
+from pypsa_rocof.dynamics.ringing import Ramps, Scene
+from pypsa_rocof.grid.reduction import MachineGrid
+from pypsa_rocof.grid.response import DOWN, UP, Providers, lost_with_trip
+from pypsa_rocof.grid.schedule import Schedule
+from pypsa_rocof.grid.system import Area, System
+from pypsa_rocof.support.arrays import Flags, Floats, Ints
+from pypsa_rocof.support.parallel import completed
+
+_NOTHING_LEFT = 1e-9  # of the island's admittance
+_STEPS_AT_ONCE = 500
+
+
+@dataclass(frozen=True, eq=False)
+class Responding:
+    """A schedule and its response. The last two have a first axis for the direction."""
+
+    running: Running
+    held: Floats  # step x provider
+    lost: Floats  # step x trip
+
+    @classmethod
+    def of(cls, system: System, schedule: Schedule, held: Floats) -> Responding:
+        return cls(Running.of(system, schedule, None), held, lost_with_trip(system, schedule, held))
+
+
+class Stage:
+    """An area's grid with the providers on it. Give the judge's own ``grid`` if there is one, to save reducing it."""
+
+    def __init__(self, system: System, area: Area, providers: Providers, grid: MachineGrid | None = None) -> None:
+        self.system, self.area, self.providers = system, area, providers
+        self.members = np.flatnonzero(providers.island[area.steps[0]] == area.column)
+        offers = np.ones(len(providers), bool)
+        offers[: len(system.units)] = (system.units.reserve_max > 0).any(axis=0)
+        self.members = self.members[offers[self.members]]
+        buses, placed = providers.bus[self.members], providers.placed[self.members]
+        if grid is None or not np.isin(area.topology.node[buses[placed]], grid.kept_buses).all():
+            grid = MachineGrid(system, area, extra_buses=buses[placed], spread=grid is not None and grid.spread)
+        self.grid = grid
+        self.node = np.where(placed, np.searchsorted(grid.kept_buses, area.topology.node[buses]), -1)
+        is_machine = (self.members < len(system.units)) & np.isin(self.members, area.sources)
+        self.machine = np.where(is_machine, np.searchsorted(area.sources, self.members), -1)
+
+    def ramps(self, step: int, held: Floats) -> tuple[Ramps, Ints]:
+        """Those that hold some of ``held`` (MW by provider), and which providers they are. An empty one ends them."""
+        own = np.flatnonzero(held[self.members] > 0)
+        chosen, providers = self.members[own], self.providers
+        columns = (held[chosen], providers.delay[step, chosen], providers.full[step, chosen])
+        mw, delay, full = (np.r_[values, last] for values, last in zip(columns, (0.0, 0.0, 1e-3), strict=True))
+        return Ramps(mw, delay, full, np.r_[self.machine[own], -1], np.r_[self.node[own], -1]), chosen
+
+    def scenes(self, state: Responding, step: int, asked: Flags) -> Iterator[tuple[Scene, Ints, int]]:
+        """For those of the area's ``asked`` trips that leave a machine: scenes, each with its trips and direction."""
+        system, area, running = self.system, self.area, state.running
+        online, lost = running.online_mva[step], running.lost_mva[step]
+        case = self.grid.case(step, online, lost, np.arange(len(area.trips)))
+        asked = asked & (case.admittance.sum() - case.lost > _NOTHING_LEFT * case.admittance.sum())
+        loss = running.loss_mw[step, area.trips]
+        rises = loss * (1 + case.partner_weight) < 0
+        for direction, chosen in ((UP, asked & ~rises), (DOWN, asked & rises)):
+            if not chosen.any():
+                continue
+            trips, (ramps, holders) = area.trips[chosen], self.ramps(step, state.held[direction, step])
+            own = np.full(len(self.providers), len(holders))
+            own[holders] = np.arange(len(holders))
+            relief, sign = float(system.load_relief[step, area.column]), 1 if direction == UP else -1
+            figures = (sign * loss[chosen], own[system.trips.unit[trips]], state.lost[direction, step, trips])
+            yield Scene(self.grid.case(step, online, lost, chosen), ramps, relief, *figures), trips, direction
+
+
+def blank(shape: tuple[int, ...]) -> Nadirs:
+    """Step x trip, for :func:`judge_nadirs` to fill in. Its places are then buses."""
+    return Nadirs(np.zeros(shape), np.zeros(shape), np.full(shape, -1), np.zeros(shape), np.zeros(shape))
+
+
+def judge_nadirs(stage: Stage, state: Responding, asked: Flags, into: Nadirs, executor: Executor | None = None) -> None:
+    """Follow an area's ``asked`` trips (step x trip). One that leaves no machine is infinite."""
+    area, reduced, damping = stage.area, stage.grid.reduced, stage.system.settings.damping
+    block = np.ix_(area.steps, area.trips)
+    for figures in (into.depth, into.centre, into.settling):
+        figures[block] = np.where(asked[block], np.inf, figures[block])
+    steps, buses = area.steps[asked[block].any(axis=1)], np.r_[stage.grid.nodes, -1]
+    for start in range(0, len(steps), _STEPS_AT_ONCE):
+        listed = [
+            (scene, np.full(len(trips), step), trips)
+            for step in steps[start : start + _STEPS_AT_ONCE]
+            for scene, trips, _ in stage.scenes(state, step, asked[step, area.trips])
+        ]
+        groups = list(batches(reduced, [entry[0] for entry in listed], damping))
+        tasks = ((reduced, [listed[k][0] for k in group], damping) for group in groups)
+        for position, found in completed(nadirs, tasks, executor):
+            cells = tuple(np.concatenate([listed[k][axis] for k in groups[position]]) for axis in (1, 2))
+            for name in (own.name for own in fields(Nadirs)):
+                getattr(into, name)[cells] = buses[found.place] if name == "place" else getattr(found, name)

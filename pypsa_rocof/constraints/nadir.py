@@ -1,0 +1,198 @@
+"""The nadir and the settling frequency at the centre of inertia, as linear rows.
+
+With r_i ramping in, G_i(t) the energy that a MW of it has delivered, and D the load relief, a loss P stays within Δf if
+
+    P t - Σ r_i G_i(t) <= 2 E Δf / f0 + D Δf t / 2    at every t until the last ramp ends,
+    P - Σ r_i <= D Δf                                 for all time after that.
+
+The sums and E leave out the unit that trips. The second row, with its own Δf, is also the settling limit. It is written
+here. The first is given on demand, at the worst t, or else by safe_nadir.py.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pypsa_rocof.constraints.online import Online
+from pypsa_rocof.constraints.reserve import Reserve
+from pypsa_rocof.constraints.rocof import magnitudes
+from pypsa_rocof.constraints.rows import PREFIX, Affine, Builder
+from pypsa_rocof.constraints.shortfall import define_shortfall
+from pypsa_rocof.grid.response import DIRECTIONS, DOWN, UP
+from pypsa_rocof.grid.system import System
+from pypsa_rocof.support.arrays import Array, Flags, Floats, Ints
+
+
+def power(delay: Floats, full: Floats, time: Floats) -> Floats:
+    """g(t): the MW that each MW held gives."""
+    return np.minimum(np.maximum(time - delay, 0.0) / (full - delay), 1.0)
+
+
+def energy(delay: Floats, full: Floats, time: Floats) -> Floats:
+    """G(t): the integral of that, in s."""
+    return np.where(time >= full, time - (delay + full) / 2, power(delay, full, time) * (time - delay) / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Pools:
+    """The response of one speed, in one direction and island. Its rows' duals are the price of that speed."""
+
+    side: Ints  # twice the island, plus the direction
+    delay: Floats
+    full: Floats
+    of_provider: Ints  # direction x step x provider; -1 for none
+    total: Affine  # step x pool
+    rows: Ints
+
+    def __len__(self) -> int:
+        return len(self.side)
+
+
+@dataclass(frozen=True, eq=False)
+class Departures:
+    """Step x case, where a case is a trip with one sign of its loss. ``trip`` and ``label`` are by case alone."""
+
+    pools: Pools
+    trip: Ints
+    label: Array
+    possible: Flags  # and under a nadir limit
+    side: Ints  # of the pools that answer it
+    loss: Affine  # MW, less what the penalty excuses
+    largest: Floats
+    net: Floats  # the share of the loss that leaves the island
+    own: Affine  # the response that trips with it
+    own_pool: Ints  # -1 where there is none
+    mass: Affine  # 2 E / f0 of what is left, in MWs per Hz
+    limit: Floats  # Hz
+    relief: Floats  # MW per Hz that the rows credit
+    last: Floats  # s: when the slowest ramp on offer ends
+    lead: Floats  # s: under `machine`, the worst bus falls as if the loss had come this much sooner
+    short: dict[str, Affine]  # by rule: step x trip
+    steady_rows: list[Ints]
+
+    def _own_times(self) -> tuple[Floats, Floats]:
+        return np.r_[self.pools.delay, 0.0][self.own_pool], np.r_[self.pools.full, 1.0][self.own_pool]
+
+    def rows(self, step: Ints, case: Ints, time: Floats) -> Affine:
+        """The first row at some cells and times, as a column that must not be above 0."""
+        pools, cells, at = self.pools, (step, case), time[:, None]
+        delay, full = self._own_times()
+        weights = energy(pools.delay, pools.full, at) * (pools.side == self.side[cells][:, None])
+        lost = self.loss.cells(*cells) * (self.net[cells] * time + self.lead[cells])[:, None]
+        lost = lost + self.own.cells(*cells) * energy(delay[cells], full[cells], time)[:, None]
+        room = (self.mass.cells(*cells) + (self.relief[cells] * time)[:, None]) * self.limit[cells][:, None]
+        return (lost - room - (pools.total[step] * weights).total()).packed()
+
+    def worst(self, x: Floats, loss: Floats | None = None, limit: Floats | None = None) -> tuple[Floats, Floats]:
+        """The time at which each first row is tightest at a solution, and its excess there without the lead, in MWs.
+
+        Another ``loss`` or ``limit`` may stand in.
+        """
+        pools, limit = self.pools, self.limit if limit is None else limit
+        loss = (self.loss.value(x) if loss is None else loss) * self.net - self.relief * limit
+        time, excess = np.zeros(loss.shape), np.zeros(loss.shape)
+        totals, own, (delay, full) = pools.total.value(x), self.own.value(x), self._own_times()
+        for side in np.unique(self.side[self.possible]):
+            cells, pool = np.nonzero(self.possible & (self.side == side)), np.flatnonzero(pools.side == side)
+            knots = np.unique(np.r_[0.0, pools.delay[pool], pools.full[pool]])
+            arrived = (totals[:, pool] @ power(pools.delay[pool, None], pools.full[pool, None], knots))[cells[0]]
+            arrived -= own[cells][:, None] * power(delay[cells][:, None], full[cells][:, None], knots)
+            time[cells], excess[cells] = _while_short(knots, loss[cells][:, None] - arrived)
+        return time, excess - self.mass.value(x) * limit
+
+
+def _while_short(knots: Floats, deficit: Floats) -> tuple[Floats, Floats]:
+    """For how long a deficit (row x knot) that never rises stays above 0, and the energy that is missing by then."""
+    early, late = np.maximum(deficit[:, :-1], 0.0), deficit[:, 1:]
+    share = np.divide(early, early - late, out=(early > 0) * 1.0, where=late < 0)
+    span = np.diff(knots) * share
+    return span.sum(axis=1), (span * (early + np.maximum(late, 0.0)) / 2).sum(axis=1)
+
+
+def define_pools(system: System, builder: Builder, reserve: Reserve) -> Pools:
+    """R = the sum of r over the providers of one speed, so that a trip's row has a term for each speed only."""
+    providers, island = reserve.providers, reserve.providers.island
+    offers = np.array([(held.labels >= 0).any(axis=2) for held in reserve.held])
+    offers &= np.take_along_axis(system.responding, island, axis=1)
+    direction, step, provider = np.nonzero(offers)
+    cells, of_provider = (step, provider), np.full(offers.shape, -1)
+    keys = np.column_stack([2 * island[cells] + direction, providers.delay[cells], providers.full[cells]])
+    kinds, member = np.unique(keys, axis=0, return_inverse=True)
+    of_provider[offers] = member.ravel()
+    side, delay, full = kinds[:, 0].astype(int), kinds[:, 1], kinds[:, 2]
+    everywhere = np.ones((system.steps.size, len(side)), bool)
+    if not len(side):
+        return Pools(side, delay, full, of_provider, Affine.fixed(everywhere), everywhere.astype(int))
+    names = [
+        f"{system.island_names[s // 2]} | {DIRECTIONS[s % 2]} | {float(d)} to {float(t)} s"
+        for s, d, t in zip(side, delay, full, strict=True)
+    ]
+    total = builder.variable(PREFIX + "response", names, np.inf, -np.inf, dim="speed")
+    pooled = reserve.held[UP].beside(reserve.held[DOWN]).summed(np.hstack(list(of_provider)), len(side))
+    rows = builder.rows("response-total", pooled - total, "=", names, everywhere, dim="speed")
+    return Pools(side, delay, full, of_provider, total, rows)
+
+
+def define_departures(
+    system: System, builder: Builder, online: Online, inertia: Affine, reserve: Reserve
+) -> Departures:
+    """Write the rows for the steady state, and return all that the rows over time are made from."""
+    trips, settings, pools = system.trips, system.settings, define_pools(system, builder, reserve)
+    (_, infeed, may_lose), (_, demand, may_drop) = magnitudes(system, online)
+    happens = np.hstack([may_lose, may_drop]) & np.tile(np.take_along_axis(system.responding, trips.island, axis=1), 2)
+    case = np.flatnonzero(happens.any(axis=0))
+    drops, trip = np.divmod(case, max(len(trips), 1))
+    happens, unit, net = happens[:, case], trips.unit[trip], 1 + trips.partner_weight[:, trip]
+    direction = np.where((net < 0) != (drops == 1), DOWN, UP)
+    side, loss = 2 * np.maximum(trips.island[:, trip], 0) + direction, infeed.beside(demand)[:, case]
+    label = np.where(drops == 1, trips.label[trip] + " (drawing)", trips.label[trip])
+    # Where the loss is a whole unit's size, that size already includes the response which the unit held.
+    own = reserve.held[UP][:, unit].where(direction == UP, reserve.held[DOWN][:, unit])
+    own = own * (trips.share * ~trips.constant)[:, trip]
+    own_pool = pools.of_provider[direction, np.arange(system.steps.size)[:, None], unit]
+    left = inertia.at(trips.island) - online.lost_mva * system.units.inertia_constant[:, trips.unit]
+    relief, last = system.at_trips(system.load_relief)[:, trip], np.zeros(2 * len(system.islands))
+    np.maximum.at(last, pools.side, pools.full)
+
+    limits = {"nadir": system.at_trips(system.nadir_limit), "settling": system.at_trips(system.settling_limit)}
+    short = {
+        rule: define_shortfall(system, builder, rule, np.isfinite(limit) & (may_lose | may_drop))
+        for rule, limit in limits.items()
+    }
+    others = pools.total.summed(np.broadcast_to(pools.side, pools.rows.shape), len(last)).at(side) - own
+    # A hard rule needs no row where a stricter one says the same.
+    needed, steady_rows = happens & (net != 0), []
+    needed &= ~((direction == UP) & settings.reserve & (settings.penalty is None))
+    for rule, by_trip in limits.items():
+        limit = by_trip[:, trip]
+        rows = needed & np.isfinite(limit)
+        if rule == "nadir" and settings.penalty is None:
+            rows &= limit < limits["settling"][:, trip]
+        lhs = (loss - short[rule][:, trip]) * np.abs(net) - others - relief * np.where(rows, limit, 0.0)
+        steady_rows.append(
+            builder.rows("nadir-steady" if rule == "nadir" else rule, lhs, "<=", label, rows, dim="trip")
+        )
+
+    possible = happens & np.isfinite(limits["nadir"][:, trip])
+    return Departures(
+        pools=pools,
+        trip=trip,
+        label=label,
+        possible=possible,
+        side=side,
+        loss=(loss - short["nadir"][:, trip]).packed(),
+        largest=np.where(drops == 1, -trips.least[:, trip], trips.most[:, trip]),
+        net=np.abs(net),
+        own=own,
+        own_pool=own_pool,
+        mass=(left * (2 / system.at_trips(system.frequency)))[:, trip],
+        limit=np.where(possible, limits["nadir"][:, trip], 0.0),
+        # Under `machine` the rows must cut off no secure schedule, and the judge makes up for what they then miss.
+        relief=relief * (1.0 if settings.model_name == "machine" else 0.5),
+        last=last[side],
+        lead=np.zeros(possible.shape),
+        short=short,
+        steady_rows=steady_rows,
+    )

@@ -1,0 +1,137 @@
+"""How far frequency goes at any bus after each of many trips: the centre's exact path, and the swings about it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pypsa_rocof.dynamics.kron import Reduced
+from pypsa_rocof.dynamics.ringing import Ringing, Scene, centre_of
+from pypsa_rocof.support.arrays import Flags, Floats, Ints
+
+_PHASE_STEP = 0.6  # rad of the fastest mode between samples, at most
+_SAMPLES = 16  # between looks at which trips are over
+_BETWEEN_SAMPLES = 0.08  # of a swing: a crest may be this far above the samples beside it
+_LATER_BEATS = 1.5  # times the largest swing so far, as it fades: what a later one is allowed for
+_SHORTEST, LONGEST = 1.0, 30.0  # s that a trip is followed: from its start, and from the end of the last ramp
+_BATCH = 20_000  # scenes x trips x places that advance together
+
+
+@dataclass(frozen=True, eq=False)
+class Nadirs:
+    """By trip, in Hz from nominal."""
+
+    depth: Floats
+    time: Floats
+    place: Ints  # a node of the whole grid; -1 for the centre of inertia
+    centre: Floats  # the furthest that the centre goes
+    settling: Floats
+
+
+def sample_step(scene: Scene, damping: float) -> float:
+    """It depends on the scene alone, so that a trip's figure does not depend on what is judged with it."""
+    fastest = max(np.sqrt(scene.case.stiffness[scene.case.admittance > 0].max()), damping / 2, 6.0)
+    return float(_PHASE_STEP / 1.15 ** np.ceil(np.log(fastest) / np.log(1.15)))
+
+
+def batches(grid: Reduced, scenes: Sequence[Scene], damping: float) -> Iterator[list[int]]:
+    """The positions of scenes that can advance together."""
+    steps = np.array([sample_step(scene, damping) for scene in scenes])
+    for step in np.unique(steps):
+        alike = np.flatnonzero(steps == step).tolist()
+        machines = max(int((scenes[k].case.admittance > 0).sum()) for k in alike)
+        places = machines if grid.spread is None else max(machines, len(grid.spread))
+        width = max(1, _BATCH // (places * max(len(scenes[k].loss) for k in alike)))
+        yield from (alike[start : start + width] for start in range(0, len(alike), width))
+
+
+def nadirs(grid: Reduced, scenes: Sequence[Scene], damping: float) -> Nadirs:
+    """The trips of one of the :func:`batches`, one after another."""
+    return _Watch(grid, scenes, damping).run()
+
+
+class _Watch:
+    """Follows each trip until the centre has come back by more than any later swing could add."""
+
+    def __init__(self, grid: Reduced, scenes: Sequence[Scene], damping: float) -> None:
+        self.damping, self.step = damping, sample_step(scenes[0], damping)
+        self.centre, self.ringing = centre_of(scenes), Ringing(grid, scenes, damping, self.step)
+        self.depth, self.time = self.centre.peak.copy(), self.centre.peak_time.copy()
+        self.place, self.swing = np.full(len(self.depth), -1), np.zeros(len(self.depth))
+        self.end = np.concatenate([np.full(len(scene.loss), scene.ramps.full.max() + LONGEST) for scene in scenes])
+        # A link within the island also drops a load, so frequency goes the other way at its far end. The centre
+        # hardly moves then, and response that would take it past nominal is not credited.
+        self.both_ways = np.concatenate([scene.case.partner_weight != 0 for scene in scenes])
+        self.open = np.isfinite(self.depth) & np.concatenate([scene.loss != 0 for scene in scenes])
+
+    def run(self) -> Nadirs:
+        ringing = self.ringing
+        swings = ringing.advance(2)
+        while (alive := ringing.trips.real & self.open[ringing.trips.number]).any():
+            scenes, width = np.flatnonzero(alive.any(axis=1)), alive.sum(axis=1).max()
+            if len(scenes) * width < 0.8 * alive.size:
+                order = np.argsort(~alive[scenes], axis=1, kind="stable")[:, :width]
+                ringing.keep(scenes, order)
+                swings, alive = swings[-2:, scenes[:, None], order], alive[scenes[:, None], order]
+            swings = np.concatenate([swings[-2:], ringing.advance(_SAMPLES)])
+            self._look(swings, alive)
+        return Nadirs(self.depth, self.time, self.place, self.centre.peak, self.centre.settling)
+
+    def _look(self, swings: Floats, alive: Flags) -> None:
+        ringing = self.ringing
+        times = (ringing.sample - len(swings) + np.arange(len(swings))) * self.step
+        trips, places, swings = ringing.trips.number[alive], ringing.places[np.nonzero(alive)[0]], swings[:, alive]
+        highest = swings.max(axis=2)
+        size = np.maximum(highest.max(axis=0), -swings.min(axis=(0, 2)))
+        self.swing[trips] = np.maximum(self.swing[trips] * ringing.fade**_SAMPLES, size)
+        self._crests(swings, highest, times, trips, places, 1)
+        if (back := self.both_ways[trips]).any():
+            self._crests(-swings[:, back], -swings[:, back].min(axis=2), times, trips[back], places[back], -1)
+
+        now, centre = times[-2], self.centre
+        furthest = np.where(now < centre.peak_time[trips], centre.peak[trips], centre.at(trips, np.array(now)))
+        furthest = np.where(back, np.maximum(furthest, 0.0), furthest)
+        over = (furthest + _LATER_BEATS * self.swing[trips] <= self.depth[trips] * (1 + 1e-9)) & (now >= _SHORTEST)
+        timed_out = ~over & (now >= self.end[trips])
+        self._allow_for_tail(trips[timed_out & np.isinf(centre.peak_time[trips])], now)
+        self.open[trips] = ~(over | timed_out)
+
+    def _crests(self, swings: Floats, highest: Floats, times: Floats, trips: Ints, places: Ints, side: int) -> None:
+        """Refine every sample that may lie beside the furthest point so far. ``swings`` is time x trip x place."""
+
+        def centre(trip: Ints, time: Floats) -> Floats:
+            depth = self.centre.at(trip, time)
+            return side * np.where(self.both_ways[trip], np.maximum(depth, 0.0), depth)
+
+        middle = centre(trips, times[:, None])
+        level = (middle + highest)[1:-1]
+        slack = _BETWEEN_SAMPLES * self.swing[trips] + np.abs(np.diff(middle, 2, axis=0))
+        sample, trip = np.nonzero(level + slack >= np.maximum(level.max(axis=0), self.depth[trips]))
+        early, mid, late = (swings[sample + k, trip] for k in range(3))
+        rise, bend = (late - early) / 2, early - 2 * mid + late
+        whole_rise = rise + (middle[sample + 2, trip] - middle[sample, trip])[:, None] / 2
+        whole_bend = bend + np.diff(middle, 2, axis=0)[sample, trip, None]
+        vertex = np.clip(np.divide(whole_rise, -whole_bend, out=np.sign(whole_rise), where=whole_bend < 0), -1, 1)
+        # A parabola misses the corner that a sudden response gives the centre, so its own peak is tried too.
+        corner = np.clip((self.centre.peak_time[trips[trip]] - times[sample + 1]) / self.step, -1, 1)[:, None]
+        for offset in (vertex, np.broadcast_to(corner, vertex.shape)):
+            where = (mid + offset * (whole_rise + offset * whole_bend / 2)).argmax(axis=1)
+            chosen = np.arange(len(where)), where
+            time = np.maximum(times[sample + 1] + offset[chosen] * self.step, 0.0)
+            depth = centre(trips[trip], time) + (mid + offset * (rise + offset * bend / 2))[chosen]
+            self._note(trips[trip], depth, time, places[trip, where])
+
+    def _allow_for_tail(self, trips: Ints, now: float) -> None:
+        """The centre is still on its way to where load relief holds it, and the swings fade meanwhile."""
+        later = np.geomspace(0.5, 5000, 60)
+        depth = self.centre.at(trips[:, None], now + later)
+        depth += self.swing[trips, None] * np.exp(-self.damping * later / 2)
+        self._note(trips, depth.max(axis=1), now + later[depth.argmax(axis=1)], self.place[trips])
+
+    def _note(self, trips: Ints, depth: Floats, time: Floats, place: Ints) -> None:
+        order = np.lexsort((-depth, trips))
+        best = order[np.diff(trips[order], prepend=-1) > 0]
+        best = best[depth[best] > self.depth[trips[best]] * (1 + 1e-10)]
+        self.depth[trips[best]], self.time[trips[best]], self.place[trips[best]] = depth[best], time[best], place[best]

@@ -1,0 +1,216 @@
+"""The machine model's swings about the centre of inertia, while response ramps in.
+
+The rotors' speeds relative to the centre obey ω'' + γω' + Aω = a'(t), with A as in swing.py, and a the acceleration
+that the loss and the response give. From one sample to the next that is ω₊ = 2ρ cos(√z) ω - ρ² ω₋ plus the forcing,
+where ρ = e^(-γh/2) and z = h² (A - γ²/4). The cosine is taken to fourth order. The trips of many snapshots advance
+together.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from pypsa_rocof.dynamics.fall import Fall, delivered
+from pypsa_rocof.dynamics.kron import Reduced
+from pypsa_rocof.dynamics.swing import Case
+from pypsa_rocof.support.arrays import Array, Flags, Floats, Ints
+
+_NOTHING_LEFT = 1e-9  # of a machine's admittance
+
+
+@dataclass(frozen=True, eq=False)
+class Ramps:
+    """The response in one direction, by provider."""
+
+    mw: Floats
+    delay: Floats
+    full: Floats
+    machine: Ints  # the one that it drives, or -1
+    node: Ints  # where it is injected otherwise; -1 if it has no place, and so moves the centre alone
+
+    def second_difference(self, times: Floats, step: float) -> Floats:
+        """Time x provider: that of the energy which a MW of each has delivered."""
+        since = np.r_[times[0] - step, times, times[-1] + step][:, None] - self.delay
+        span = self.full - self.delay
+        return np.diff(np.clip(since, 0, span) ** 2 / (2 * span) + np.maximum(since - span, 0.0), 2, axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """One commitment, its response in one direction, and trips that call on that and leave some machine."""
+
+    case: Case
+    ramps: Ramps  # with at least one provider
+    relief: float  # MW/Hz
+    loss: Floats  # by trip: MW at its node, signed so that what leaves the island is not negative
+    provider: Ints  # by trip: the one that trips, or any if it holds nothing
+    provider_mw: Floats  # by trip: the response that goes with it
+
+
+def centre_of(scenes: Sequence[Scene]) -> Fall:
+    """The centre's path for the trips of all the scenes, one after another."""
+    knots = np.unique(np.concatenate([[0.0], *(np.r_[scene.ramps.delay, scene.ramps.full] for scene in scenes)]))
+    parts = []
+    for scene in scenes:
+        case, ramps = scene.case, scene.ramps
+        share = delivered(ramps.delay[:, None], ramps.full[:, None], knots)
+        response = ramps.mw @ share - scene.provider_mw[:, None] * share[scene.provider]
+        mass = (case.admittance / case.stiffness).sum() - case.lost / case.stiffness[case.trip_machine]
+        net = scene.loss * (1 + case.partner_weight)
+        parts.append((net[:, None] - response, 2 * np.pi * mass, np.full(len(net), scene.relief)))
+    return Fall(knots, *map(np.concatenate, zip(*parts, strict=True)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Trips:
+    """Scene x trip, and then by machine online. Each is padded with zeros."""
+
+    number: Ints  # among the trips of all the scenes
+    real: Flags
+    left: Floats  # admittance
+    per_mass: Floats
+    weight: Floats  # in the centre
+    lost_at: Ints
+    update: Floats  # the rank-one change of the network, at the machines
+    watched_update: Floats  # and at the places watched
+    jump: Floats  # the acceleration per MW lost
+    loss: Floats
+    provider: Ints
+    own_push: Floats  # the acceleration that the tripped unit's response would have given
+
+    def take(self, scenes: Ints, order: Ints) -> _Trips:
+        return _Trips(*(getattr(self, own.name)[scenes[:, None], order] for own in fields(self)))
+
+
+def _padded(parts: Sequence[Array]) -> Array:
+    whole = np.zeros((len(parts), *np.max([part.shape for part in parts], axis=0)), parts[0].dtype)
+    for into, part in zip(whole, parts, strict=True):
+        into[tuple(map(slice, part.shape))] = part
+    return whole
+
+
+class Ringing:
+    """Follows some scenes. ``places`` (scene x place) are the nodes of the whole grid whose frequency it gives.
+
+    Those are all the nodes if the grid has a ``spread``. Otherwise they are the machines' own, as every other node is
+    a mean of those.
+    """
+
+    def __init__(self, grid: Reduced, scenes: Sequence[Scene], damping: float, step: float) -> None:
+        self.step, self.fade, self.sample = step, np.exp(-damping * step / 2), 0
+        self.ramps, self.shift = [scene.ramps for scene in scenes], (damping * step / 2) ** 2
+        starts = np.cumsum([0, *(len(scene.loss) for scene in scenes)])
+        shared, own = zip(*(_prepare(grid, s, first) for s, first in zip(scenes, starts, strict=False)), strict=True)
+        parts = map(_padded, zip(*shared, strict=True))
+        self.stiffness, self.coupling, self.watching, self.places, self.on_rotors, self.through_grid = parts
+        self.trips = _Trips(*(_padded([getattr(part, name.name) for part in own]) for name in fields(_Trips)))
+        self.watches_all = grid.spread is not None
+        kick = self._off_centre(self.trips.jump * self.trips.loss[..., None]) * step
+        once = self._bent(kick)[0]
+        # This is where the speeds were one sample before the trip, had they come through 0 at their first slope.
+        self.before = -(kick - once / 6 + self._bent(once)[0] / 120) / self.fade
+        self.speed = np.zeros(kick.shape)
+
+    def _off_centre(self, values: Floats) -> Floats:
+        return values - (values * self.trips.weight).sum(axis=-1, keepdims=True)
+
+    def _bent(self, speed: Floats) -> tuple[Floats, Floats]:
+        """z times the speeds, and the speeds of the machines' nodes."""
+        trips = self.trips
+        nodes = (trips.left * speed) @ self.coupling
+        scene, trip = np.ix_(*map(np.arange, trips.real.shape))
+        nodes += trips.update * nodes[scene, trip, trips.lost_at][..., None]
+        bent = speed - nodes
+        bent *= self.stiffness[:, None] * self.step**2
+        bent -= self.shift * speed
+        return bent, nodes
+
+    def _forcing(self, times: Floats) -> Floats | None:
+        """Time x scene x trip x machine, unless no ramp is under way."""
+        if all(times[0] - self.step >= ramps.full.max() for ramps in self.ramps):
+            return None
+        trips, scene = self.trips, np.arange(len(self.ramps))[:, None]
+        change = _padded([ramps.second_difference(times, self.step) for ramps in self.ramps])
+        push = (change @ self.on_rotors).swapaxes(0, 1)[:, :, None] * trips.per_mass
+        push -= change.swapaxes(0, 1)[:, scene, trips.provider, None] * trips.own_push
+        if self.through_grid.any():
+            angles = (change @ self.through_grid).swapaxes(0, 1)
+            push += (angles[:, :, None] + angles[:, scene, trips.lost_at, None] * trips.update) * self.stiffness[
+                :, None
+            ]
+        return self._off_centre(push)
+
+    def advance(self, samples: int) -> Floats:
+        """The next samples, as time x scene x trip x place: Hz beyond the centre, in the direction of the loss."""
+        trips, forcing = self.trips, self._forcing((self.sample + np.arange(samples)) * self.step)
+        found = np.empty((samples, *trips.real.shape, self.places.shape[1]))
+        for sample in range(samples):
+            bent, nodes = self._bent(self.speed)
+            if self.watches_all:
+                fed = trips.left * self.speed
+                at_loss = np.take_along_axis(fed @ self.coupling, trips.lost_at[..., None], axis=2)
+                nodes = fed @ self.watching + trips.watched_update * at_loss
+            found[sample] = nodes
+            if forcing is not None:
+                bent += forcing[sample]
+            after = self._bent(bent)[0] / 12 - bent + 2 * self.speed - self.fade * self.before
+            self.before, self.speed = self.speed, self.fade * after
+        self.sample += samples
+        found /= 2 * np.pi
+        return found
+
+    def keep(self, scenes: Ints, order: Ints) -> None:
+        """Go on with some scenes, and in each with the trips of its row of ``order``."""
+        self.trips, self.ramps = self.trips.take(scenes, order), [self.ramps[scene] for scene in scenes]
+        self.before, self.speed = self.before[scenes[:, None], order], self.speed[scenes[:, None], order]
+        providers = max(len(ramps.mw) for ramps in self.ramps)
+        self.on_rotors, self.through_grid = self.on_rotors[scenes, :providers], self.through_grid[scenes, :providers]
+        for name in ("stiffness", "coupling", "watching", "places"):
+            setattr(self, name, getattr(self, name)[scenes])
+
+
+def _prepare(grid: Reduced, scene: Scene, first: int) -> tuple[tuple[Array, ...], _Trips]:
+    """What a scene's trips share, and what each has of its own."""
+    case, ramps = scene.case, scene.ramps
+    online, trip = np.flatnonzero(case.admittance > 0), np.arange(len(scene.loss))
+    node, admittance, stiffness = case.node[online], case.admittance[online], case.stiffness[online]
+    inverse = np.linalg.inv(grid.matrix + np.diag(np.bincount(node, admittance, len(grid.matrix))))
+    reach = inverse[:, node]
+    coupling, lost_at = reach[node], np.where(case.lost > 0, np.searchsorted(online, case.trip_machine), 0)
+    watching = np.zeros((len(node), 0)) if grid.spread is None else (grid.spread @ reach).T
+    places = grid.kept[node] if grid.spread is None else np.arange(len(grid.spread))
+
+    left = np.tile(admittance, (len(trip), 1))
+    left[trip, lost_at] -= case.lost
+    left[left < _NOTHING_LEFT * admittance] = 0.0
+    per_mass, mass = np.divide(stiffness, left, out=np.zeros(left.shape), where=left > 0), left / stiffness
+    # A trip takes admittance off one diagonal entry, which changes the inverse by rank one (Sherman-Morrison).
+    factor = (case.lost / (1 - case.lost * coupling[lost_at, lost_at]))[:, None]
+    angles = reach[case.trip_node] + case.partner_weight[:, None] * reach[case.partner_node]
+    update = coupling[lost_at] * factor
+    jump = (angles + update * angles[trip, lost_at, None]) * stiffness
+
+    drives = (ramps.machine[:, None] == online) * 1.0
+    injected = ~drives.any(axis=1) & (ramps.node >= 0)
+    on_rotor, gone = drives[scene.provider] * scene.provider_mw[:, None], drives[scene.provider] * (left == 0)
+    # What is left of a plant's response when its only spinning unit trips goes straight into the grid.
+    off_grid = scene.provider_mw * injected[scene.provider]
+    off_grid -= gone.sum(axis=1) * (ramps.mw[scene.provider] - scene.provider_mw)
+    shared = (stiffness, coupling, watching, places, drives * ramps.mw[:, None])
+    return (*shared, reach[ramps.node] * (ramps.mw * injected)[:, None]), _Trips(
+        number=first + trip,
+        real=np.ones(len(trip), bool),
+        left=left,
+        per_mass=per_mass,
+        weight=mass / mass.sum(axis=1, keepdims=True),
+        lost_at=lost_at,
+        update=update,
+        watched_update=watching[lost_at] * factor,
+        jump=jump,
+        loss=scene.loss,
+        provider=scene.provider,
+        own_push=on_rotor * per_mass + off_grid[:, None] * jump,
+    )

@@ -1,0 +1,161 @@
+"""Who answers a change of frequency, how soon, and with how many MW in a schedule."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pypsa_rocof.errors import InputError, listing
+from pypsa_rocof.grid.columns import DEFAULT_RESPONSE_TIME, checked
+from pypsa_rocof.grid.records import results_are_stale, stored_products
+from pypsa_rocof.grid.schedule import NOISE_MW, Schedule
+from pypsa_rocof.grid.system import System
+from pypsa_rocof.grid.tables import Table, side_by_side
+from pypsa_rocof.grid.units import times
+from pypsa_rocof.settings import Response
+from pypsa_rocof.support.arrays import Array, Flags, Floats, Ints
+
+UP, DOWN = 0, 1  # of the response: against a fall, and against a rise
+DIRECTIONS = ("up", "down")
+RESERVES = ("reserve", "reserve_down")  # the units' result series
+SHORTEST_RAMP = 1e-6  # s: what arrives at once takes this long
+_WORTH_A_NOTE_MW = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Providers:
+    """Every unit, and then each product at each of its buses. ``island``, ``delay`` and ``full`` are step x provider.
+
+    A product with no place is kept under the first bus of an island.
+    """
+
+    label: Array
+    product: Ints  # its position in the settings; -1 for a unit
+    bus: Ints
+    placed: Flags
+    island: Ints  # -1 where no unit is
+    delay: Floats  # s after the trip
+    full: Floats
+
+    def __len__(self) -> int:
+        return len(self.bus)
+
+
+def list_providers(system: System, notes: list[str], *, timed: bool = True) -> Providers:
+    """The units' columns are read only if they are to be ``timed``."""
+    units, products = system.units, system.settings.response
+    buses = [_places(system, product) for product in products]
+    product = np.repeat(np.arange(len(products)), [len(own) for own in buses]).astype(int)
+    shape = (system.steps.size, len(product))
+    delay, full = _unit_times(system, notes) if timed else np.zeros((2, *units.active.shape))
+    delay = np.hstack([delay, np.broadcast_to([products[k].delay for k in product], shape)])
+    full = np.hstack([full, np.broadcast_to([products[k].response_time for k in product], shape)])
+    bus = np.concatenate([units.bus, *buses])
+    return Providers(
+        label=np.array([*units.label, *(products[k].name for k in product)], object),
+        product=np.r_[np.full(len(units), -1), product],
+        bus=bus,
+        placed=np.array([True] * len(units) + [products[k].buses is not None for k in product], bool),
+        island=system.island_of(bus),
+        delay=delay,
+        full=np.maximum(full, delay + SHORTEST_RAMP),
+    )
+
+
+def may_rise(system: System) -> Flags:
+    """Step x island: where a nadir or settling limit holds, and a trip can drop more load than infeed."""
+    trips = system.trips
+    net = 1 + trips.partner_weight
+    raises = ((net > 0) & (trips.least < 0)) | ((net < 0) & (trips.most > 0))
+    return system.responding & (system.per_island(raises * 1.0, trips.island) > 0)
+
+
+def _places(system: System, product: Response) -> Ints:
+    buses = system.buses
+    if product.buses is None:
+        stored = buses.table.varies(product.series[UP]) | buses.table.varies(product.series[DOWN])
+        return np.union1d(system.islands, np.flatnonzero(stored))
+    names = pd.Index(product.buses, dtype=object)
+    found = buses.names.get_indexer(names)
+    wrong = (found < 0) | ~buses.alternating[found]
+    if wrong.any():
+        raise InputError(
+            f"Response '{product.name}': buses names {listing(names[wrong])}, which is not an AC bus of the network. "
+            f"Choose from {listing(buses.names[buses.alternating])}."
+        )
+    return found
+
+
+def _unit_times(system: System, notes: list[str]) -> tuple[Floats, Floats]:
+    units = system.units
+
+    def read(table: Table) -> tuple[Floats, Floats]:
+        delay, full = checked(table, "response_delay", 0.0), checked(table, "response_time")
+        early = np.nan_to_num(full, nan=DEFAULT_RESPONSE_TIME) < delay
+        mend = "That is after its response_time. Both count from the trip, so give a response_time of at least that."
+        table.refuse(early, "response_delay", np.broadcast_to(delay, early.shape), mend)
+        return delay, full
+
+    parts = zip(*map(read, units.tables.values()), strict=True)
+    delay, full = (np.broadcast_to(side_by_side(list(blocks)), units.active.shape) for blocks in parts)
+    assumed = (np.isnan(full) & (units.reserve_max > 0)).any(axis=0)
+    if assumed.any():
+        notes.append(
+            f"There is no response_time for {listing(units.label[assumed])}, so the reserve of each is taken to be "
+            f"fully delivered {DEFAULT_RESPONSE_TIME:g} s after a trip. Set that column to your own figures."
+        )
+    return delay, np.nan_to_num(full, nan=DEFAULT_RESPONSE_TIME)
+
+
+def read_held(system: System, providers: Providers, schedule: Schedule, notes: list[str]) -> Floats:
+    """Direction x step x provider: the MW of response that the network's results hold, and that can be delivered."""
+    units, buses, products = system.units, system.buses.table, system.settings.response
+    held = np.zeros((len(DIRECTIONS), system.steps.size, len(providers)))
+    for direction, name in enumerate(RESERVES):
+        held[direction, :, : len(units)] = np.nan_to_num(units.gather(name))
+        for position, product in enumerate(products):
+            own = providers.product == position
+            held[direction][:, own] = np.nan_to_num(buses.series(product.series[direction]))[:, providers.bus[own]]
+    known = {name for product in products for name in product.series}
+    unknown = [name for name in stored_products(system.network) if name not in known and (buses.series(name) > 0).any()]
+    if unknown:
+        notes.append(f"The bus series {listing(unknown)} is not counted: no Response in the settings gives its speed.")
+    if held.any() and results_are_stale(system.network):
+        notes.append(
+            "The reserve and response in the network are not counted: its last solve was made without the hook."
+        )
+        return np.zeros(held.shape)
+    if not held.any():
+        notes.append(
+            "The schedule holds no reserve, so nothing but load relief stops the frequency. Solve it with these "
+            "limits, or fill generators_t['reserve'] with the MW that each unit would deliver."
+        )
+    usable = deliverable(system, schedule, held)
+    cut = (held - usable > _WORTH_A_NOTE_MW).any(axis=(0, 1))
+    if cut.any():
+        notes.append(
+            f"The reserve of {listing(providers.label[cut])} is more than its reserve_max or the room that its output "
+            "leaves. Only what it can deliver is counted."
+        )
+    return usable
+
+
+def deliverable(system: System, schedule: Schedule, held: Floats) -> Floats:
+    """What is ``held``, within each unit's headroom, footroom and ``reserve_max``."""
+    units, usable = system.units, held.copy()
+    injection = units.gain * schedule.p
+    room = [times(units.high, schedule.committed) - injection, injection - times(units.low, schedule.committed)]
+    usable[..., : len(units)] = np.minimum(usable[..., : len(units)], np.minimum(room, units.reserve_max))
+    usable[usable < NOISE_MW] = 0.0
+    return usable
+
+
+def lost_with_trip(system: System, schedule: Schedule, held: Floats) -> Floats:
+    """Direction x step x trip: the response that the unit which trips was holding."""
+    trips = system.trips
+    own = held[:, :, trips.unit] * schedule.lost_share
+    # One unit of a plant that is not run evenly holds no more than its own output leaves room for.
+    room = np.maximum([trips.most - schedule.loss, schedule.loss - trips.least], 0.0)
+    return np.where(trips.constant, np.minimum(own, room), own)

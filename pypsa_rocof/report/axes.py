@@ -1,0 +1,67 @@
+"""What the figures share: axes, labels, the time axis and the legend."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import StrMethodFormatter
+
+ALARM = "#c0392b"
+LIMIT_LINE: dict[str, Any] = {"linestyle": (0, (2, 3)), "linewidth": 1.2}
+
+
+def take_axes(ax: Axes | None, height: float = 3.6) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(8, height), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def as_label(name: Any) -> str:
+    """A user's name as a label: Matplotlib would read dollars as mathematics, and hide what starts with '_'."""
+    text = str(name).replace("$", r"\$")
+    return (" " if text.startswith("_") else "") + (text if len(text) <= 32 else text[:31] + "…")
+
+
+def time_axis(ax: Axes, index: pd.Index) -> None:
+    ticks = np.arange(0, len(index), max(1, -(-len(index) // 8)))
+    labels, title = [as_label(" ".join(map(str, v)) if isinstance(v, tuple) else v) for v in index[ticks]], "Snapshot"
+    if isinstance(index, pd.DatetimeIndex):
+        one_day = index[0].date() == index[-1].date()
+        labels = list(index[ticks].strftime("%H:%M" if one_day else "%d %b\n%H:%M"))
+        title = f"Time on {index[0]:%Y-%m-%d}" if one_day else f"Time, from {index[0]:%Y-%m-%d}"
+    slant: dict[str, Any] = {"rotation": 25, "ha": "right"} if max(map(len, labels)) > 13 else {}
+    ax.set_xticks(ticks, labels, **slant)
+    ax.set(xlabel=title, xlim=(-0.5, len(index) - 0.5))
+
+
+def stairs(ax: Axes, values: Any, label: Any, **style: Any) -> Any:
+    edges = np.arange(len(values) + 1) - 0.5
+    return ax.stairs(
+        np.asarray(values, float), edges, baseline=None, label=as_label(label), **{"linewidth": 1.8, **style}
+    )
+
+
+def finish(ax: Axes, ylabel: str, *, thousands: bool = False) -> Axes:
+    ax.set_ylabel(ylabel)
+    ax.grid(axis="y", alpha=0.25)
+    ax.set_axisbelow(True)
+    if thousands and max(map(abs, ax.get_ylim())) >= 1000:
+        ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+    entries = len(ax.get_legend_handles_labels()[0])
+    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=min(max(entries, 1), 5), borderaxespad=0.2)
+    return ax
+
+
+def heat_map(ax: Axes, table: pd.DataFrame, label: str, **style: Any) -> Axes:
+    """A snapshot x name table with time across."""
+    image = ax.imshow(table.to_numpy(float).T, aspect="auto", interpolation="nearest", **style)
+    ax.set_yticks(range(table.shape[1]), [as_label(name) for name in table.columns], fontsize=7)
+    time_axis(ax, table.index)
+    ax.figure.colorbar(image, ax=ax, label=label, extend="max" if style["cmap"].get_over()[0] > 0.7 else "neither")
+    return ax

@@ -1,0 +1,109 @@
+"""Figures of the nadir, and of who responds. They are used as ``plots.worst_trip`` and so on."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import pypsa
+from matplotlib.axes import Axes
+
+from pypsa_rocof.assessment import Assessment
+from pypsa_rocof.assessment.simulation import Simulation, simulate
+from pypsa_rocof.assessment.verdict import shares_of_limits
+from pypsa_rocof.errors import InputError
+from pypsa_rocof.report.axes import ALARM, LIMIT_LINE, as_label, finish, stairs, take_axes, time_axis
+
+_MOST_NAMED = 8  # providers
+_MOST_TRACES = 60  # buses: with more, their range is drawn
+_LONGEST = 60.0  # s
+
+
+def _judged_trips(check: Assessment) -> pd.DataFrame:
+    if "nadir" not in check.trips:
+        raise InputError("This assessment has no nadir. Assess again with a nadir_limit or a settling_limit.")
+    return check.trips
+
+
+def worst_trip(n: pypsa.Network, check: Assessment, *, ax: Axes | None = None) -> Axes:
+    """:func:`response` for the trip that comes nearest to its nadir or settling limit, or goes furthest past it."""
+    trips = _judged_trips(check)
+    trips = trips[np.isfinite(trips["coi"]) & (trips["mw"] != 0)]
+    if trips.empty:
+        raise InputError("No trip loses power and leaves a machine, so there is no frequency to draw.")
+    badness = trips.assign(share=shares_of_limits(trips)[["nadir", "settling"]].max(axis=1), size=trips["mw"].abs())
+    row = badness.sort_values(["share", "nadir", "size"], kind="stable").iloc[-1]
+    duration = float(np.clip(2 * row["nadir_time"], 20, _LONGEST)) if np.isfinite(row["nadir"]) else 20.0
+    run = simulate(n, check.security, row["snapshot"], row["unit"], duration=duration, scenario=row.get("scenario"))
+    ax = response(run, ax=ax)
+    ax.set_title(f"{as_label(row['unit'])} trips at {as_label(row['snapshot'])}", fontsize=10, pad=22)
+    return ax
+
+
+def response(run: Simulation, *, ax: Axes | None = None) -> Axes:
+    """A run's frequency with its limits, and under it the MW that each provider gives. Returns the upper axes."""
+    if run.response is None:
+        raise InputError("This run has no scheduled response. Simulate it with response=True.")
+    ax = take_axes(ax, 6.0)
+    below, nominal = _split(ax), float(run.centre.iloc[0])
+    if run.frequency.shape[1] > _MOST_TRACES:
+        ax.fill_between(run.centre.index, *run.frequency.agg(["min", "max"], axis=1).T.to_numpy(), alpha=0.4, lw=0)
+    else:
+        ax.plot(run.centre.index, run.frequency.to_numpy(), color="C0", linewidth=0.6, alpha=0.45)
+    ax.plot([], [], color="C0", label="each bus")
+    ax.plot(run.centre, color="0.1", linewidth=1.2, label="centre of inertia")
+    ax.plot(run.nadir_time, run.nadir, "o", color="C0", clip_on=False, label=f"nadir, {run.nadir:.3f} Hz")
+    for name, limit, colour in (("nadir", run.nadir_limit, ALARM), ("settling", run.settling_limit, "#b9770e")):
+        if np.isfinite(limit):
+            level = nominal + limit * (1 if run.nadir > nominal else -1)
+            ax.axhline(level, color=colour, **LIMIT_LINE, label=f"{name} limit")
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.tick_params(labelbottom=False)
+    ax.margins(x=0)
+
+    given = run.response.iloc[:, np.argsort(-run.response.sum().to_numpy(), kind="stable")]
+    names, layers = [as_label(name) for name in given.columns], list(given.to_numpy().T)
+    if len(names) > _MOST_NAMED:
+        cut = _MOST_NAMED - 1
+        names, layers = [*names[:cut], f"{len(names) - cut} others"], [*layers[:cut], sum(layers[cut:])]
+    if names:
+        below.stackplot(given.index, layers, labels=names, alpha=0.85, linewidth=0)
+    below.axhline(abs(run.loss), color="0.15", **LIMIT_LINE, label=f"loss, {abs(run.loss):,.0f} MW")
+    below.set_xlabel("Time after the disturbance (s)")
+    below.margins(x=0)
+    finish(below, "Response (MW)", thousands=True).legend(frameon=False, loc="upper left", ncols=3, fontsize=8)
+    below.set_ylim(0, 1.45 * below.get_ylim()[1])
+    return finish(ax, "Frequency (Hz)")
+
+
+def _split(ax: Axes) -> Axes:
+    """Give the lower part of the axes' place to new ones."""
+    place = ax.get_subplotspec()
+    if place is None:
+        raise InputError("This figure has two panels. Give axes that come from subplots, or none.")
+    parts = place.subgridspec(2, 1, height_ratios=(3, 2.4))
+    ax.set_subplotspec(parts[0])
+    return take_axes(ax.figure.add_subplot(parts[1], sharex=ax))
+
+
+def worst_nadir(check: Assessment, *, ax: Axes | None = None) -> Axes:
+    """The furthest nadir and settling frequency of each snapshot, against their limits."""
+    trips, ax, index = _judged_trips(check), take_axes(ax), check.rocof.index
+    keys = [key for key in ("scenario", "snapshot") if key in trips]
+    flat = [
+        (*key, *(when if isinstance(when, tuple) else (when,))) for *key, when in trips[keys].itertuples(index=False)
+    ]
+    step = index.get_indexer([label if index.nlevels > 1 else label[0] for label in flat])
+    unbounded = np.zeros(len(index), bool)
+    for name, colour in (("nadir", "C0"), ("settling", "C1")):
+        worst, limits = np.zeros(len(index)), trips[f"{name}_limit"]
+        np.maximum.at(worst, step, trips[name].to_numpy())
+        unbounded |= np.isinf(worst)
+        stairs(ax, np.where(np.isinf(worst), np.nan, worst), name, color=colour)
+        for limit in np.unique(limits[np.isfinite(limits)])[:3]:
+            ax.axhline(limit, color=colour, **LIMIT_LINE, label=f"limit, {limit:g} Hz")
+    if unbounded.any():
+        marks = np.flatnonzero(unbounded), np.full(unbounded.sum(), 0.96)
+        ax.plot(*marks, "X", color=ALARM, transform=ax.get_xaxis_transform(), label="unbounded")
+    time_axis(ax, index)
+    ax.set_ylim(0, 1.08 * ax.get_ylim()[1])
+    return finish(ax, "Furthest from nominal (Hz)")

@@ -1,0 +1,168 @@
+"""Under ``machine``: holding the nadir at every bus, and not at the centre of inertia alone.
+
+A bus swings about the centre by an amount in proportion to the loss. So it falls as the centre would, had the loss come
+a little sooner. That lead depends on the commitment and hardly on the dispatch. It is taken from the judge, written
+into the rows, and taken again, until the judge passes every trip.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from pypsa_rocof.assessment.nadir import Responding, Stage, blank, judge_nadirs
+from pypsa_rocof.constraints.rows import Affine
+from pypsa_rocof.engines.demand import OnDemand
+from pypsa_rocof.engines.engine import FAILED, Engine, Outcome
+from pypsa_rocof.engines.matrix import Rows
+from pypsa_rocof.grid.response import deliverable
+from pypsa_rocof.search import tuning
+from pypsa_rocof.search.caps import Caps
+from pypsa_rocof.search.nadir_rows import NadirRows
+from pypsa_rocof.search.trials import ANY_MW, Trials
+from pypsa_rocof.support.arrays import Flags, Floats, in_any_column
+
+
+def nadir_rows(engine: Engine) -> NadirRows | None:
+    """The engine's screen for the nadir, if it has one."""
+    screens = engine.screens if isinstance(engine, OnDemand) else ()
+    return next((screen for screen in screens if isinstance(screen, NadirRows)), None)
+
+
+class BusNadirs:
+    """Keeps ``Departures.lead``. Arrays are step x case."""
+
+    def __init__(self, engine: OnDemand, rows: NadirRows, caps: Caps) -> None:
+        self.engine, self.rows, self.caps, self.departures = engine, rows, caps, rows.departures
+        self.trials, providers = Trials(caps.formulation), caps.formulation.reserve.providers
+        self.stages = [Stage(caps.system, grid.area, providers, grid) for grid in caps.grids]
+        self.learnt = np.zeros(self.departures.lead.shape, bool)
+        self.best_lead = self.departures.lead.copy()
+        self.failing = np.zeros(len(self.learnt), bool)  # by step: where the last hearing found a trip over the limit
+        self.found, self.judged = blank(caps.largest.shape), np.zeros(caps.largest.shape, bool)
+        self.inputs = np.zeros(0)  # by step: what those figures were found for
+
+    @classmethod
+    def of(cls, engine: Engine, caps: Caps) -> BusNadirs | None:
+        rows = nadir_rows(engine)
+        return cls(engine, rows, caps) if rows is not None and isinstance(engine, OnDemand) else None
+
+    @property
+    def steers(self) -> bool:
+        """Whether the rows may now cut off a secure schedule."""
+        return bool(self.departures.lead.any())
+
+    def _depths(self, x: Floats, wanted: Flags) -> tuple[Floats, Flags]:
+        """The ``wanted`` cases' nadirs as shares of their limits (else 0), and where a row with no lead is exact."""
+        own, model, system = self.departures, self.caps.formulation, self.caps.system
+        schedule = self.trials.schedule(x)
+        state = Responding.of(
+            system, schedule, deliverable(system, schedule, np.array([h.value(x) for h in model.reserve.held]))
+        )
+        loss = np.sign(schedule.loss) * np.maximum(np.abs(schedule.loss) - own.short["nadir"].value(x), 0.0)
+        inputs = np.hstack([schedule.online, loss, *state.held])
+        if inputs.shape == self.inputs.shape:
+            self.judged &= (np.abs(inputs - self.inputs) < 1e-9).all(axis=1, keepdims=True)
+        wanted = wanted & own.possible & (own.loss.value(x) > 0) & (loss[:, own.trip] != 0)
+        asked, (step, case) = np.zeros(self.judged.shape, bool), np.nonzero(wanted)
+        asked[step, own.trip[case]] = True
+        for stage in self.stages:
+            judge_nadirs(
+                stage, replace(state, running=replace(state.running, loss_mw=loss)), asked & ~self.judged, self.found
+            )
+        self.judged, self.inputs = self.judged | asked, inputs
+        depth, centre = self.found.depth[:, own.trip], self.found.centre[:, own.trip]
+        # A trip that leaves no machine is for the RoCoF rows to rule out.
+        share = np.divide(depth, own.limit, out=np.zeros(depth.shape), where=wanted & np.isfinite(depth))
+        return share, (depth <= centre * (1 + 1e-9)) & (own.relief == 0)
+
+    def _hear(self, x: Floats) -> tuple[Floats, Flags, Flags]:
+        """The same with what is over the limit. Trips that seem far from it are judged only once the others pass."""
+        for wanted in (self.rows.share_over(x)[1] > tuning.WATCHED_NADIR - 1, np.ones(self.learnt.shape, bool)):
+            share, plain = self._depths(x, wanted)
+            over = share > np.where(plain, 1 + 2 * tuning.BROKEN_NADIR, 1 - tuning.GUARD)
+            if over.any():
+                break
+        self.failing = in_any_column(over)
+        return share, plain & ~over, over
+
+    def _leads(self, x: Floats, share: Floats, plain: Flags, aim: float) -> Floats:
+        """Those with which the rows would give the judge's figures at ``x``, and ``aim`` of them more."""
+        own = self.departures
+        excess = own.worst(x, limit=own.limit * share * (1 + aim))[1]
+        return np.maximum(
+            np.divide(-excess, own.loss.value(x), out=np.zeros(share.shape), where=(share > 0) & ~plain), 0
+        )
+
+    def _set(self, lead: Floats) -> None:
+        if not np.array_equal(lead, self.departures.lead):
+            self.departures.lead[:] = lead
+            self.engine.replace(self.rows, self.rows.again)
+
+    def _learn(self, known: Flags, leads: Floats) -> None:
+        """A case that has never been near its limit takes after those of its unit, or else after all."""
+        self.learnt |= known
+        lead = np.where(known, leads, self.departures.lead)
+        if self.learnt.any():
+            count, usual = self.learnt.sum(axis=0), np.full(lead.shape[1], np.median(lead[self.learnt]))
+            lead = np.where(
+                self.learnt, lead, np.divide((lead * self.learnt).sum(axis=0), count, out=usual, where=count > 0)
+            )
+        self._set(lead)
+
+    def learn(self, x: Floats) -> int:
+        """Take the leads from any solution, and return how many of its trips are clearly over the limit."""
+        share, plain = self._depths(x, self.rows.share_over(x)[1] > tuning.TELLING_NADIR - 1)
+        self._learn(share > tuning.TELLING_NADIR, self._leads(x, share, plain, tuning.NADIR_AIM))
+        return int((share > 1 + tuning.LEARNT_NADIR).sum())
+
+    def dispatch(self, groups: Collection[int], x: Floats) -> Outcome:
+        """As the engine's, but what it returns has passed the judge."""
+        passed = outcome = Outcome(FAILED, "no dispatch kept the nadir at every bus")
+        for attempt in range(tuning.DISPATCH_ROUNDS):
+            if not (outcome := self.engine.dispatch(groups, x)).found:
+                break
+            share, plain, over = self._hear(outcome.x)
+            late = attempt + 1 - tuning.PATIENT_NADIR_ROUNDS
+            if not over.any():
+                passed, binds = outcome, self.rows.share_over(outcome.x)[1] > -tuning.LED_NADIR
+                if late >= 0 or not (binds & (self.departures.lead > 0) & (share < 1 - tuning.WASTED_NADIR)).any():
+                    return passed
+            leads = self._leads(outcome.x, share, plain, min(tuning.NADIR_AIM * 1.6 ** max(late, 0), tuning.LAST_AIM))
+            if late <= 0:
+                self._learn(share > tuning.TELLING_NADIR, leads)
+            else:  # leads now only grow, so that the solver leaves alone the steps that have passed
+                close = self.failing[:, None] & (share > 1 - tuning.CLOSE_MARGIN)
+                self._learn(close, np.maximum(leads, self.departures.lead))
+        return passed if passed.found or outcome.found else outcome
+
+    def note_best(self) -> None:
+        self.best_lead = self.departures.lead.copy()
+
+    def anchor_at_best(self) -> None:
+        """See that no lead shuts out the best schedule."""
+        self._set(np.minimum(self.departures.lead, self.best_lead))
+
+    def forget(self) -> None:
+        """Go back to the rows that cut off no secure schedule."""
+        self.learnt[:] = False
+        self._set(np.zeros(self.learnt.shape))
+
+    def for_commitment_alone(self, x: Floats) -> Rows | None:
+        """The led rows, loosened so that they say nothing of a step that is committed otherwise than in ``x``."""
+        own, caps, parts = self.departures, self.caps, []
+        keys, time = np.array(list(self.rows.given), int).reshape(-1, 3), np.array(list(self.rows.given.values()))
+        was_on = caps.formulation.online.status.value(x) > 0.5
+        for area in (grid.area for grid in caps.grids):
+            inside = np.isin(keys[:, 0], area.steps) & np.isin(own.trip[keys[:, 1]], area.trips)
+            chosen = inside & (own.lead[keys[:, 0], keys[:, 1]] > 0)
+            cells = step, case = keys[chosen, 0], keys[chosen, 1]
+            machines = area.sources[area.sources < len(caps.system.units)]
+            lift = own.lead[cells] * np.minimum(own.largest[cells], ANY_MW)
+            differing: Affine = caps.differing(step, machines, was_on[np.ix_(step, machines)])
+            parts += [Rows.at_most_zero(own.rows(step, case, time[chosen]) - differing * lift[:, None])] * bool(
+                len(step)
+            )
+        return Rows.stacked(parts) if parts else None
