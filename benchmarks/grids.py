@@ -1,5 +1,6 @@
 """The benchmark cases, each with its rules."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -75,6 +76,13 @@ def with_random_schedule(n: pypsa.Network) -> pypsa.Network:
     n.generators_t.status = pd.DataFrame(1.0 * on, n.snapshots, n.generators.index)
     n.generators_t.p = n.generators_t.status * n.generators["p_nom"] * rng.uniform(0.3, 0.9, on.shape)
     return n
+
+
+def with_nadir(n: pypsa.Network, security: pr.FrequencySecurity) -> pr.FrequencySecurity:
+    """Add limits of 0.8 and 0.5 Hz. Units of a case that has no response times deliver in 8 s."""
+    if "response_time" not in n.generators:
+        n.generators["response_time"] = 8.0
+    return replace(security, nadir_limit=0.8, settling_limit=0.5)
 
 
 def load(

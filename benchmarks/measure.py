@@ -59,7 +59,8 @@ def start(arguments: list[str]) -> float:
 def solve(case: str, way: str, options: dict[str, Any], data: Data) -> Figures:
     """From a network in memory to a schedule in it. ``solve`` also prices, settles and assesses."""
     n, security = grids.load(case, "machine" if way.startswith("machine") else "coi", *data)
-    security = replace(security, physics="ac") if way == "machine ac" else security
+    security = replace(security, physics="ac") if "ac" in way.split() else security
+    security = grids.with_nadir(n, security) if way.endswith("nadir") else security
     if way == "create_model":
         return {"seconds": timed(n.optimize.create_model)[0], "stopped": False}
     if way == "baseline" or way.endswith("hook"):
@@ -123,6 +124,16 @@ def assess_dense(sample: dict[str, float]) -> Figures:
         "trips": len(sample),
         "differs %": 100 * np.abs(np.divide(found, [*sample.values()]) - 1).max(),
     }
+
+
+def assess_nadir(case: str, data: Data) -> Figures:
+    """A schedule whose nadir limit binds at the centre, assessed by the linear model with that limit and without."""
+    n, plain = grids.load(case, "coi", *data)
+    security = grids.with_nadir(n, plain)
+    trips = pr.solve(n, security, mip_rel_gap=0.02, threads=1).assessment.trips
+    without, both = (median(timed(partial(pr.assess, n, rules))[0] for _ in range(5)) for rules in (plain, security))
+    figures = {"trips": len(trips), "worst nadir": trips["nadir"].max(), "RoCoF s": without, "with the nadir s": both}
+    return figures | {"times added": both / without - 1}
 
 
 def linear_beside_ac(case: str, data: Data) -> Figures:

@@ -14,7 +14,7 @@ import grids
 import measure
 import pandas as pd
 
-PARTS = ("start", "solve", "hook", "assess", "rolling", "ac", "andes")
+PARTS = ("start", "solve", "hook", "assess", "rolling", "ac", "nadir", "andes")
 CASES = ("paper", "bundled", *grids.GMLC_DAYS, *grids.SYNTHETIC, "texas")
 GAPS = {"gmlc-spring": 0.005, "texas": 0.005}  # the others have 0.001
 AC_CASES = ("paper", "bundled", "gmlc-summer")
@@ -87,6 +87,14 @@ def ac(args: argparse.Namespace, cases: list[str], data: measure.Data) -> None:
         )
 
 
+def nadirs(args: argparse.Namespace, cases: list[str], data: measure.Data) -> None:
+    small = [case for case in cases if case in AC_CASES]
+    solves(args, small, data, ("coi", "coi nadir", "machine nadir", "machine ac nadir"))
+    judged = [case for case in cases if case in (*AC_CASES, "texas")]
+    rows = [{"case": case} | measure.apart(measure.assess_nadir, case, data) for case in judged]
+    show("Assessing the nadir too", pd.DataFrame(rows))
+
+
 def andes(args: argparse.Namespace, cases: list[str], data: measure.Data) -> None:
     runs = product([case for case in cases if case in AC_CASES], measure.LOADS, (0.1, 0.5))
     # Over its own 0.5 s, RTS-GMLC has few trips near the limit, so its schedule is judged over 0.1 s too.
@@ -129,6 +137,8 @@ def main() -> None:
         )
     if "ac" in args.parts:
         ac(args, cases, data)
+    if "nadir" in args.parts:
+        nadirs(args, cases, data)
     if "andes" in args.parts and find_spec("andes") is None:
         print("Left out andes: install the 'andes' extra.")
     elif "andes" in args.parts:

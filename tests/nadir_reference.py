@@ -33,7 +33,9 @@ def offers(n, security, snapshot, down=False):
     """The bus, MW, delay and time of all the response held. A product with no place has no bus."""
     rows = {}
     for static, series in ((n.generators, n.generators_t), (n.storage_units, n.storage_units_t)):
-        for name, mw in series.get("reserve_down" if down else "reserve", pd.DataFrame(index=[snapshot])).loc[snapshot].items():
+        for name, mw in (
+            series.get("reserve_down" if down else "reserve", pd.DataFrame(index=[snapshot])).loc[snapshot].items()
+        ):
             unit = static.loc[name].dropna()
             rows[name] = (unit.bus, mw, unit.get("response_delay", 0.0), unit.get("response_time", 10.0))
     for product in security.response:
@@ -62,7 +64,10 @@ def integrated_nadir(n, security, snapshot, unit, loss=None, grid=None, duration
         (online.index == name) * 1.0 if name in online.index else z.loc[row.bus].to_numpy() if row.bus else share
         for name, row in held.iterrows()
     ]
-    reaches, (mw, delay, full) = np.reshape(reaches, (len(held), len(y))), held[["mw", "delay", "full"]].to_numpy(float).T
+    reaches, (mw, delay, full) = (
+        np.reshape(reaches, (len(held), len(y))),
+        held[["mw", "delay", "full"]].to_numpy(float).T,
+    )
     relief = security.load_damping * n.get_switchable_as_dense("Load", "p_set").loc[snapshot].sum() / (2 * np.pi)
 
     def rates(time, state):

@@ -34,6 +34,12 @@ def test_own_constraints(run):
     assert re.findall(r"averages (\S+) MW", run("own_constraints.py", 1)) == ["100.0", "100.0"]
 
 
+def test_great_britain(run, tmp_path):
+    out = run("great_britain.py", 1, tmp_path / "trip.png")
+    costs = [float(cost) for cost in re.findall(r"^ *\d+\.0 +(\d+)\.0 ", out, re.MULTILINE)]
+    assert "Secure by the machine model" in out and costs[0] > costs[1] > costs[2] and (tmp_path / "trip.png").exists()
+
+
 def test_rts_gmlc(run, gmlc_folder):
     assert run("rts_gmlc.py", gmlc_folder, 1).count("Secure by the machine model") == 2
 
@@ -87,6 +93,19 @@ def test_costs_on_the_papers_ac_network(paper, shares, most):
 def test_the_bundled_day_is_secure_on_the_ac_network(options, capsys):
     assert main(["solve", "--physics", "ac", *options.split()]) == 0
     assert "Secure on the AC network" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_the_cost_of_the_nadir_on_the_papers_case(paper):
+    paper.generators["response_time"] = 8.0
+    result = pr.solve(paper, pr.FrequencySecurity(model="coi", frequency=60, rocof_limit=0.5, nadir_limit=0.8))
+    assert result.cost <= 1.003 * 1_044_926 and result.assessment.trips["nadir_coi"].max() == pytest.approx(0.8)
+
+
+@pytest.mark.slow
+def test_the_bundled_day_holds_all_three_limits_on_the_ac_network(capsys):
+    assert main(["solve", "--physics", "ac", "--nadir-limit", "0.8", "--settling-limit", "0.5"]) == 0
+    assert "The worst nadir" in capsys.readouterr().out
 
 
 @pytest.mark.slow

@@ -45,6 +45,8 @@ def test_settings_are_values_that_nothing_can_change():
         *[("damping", -1), ("reserve", "no"), ("min_inertia", -1), ("min_inertia", pd.Series([np.nan]))],
         *[("min_inertia", [1, 2]), ("virtual_inertia", 0.5), ("margin", 10), ("penalty", 0)],
         *[("physics", "AC"), ("physics", pr.AC), ("physics", None)],
+        *[("nadir_limit", 0), ("nadir_limit", -0.8), ("nadir_limit", np.nan), ("settling_limit", "0.5")],
+        *[("load_damping", 2), ("response", "fast"), ("response", [{"name": "fast"}])],
     ],
 )
 def test_a_bad_setting_is_named(field, value):
@@ -65,6 +67,25 @@ def test_a_bad_setting_is_named(field, value):
 def test_a_bad_option_is_named(kind, field, value):
     with pytest.raises(pr.InputError, match=field):
         kind(**({"price": 1} if kind is pr.VirtualInertia else {}) | {field: value})
+
+
+@pytest.mark.parametrize("field", ["nadir_limit", "settling_limit"])
+def test_a_frequency_in_place_of_a_departure_is_told_what_to_give(field):
+    with pytest.raises(pr.InputError, match=rf"{field} is 49\.2.*0\.8"):
+        rules(**{field: 49.2})
+
+
+@pytest.mark.parametrize(
+    "wrong", [{"name": " "}, {"response_time": -1}, {"delay": 2}, {"price": np.nan}, {"budget": -1}, {"buses": []}]
+)
+def test_a_bad_product_is_named(wrong):
+    with pytest.raises(pr.InputError, match=f"Response.*{next(iter(wrong))}"):
+        pr.Response(**{"name": "fast", "response_time": 1, "price": 8} | wrong)
+
+
+def test_two_products_cannot_share_a_series():
+    with pytest.raises(pr.InputError, match="'a b' and 'a-b'"):
+        rules(response=[pr.Response("a b", 1, 8), pr.Response("a-b", 2, 4)])
 
 
 def test_importing_loads_no_optional_library():

@@ -11,6 +11,7 @@ from matplotlib.ticker import StrMethodFormatter
 
 ALARM = "#c0392b"
 LIMIT_LINE: dict[str, Any] = {"linestyle": (0, (2, 3)), "linewidth": 1.2}
+_LEGEND_WIDTH, _HANDLE = 90, 8  # in letters
 
 
 def take_axes(ax: Axes | None, height: float = 3.6) -> Axes:
@@ -53,8 +54,11 @@ def finish(ax: Axes, ylabel: str, *, thousands: bool = False) -> Axes:
     ax.set_axisbelow(True)
     if thousands and max(map(abs, ax.get_ylim())) >= 1000:
         ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
-    entries = len(ax.get_legend_handles_labels()[0])
-    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=min(max(entries, 1), 5), borderaxespad=0.2)
+    widths = [len(label) + _HANDLE for label in ax.get_legend_handles_labels()[1]]
+    across = min(max(len(widths), 1), 5)
+    while across > 1 and sum(map(max, np.array_split(widths, across))) > _LEGEND_WIDTH:
+        across -= 1
+    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=across, borderaxespad=0.2)
     return ax
 
 

@@ -35,7 +35,7 @@ def worst_trip(n: pypsa.Network, check: Assessment, *, ax: Axes | None = None) -
     duration = float(np.clip(2 * row["nadir_time"], 20, _LONGEST)) if np.isfinite(row["nadir"]) else 20.0
     run = simulate(n, check.security, row["snapshot"], row["unit"], duration=duration, scenario=row.get("scenario"))
     ax = response(run, ax=ax)
-    ax.set_title(f"{as_label(row['unit'])} trips at {as_label(row['snapshot'])}", fontsize=10, pad=22)
+    ax.set_title(f"{as_label(row['unit'])} trips at {as_label(row['snapshot'])}", fontsize=10, pad=40)
     return ax
 
 

@@ -147,7 +147,9 @@ def test_an_island_takes_its_own_limit_and_the_margin():
     n.buses["nadir_limit"] = 0.95
     assert pr.assess(n, rules()).secure and pr.assess(n, rules(nadir_limit=0.1)).secure
     check = pr.assess(n, rules(margin=0.1))
-    assert not check.secure and check.worst < 0.9 and pickle.loads(pickle.dumps(check)).worst_nadir == pytest.approx(0.9)
+    assert (
+        not check.secure and check.worst < 0.9 and pickle.loads(pickle.dumps(check)).worst_nadir == pytest.approx(0.9)
+    )
     n.buses["nadir_limit"] = 49.2
     with pytest.raises(pr.InputError, match=r"Bus nadir_limit in the island of 'a' is 49.2.*give 0.8, not 49.2"):
         pr.assess(n, rules())

@@ -62,11 +62,27 @@ def test_exit_status_follows_the_rule_that_was_asked(file, capsys, options, stat
         (["assess", "FILE", *RULES], "no schedule"),
         (["study", "--shares", "0.5"], "--kind renewables"),
         (["study", "--jobs", "0"], "--jobs"),
+        (["solve", "--nadir-limit", "59.2"], "0.8"),
+        (["solve", "--response", "fast", "price=8"], "lacks a name, a response_time or a price"),
+        (["solve", "--response", "fast", "response_time=1s", "price=8"], "Give a number"),
+        (["solve", "--response", "fast", "speed=1"], "unknown or repeated"),
+        (["solve", "FILE", *RULES, "--response", "f", "response_time=1", "price=8", "buses=z"], "not an AC bus"),
+        (["study", "--kind", "response", "--budgets", "5"], "no product to sweep"),
     ],
 )
 def test_a_mistake_exits_with_2_and_a_message(file, capsys, arguments, text):
     assert main([file if argument == "FILE" else argument for argument in arguments]) == 2
     assert text in capsys.readouterr().err
+
+
+def test_the_exit_status_covers_the_nadir(file, tmp_path, capsys):
+    """80 MW are lost with 80 MWs per Hz left, and 80 MW come in 1 s: the nadir is 80 x 1 / (2 x 80) Hz."""
+    product = ["--response", "fast", "response_time=1", "price=2"]
+    assert main(["solve", file, *RULES, *product, "--nadir-limit", "0.8", "--out", str(tmp_path / "out")]) == 0
+    out = capsys.readouterr().out
+    assert "Price of response" in out and "0.5000 Hz from nominal" in out
+    again = ["assess", str(tmp_path / "out/network.nc"), *RULES, *product]
+    assert [main([*again, "--nadir-limit", limit]) for limit in ("0.51", "0.49")] == [0, 1]
 
 
 def test_a_study_on_two_processes_then_from_its_checkpoints(file, tmp_path, capsys):

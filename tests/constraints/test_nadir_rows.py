@@ -50,7 +50,13 @@ def by_solve(n, security):
 
 @pytest.mark.parametrize(
     ("way", "model"),
-    [(by_solve, "coi"), (by_hook, "coi"), (by_hook, "machine"), thorough(by_hook, "none"), thorough(by_solve, "fiedler")],
+    [
+        (by_solve, "coi"),
+        (by_hook, "coi"),
+        (by_hook, "machine"),
+        thorough(by_hook, "none"),
+        thorough(by_solve, "fiedler"),
+    ],
 )
 def test_the_dispatch_example(way, model):
     n, security = dispatch_example(), rules(model, nadir_limit=0.8, reserve=True)
@@ -111,7 +117,11 @@ def cheapest(n, limit):
         for own, stored in zip(eye, on.energy, strict=True):
             rows.append(np.c_[np.outer(time[::2], own), -given * (1 - own), 0 * time[::2]])
             sides.append(np.full(len(given), 2 * (on.energy.sum() - stored) * limit / 50))
-        bounds = [*zip(on.p_nom * on.p_min_pu, on.p_nom, strict=True), *((0, most) for most in on.reserve_max), (0, None)]
+        bounds = [
+            *zip(on.p_nom * on.p_min_pu, on.p_nom, strict=True),
+            *((0, most) for most in on.reserve_max),
+            (0, None),
+        ]
         cost, balance = np.r_[on.marginal_cost, on.reserve_cost, 200], [np.r_[1 + 0 * eye[0], 0 * eye[0], 1]]
         found = linprog(cost, np.vstack(rows), np.concatenate(sides), balance, [demand], bounds)
         best = min(best, found.fun + on.stand_by_cost.sum()) if found.success else best
@@ -133,7 +143,9 @@ def test_prices_are_finite_differences_and_are_paid():
     result = pr.solve(n, security)
     prices = result.prices.response.iloc[0]["a", "up"]
     gifts = [pr.Response(f"gift {full}", full, 0, delay, step) for delay, full in prices.index]
-    savings = [result.cost - by_solve(dispatch_example(), replace(security, response=[FAST, gift])) for gift in gifts[::2]]
+    savings = [
+        result.cost - by_solve(dispatch_example(), replace(security, response=[FAST, gift])) for gift in gifts[::2]
+    ]
     assert prices.iloc[::2].tolist() == pytest.approx(np.divide(savings, step), rel=0.01)
     assert prices[0.5, 1.0] > prices[0, 7] > prices[0, 10] > 0
     cheaper = by_solve(dispatch_example(), replace(security, virtual_inertia=pr.VirtualInertia(price=0, budget=5)))

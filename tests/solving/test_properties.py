@@ -111,11 +111,30 @@ def rolling_obeys_one_window(seed, folder):
         np.testing.assert_allclose(ours.iloc[first:][theirs.columns], theirs, atol=1e-3, err_msg=attribute)
 
 
+def the_nadir_that_the_rows_hold_is_the_one_assessed(seed, folder):
+    zoo = Zoo(seed, rolls=seed % 5 == 0)
+    n, model = zoo.n, ["coi", "machine", "none", "machine"][seed % 4]
+    for units in (n.generators, n.links, n.storage_units):
+        units["response_time"] = units.index.get_level_values(-1).map(lambda name: 1.0 + len(name))
+    products = [pr.Response("fast", 0.6, 40, 0.2), pr.Response("near", 2, 5, budget=20, buses=["a", "d"])]
+    limits = {"nadir_limit": 0.7, "settling_limit": 0.3, "load_damping": 0.02 * (seed % 3), "response": products}
+    security = zoo.rules(model, **limits)
+    result = pr.solve(n, security, **zoo.options, **({"horizon": 3} if zoo.rolls else {}))
+    trips = result.assessment.trips
+    assert result.assessment.secure or model != "machine"
+    assert trips["nadir_coi"].max() <= 0.7 * (1 + 1e-6) and trips["settling"].max() <= 0.3 * (1 + 1e-6)
+    assert result.costs.sum() == pytest.approx(result.cost) and result.costs["other"] == pytest.approx(0, abs=1e-3)
+    n.export_to_netcdf(folder / "solved.nc")
+    again = pr.assess(pypsa.Network(folder / "solved.nc"), security).trips
+    assert sorted(again["nadir"]) == pytest.approx(sorted(trips["nadir"]))
+
+
 PROPERTIES = [
     slack_limit_equals_pypsa,
     hook_counts_inertia_as_assess_does,
     verdict_survives_files_and_fixing,
     rolling_obeys_one_window,
+    the_nadir_that_the_rows_hold_is_the_one_assessed,
 ]
 
 

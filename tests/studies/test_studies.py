@@ -36,6 +36,23 @@ def test_an_infeasible_share_is_a_marked_row():
     assert np.isnan(table["cost"][0]) and table["cost"][1] == pytest.approx(600) and n.generators.p_nom["wind"] == 100
 
 
+def test_more_fast_response_lets_a_larger_loss_run_and_its_points_follow_the_response_times(tmp_path):
+    """A loss P with 80 MWs per Hz left needs P² T / (2 x 80 x 0.4) MW that come in T = 2 s."""
+    n, security = windy(), rules(nadir_limit=0.4, response=[pr.Response("fast", response_time=2, price=0.1)])
+    table = pr.sweep_response(n, security, budgets=[50, 200], checkpoint=tmp_path)
+    assert table[["response", "cost_response", "largest_loss", "worst_nadir"]].to_numpy() == pytest.approx(
+        np.array([[50, 5, 40, 0.4], [200, 20, 80, 0.4]]), rel=1e-4
+    )
+    assert pr.plots.study(table).lines[0].get_xdata().tolist() == [50, 200]
+
+    def key(settings):
+        return points._keys("edition", n, [points.Point({}, settings)], None, {})
+
+    before = key(security), key(rules())
+    n.generators["response_time"] = 3.0
+    assert key(security) != before[0] and key(rules()) == before[1]
+
+
 def test_an_interrupted_study_resumes_and_never_reuses_changed_points(tmp_path, monkeypatch):
     solved, real = [], points._solve_point
 
