@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.steps import Steps
 from pypsa_rocof.grid.tables import Table
 from pypsa_rocof.support.arrays import Ints
@@ -34,4 +37,16 @@ class Buses:
         names = table.text(column)
         found = self.names.get_indexer(pd.Index(names, dtype=object))
         table.refuse((found < 0) & ~(optional & (names == "")), column, names, "There is no such bus: add it.")
+        return found
+
+    def offered(self, wanted: Sequence[str], offer: str) -> Ints:
+        """The positions of the AC buses that an offer names."""
+        names = pd.Index(wanted, dtype=object)
+        found = self.names.get_indexer(names)
+        wrong = (found < 0) | ~self.alternating[found]
+        if wrong.any():
+            raise InputError(
+                f"{offer} buses names {listing(names[wrong])}, which is not an AC bus of the network. "
+                f"Choose from {listing(self.names[self.alternating])}."
+            )
         return found

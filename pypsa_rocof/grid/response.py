@@ -5,9 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
-from pypsa_rocof.errors import InputError, listing
+from pypsa_rocof.errors import listing
 from pypsa_rocof.grid.columns import DEFAULT_RESPONSE_TIME, checked
 from pypsa_rocof.grid.records import results_are_stale, stored_products
 from pypsa_rocof.grid.schedule import NOISE_MW, Schedule
@@ -77,15 +76,7 @@ def _places(system: System, product: Response) -> Ints:
     if product.buses is None:
         stored = buses.table.varies(product.series[UP]) | buses.table.varies(product.series[DOWN])
         return np.union1d(system.islands, np.flatnonzero(stored))
-    names = pd.Index(product.buses, dtype=object)
-    found = buses.names.get_indexer(names)
-    wrong = (found < 0) | ~buses.alternating[found]
-    if wrong.any():
-        raise InputError(
-            f"Response '{product.name}': buses names {listing(names[wrong])}, which is not an AC bus of the network. "
-            f"Choose from {listing(buses.names[buses.alternating])}."
-        )
-    return found
+    return buses.offered(product.buses, f"Response '{product.name}':")
 
 
 def _unit_times(system: System, notes: list[str]) -> tuple[Floats, Floats]:

@@ -5,9 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
-from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.buses import Buses
 from pypsa_rocof.grid.columns import DEFAULT_REACTANCE, DEFAULT_VIRTUAL_CONSTANT, checked
 from pypsa_rocof.grid.units import Units
@@ -45,14 +43,7 @@ def list_sources(units: Units, buses: Buses, offer: VirtualInertia | None) -> So
     if offer is not None and offer.buses is None:
         offered = np.unique(units.bus[units.machine.any(axis=0)])
     elif offer is not None and offer.buses is not None:
-        names = pd.Index(offer.buses, dtype=object)
-        offered = buses.names.get_indexer(names)
-        wrong = (offered < 0) | ~buses.alternating[offered]
-        if wrong.any():
-            raise InputError(
-                f"VirtualInertia buses names {listing(names[wrong])}, which is not an AC bus of the network. "
-                f"Choose from {listing(buses.names[buses.alternating])}."
-            )
+        offered = buses.offered(offer.buses, "VirtualInertia")
     held = np.flatnonzero(buses.table.varies("virtual_inertia") & buses.alternating)
     held = held[(buses.table.only(held).series("virtual_inertia") > 0).any(axis=0)] if len(held) else held
     sites = np.union1d(offered, held)
