@@ -77,7 +77,7 @@ def solve(case: str, way: str, options: dict[str, Any], data: Data) -> Figures:
     except pr.SolveError:
         return {"seconds": time.perf_counter() - began, "stopped": True, "cost": np.inf, "gap %": np.nan}
     figures = {"seconds": time.perf_counter() - began, "stopped": result.status == "stopped", "cost": result.cost}
-    return figures | {"gap %": 100 * result.mip_gap}
+    return figures | {"gap %": 100 * result.mip_gap, "secure": float(result.assessment.secure)}
 
 
 def repeated(snapshots: int, case: str, model: str, data: Data) -> tuple[Any, pr.FrequencySecurity]:

@@ -53,6 +53,8 @@ def solves(args: argparse.Namespace, cases: list[str], data: measure.Data, chose
         with ThreadPoolExecutor(args.jobs) as pool:
             ways = pd.DataFrame(pool.map(lambda run: one(*run), runs)).groupby("way", sort=False)
         table = ways.median().assign(stopped=ways["stopped"].sum().astype(str) + f" of {args.seeds}")
+        if "secure" in table:
+            table["secure"] = ways["secure"].sum(min_count=1).map(f"{{:.0f}} of {args.seeds}".format, "ignore")
         table["speed-up"] = table["seconds"].iloc[0] / table["seconds"]
         table["slowest s"] = ways["seconds"].max()
         show(f"Solving {case}: medians", table.reset_index())

@@ -36,7 +36,7 @@ def test_own_constraints(run):
 
 def test_great_britain(run, tmp_path):
     out = run("great_britain.py", 1, tmp_path / "trip.png")
-    costs = [float(cost) for cost in re.findall(r"^ *\d+\.0 +(\d+)\.0 ", out, re.MULTILINE)]
+    costs = [float(cost) for cost in re.findall(r"^ *\d+\.0 +(\d+)\.0 ", out.split("response_budget")[1], re.M)]
     assert "Secure by the machine model" in out and costs[0] > costs[1] > costs[2] and (tmp_path / "trip.png").exists()
 
 

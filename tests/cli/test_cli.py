@@ -77,7 +77,7 @@ def test_a_mistake_exits_with_2_and_a_message(file, capsys, arguments, text):
 
 def test_the_exit_status_covers_the_nadir(file, tmp_path, capsys):
     """80 MW are lost with 80 MWs per Hz left, and 80 MW come in 1 s: the nadir is 80 x 1 / (2 x 80) Hz."""
-    product = ["--response", "fast", "response_time=1", "price=2"]
+    product = ["--damping", "0", "--response", "fast", "response_time=1", "price=2"]
     assert main(["solve", file, *RULES, *product, "--nadir-limit", "0.8", "--out", str(tmp_path / "out")]) == 0
     out = capsys.readouterr().out
     assert "Price of response" in out and "0.5000 Hz from nominal" in out

@@ -232,7 +232,7 @@ def test_a_rolling_solve_takes_series_and_clears_an_earlier_product():
     assert not n.buses_t.response_old.any(axis=None) and result.prices.response.notna().all(axis=None)
 
 
-@pytest.mark.parametrize("solver", ["highs", thorough("scip")])
+@pytest.mark.parametrize("solver", ["highs", pytest.param("scip", marks=pytest.mark.slow)])
 def test_all_three_limits_hold_on_the_ac_network(solver):
     if solver == "scip":
         pytest.importorskip("pyscipopt")

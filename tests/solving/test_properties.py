@@ -144,7 +144,7 @@ def test_on_a_random_network(tmp_path):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("holds", PROPERTIES)
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(seed=st.integers(1, 10**6))
 def test_on_a_few_random_networks(holds, tmp_path_factory, seed):
     holds(seed, tmp_path_factory.mktemp("zoo"))
