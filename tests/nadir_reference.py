@@ -48,7 +48,7 @@ def offers(n, security, snapshot, down=False):
 def integrated_nadir(n, security, snapshot, unit, loss=None, grid=None, duration=25.0):
     """The furthest that any bus goes, and that the centre does, in Hz. `loss` is MW by bus; by default the unit's."""
     grid, machines = laplacian(n) if grid is None else grid, machines_of(n).drop([unit], errors="ignore")
-    online = machines[n.generators_t.status.loc[snapshot].reindex(machines.index, fill_value=1) > 0.5]
+    online = machines[n.generators_t.status.loc[snapshot].reindex(machines.index, fill_value=1) > 0.5].copy()
     virtual = n.buses_t.get("virtual_inertia", pd.DataFrame(index=[snapshot])).loc[snapshot]
     for bus, mws in virtual[virtual > 1e-6].items():
         online.loc[f"virtual {bus}", ["bus", "mva", "x", "energy"]] = bus, mws / 5, 0.3, mws
