@@ -31,8 +31,7 @@ class Running:
 
     @classmethod
     def of(cls, system: System, schedule: Schedule, dispatch: Dispatch | None) -> Running:
-        trips = system.trips
-        lost_mva = np.where(trips.possible, schedule.online[:, trips.unit] * schedule.lost_share, 0.0)
+        lost_mva = np.where(system.trips.possible, schedule.lost_mva, 0.0)
         return cls(schedule.online, lost_mva, schedule.loss, schedule.parts, dispatch)
 
     def size(self, system: System) -> Floats:
@@ -42,13 +41,13 @@ class Running:
 
     def mws_left(self, system: System) -> Floats:
         """Step x trip: the inertia that outlasts it."""
-        trips, events, constant = system.trips, system.events, system.units.inertia_constant
-        stored = self.online_mva * system.sources.constant
+        trips, events, constant = system.trips, system.events, system.sources.constant
+        stored = self.online_mva * constant
         before = system.at_trips(system.per_island(stored))
         for area in (area for area in events.areas if area.is_side):
             before[area.steps, area.trips[0]] = stored[np.ix_(area.steps, area.sources)].sum(axis=1)
-        lost = events.by_trip(self.parts.mva * constant[:, events.unit], len(trips))
-        left = before - self.lost_mva * constant[:, trips.unit] - lost
+        lost = events.by_trip(self.parts.mva * constant[:, events.source], len(trips))
+        left = before - self.lost_mva * constant[:, trips.source] - lost
         return np.where(left > _NOTHING_LEFT * before, left, 0.0)
 
     def happening(self, system: System) -> Flags:

@@ -74,14 +74,11 @@ class Responding:
 
     def staying(self, system: System, step: int, trips: Ints) -> Floats:
         """Trip x unit: the share of its MVA that is left."""
-        unit, online = system.trips.unit[trips], self.running.online_mva[step]
-        share = np.ones((len(trips), len(system.units)))
-        share[np.arange(len(trips)), unit] -= self.running.lost_mva[step, trips] / np.maximum(online[unit], 1e-9)
-        events = system.events
+        events, lost = system.events, np.zeros((len(trips), len(system.sources)))
+        lost[np.arange(len(trips)), system.trips.source[trips]] = self.running.lost_mva[step, trips]
         row, part = np.nonzero((trips[:, None] == events.trip) & events.spins)
-        share[row, events.unit[part]] -= self.running.parts.mva[step, part] / np.maximum(
-            online[events.unit[part]], 1e-9
-        )
+        lost[row, events.source[part]] += self.running.parts.mva[step, part]
+        share = (1 - lost / np.maximum(self.running.online_mva[step], 1e-9))[:, : len(system.units)]
         return np.where(share > _NOTHING_LEFT, share, 0.0)
 
 

@@ -249,7 +249,8 @@ def _responders(
         logger.warning("The schedule holds no reserve here, so no governor can raise its output.")
     online = moment.online[: len(table)]
     staying = np.divide(left[: len(table)], online, out=np.ones(len(table)), where=online > 0)
-    staying[(online == 0) & (event.lost_mw[: len(table)] != 0)] = 0.0
+    tripped = (event.lost_mw[: len(table)] != 0) | (event.lost_mva[moment.system.sources.of_unit] > 0)
+    staying[(online == 0) & tripped] = 0.0
     spinning = np.divide(online, table.mva_per_mw[step], out=schedule.capacity[step].copy(), where=online > 0)
     down = np.minimum(table.low[step] * spinning - table.gain[step] * schedule.p[step], 0.0) * staying
     rating = np.where(online > 0, online, np.abs(table.gain[step]) * schedule.capacity[step]) * staying

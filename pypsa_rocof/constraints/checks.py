@@ -126,7 +126,7 @@ def notes_for_bare_hook(system: System, *, whole_status: bool) -> Iterator[str]:
 def _most_inertia(system: System) -> Floats:
     """Step x island: the MWs with everything built, spinning and bought."""
     units, sources, offer = system.units, system.sources, system.settings.virtual_inertia
-    most = system.per_island(times(units.inertia_constant, units.most_mva) + units.virtual_max)
+    most = system.per_island(units.most_mws)
     if offer is not None:
         offered = np.zeros(system.island.shape)
         offered[:, len(sources) - len(sources.sites) :] = sources.offered
@@ -173,8 +173,8 @@ def check_reachable(system: System, planes: Planes | None, *, whole_status: bool
     _refuse_dead_sides(system)
     unit = trips.unit
     sized = np.isfinite(units.most_mva[:, unit]) & np.isfinite(system.at_trips(most)) & trips.single
-    own = np.where(sized & ~trips.fleet, units.most_mva[:, unit], 0.0) * trips.share
-    own, total = own * units.inertia_constant[:, unit], np.where(sized, system.at_trips(most), 0.0)
+    own = np.where(sized & ~trips.fleet, units.most_mws[:, unit], 0.0) * trips.share
+    total = np.where(sized, system.at_trips(most), 0.0)
     cap = centre_cap(system) * (total - own) / np.maximum(centre_weight(system), 1e-12)
     if planes is not None:
         scale, intercept, slope, lost = np.moveaxis(planes.values, 3, 0)

@@ -56,9 +56,10 @@ def formulate(system: System, built: BuiltModel, *, searched: bool = True) -> Fo
 
     builder, sources = Builder(built, system.steps), system.sources
     online = define_online(system, builder)
-    losses = define_losses(system, builder, online)
     hosted = define_hosted_inertia(system, builder, online.built)
     virtual = hosted[:, sources.hosts].beside(define_bought_inertia(system, builder))
+    source_mva = online.mva.beside(virtual * (1 / sources.constant[:, sources.first_virtual :]))
+    losses = define_losses(system, builder, online, source_mva)
     inertia = define_inertia(system, builder, online, losses, virtual)
     reserve = define_reserve(system, builder, online, losses, hosted, define_products(system, builder))
     responds = system.responding.any()
@@ -71,7 +72,6 @@ def formulate(system: System, built: BuiltModel, *, searched: bool = True) -> Fo
         caps = define_fiedler(system, builder, losses, inertia.left, short, planes)
     elif name != "none":
         caps = define_coi(system, builder, losses, inertia.left, short)
-    source_mva = online.mva.beside(virtual * (1 / sources.constant[:, sources.first_virtual :]))
     absent = Affine.fixed(np.zeros(system.floor.shape))
     if name == "machine":
         absent = define_presence(system, builder, online, source_mva)

@@ -45,11 +45,11 @@ def define_inertia(system: System, builder: Builder, online: Online, losses: Los
 
 def _left(system: System, builder: Builder, losses: Losses, by_source: Affine, total: Affine) -> tuple[Affine, Ints]:
     """The island's MWs less those that trip; or after a split, those of one side."""
-    trips, events, constant = system.trips, system.events, system.units.inertia_constant
-    left = total.at(trips.island) - losses.mva * constant[:, trips.unit]
+    trips, events, constant = system.trips, system.events, system.sources.constant
+    left = total.at(trips.island) - losses.mva * constant[:, trips.source]
     if not len(events):
         return left, np.full(trips.island.shape, -1)
-    tripped = by_trip(system, losses.part_mva * constant[:, events.unit])
+    tripped = by_trip(system, losses.part_mva * constant[:, events.source])
     left = left - event_variable(system, builder, "inertia_lost", tripped, trips.covered & ~trips.single)[0]
     sides = Affine.fixed(np.zeros((system.steps.size, 0)))
     for trip in np.flatnonzero(~trips.single):

@@ -77,7 +77,7 @@ def _fit_area(system: System, area: Area, reach: float, whole_status: bool) -> t
     smallest = np.abs(trips.gain[block]) * trips.share[block] * np.maximum(units.p_min_pu[own], 0.0)
     smallest = smallest * np.where(stepped & whole_status & (system.settings.penalty is None), units.p_nom[own], 0.0)
     least = np.minimum(np.where(trips.possible[block], smallest, np.inf).min(axis=0), most)
-    stored = np.minimum(times(trips.share[block] * units.inertia_constant[own], units.most_mva[own]), reach).max(axis=0)
+    stored = np.minimum(times(trips.share[block], units.most_mws[own]), reach).max(axis=0)
     if options.pwl == "safe":
         stored = np.zeros(len(most))
 

@@ -40,17 +40,21 @@ class Losses(Lost):
         return [("", self.infeed, trips.most > 0), ("-demand", self.demand, trips.least < 0)]
 
 
-def define_losses(system: System, builder: Builder, online: Online) -> Losses:
+def define_losses(system: System, builder: Builder, online: Online, source_mva: Affine) -> Losses:
     """A unit's share of its plant; of a fleet, min(output, one unit); and of an event, the sum of its parts."""
     units, trips, events = system.units, system.trips, system.events
-    lost = _of_units(system, builder, online, trips, "unit")
-    members = _of_units(system, builder, online, events.members, "member")
+    lost = _of_units(system, builder, online, source_mva, trips, "unit")
+    members = _of_units(system, builder, online, source_mva, events.members, "member")
     signed = members.infeed.where(events.members.most > 0, members.demand * -1)
     flows = Affine.of(np.hstack([builder.existing(f"{t.component}-s", t.names) for t in system.branches.tables]))
     one = Affine.fixed(np.ones((system.steps.size, 1)))
     part_mw = flows.beside(one)[:, events.branch].where(events.branch >= 0, signed.beside(one)[:, events.member])
     part_mw = (part_mw * events.factor).packed()
     part_mva = of_members(system, members.mva)
+    if events.emulated.any():
+        second = system.sources.beside_machine[events.members.unit]
+        emulated = _emulated(system, online, source_mva, events.members, second, "member-beside")
+        part_mva = (part_mva + emulated[:, events.member] * (events.emulated & events.present)).packed()
     total = event_variable(system, builder, "loss", by_trip(system, part_mw), ~trips.single)[0]
 
     by_status = units.by_status & ~units.modular
@@ -71,7 +75,7 @@ def define_losses(system: System, builder: Builder, online: Online) -> Losses:
 def of_members(system: System, values: Affine) -> Affine:
     """By part, from expressions by member: what leaves with the unit itself."""
     events, nothing = system.events, Affine.fixed(np.zeros((system.steps.size, 1)))
-    return (values.beside(nothing)[:, events.member] * (events.spins & (events.factor != 0))).packed()
+    return (values.beside(nothing)[:, events.member] * (events.spins & events.present)).packed()
 
 
 def by_trip(system: System, parts: Affine) -> Affine:
@@ -102,12 +106,22 @@ def _reach(system: System, builder: Builder, trips: Trips) -> tuple[Floats, Floa
     return np.maximum(*ends), -np.minimum(*ends), size
 
 
-def _of_units(system: System, builder: Builder, online: Online, trips: Trips, name: str) -> Lost:
+def _emulated(system: System, online: Online, source_mva: Affine, trips: Trips, source: Ints, name: str) -> Affine:
+    """The MVA of emulated inertia that each trip takes of a ``source``; of a fleet, all that one unit can emulate."""
+    units, hosted = system.units, (source >= len(system.units)) & trips.possible
+    mva, fleet = (source_mva[:, source] * (trips.share * hosted)).packed(), trips.fleet & hosted
+    per_mws = 1 / np.where(hosted, system.sources.constant[:, source], 1.0)
+    edge, top = trips.most_emulated(units) * per_mws, units.virtual_max[:, trips.unit] * per_mws
+    return online.switches.lesser(f"{name}-emulated", trips.label, mva, edge, top, fleet & np.isfinite(top))
+
+
+def _of_units(system: System, builder: Builder, online: Online, source_mva: Affine, trips: Trips, name: str) -> Lost:
     units, unit, fleet, switches = system.units, trips.unit, trips.fleet, online.switches
     share = trips.share * trips.possible
     infeed, mva = online.p[:, unit] * (trips.gain * share), online.mva[:, unit] * share
+    emulated = _emulated(system, online, source_mva, trips, trips.source, name)
     if not fleet.any():
-        return Lost(infeed, infeed * -1, mva)
+        return Lost(infeed, infeed * -1, mva + emulated)
     feeds, draws, size = _reach(system, builder, trips)
     one, exact = np.where(trips.together, np.inf, times(np.abs(trips.gain), trips.size)), name == "member"
     sides = [
@@ -120,7 +134,7 @@ def _of_units(system: System, builder: Builder, online: Online, trips: Trips, na
     per_output = np.divide(per_mw, np.abs(trips.gain), out=np.zeros(plain.shape), where=plain)
     edge, top = (times(per_mw, mw) for mw in (trips.size, size))
     mva = switches.lesser(f"{name}-spinning", trips.label, mva, edge, top, fleet & ~plain, exact=exact)
-    return Lost(sides[0], sides[1], (sides[0].where(feeds > 0, sides[1]) * per_output).where(plain, mva))
+    return Lost(sides[0], sides[1], (sides[0].where(feeds > 0, sides[1]) * per_output).where(plain, mva) + emulated)
 
 
 def response_lost(

@@ -86,7 +86,7 @@ def define_fiedler(
     trips, pieces = system.trips, planes.values.shape[2]
     trip: Ints = np.repeat(np.arange(len(trips)), pieces)
     scale, intercept, total, own = np.moveaxis(planes.values.reshape(system.steps.size, -1, 4), 2, 0)
-    lost = (losses.mva * system.units.inertia_constant[:, trips.unit])[:, trip]
+    lost = (losses.mva * system.sources.constant[:, trips.source])[:, trip]
     # A fitted plane may fall with inertia. It must not bind a unit that is off.
     released = np.maximum(-total, 0.0) * planes.reach[:, trip]
     room = losses.on[:, trip] * (intercept - released) + released + left[:, trip] * total + lost * (total - own)

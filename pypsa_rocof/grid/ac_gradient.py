@@ -42,7 +42,7 @@ def gradients(
     system, area, step, flow = points.system, points.area, point.step, point.flow
     available = area.sources[system.sources.constant[step, area.sources] > 0]
     before, mva, position = _with_every_machine(points, point, available)
-    kept = 1 - _TRACE
+    kept, synchronous = 1 - _TRACE, (losses.share > 0) & (point.sources[losses.machine] < len(system.units))
     losses = replace(losses, machine=position[losses.machine], share=losses.share * kept, power=losses.power * kept)
     by = (
         of_sag(before, losses, measurement, time) if node is None else of_rocof(before, losses, measurement, node, time)
@@ -85,7 +85,7 @@ def gradients(
     staying = gather @ left
     by_output = np.where(staying > 1.0, by_machines.real / np.maximum(staying, 1.0), by_inverter.real)
     near, far = by_inverter.real[losses.node, trips]
-    by_loss = -np.where(losses.share > 0, by_output[losses.node[0], trips], near + partner_weight * far)
+    by_loss = -np.where(synchronous, by_output[losses.node[0], trips], near + partner_weight * far)
     return Gradients(by_loss, by_mva.T, (by_active + by_output).T, (by_active + by_inverter.real).T)
 
 

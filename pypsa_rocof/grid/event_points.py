@@ -51,9 +51,10 @@ class EventPoints(OperatingPoints):
         if self.area.is_side:
             return self._side(point, dispatch)
         events, (mw, mva) = self.system.events, dispatch.parts
-        own = self.parts[events.spins[self.parts]]
+        own = self.parts[events.source[self.parts] >= 0]
         if len(own):
-            lost = self.of_units(events.members, point, online, events.member[own], mw[step, own], mva[step, own])
+            chosen = events.member[own], events.source[own]
+            lost = self.of_units(events.members, point, online, chosen, mw[step, own], mva[step, own])
         else:
             lost = _infeeds(self.grid.node[events.bus[self.parts]], mw[step, self.parts] + 0j)
         return replace(point, event=lost)

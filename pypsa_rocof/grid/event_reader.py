@@ -29,6 +29,7 @@ class _Part(NamedTuple):
     member: int = -1
     branch: int = -1
     spins: bool = False
+    source: int = -1
 
 
 class _Piece(NamedTuple):
@@ -57,6 +58,9 @@ class EventReader:
         drawing: Flags,
         notes: list[str],
     ) -> None:
+        twofold = units.contingency.any(axis=0) & (sources.beside_machine >= 0)
+        self.of_contingencies = [Loss(label, units=[label]) for label in units.label[twofold]]
+        events = [*self.of_contingencies, *events]
         self.events, self.units, self.sources, self.branches = events, units, sources, branches
         self.buses, self.drawing, self.notes = branches.buses, drawing, notes
         self.chosen = {event.name: self._units_of(event) for event in events if isinstance(event, Loss)}
@@ -69,7 +73,7 @@ class EventReader:
                 f"In a Loss, {listing(units.label[whole.any(axis=0)])} trips whole and not by its unit_size, as it is "
                 "reversible or its size is yet to be chosen."
             )
-        self.members = list_trips(units, *islands, chosen=units.active & named, whole=whole)
+        self.members = list_trips(units, sources, *islands, chosen=units.active & named, whole=whole)
 
     def read(self, trips: Trips, areas: list[Area]) -> tuple[Trips, Events]:
         """The ``trips`` of single units followed by those of the events, and what the latter are made of."""
@@ -89,9 +93,10 @@ class EventReader:
             for part, value in own.items():
                 factor[area.steps, parts[part]] = value
             own_areas.append(replace(area, trips=np.array([column[label]]), parts=np.array([parts[p] for p in own])))
-        bus, member, branch, spins = (np.array([part[k] for part in parts], int) for k in range(1, 5))
+        bus, member, branch, spins, source = (np.array([part[k] for part in parts], int) for k in range(1, 6))
         trip = np.array([column[part.label] for part in parts], int)
-        events = Events(self.members, own_areas, trip, bus, member, branch, spins > 0, factor)
+        mw = factor * ((spins > 0) | (source < 0))
+        events = Events(self.members, own_areas, trip, bus, member, branch, spins > 0, source, mw, factor != 0)
         if not pieces:
             return trips, events
         event_of = {piece.label: piece.event for piece in pieces}
@@ -203,8 +208,14 @@ class EventReader:
         members, parts = self.members, dict[_Part, Floats | float]()
         for member in np.flatnonzero(np.isin(members.unit, self.chosen[event.name])).tolist():
             here = (members.island[area.steps, member] == area.column) * 1.0
-            if here.any():
-                parts[_Part("", int(members.bus[member]), member, spins=True)] = here
+            if not here.any():
+                continue
+            unit, own = members.unit[member], _Part("", int(members.bus[member]), member)
+            if any(event is single for single in self.of_contingencies):
+                here = here * self.units.contingency[area.steps, unit]
+            parts[own._replace(spins=True, source=int(members.source[member]))] = here
+            if self.sources.beside_machine[unit] >= 0:
+                parts[own._replace(source=int(self.sources.beside_machine[unit]))] = here
             if (far := here * members.partner_weight[area.steps, member]).any():
                 parts[_Part("", int(members.partner[member]), member)] = far
         return parts

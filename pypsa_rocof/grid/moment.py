@@ -82,18 +82,16 @@ class Moment:
             (np.zeros(len(self.system.buses.names)), 0 * self.online, 0 * self.online),
         )
         if trips.single[trip]:
-            unit, mw = int(trips.unit[trip]), self.schedule.loss[step, trip]
-            lost_mw[unit], lost_mva[unit] = (
-                mw,
-                self.online[unit] * self.schedule.lost_share[step, trip] * trips.possible[step, trip],
-            )
+            mw = self.schedule.loss[step, trip]
+            mva = self.schedule.lost_mva[step, trip] * trips.possible[step, trip]
+            lost_mw[trips.unit[trip]], lost_mva[trips.source[trip]] = mw, mva
             loss[trips.bus[trip]] = mw
             loss[trips.partner[trip]] += mw * trips.partner_weight[step, trip]
         else:
             (mws, mvas), parts = self.schedule.parts, events.trip == trip
             np.add.at(loss, events.bus[parts], mws[step, parts])
-            own = parts & events.spins
-            lost_mw[events.unit[own]], lost_mva[events.unit[own]] = mws[step, own], mvas[step, own]
+            own, holds = parts & events.spins, parts & (events.source >= 0)
+            lost_mw[events.unit[own]], lost_mva[events.source[holds]] = mws[step, own], mvas[step, holds]
         if not (lost_mw.any() or loss.any() or lost_mva.any()) and (
             trips.covered[trip] or not trips.possible[step, trip]
         ):

@@ -194,26 +194,29 @@ class OperatingPoints:
 
     def losses(self, point: OperatingPoint, online: Floats, trips: Ints, mw: Floats, mva: Floats) -> Losses:
         """What some trips take away, given the ``mw`` and ``mva`` of each."""
-        return self.of_units(self.system.trips, point, online, trips, mw, mva)
+        return self.of_units(self.system.trips, point, online, (trips, self.system.trips.source[trips]), mw, mva)
 
     def to_follow(self, point: OperatingPoint, losses: Losses) -> tuple[OperatingPoint, Losses]:
         """The same in the form that the classical simulation takes, with a column of the losses for each trip."""
         return point, losses
 
     def of_units(
-        self, table: Trips, point: OperatingPoint, online: Floats, trips: Ints, mw: Floats, mva: Floats
+        self, table: Trips, point: OperatingPoint, online: Floats, chosen: tuple[Ints, Ints], mw: Floats, mva: Floats
     ) -> Losses:
-        node, before = self.grid.node, point.equilibrium
-        unit = table.unit[trips]
-        spins = np.isin(unit, point.sources)
-        machine = np.where(spins, np.searchsorted(point.sources, unit), 0)
-        share = np.minimum(np.divide(mva, online[unit], out=np.zeros(len(trips)), where=spins), 1.0)
-        power = spins * (mw + 1j * share * before.power[machine].imag)
+        """``chosen`` has some trips of the ``table``, and the source of which each takes ``mva``."""
+        node, before, (trips, source) = self.grid.node, point.equilibrium, chosen
+        unit, spins = table.unit[trips], np.isin(source, point.sources)
+        machine = np.where(spins, np.searchsorted(point.sources, source), 0)
+        share = np.minimum(np.divide(mva, online[source], out=np.zeros(len(trips)), where=spins), 1.0)
+        # Emulated inertia carries reactive power, but its inverter's MW are an infeed of their own.
+        synchronous = spins & (source == unit)
+        power = synchronous * mw + 1j * share * before.power[machine].imag
         # One unit of a plant of inverters has the same share of its reactive power as of its active power.
         output = point.output[unit]
         part = np.abs(np.divide(mw, output, out=np.ones(len(trips)), where=output != 0))
         own = mw + 1j * np.minimum(part, 1.0) * point.inverter_reactive[unit]
-        infeed = ~spins * np.array([own, mw * table.partner_weight[point.step, trips]])
+        feeds = ~synchronous & (source == table.source[trips])
+        infeed = feeds * np.array([own, mw * table.partner_weight[point.step, trips]])
         terminals = np.maximum(node[np.array([table.bus[trips], table.partner[trips]])], 0)
         return Losses(machine, share, power, terminals, CONSTANT_CURRENT[:, None, None] * infeed)
 

@@ -70,10 +70,10 @@ class MachineGrid:
         self.source_node, self.trip_node, self.partner_node, self.part_node = (
             np.searchsorted(self.kept_buses, node[b]) for b in places
         )
-        unit = trips.unit[area.trips]
-        self.is_source = np.isin(unit, area.sources) & trips.single[area.trips]
-        self.trip_source = np.where(self.is_source, np.searchsorted(area.sources, unit), 0)
-        self.part_source = 1.0 * (system.events.unit[self.parts, None] == area.sources)  # part x source
+        source = trips.source[area.trips]
+        self.is_source = np.isin(source, area.sources) & trips.single[area.trips]
+        self.trip_source = np.where(self.is_source, np.searchsorted(area.sources, source), 0)
+        self.part_source = 1.0 * (system.events.source[self.parts, None] == area.sources)  # part x source
 
     def measurement(self, *, rotor: bool = False) -> Measurement:
         settings = self.system.settings

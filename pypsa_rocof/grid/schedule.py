@@ -19,7 +19,7 @@ from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.tables import Table, side_by_side
 from pypsa_rocof.grid.trips import Trips
 from pypsa_rocof.grid.units import most_emulated, times
-from pypsa_rocof.support.arrays import Flags, Floats
+from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 NOISE_MW = 1e-6
 _DISPATCH = (("Generator", "p"), ("StorageUnit", "p"), ("Store", "p"), ("Link", "p0"), ("Process", "p"))
@@ -54,7 +54,8 @@ class Schedule:
     reserve: Floats  # by unit, MW; NaN where the network holds no reserve
     online: Floats  # by source, MVA
     loss: Floats  # by trip, MW of infeed; negative for demand
-    lost_share: Floats  # by trip: the part of the unit's MVA that goes with it
+    lost_share: Floats  # by trip: the part of the unit that goes with it
+    lost_mva: Floats  # by trip: of its source
     members: Lost  # the same two for the units that events name
     parts: Taken
     fractional: bool
@@ -103,12 +104,25 @@ def schedule_at(system: System, chosen: Decisions) -> Schedule:
 
     lost, members = (_lost(trips, chosen, spinning) for trips in (system.trips, events.members))
     flows = np.where(np.abs(chosen.flows) < NOISE_MW, 0.0, chosen.flows)
-    parts = events.taken(members.mw, online[:, events.members.unit] * members.share, flows)
+    online, share = np.hstack([online, virtual]), lost.share * system.trips.single
+    lost_mva = _lost_mva(system, system.trips, share, online, np.arange(len(system.trips)), system.trips.source)
+    part_mva, own = np.zeros(flows.shape), events.source >= 0
+    part_mva[:, own] = _lost_mva(system, events.members, members.share, online, events.member[own], events.source[own])
+    parts = events.taken(members.mw, part_mva, flows)
     loss = lost.mw + events.by_trip(parts.mw, len(system.trips))
     loss[np.abs(loss) < NOISE_MW] = 0.0
     available, reserve = np.where(units.by_status, committed, capacity), np.full(p.shape, np.nan)
-    online, share = np.hstack([online, virtual]), lost.share * system.trips.single
-    return Schedule(p, capacity, available, reserve, online, loss, share, members, parts, False, [])
+    return Schedule(p, capacity, available, reserve, online, loss, share, lost_mva, members, parts, False, [])
+
+
+def _lost_mva(system: System, trips: Trips, share: Floats, online: Floats, trip: Ints, source: Ints) -> Floats:
+    """What some trips take of a source each. Where a plant's units need not run alike, one emulates all it can."""
+    uneven = (trips.fleet & ~trips.together)[:, trip] & (source >= len(system.units))
+    lost = online[:, source] * share[:, trip]
+    if not uneven.any():
+        return lost
+    most = trips.most_emulated(system.units)[:, trip] / np.where(uneven, system.sources.constant[:, source], 1.0)
+    return np.where(uneven, np.minimum(online[:, source], most), lost)
 
 
 def _following(system: System, chosen: Decisions) -> Floats:

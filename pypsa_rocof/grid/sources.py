@@ -19,6 +19,9 @@ class Sources:
 
     ``constant`` (H) and ``reactance`` are step x source. ``offered`` says which sites are for sale: the others only
     hold virtual inertia from an earlier solve.
+
+    ``of_unit`` is the source that trips with each unit: its machine, or else the inertia that it emulates. For a unit
+    that has both, ``beside_machine`` is the latter, and for the others it is -1.
     """
 
     hosts: Ints
@@ -28,6 +31,8 @@ class Sources:
     bus: Ints
     constant: Floats
     reactance: Floats
+    of_unit: Ints
+    beside_machine: Ints
 
     def __len__(self) -> int:
         return len(self.bus)
@@ -56,6 +61,8 @@ def list_sources(units: Units, buses: Buses, offer: VirtualInertia | None) -> So
         constant = np.hstack([constant, units.virtual_constant[:, hosts], site_constant])
         reactance = np.hstack([reactance, reactance[:, hosts], site_reactance])
     places = np.r_[units.label[hosts], "bus " + buses.names[sites].to_numpy(object)]
+    emulated, is_machine = np.full(len(units), -1), units.machine.any(axis=0)
+    emulated[hosts] = len(units) + np.arange(len(hosts))
     return Sources(
         hosts=hosts,
         sites=sites,
@@ -64,4 +71,6 @@ def list_sources(units: Units, buses: Buses, offer: VirtualInertia | None) -> So
         bus=np.r_[units.bus, units.bus[hosts], sites],
         constant=constant,
         reactance=reactance,
+        of_unit=np.where(is_machine | (emulated < 0), np.arange(len(units)), emulated),
+        beside_machine=np.where(is_machine, emulated, -1),
     )

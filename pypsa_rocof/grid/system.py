@@ -80,7 +80,8 @@ class System:
         self.island_names = self.buses.names[self.islands]
         self.island = np.searchsorted(self.islands, first)
         terminals = self.island[:, : len(units)], np.searchsorted(self.islands, far_first)
-        self.trips = list_trips(units, *terminals)
+        # A unit that is a machine and emulates inertia too takes two sources with it, as only an event can.
+        self.trips = list_trips(units, sources, *terminals, chosen=units.contingency & (sources.beside_machine < 0))
 
         shape = (steps.size, len(self.islands))
         self.frequency = np.full(shape, settings.frequency)

@@ -10,7 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pypsa_rocof.grid.units import Units, times
+from pypsa_rocof.grid.sources import Sources
+from pypsa_rocof.grid.units import Units, most_emulated, times
 from pypsa_rocof.support.arrays import Array, Flags, Floats, Ints
 
 
@@ -23,6 +24,7 @@ class Trips:
     """
 
     unit: Ints  # any, for an event
+    source: Ints  # the inertia that goes with it: the unit's machine, or what it emulates
     label: Array
     event: Array  # its name; empty for the trip of a unit
     covered: Flags  # whether reserve and response must make up for it, as they need not for a split
@@ -55,15 +57,18 @@ class Trips:
         """The largest loss of either sign, MW."""
         return np.maximum(self.most, -self.least)
 
+    def most_emulated(self, units: Units) -> Floats:
+        """The MWs that the one unit of a plant which trips can emulate; infinite where its size sets no limit."""
+        return most_emulated(units.virtual_per_mw[:, self.unit], self.size)
+
 
 def list_trips(
-    units: Units, island: Ints, far_island: Ints, *, chosen: Flags | None = None, whole: Flags | bool = False
+    units: Units, sources: Sources, island: Ints, far_island: Ints, *, chosen: Flags, whole: Flags | bool = False
 ) -> Trips:
     """``island`` and ``far_island`` give, by step and unit, the island of each terminal.
 
-    The trips are those of the contingencies, unless others are ``chosen``. Some may have to trip ``whole``.
+    The trips are those of the ``chosen`` units. Some may have to trip ``whole``.
     """
-    chosen = units.contingency if chosen is None else chosen
     near = np.flatnonzero(chosen.any(axis=0))
     split = (units.far_bus >= 0) & (island != far_island)
     far = np.flatnonzero((chosen & split).any(axis=0))
@@ -91,6 +96,7 @@ def list_trips(
         ends.append(times(gain * np.sign(per_unit), np.minimum(every, one)))
     return Trips(
         unit=unit,
+        source=sources.of_unit[unit],
         label=np.where(is_far, units.label[unit] + " (sending end)", units.label[unit]),
         event=np.full(len(unit), "", object),
         covered=np.ones(len(unit), bool),

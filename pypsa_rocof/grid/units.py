@@ -136,6 +136,11 @@ class Units:
         return np.where(self.machine, times(self.mva_per_mw, self.p_nom_max) + self.idle_mva, 0.0)
 
     @cached_property
+    def most_mws(self) -> Floats:
+        """The inertia with everything built and spinning, and with all that can be emulated."""
+        return times(self.inertia_constant, self.most_mva) + self.virtual_max
+
+    @cached_property
     def from_raw_file(self) -> Flags:
         return ~np.isnan(self.gather(SOURCE_REACTANCE, result=False)[0])
 

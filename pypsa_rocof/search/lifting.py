@@ -82,10 +82,10 @@ class Lifting:
         step: Ints
         trip: Ints
         step, trip = np.nonzero(partly)
-        rows, tripping, share = np.arange(len(step)), trips.unit[trip], trips.share[step, trip]
+        rows, tripping, share = np.arange(len(step)), trips.source[trip], trips.share[step, trip]
         loss, same_island = model.losses.infeed.cells(step, trip), system.island[step] == trips.island[step, trip, None]
         answering = (reserve.providers.island[step] == trips.island[step, trip, None]) * 1.0
-        answering[rows, tripping] -= share
+        answering[rows, trips.unit[trip]] -= share
         if system.settings.reserve:
             need = loss - reserve.short.cells(step, trip)
             yield _Covers(
@@ -117,7 +117,7 @@ class Lifting:
             step, trip = cuts.cells
             weights = np.zeros((len(step), len(system.sources)))
             weights[:, cuts.grid.area.sources] = cuts.slopes
-            weights[np.arange(len(step)), trips.unit[trip]] *= 1 - trips.share[step, trip]
+            weights[np.arange(len(step)), trips.source[trip]] *= 1 - trips.share[step, trip]
             need = model.losses.infeed.cells(step, trip) * cuts.scale[:, None] - model.rocof_short.cells(step, trip)
             parts, tops = model.source_mva[step], system.most_mva[step]
             if (sway := cuts.sway) is not None:
