@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+import asyncio
+from collections.abc import Callable, Collection, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, Future, wait
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, TypeVar
@@ -12,6 +13,8 @@ from pypsa_rocof.errors import InputError, SolveError
 
 T = TypeVar("T")
 _IN_FLIGHT = 256  # tasks handed over at once, so that their inputs are never all in memory
+_POLL = 1.0  # s
+_CLUSTER_LIBRARIES = ("distributed", "dask", "tornado")
 
 
 @dataclass(eq=False)
@@ -47,16 +50,47 @@ def completed(
     try:
         while True:
             for position, task in islice(numbered, _IN_FLIGHT - len(running)):
-                running[executor.submit(work, *task)] = position
+                running[_submit(executor, work, task)] = position
             if not running:
                 return
             # Results come before failures, so that a caller who saves them loses none.
-            for future in sorted(wait(running, return_when=FIRST_COMPLETED).done, key=lambda f: bool(f.exception())):
-                yield running.pop(future), future.result()
-    except BrokenExecutor as error:
-        raise SolveError(
-            f"A worker died and its executor cannot go on ({error}). Run again, with fewer jobs."
-        ) from error
+            for future in sorted(_finished(running), key=lambda own: own.cancelled() or own.exception() is not None):
+                yield running.pop(future), _result(future)
     finally:
         for future in running:
             future.cancel()
+
+
+def _finished(running: Collection[Future[T]]) -> list[Future[T]]:
+    """Wait for the first to end. A future that is cancelled from outside wakes nobody, so this looks now and then."""
+    while not (done := [future for future in running if future.done()]):
+        wait(running, _POLL, FIRST_COMPLETED)
+    return done
+
+
+def _submit(executor: Executor, work: Callable[..., T], task: tuple[Any, ...]) -> Future[T]:
+    try:
+        return executor.submit(work, *task)
+    except Exception as error:  # each executor has its own exceptions for being closed or cut off
+        raise _failure(error) from error
+
+
+def _result(future: Future[T]) -> T:
+    """An error of the work itself comes out as it is."""
+    try:
+        return future.result()
+    except (CancelledError, asyncio.CancelledError, BrokenExecutor, ConnectionError, TimeoutError) as error:
+        raise _failure(error) from error
+    except Exception as error:
+        if type(error).__module__.partition(".")[0] in _CLUSTER_LIBRARIES:
+            raise _failure(error) from error
+        raise
+
+
+def _failure(error: BaseException) -> SolveError:
+    said = f"{type(error).__name__}: {error}" if str(error) else type(error).__name__
+    if isinstance(error, BrokenExecutor):
+        return SolveError(f"A worker died and its executor cannot go on ({error}). Run again, with fewer jobs.")
+    return SolveError(
+        f"The executor did not finish its work ({said}). Check that its scheduler and workers are up, and run again."
+    )
