@@ -28,6 +28,16 @@ _OTHER_LIMITS = {
     "gurobi": ("cutoff", "iterationlimit", "worklimit"),
     "scip": tuple(f"limits/{name}" for name in ("solutions", "bestsol", "gap", "absgap", "primal", "dual", "softtime")),
 }
+_CROSSOVER = {"highs": "run_crossover", "gurobi": "crossover"}
+_LOOSEST = {  # each solver's own default
+    "highs": {
+        "primal_feasibility_tolerance": 1e-7,
+        "dual_feasibility_tolerance": 1e-7,
+        "ipm_optimality_tolerance": 1e-8,
+        "small_matrix_value": 1e-9,
+    },
+    "gurobi": {"feasibilitytol": 1e-6},
+}
 _GUROBI_SOLUTION_LIMIT = 10  # which linopy reports as "optimal"
 
 
@@ -40,6 +50,18 @@ def without_limits(solver_name: str, options: Mapping[str, Any]) -> dict[str, An
     """The options for a run that must not be cut short."""
     limits = (*_TIME_LIMITS.get(solver_name, ()), *_OTHER_LIMITS.get(solver_name, ()))
     return {name: value for name, value in options.items() if name.lower() not in limits}
+
+
+def inexact(solver_name: str, options: Mapping[str, Any]) -> list[str]:
+    """The options with which a solution may lie inside its rows, or outside them by more than the verdict allows."""
+    loosest = _LOOSEST.get(solver_name, {})
+
+    def loosens(name: str, value: Any) -> bool:
+        if name == _CROSSOVER.get(solver_name):
+            return str(value).lower() in ("off", "choose", "0")
+        return name in loosest and isinstance(value, float | int) and value > loosest[name]
+
+    return [name for name, value in options.items() if loosens(name.lower(), value)]
 
 
 def ending(model: linopy.Model, solver_name: str, condition: str) -> str:

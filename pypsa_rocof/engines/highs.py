@@ -182,6 +182,11 @@ class HighsEngine(Engine):
             lp.setOptionValue("solver", "ipm")
             self._run(lp)
             lp.setOptionValue("solver", self.options.get("solver", "choose"))
+        if lp.getModelStatus() == _STATUS.kUnknown and self.options.get("run_crossover", "on") != "on":
+            # Interior points stopped at a loose tolerance, and HiGHS does not vouch for what they found.
+            lp.clearSolver()
+            lp.setOptionValue("run_crossover", "on")
+            self._run(lp)
         self.longest = max(self.longest, lp.getRunTime() - began)
 
     def dispatch(self, groups: Collection[int], x: Floats) -> Outcome:

@@ -36,11 +36,13 @@ class VoltageLaw:
     def __init__(self, system: System) -> None:
         self.system = system
         self.loops: dict[Any, pd.DataFrame] = {}  # by period: branch x loop, the signed reactances
-        table = system.buses.transformers
-        shifts = (table.numbers("phase_shift", 0.0) != 0) | (
-            table.numbers("phase_shift_min") < table.numbers("phase_shift_max")
-        )
-        self.shifters = [("Transformer", name) for name in table.names[shifts.any(axis=0)]]
+
+    def _shifters(self) -> list[tuple[str, str]]:
+        """Read while PyPSA builds, as only then has it given each transformer the phase shift of its type."""
+        table = self.system.table("Transformer")
+        chosen = table.numbers("phase_shift_min") < table.numbers("phase_shift_max")
+        shifts = (table.numbers("phase_shift", 0.0) != 0) | chosen
+        return [("Transformer", name) for name in table.names[shifts.any(axis=0)]]
 
     @contextmanager
     def withheld(self) -> Iterator[None]:
@@ -50,10 +52,10 @@ class VoltageLaw:
 
         def only_shifted(*, investment_period: Any = None, apply_weights: bool = False, **options: Any) -> pd.DataFrame:
             loops = cycle_matrix(investment_period=investment_period, apply_weights=apply_weights, **options)
-            signs = loops
-            if apply_weights and self.shifters:  # a shifter may have no reactance
+            signs, shifters = loops, self._shifters()
+            if apply_weights and shifters:  # a shifter may have no reactance
                 signs = cycle_matrix(investment_period=investment_period, apply_weights=False, **options)
-            shifted = (signs[signs.index.isin(self.shifters)] != 0).any()
+            shifted = (signs[signs.index.isin(shifters)] != 0).any()
             if apply_weights:
                 self.loops[investment_period] = loops.loc[:, ~shifted]
             return loops.loc[:, shifted]
