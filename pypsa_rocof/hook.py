@@ -17,6 +17,7 @@ from pypsa_rocof.grid.records import Record, has_frequency_rows
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.settings import Settings
 from pypsa_rocof.solving.bare import take_over_solve
+from pypsa_rocof.solving.boundaries import Boundaries
 
 logger = logging.getLogger(__name__)
 
@@ -83,7 +84,8 @@ class FrequencySecurity(Settings):
         record = Record(system)
         record.write_after_solve()
         take_over_solve(formulation, record)
-        for note in dict.fromkeys([*system.notes, *notes_for_bare_hook(system, whole_status=built.whole_status)]):
+        notes = [*system.notes, *notes_for_bare_hook(system, whole_status=built.whole_status)]
+        for note in dict.fromkeys([*notes, *Boundaries.of(system).notes_for_bare_hook(n)]):
             logger.warning("%s", note)
         if self.penalty is not None:
             logger.warning("The limits are soft, so this schedule may miss them. Check it with assess, or use solve.")

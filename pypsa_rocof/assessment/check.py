@@ -12,14 +12,23 @@ import pandas as pd
 import pypsa
 
 from pypsa_rocof.assessment.ac import AcJudge
+from pypsa_rocof.assessment.audit import audit, describe_audit
 from pypsa_rocof.assessment.detailed.review import Review, Reviewed
 from pypsa_rocof.assessment.judge import Nonlinear, Running
+from pypsa_rocof.assessment.late_peaks import describe_late_peaks, late_peaks
 from pypsa_rocof.assessment.nadir import Responding, Stage, blank, judge_nadirs
-from pypsa_rocof.assessment.omissions import coverage_notes, describe_unchecked, unchecked_infeeds, without_machine
+from pypsa_rocof.assessment.omissions import (
+    coverage_notes,
+    describe_unchecked,
+    unchecked_infeeds,
+    under_floor,
+    without_machine,
+)
 from pypsa_rocof.assessment.physics import judge_for
 from pypsa_rocof.assessment.verdict import Assessment
 from pypsa_rocof.dynamics.nadir import Nadirs
 from pypsa_rocof.errors import InputError
+from pypsa_rocof.grid.columns import UNIT_COMPONENTS
 from pypsa_rocof.grid.operating_point import Dispatch
 from pypsa_rocof.grid.reduction import MachineGrid, two_modes
 from pypsa_rocof.grid.response import DIRECTIONS, Providers, list_providers
@@ -46,6 +55,7 @@ class _Trips:
     nonlinear: Nonlinear | None
     nadirs: Nadirs | None
     reviewed: Reviewed | None
+    per_mw: Floats  # by the linear model
 
 
 def assess(
@@ -110,7 +120,14 @@ def assess_system(system: System, measure: str = "bus", executor: Executor | Non
         notes.append("No contingency is running in any snapshot, so nothing was checked.")
     if len(unchecked):
         mend = "Set contingency to True on a generator, link or storage unit to have its trip checked."
-        notes.append(f"{describe_unchecked(unchecked)} {mend}")
+        others = " For any other infeed, add a Loss at its bus." * (
+            not unchecked["component"].isin(UNIT_COMPONENTS).all()
+        )
+        notes.append(f"{describe_unchecked(unchecked)} {mend}{others}")
+    late = steps.dated(late_peaks(system, running, found.rocof, found.per_mw, measure, executor))
+    notes += [describe_late_peaks(late, system.settings.transient_time)] if len(late) else []
+    findings = steps.dated(audit(system, schedule))
+    notes += describe_audit(findings)
     return Assessment(
         security=system.settings,
         measure=measure,
@@ -127,6 +144,9 @@ def assess_system(system: System, measure: str = "bus", executor: Executor | Non
         no_machine=steps.dated(without_machine(system, inertia + virtual)),
         unchecked=unchecked,
         response=held,
+        under_floor=steps.dated(under_floor(system, inertia + virtual)),
+        audit=findings,
+        late_peaks=late,
     )
 
 
@@ -189,7 +209,7 @@ def _judge_trips(
 
     rocof = hz_per_s(size, per_mw) if nonlinear is None else nonlinear.rocof
     papers = hz_per_s(running.loss_mw, coi), hz_per_s(running.loss_mw, two_mode)
-    return _Trips(happens, rocof, place, time, *papers, nonlinear, nadirs, reviewed)
+    return _Trips(happens, rocof, place, time, *papers, nonlinear, nadirs, reviewed, per_mw)
 
 
 def _row_for_each_trip(system: System, running: Running, found: _Trips, measure: str) -> pd.DataFrame:

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import make_interp_spline
 
-from pypsa_rocof.assessment.judge import Running
 from pypsa_rocof.assessment.nadir import Responding, Stage
 from pypsa_rocof.dynamics.fall import delivered
 from pypsa_rocof.dynamics.governed import GovernedFall
@@ -50,7 +49,7 @@ class JudgedRun:
             self.scene, _, direction = next(stage.scenes(state, step, area.trips == event.trip))
         else:
             direction = UP if event.loss.sum() >= 0 else DOWN
-            self.scene = self._load_step(moment, event, state.held[direction, step])
+            self.scene = self._load_step(moment, event, state, direction)
             governing = stage.governing(state, step, direction, np.ones((1, len(system.units))))
             self.scene = replace(self.scene, governing=governing)
         held = (
@@ -60,13 +59,13 @@ class JudgedRun:
         self.damping, self.centre = system.settings.damping, centre_of([self.scene], duration + system.settings.window)
         self.nadir = nadirs(stage.grid.reduced, [self.scene], self.damping)
 
-    def _load_step(self, moment: Moment, event: Disturbance, held: Floats) -> Scene:
+    def _load_step(self, moment: Moment, event: Disturbance, state: Responding, direction: int) -> Scene:
         grid, step, zero = self.stage.grid, moment.step, np.zeros(1)
-        case = grid.case(step, Running.of(moment.system, moment.schedule, None), np.zeros(0, int))
+        case = grid.case(step, state.running, np.zeros(0, int))
         bus = event.area.topology.node[np.abs(event.loss).argmax()] if event.loss.any() else grid.kept_buses[0]
         node = np.searchsorted(grid.kept_buses, [bus])
         case = Case(case.node, case.admittance, case.stiffness, node, node, zero, np.zeros(1, int), zero)
-        ramps, relief = self.stage.ramps(step, held)[0], self.stage.relief(step)
+        ramps, relief = self.stage.ramps(step, state.held[direction, step])[0], self.stage.relief(state, step)
         return Scene(case, ramps, relief, np.abs([event.loss.sum()]), np.zeros(1, int), zero)
 
     def shown(self, times: Floats) -> Floats:

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from concurrent.futures import Executor
+from dataclasses import replace
 
 import numpy as np
 
 from pypsa_rocof.assessment.judge import Findings, Judge, Running
 from pypsa_rocof.dynamics.kron import Reduced
 from pypsa_rocof.dynamics.swing import Case, Measurement, Peaks, peaks
+from pypsa_rocof.grid.reduction import MachineGrid
 from pypsa_rocof.support.arrays import Flags, Ints, first_equal_row
 from pypsa_rocof.support.parallel import completed
 
@@ -18,6 +21,20 @@ _MOST_STEPS_IN_A_TASK = 32
 
 class LinearJudge(Judge):
     """The response is in proportion to the MW lost, so it depends on the commitment alone."""
+
+    def __init__(
+        self,
+        grid: MachineGrid,
+        measure: str = "bus",
+        executor: Executor | None = None,
+        *,
+        duration: float | None = None,
+    ) -> None:
+        """A ``duration`` stands in for the settings' ``transient_time``."""
+        super().__init__(grid, measure, executor)
+        self.measurement = grid.measurement(rotor=measure == "rotor")
+        if duration is not None:
+            self.measurement = replace(self.measurement, duration=duration)
 
     def judge(self, running: Running, asked: Flags) -> Findings:
         grid, area, rotor = self.grid, self.grid.area, self.measure == "rotor"
@@ -34,7 +51,7 @@ class LinearJudge(Judge):
                     grid.case(step, running, trips)
                     for step, trips in zip(area.steps[chunk], needed[chunk], strict=True)
                 ]
-                yield grid.reduced, cases, grid.measurement(rotor=rotor)
+                yield grid.reduced, cases, self.measurement
 
         per_mw, place, time = np.zeros(asked.shape), np.full(asked.shape, -1), np.zeros(asked.shape)
         places = np.r_[area.sources if rotor else grid.nodes, -1]

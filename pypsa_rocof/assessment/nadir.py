@@ -17,8 +17,9 @@ from pypsa_rocof.dynamics.governed import Governing
 from pypsa_rocof.dynamics.nadir import Nadirs, batches, nadirs
 from pypsa_rocof.dynamics.ringing import Ramps, Scene
 from pypsa_rocof.grid.areas import Area
+from pypsa_rocof.grid.held import governor_reach, read_held, states_reserve
 from pypsa_rocof.grid.reduction import MachineGrid
-from pypsa_rocof.grid.response import DOWN, UP, Providers, limits_governors, lost_with_trip, read_held
+from pypsa_rocof.grid.response import DOWN, UP, Providers, lost_with_trip
 from pypsa_rocof.grid.schedule import NOISE_MW, Lost, Schedule
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
@@ -38,18 +39,20 @@ class Responding:
     lost_parts: Floats  # step x part of an event
     reach: Floats  # step x unit: the MW by which its governor may move it
     output: Floats  # step x unit
+    relief: Floats  # step x island: the MW of load that go per Hz of fall
 
     @classmethod
     def of(cls, system: System, schedule: Schedule, held: Floats, limited: Flags) -> Responding:
         """``limited`` says by direction whether governors stop at what is ``held``."""
-        units = system.units
-        reach = np.where(limited[:, None, None], held[..., : len(units)], units.reserve_max)
+        reach, relief = governor_reach(system, schedule, held, limited), system.settings.load_damping * schedule.served
         pairs = (system.trips, Lost(schedule.loss, schedule.lost_share)), (system.events.members, schedule.members)
         lost, members = (
             lost_with_trip(trips, own, held) * ~system.controls.has_governor[trips.unit] for trips, own in pairs
         )
         running = Running.of(system, schedule, None)
-        return cls(running, held, lost, system.events.of_members(members), reach, units.gain * schedule.p)
+        return cls(
+            running, held, lost, system.events.of_members(members), reach, system.units.gain * schedule.p, relief
+        )
 
     def held_after(self, system: System, step: int, direction: int, trip: int) -> Floats:
         """By provider: the MW that outlast one trip."""
@@ -62,7 +65,7 @@ class Responding:
     @classmethod
     def read(cls, system: System, providers: Providers, schedule: Schedule, notes: list[str]) -> Responding:
         """As the network holds it."""
-        return cls.of(system, schedule, read_held(system, providers, schedule, notes), limits_governors(system))
+        return cls.of(system, schedule, read_held(system, providers, schedule, notes), states_reserve(system))
 
     def duty(self, system: System, step: int, direction: int, staying: Floats) -> Duty:
         """Of every governor, in cases that each leave a share of every unit: ``staying`` is case x unit."""
@@ -100,9 +103,9 @@ class Stage:
         is_machine = (self.members < len(system.units)) & np.isin(self.members, area.sources)
         self.machine = np.where(is_machine, np.searchsorted(area.sources, self.members), -1)
 
-    def relief(self, step: int) -> float:
+    def relief(self, state: Responding, step: int) -> float:
         """In MW/Hz. Like a product with no place, it is the whole island's, and no side of a split counts on it."""
-        return 0.0 if self.area.is_side else float(self.system.load_relief[step, self.area.column])
+        return 0.0 if self.area.is_side else float(state.relief[step, self.area.column])
 
     def ramps(self, step: int, held: Floats) -> tuple[Ramps, Ints]:
         """Those that hold some of ``held`` (MW by provider), and which providers they are. An empty one ends them."""
@@ -140,7 +143,7 @@ class Stage:
             ramps, holders = self.ramps(step, held)
             own = np.full(len(self.providers), len(holders))
             own[holders] = np.arange(len(holders))
-            relief, sign = self.relief(step), 1 if direction == UP else -1
+            relief, sign = self.relief(state, step), 1 if direction == UP else -1
             figures = (sign * loss[chosen], own[system.trips.unit[trips]], state.lost[direction, step, trips])
             governing = None
             if len(self.governors):

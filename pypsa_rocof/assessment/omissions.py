@@ -1,4 +1,4 @@
-"""What the trips alone do not show: load with no machine behind it, and infeeds whose loss was not checked."""
+"""What the trips alone do not show: load with no machine, a missed floor, and infeeds whose loss was not checked."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ import pandas as pd
 
 from pypsa_rocof.errors import amount, listing
 from pypsa_rocof.grid.columns import checked
-from pypsa_rocof.grid.expandable import SHEDDING
 from pypsa_rocof.grid.ports import SERVED_MW, Port
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.support.arrays import Flags, Floats
@@ -37,6 +36,25 @@ def without_machine(system: System, inertia: Floats) -> pd.DataFrame:
     return table.astype({"step": int, "mw": float, "limit": float})
 
 
+def under_floor(system: System, inertia: Floats) -> pd.DataFrame:
+    """A row for each step in which an island has less than its ``min_inertia``.
+
+    The columns are ``step``, ``island``, ``inertia`` and ``min_inertia``, with the largest shortfall first.
+    """
+    cells = step, island = np.nonzero(inertia < system.floor * (1 - 1e-6) - 1e-3)
+    rows = list(zip(step, system.island_names[island], inertia[cells], system.floor[cells], strict=True))
+    if system.unmet_floors:  # these buses lie in islands that can hold no inertia at all
+        buses = system.buses.table.only(system.buses.names.get_indexer(pd.Index(system.unmet_floors, dtype=object)))
+        floor, covered = checked(buses, "min_inertia", 0.0), np.zeros((system.steps.size, len(buses)), bool)
+        for area in system.areas:
+            covered[area.steps] |= area.topology.island[system.buses.names.get_indexer(buses.names)] == area.first_bus
+        floor = floor * ~covered
+        rows += [(step, buses.names[bus], 0.0, floor[step, bus]) for step, bus in np.argwhere(floor > 0)]
+    rows.sort(key=lambda row: row[2] - row[3])
+    table = pd.DataFrame(rows, columns=["step", "island", "inertia", "min_inertia"])
+    return table.astype({"step": int, "inertia": float, "min_inertia": float})
+
+
 def unchecked_infeeds(system: System, largest: Floats) -> pd.DataFrame:
     """A row for each infeed that is no contingency and, in some step, is larger than every loss checked in its island.
 
@@ -48,11 +66,11 @@ def unchecked_infeeds(system: System, largest: Floats) -> pd.DataFrame:
         members = np.flatnonzero(area.topology.island == area.first_bus)
         checked_at_bus[np.ix_(area.steps, members)] = largest[area.steps, area.column, None]
     rows = []
-    for port in (port for port in system.ports if port.table.component != "Load"):
+    for port in system.ports:
         table, limit = port.table, checked_at_bus[:, port.bus]
         mw = np.fmin(port.injected(), checked(table, "unit_size"))
         larger = (mw > limit + _ROUNDING_MW) & system.buses.alternating[port.bus] & ~_is_contingency(system, port)
-        larger &= table.text("carrier") != SHEDDING
+        larger &= ~port.sheds
         for row in np.flatnonzero(larger.any(axis=0)):
             step = int(np.where(larger[:, row], mw[:, row], 0.0).argmax())
             place = (table.component, table.names[row], system.buses.names[port.bus[row]])

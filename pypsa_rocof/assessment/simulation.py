@@ -16,8 +16,10 @@ from pypsa_rocof.dynamics.ac_transient import Failure, follow
 from pypsa_rocof.dynamics.transient import Responders, Run, integrate, settling_speed
 from pypsa_rocof.errors import InputError, InsecureError
 from pypsa_rocof.grid.event_points import points_for
+from pypsa_rocof.grid.held import deliverable, stated_reserve
 from pypsa_rocof.grid.moment import Disturbance, Moment
 from pypsa_rocof.grid.reduction import reduce_island
+from pypsa_rocof.grid.response import UP
 from pypsa_rocof.settings import Settings, number
 from pypsa_rocof.support import limits
 from pypsa_rocof.support.arrays import Floats, Ints
@@ -244,7 +246,8 @@ def _responders(
 ) -> Responders:
     """The units with a governor. They rise by their reserve at most, and fall to their minimum output."""
     table, schedule, step = moment.system.units, moment.schedule, moment.step
-    reserve, left, units = schedule.reserve[step], _left(moment, event), _units(moment, event)
+    reserve = deliverable(moment.system, schedule, stated_reserve(moment.system, UP), UP)[step]
+    left, units = _left(moment, event), _units(moment, event)
     if governors is not None and not (reserve[units] > 0).any() and event.loss.sum() > 0:
         logger.warning("The schedule holds no reserve here, so no governor can raise its output.")
     online = moment.online[: len(table)]
@@ -262,6 +265,6 @@ def _responders(
         node=node[table.bus[chosen]],
         gain=rating[chosen] / (settings.droop * 2 * np.pi * event.area.frequency),
         down=down[chosen],
-        up=(np.nan_to_num(reserve) * staying)[chosen],
+        up=(reserve * staying)[chosen],
         lag=settings.time_constant,
     )

@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pypsa_rocof.assessment.audit import describe_audit
 from pypsa_rocof.assessment.judge import NO_MACHINE_LEFT
+from pypsa_rocof.assessment.late_peaks import describe_late_peaks
 from pypsa_rocof.assessment.omissions import describe_unchecked
 from pypsa_rocof.errors import amount
 from pypsa_rocof.grid.no_flow import NO_FLOW
 from pypsa_rocof.settings import Settings
 
 TOLERANCE = 1e-6  # of the limit: a solver's rounding is not a violation
-NO_MACHINE = "(no machine online)"  # the unit of a violation that is no trip
+NO_MACHINE, UNDER_FLOOR = "(no machine online)", "(under min_inertia)"  # the units of violations that are no trip
+_LATER_TABLES = ("no_machine", "unchecked", "response", "under_floor", "audit", "late_peaks")
 LIMITS = {"rocof": "limit", "nadir": "nadir_limit", "settling": "settling_limit"}  # columns of the trips
 
 
@@ -48,6 +51,14 @@ class Assessment:
         ``component``, ``name``, ``bus``, and the ``snapshot``, ``mw`` and ``largest_checked`` at its largest.
     response
         Snapshot x (direction, kind, provider): the MW that were counted, under a nadir or settling limit.
+    under_floor
+        A row for each ``snapshot`` and ``island`` whose ``inertia`` is under its ``min_inertia``, in MWs.
+    audit
+        What is amiss before any trip, and does not decide ``secure``: a row for each ``snapshot``, ``check``
+        (balance, output, storage, reserve or line) and ``name``, with the ``value`` found and its ``limit``.
+    late_peaks
+        A row for each ``snapshot`` and ``unit`` whose trip keeps the limit within ``transient_time``, but at a later
+        ``time`` has a ``rocof`` above all the others that do.
     """
 
     security: Settings
@@ -65,10 +76,13 @@ class Assessment:
     no_machine: pd.DataFrame = field(default_factory=pd.DataFrame)
     unchecked: pd.DataFrame = field(default_factory=pd.DataFrame)
     response: pd.DataFrame = field(default_factory=pd.DataFrame)
+    under_floor: pd.DataFrame = field(default_factory=pd.DataFrame)
+    audit: pd.DataFrame = field(default_factory=pd.DataFrame)
+    late_peaks: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle of an earlier release may lack the last three fields."""
-        vars(self).update({name: pd.DataFrame() for name in ("no_machine", "unchecked", "response")} | state)
+        """A pickle of an earlier release may lack the later tables."""
+        vars(self).update({name: pd.DataFrame() for name in _LATER_TABLES} | state)
 
     @property
     def worst(self) -> float:
@@ -92,19 +106,27 @@ class Assessment:
 
     @property
     def violations(self) -> pd.DataFrame:
-        """The rows of ``trips`` that are over any limit, worst first, after a row for each one of ``no_machine``."""
+        """The rows of ``trips`` that are over any limit, worst first.
+
+        A row for each one of ``no_machine`` comes before them, and one for each of ``under_floor`` after them.
+        """
         over = self._trips_over()
-        if not len(self.no_machine):
-            return over
+        parts = [self._without_machine()] if len(self.no_machine) else []
+        parts += [over] if len(over) else []
+        if len(floors := self.under_floor):
+            words = {"unit": UNDER_FLOOR, "reason": "under min_inertia", "event": "", "machine": "", "simulated": True}
+            parts.append(floors.assign(bus=floors["island"], nadir_bus=floors["island"], **words))
+        return pd.concat(parts, ignore_index=True).reindex(columns=over.columns) if parts else over
+
+    def _without_machine(self) -> pd.DataFrame:
         rows = self.no_machine.assign(unit=NO_MACHINE, bus=self.no_machine["island"], time=0.0, machine="")
         rows = rows.assign(rocof=np.inf, coi=np.inf, two_mode=np.inf, lowest_voltage=0.0, simulated=True)
         rows = rows.assign(nadir=np.inf, nadir_coi=np.inf, settling=np.inf, nadir_bus=rows["island"], nadir_time=0.0)
-        rows = rows.assign(reason="no machine online", event="").reindex(columns=over.columns)
-        return pd.concat([rows, over], ignore_index=True) if len(over) else rows
+        return rows.assign(reason="no machine online", event="")
 
     @property
     def secure(self) -> bool:
-        """Whether there is a trip to check and no violation, by the physics asked for."""
+        """Whether there is a trip to check and every limit is kept, by the physics asked for: see docs/secure.md."""
         return len(self.trips) > 0 and self.violations.empty
 
     @property
@@ -130,6 +152,14 @@ class Assessment:
                 f"NOT SECURE: the island of '{row['island']}' serves {amount(row['mw'])} MW with no machine online at "
                 f"{row['snapshot']}{more}."
             )
+        if len(self.under_floor):
+            row = self.under_floor.iloc[0]
+            more = f" (the worst of {len(self.under_floor):,} such cases)" * (len(self.under_floor) > 1)
+            sentences.append(
+                f"{'' if sentences else 'NOT SECURE: '}{'The' if sentences else 'the'} island of '{row['island']}' has "
+                f"{row['inertia']:,.0f} MWs at {row['snapshot']}, under its min_inertia of {row['min_inertia']:,.0f} "
+                f"MWs{more}."
+            )
         if self.trips.empty:
             sentences.append("No trip to check: no contingency is running.")
         else:
@@ -152,7 +182,9 @@ class Assessment:
         sentences.append(self._describe_physics())
         if len(self.unchecked):
             sentences.append(describe_unchecked(self.unchecked, 3))
-        return sentences
+        if len(self.late_peaks):
+            sentences.append(describe_late_peaks(self.late_peaks, self.security.transient_time))
+        return [*sentences, *describe_audit(self.audit)]
 
     def _describe_physics(self) -> str:
         text, trips = f"Physics: {self.security.physics_in_words}.", self.trips

@@ -12,7 +12,7 @@ from pypsa_rocof.constraints.linearisation import Planes, linearise
 from pypsa_rocof.constraints.losses import Losses, define_losses
 from pypsa_rocof.constraints.nadir import Departures, define_departures
 from pypsa_rocof.constraints.online import Online, define_online
-from pypsa_rocof.constraints.presence import define_presence
+from pypsa_rocof.constraints.presence import define_presence, shed_load
 from pypsa_rocof.constraints.products import define_products
 from pypsa_rocof.constraints.reserve import Reserve, define_reserve
 from pypsa_rocof.constraints.rocof import CapRows, define_coi, define_fiedler
@@ -33,6 +33,7 @@ class Formulation:
     online: Online
     losses: Losses
     source_mva: Affine
+    shed: Affine  # by island, MW
     inertia: Inertia
     reserve: Reserve
     rocof_short: Affine
@@ -62,8 +63,8 @@ def formulate(system: System, built: BuiltModel, *, searched: bool = True) -> Fo
     losses = define_losses(system, builder, online, source_mva)
     inertia = define_inertia(system, builder, online, losses, virtual)
     reserve = define_reserve(system, builder, online, losses, hosted, define_products(system, builder))
-    responds = system.responding.any()
-    departures = define_departures(system, builder, online, losses, inertia.left, reserve) if responds else None
+    responds, shed = system.responding.any(), shed_load(system, builder)
+    departures = define_departures(system, builder, online, losses, inertia.left, reserve, shed) if responds else None
     if departures is not None and not searched:
         define_safe_nadir(system, builder, departures)
     short = define_shortfall(system, builder, "rocof", system.trips.possible & (name != "none"))
@@ -86,5 +87,5 @@ def formulate(system: System, built: BuiltModel, *, searched: bool = True) -> Fo
             "pwl='safe' never does."
         )
     return Formulation(
-        system, builder, online, losses, source_mva, inertia, reserve, short, absent, caps, planes, departures
+        system, builder, online, losses, source_mva, shed, inertia, reserve, short, absent, caps, planes, departures
     )

@@ -1,6 +1,7 @@
 """The nadir and the settling frequency at the centre of inertia, as linear rows.
 
-With r_i ramping in, G_i(t) the energy that a MW of it has delivered, and D the load relief, a loss P stays within Δf if
+With r_i ramping in, G_i(t) the energy that a MW of it has delivered, and D the relief of the load that is served,
+a loss P stays within Δf if
 
     P t - Σ r_i G_i(t) <= 2 E Δf / f0 + D Δf t / 2    at every t until the last ramp ends,
     P - Σ r_i <= D Δf                                 for all time after that.
@@ -66,7 +67,7 @@ class Departures:
     own: list[tuple[Affine, Ints]]  # for each unit that trips: the response that goes with it, and its pool or -1
     mass: Affine  # 2 E / f0 of what is left, in MWs per Hz
     limit: Floats  # Hz
-    relief: Floats  # MW per Hz that the rows credit
+    relief: Affine  # MW per Hz that the rows credit. Its constant is that with no load shed.
     last: Floats  # s: when the slowest ramp on offer ends
     lead: Floats  # s: under `machine`, the worst bus falls as if the loss had come this much sooner
     least_lead: Floats  # s: that with which the rows cut off no secure schedule
@@ -88,7 +89,7 @@ class Departures:
         lost = self.loss.cells(*cells) * np.maximum(self.net[cells] * time + self.lead[cells], 0.0)[:, None]
         for own, pool in self.own:
             lost = lost + own.cells(*cells) * energy(*self._times(pool[cells]), time)[:, None]
-        room = (self.mass.cells(*cells) + (self.relief[cells] * time)[:, None]) * self.limit[cells][:, None]
+        room = (self.mass.cells(*cells) + self.relief.cells(*cells) * at) * self.limit[cells][:, None]
         return (lost - room - (pools.total[step] * weights).total()).packed()
 
     def worst(self, x: Floats, loss: Floats | None = None, limit: Floats | None = None) -> tuple[Floats, Floats]:
@@ -97,7 +98,7 @@ class Departures:
         Another ``loss`` or ``limit`` may stand in.
         """
         pools, limit = self.pools, self.limit if limit is None else limit
-        loss = (self.loss.value(x) if loss is None else loss) * self.net - self.relief * limit
+        loss = (self.loss.value(x) if loss is None else loss) * self.net - self.relief.value(x) * limit
         time, excess = np.zeros(loss.shape), np.zeros(loss.shape)
         totals, tripping = pools.total.value(x), [(own.value(x), *self._times(pool)) for own, pool in self.own]
         for side in np.unique(self.side[self.possible]):
@@ -160,7 +161,7 @@ def _tripping(system: System, reserve: Reserve, pools: Pools, trip: Ints, direct
 
 
 def define_departures(
-    system: System, builder: Builder, online: Online, losses: Losses, left: Affine, reserve: Reserve
+    system: System, builder: Builder, online: Online, losses: Losses, left: Affine, reserve: Reserve, shed: Affine
 ) -> Departures:
     """Write the rows for the steady state, and return all that the rows over time are made from."""
     trips, settings, pools = system.trips, system.settings, define_pools(system, builder, reserve)
@@ -174,7 +175,8 @@ def define_departures(
     side, loss = 2 * np.maximum(trips.island[:, trip], 0) + direction, infeed.beside(demand)[:, case]
     label = np.where(drops == 1, trips.label[trip] + " (drawing)", trips.label[trip])
     own = _tripping(system, reserve, pools, trip, direction)
-    relief, last = system.at_trips(system.load_relief)[:, trip], np.zeros(2 * len(system.islands))
+    relief = ((shed * -1 + system.island_demand) * settings.load_damping).packed().at(side // 2)
+    last = np.zeros(2 * len(system.islands))
     np.maximum.at(last, pools.side, pools.full)
 
     limits = {"nadir": system.at_trips(system.nadir_limit), "settling": system.at_trips(system.settling_limit)}

@@ -53,6 +53,15 @@ def define_presence(system: System, builder: Builder, online: Online, source_mva
     return short
 
 
+def shed_load(system: System, builder: Builder) -> Affine:
+    """By island: the MW of load that go unserved."""
+    shed = Affine.fixed(np.zeros(system.floor.shape))
+    for port in (port for port in system.ports if port.sheds.any()):
+        island = system.island_of(port.bus[port.sheds])
+        shed = shed + injection(builder, port)[:, port.sheds].summed(island, len(system.islands))
+    return shed
+
+
 def injection(builder: Builder, port: Port) -> Affine:
     """The MW that a port of anything but a load injects, unless it is ``indirect``."""
 

@@ -12,7 +12,7 @@ from pypsa_rocof.constraints.online import Online, island_variable, unit_variabl
 from pypsa_rocof.constraints.products import Products
 from pypsa_rocof.constraints.rows import Affine, Builder
 from pypsa_rocof.constraints.shortfall import define_shortfall
-from pypsa_rocof.constraints.storage import define_energy
+from pypsa_rocof.constraints.storage import Promised, define_backing
 from pypsa_rocof.grid.response import DOWN, RESERVES, UP, Providers, may_rise
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.units import times
@@ -99,7 +99,10 @@ def _define_held(system: System, builder: Builder, online: Online, hosted: Affin
 
     # Emulated inertia gives power for as long as the frequency falls.
     falling = np.where(np.isfinite(system.nadir_limit), system.nadir_limit / system.limit, 0.0)
-    swung = swing * (np.take_along_axis(np.maximum(falling, settings.transient_time), island, axis=1) / 3600)
-    define_energy(system, builder, up * settings.reserve_duration + swung, offers[UP] | emulates)
-    define_energy(system, builder, down * settings.reserve_duration + swung, offers[DOWN], down=True)
+    hours = np.take_along_axis(np.maximum(falling, settings.transient_time), island, axis=1) / 3600
+    lasting = np.full(hours.shape, settings.reserve_duration)
+    upward = [Promised("reserve", up, lasting), Promised("inertia", swing, hours)]
+    downward = [Promised("reserve", down, lasting), Promised("inertia", swing * absorbs, hours * offers[DOWN])]
+    define_backing(system, builder, upward, offers[UP] | emulates)
+    define_backing(system, builder, downward, offers[DOWN] | absorbs, down=True)
     return [up, down]

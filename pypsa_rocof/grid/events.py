@@ -60,7 +60,9 @@ class Events:
     def taken(self, loss: Floats, lost_mva: Floats, flows: Floats) -> Taken:
         """``loss`` is step x member, and the other two are step x part."""
         by_member = np.hstack([loss, np.ones((len(loss), 1))])[:, self.member]
-        return Taken(self.factor * np.where(self.branch >= 0, flows, by_member), lost_mva * (self.present & (self.source >= 0)))
+        return Taken(
+            self.factor * np.where(self.branch >= 0, flows, by_member), lost_mva * (self.present & (self.source >= 0))
+        )
 
     def by_trip(self, values: Floats, trips: int) -> Floats:
         """Add up a step x part array into step x trip."""

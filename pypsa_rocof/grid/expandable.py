@@ -4,19 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-import numpy as np
 import pandas as pd
 import pypsa
 
 from pypsa_rocof.errors import listing
 from pypsa_rocof.grid.steps import Steps
-from pypsa_rocof.grid.tables import Table
 
 CONDENSER, BATTERY = "synchronous condenser", "grid-forming battery"  # the carriers of what this package offers
-SHEDDING = "load shedding"
 HOURS_IN_A_YEAR = 8760.0
 _FEW_HOURS = 168.0
-_SHED_MW = 1e-3
 
 
 def extendable_columns(n: pypsa.Network) -> list[tuple[str, str, pd.Series]]:
@@ -48,22 +44,6 @@ def replanning_note(n: pypsa.Network, steps: Steps) -> list[str]:
         f"This is re-planning: the sizes of {listing(names, 3)} are extendable, and are chosen for {span} alone, at "
         f"their whole capital cost. {mend} fix_capacities(n) or --fix-capacities."
     ]
-
-
-def shed_load(n: pypsa.Network, steps: Steps) -> pd.DataFrame:
-    """Step x bus: the MW that are shed, for the buses where any are."""
-    table = Table(n, "Generator", steps)
-    table = table.only(table.text("carrier") == SHEDDING)
-    shed = steps.table(np.nan_to_num(table.series("p")) * table.numbers("sign", 1.0), table.text("bus"), "bus")
-    return shed.loc[:, (shed > _SHED_MW).any()]
-
-
-def describe_shedding(shed: pd.DataFrame) -> str:
-    """Where and when, for a table from :func:`shed_load` that is not empty."""
-    worst, when = shed.max().nlargest(3), shed.index[(shed > _SHED_MW).any(axis=1)]
-    places = ", ".join(f"{mw:,.0f} MW at '{bus}'" for bus, mw in worst.items())
-    more = f" and some at {shed.shape[1] - len(worst)} more buses" * (shed.shape[1] > len(worst))
-    return f"up to {places}{more}, in {len(when):,} snapshots from {when[0]} on"
 
 
 def built_sources(n: pypsa.Network) -> pd.DataFrame:

@@ -184,13 +184,18 @@ class OperatingPoints:
     def _feeds(self, step: int, dispatch: Dispatch) -> _Feeds:
         grid = self.grid
         injected, drawn = np.zeros((2, len(grid.nodes)), complex), np.zeros((2, len(grid.nodes)))
-        holding = np.zeros(len(grid.node))
+        holding, shed = np.zeros(len(grid.node)), np.zeros(len(grid.nodes))
         for port, mw, (reactive, holds) in zip(self.system.ports, dispatch.ports, self.port_data, strict=True):
             kind, now = int(port.table.component != "Load"), mw[step]
             injected[kind] += grid.by_node(port.bus, now + 1j * at_step(reactive, step))
             drawn[kind] += grid.by_node(port.bus, np.maximum(-now, 0.0)).real
-            np.add.at(holding, port.bus, np.abs(now) * (at_step(holds, step) & (np.abs(now) > _IDLE_MW)))
-        return _Feeds(-injected[0], injected[1], drawn[0], drawn[1], holding)
+            np.add.at(holding, port.bus, np.abs(now) * (at_step(holds, step) & (np.abs(now) > _IDLE_MW) & ~port.sheds))
+            shed += grid.by_node(port.bus, np.maximum(now, 0.0) * port.sheds).real
+        # Load that is shed is not there to answer to voltage. Its reactive power goes with it.
+        shed = np.minimum(shed, drawn[0])
+        kept = 1 - np.divide(shed, drawn[0], out=np.zeros(len(shed)), where=shed > 0)
+        load = -injected[0].real - shed - 1j * injected[0].imag * kept
+        return _Feeds(load, injected[1] - shed, drawn[0] - shed, drawn[1], holding)
 
     def losses(self, point: OperatingPoint, online: Floats, trips: Ints, mw: Floats, mva: Floats) -> Losses:
         """What some trips take away, given the ``mw`` and ``mva`` of each."""

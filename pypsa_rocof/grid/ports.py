@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pypsa
 
 from pypsa_rocof.grid.buses import Buses
+from pypsa_rocof.grid.output_range import dispatch_column
+from pypsa_rocof.grid.shedding import sheds_load
 from pypsa_rocof.grid.steps import Steps
 from pypsa_rocof.grid.tables import Table, link_ports, port_column
 from pypsa_rocof.grid.units import times
@@ -36,13 +39,17 @@ class Port:
         factor = port_column(table, "rate" if table.component == "Process" else "efficiency", self.number)
         return (table.numbers(port_column(table, "delay", self.number), 0.0) > 0).any(axis=0) | table.curved(factor)
 
+    @cached_property
+    def sheds(self) -> Flags:
+        """By row: whether what it injects is load that goes unserved."""
+        return sheds_load(self.table)
+
     def injected(self) -> Floats:
         """The MW that the network's schedule injects here; negative where it draws."""
         table = self.table
         if table.component == "Load":
             return np.broadcast_to(self.gain * table.numbers("p_set", 0.0), (table.steps.size, len(table)))
-        column = "p0" if table.component == "Link" and table.varies("p0").any() else "p"
-        power: Floats = self.gain * np.nan_to_num(table.series(column))
+        power: Floats = self.gain * np.nan_to_num(table.series(dispatch_column(table)))
         recorded = self.indirect & (self.bus >= 0)
         if recorded.any():
             power = np.where(recorded & table.active(), -np.nan_to_num(table.series(f"p{self.number}")), power)

@@ -18,6 +18,7 @@ from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.tables import Table
 
 _HOLDERS = ("Bus", *UNIT_COMPONENTS)
+_BOUGHT = ("virtual_inertia", "reserve", "reserve_down", SPARE)
 
 
 def has_frequency_rows(n: pypsa.Network) -> bool:
@@ -27,14 +28,14 @@ def has_frequency_rows(n: pypsa.Network) -> bool:
 
 
 def results_are_stale(n: pypsa.Network) -> bool:
-    """Whether the network was solved again, without the hook, since its virtual inertia or response was bought.
+    """Whether the network was solved again, without the hook, since its reserve or inertia was bought.
 
     PyPSA leaves our series alone in such a solve, and the dispatch may not change either. But the objective does.
     """
-    model = model_of(n)
+    model, buses = model_of(n), n.c["Bus"]
+    noted = buses.static.get(SOLVED_OBJECTIVE)
     if model is not None and model.status == "ok" and not has_frequency_rows(n):
-        return True
-    noted = n.c["Bus"].static.get(SOLVED_OBJECTIVE)
+        return noted is not None or "inertia" in buses.dynamic  # else it never had the hook, and the user stated them
     if noted is None or noted.isna().all() or not n.is_solved:
         return False
     then, now = float(noted.dropna().iloc[0]), float(n.objective)
@@ -55,8 +56,8 @@ def stored_products(n: pypsa.Network) -> list[str]:
 
 def _bought(n: pypsa.Network) -> list[pd.DataFrame]:
     holders = [n.c[name].dynamic for name in _HOLDERS]
-    inertia = [series[name] for series in holders for name in ("virtual_inertia", SPARE) if name in series]
-    return inertia + [n.c["Bus"].dynamic[name] for name in stored_products(n)]
+    held = [series[name] for series in holders for name in _BOUGHT if name in series]
+    return held + [n.c["Bus"].dynamic[name] for name in stored_products(n)]
 
 
 class Record:
@@ -68,7 +69,7 @@ class Record:
         self.stale = results_are_stale(n)
         self.responds = bool(system.responding.any() or system.settings.response)
         self.needed = len(system.sources) > len(system.units) or bool(_bought(n)) or self.responds
-        self.needed |= bool(system.units.part_loads.any())
+        self.needed |= bool(system.units.part_loads.any()) or system.settings.reserve
         self.ratings: dict[str, pd.DataFrame] = {}
         for component, table in system.units.tables.items():
             ratings = _ratings(system, table)

@@ -1,4 +1,4 @@
-"""Who answers a change of frequency, how soon, and with how many MW in a schedule."""
+"""Who answers a change of frequency, and how soon."""
 
 from __future__ import annotations
 
@@ -9,12 +9,10 @@ import numpy as np
 from pypsa_rocof.errors import listing
 from pypsa_rocof.grid.columns import DEFAULT_RESPONSE_TIME, checked
 from pypsa_rocof.grid.governor_ramps import fitted_times
-from pypsa_rocof.grid.records import results_are_stale, stored_products
-from pypsa_rocof.grid.schedule import NOISE_MW, Lost, Schedule
+from pypsa_rocof.grid.schedule import Lost
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.tables import Table, side_by_side
 from pypsa_rocof.grid.trips import Trips
-from pypsa_rocof.grid.units import times
 from pypsa_rocof.settings import Response
 from pypsa_rocof.support.arrays import Array, Flags, Floats, Ints
 
@@ -22,7 +20,6 @@ UP, DOWN = 0, 1  # of the response: against a fall, and against a rise
 DIRECTIONS = ("up", "down")
 RESERVES = ("reserve", "reserve_down")  # the units' result series
 SHORTEST_RAMP = 1e-6  # s: what arrives at once takes this long
-_WORTH_A_NOTE_MW = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,63 +103,6 @@ def _unit_times(system: System, notes: list[str]) -> tuple[Floats, Floats]:
             f"fully delivered {DEFAULT_RESPONSE_TIME:g} s after a trip. Set that column to your own figures."
         )
     return delay, np.nan_to_num(full, nan=DEFAULT_RESPONSE_TIME)
-
-
-def read_held(system: System, providers: Providers, schedule: Schedule, notes: list[str]) -> Floats:
-    """Direction x step x provider: the MW of response that the network's results hold, and that can be delivered."""
-    units, buses, products = system.units, system.buses.table, system.settings.response
-    held = np.zeros((len(DIRECTIONS), system.steps.size, len(providers)))
-    for direction, name in enumerate(RESERVES):
-        held[direction, :, : len(units)] = np.nan_to_num(units.gather(name))
-        for position, product in enumerate(products):
-            own = providers.product == position
-            held[direction][:, own] = np.nan_to_num(buses.series(product.series[direction]))[:, providers.bus[own]]
-    known = {name for product in products for name in product.series}
-    unknown = [name for name in stored_products(system.network) if name not in known and (buses.series(name) > 0).any()]
-    if unknown:
-        notes.append(f"The bus series {listing(unknown)} is not counted: no Response in the settings gives its speed.")
-    if held.any() and results_are_stale(system.network):
-        notes.append(
-            "The reserve and response in the network are not counted: its last solve was made without the hook."
-        )
-        return np.zeros(held.shape)
-    if len(system.controls.governed) and not limits_governors(system)[UP]:
-        notes.append("The schedule states no reserve, so each governor goes as far as its own limits and reserve_max.")
-    elif not held.any():
-        notes.append(
-            "The schedule holds no reserve, so nothing but load relief stops the frequency. Solve it with these "
-            "limits, or fill generators_t['reserve'] with the MW that each unit would deliver."
-        )
-    usable = deliverable(system, schedule, held)
-    silent = np.pad(system.controls.silent, (0, len(providers) - len(units)))
-    cut = (held - usable > _WORTH_A_NOTE_MW).any(axis=(0, 1)) & ~silent
-    if cut.any():
-        notes.append(
-            f"The reserve of {listing(providers.label[cut])} is more than its reserve_max or the room that its output "
-            "leaves. Only what it can deliver is counted."
-        )
-    return usable
-
-
-def states_reserve(system: System) -> Flags:
-    """By direction: whether the network has that series for any unit."""
-    return np.array([not np.isnan(system.units.gather(name)).all() for name in RESERVES])
-
-
-def limits_governors(system: System) -> Flags:
-    """By direction: whether governors stop at their units' reserve."""
-    return states_reserve(system) & (not results_are_stale(system.network))
-
-
-def deliverable(system: System, schedule: Schedule, held: Floats) -> Floats:
-    """What is ``held``, within each unit's headroom, footroom and ``reserve_max``."""
-    units, usable = system.units, held.copy()
-    injection = units.gain * schedule.p
-    room = [times(units.high, schedule.committed) - injection, injection - times(units.low, schedule.committed)]
-    usable[..., : len(units)] = np.minimum(usable[..., : len(units)], np.minimum(room, units.reserve_max))
-    usable[usable < NOISE_MW] = 0.0
-    usable[..., np.flatnonzero(system.controls.silent)] = 0.0
-    return usable
 
 
 def lost_with_trip(trips: Trips, lost: Lost, held: Floats) -> Floats:

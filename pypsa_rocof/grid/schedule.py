@@ -10,9 +10,11 @@ import pypsa
 
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.columns import SPARE
-from pypsa_rocof.grid.cut_flows import cut_flows
+from pypsa_rocof.grid.emulated import deliverable_inertia, stated_inertia
 from pypsa_rocof.grid.events import Taken
+from pypsa_rocof.grid.flows import cut_flows
 from pypsa_rocof.grid.internals import model_of
+from pypsa_rocof.grid.output_range import dispatch_column
 from pypsa_rocof.grid.records import results_are_stale
 from pypsa_rocof.grid.steps import Steps
 from pypsa_rocof.grid.system import System
@@ -22,6 +24,7 @@ from pypsa_rocof.grid.units import most_emulated, times
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 NOISE_MW = 1e-6
+_FORCED_MW = 1e-3  # a smaller minimum output only says that a machine is always online
 _DISPATCH = (("Generator", "p"), ("StorageUnit", "p"), ("Store", "p"), ("Link", "p0"), ("Process", "p"))
 WHOLE = 1e-5  # a status this close to a whole number is one
 
@@ -35,6 +38,7 @@ class Decisions(NamedTuple):
     spare: Floats  # MW that spin beyond the output
     virtual: Floats  # MWs, by virtual source
     flows: Floats  # by part of an event
+    shed: Floats  # MW, by island
 
 
 class Lost(NamedTuple):
@@ -50,8 +54,8 @@ class Schedule:
 
     p: Floats  # by unit, in the component's own terms
     capacity: Floats  # by unit: p_nom as built
-    committed: Floats  # by unit: the part of that which its status leaves available
-    reserve: Floats  # by unit, MW; NaN where the network holds no reserve
+    room: Floats  # by unit, with a first axis for its headroom and its footroom in MW
+    served: Floats  # by island: the MW of load
     online: Floats  # by source, MVA
     loss: Floats  # by trip, MW of infeed; negative for demand
     lost_share: Floats  # by trip: the part of the unit that goes with it
@@ -61,9 +65,23 @@ class Schedule:
     fractional: bool
     notes: list[str]
 
+    def emulated(self, system: System) -> Floats:
+        """Step x host: the MWs."""
+        hosts = slice(len(system.units), len(system.units) + len(system.sources.hosts))
+        return self.online[:, hosts] * system.sources.constant[:, hosts]
+
+    def rising(self, system: System) -> Flags:
+        """Step x island: where a trip drops more load than infeed."""
+        trips = system.trips
+        raises = (self.loss * (1 + trips.partner_weight) < 0) & trips.possible
+        return system.per_island(raises * 1.0, trips.island) > 0
+
 
 def read_schedule(system: System) -> Schedule:
-    """Read status and dispatch. Raise where they are missing or contradict each other."""
+    """Read status and dispatch, and count only what is physically there.
+
+    Raise where they are missing or contradict each other.
+    """
     units = system.units
     notes: list[str] = []
     _require_dispatch(system)
@@ -83,19 +101,37 @@ def read_schedule(system: System) -> Schedule:
     if standing.any():
         notes.append(f"Counted as synchronous condensers that are always online: {listing(units.label[standing])}.")
 
-    chosen = Decisions(p, capacity, status, _spare(system, notes), _virtual(system, notes), cut_flows(system, notes))
+    spare, virtual, flows = _spare(system, notes), stated_inertia(system, notes), cut_flows(system, notes)
+    chosen = Decisions(p, capacity, status, spare, virtual, flows, system.shed())
+    if (idle := (_idle(system, chosen) & units.machine).any(axis=0)).any():
+        notes.append(
+            f"{listing(units.label[idle])} must run by its p_min_pu, but is at 0 MW in some snapshots. It counts as "
+            "off there. Mend the dispatch, or make it committable and give its status."
+        )
     schedule = schedule_at(system, chosen)
-    return replace(schedule, reserve=units.gather("reserve"), fractional=bool(fractional.any()), notes=notes)
+    if (hosted := schedule.emulated(system)).any():
+        virtual[:, : hosted.shape[1]] = deliverable_inertia(
+            system, hosted, schedule.room, schedule.rising(system), notes
+        )
+        schedule = schedule_at(system, chosen._replace(virtual=virtual))
+    return replace(schedule, fractional=bool(fractional.any()), notes=notes)
+
+
+def _idle(system: System, chosen: Decisions) -> Flags:
+    """Where a unit that must run has no output at all."""
+    units = system.units
+    forced = times(np.maximum(np.maximum(units.low, -units.high), 0.0), chosen.capacity)
+    return units.must_run & ~units.external & (forced > _FORCED_MW) & (np.abs(chosen.p * units.gain) < NOISE_MW)
 
 
 def schedule_at(system: System, chosen: Decisions) -> Schedule:
     """What spins, and what each trip takes, at some dispatch: the network's, or a trial of the search."""
     units, sources, events = system.units, system.sources, system.events
-    p, capacity, status = chosen.p, chosen.capacity, chosen.status
+    p, capacity, status, idle = chosen.p, chosen.capacity, chosen.status, _idle(system, chosen)
     committed = np.where(units.modular, units.module, capacity) * status
     spinning = np.where(units.by_status, committed, np.where(units.must_run, capacity, _following(system, chosen)))
     on = np.where(units.by_status, status, units.must_run)
-    online = np.where(units.machine, spinning * units.mva_per_mw + on * units.idle_mva, 0.0)
+    online = np.where(units.machine & ~idle, spinning * units.mva_per_mw + on * units.idle_mva, 0.0)
     online[online < NOISE_MW] = 0.0
     virtual = chosen.virtual.copy()
     hosted = most_emulated(units.virtual_per_mw, capacity)
@@ -111,8 +147,10 @@ def schedule_at(system: System, chosen: Decisions) -> Schedule:
     parts = events.taken(members.mw, part_mva, flows)
     loss = lost.mw + events.by_trip(parts.mw, len(system.trips))
     loss[np.abs(loss) < NOISE_MW] = 0.0
-    available, reserve = np.where(units.by_status, committed, capacity), np.full(p.shape, np.nan)
-    return Schedule(p, capacity, available, reserve, online, loss, share, lost_mva, members, parts, False, [])
+    available, injection = np.where(units.by_status, committed, np.where(idle, 0.0, capacity)), units.gain * p
+    room = np.array([times(units.high, available) - injection, injection - times(units.low, available)])
+    served = np.maximum(system.island_demand - chosen.shed, 0.0)
+    return Schedule(p, capacity, room, served, online, loss, share, lost_mva, members, parts, False, [])
 
 
 def _lost_mva(system: System, trips: Trips, share: Floats, online: Floats, trip: Ints, source: Ints) -> Floats:
@@ -177,8 +215,8 @@ def _require_dispatch(system: System) -> None:
 
 def _output(system: System) -> Floats:
     blocks = []
-    for component, table in system.units.tables.items():
-        column = "p0" if component == "Link" and table.varies("p0").any() else "p"
+    for table in system.units.tables.values():
+        column = dispatch_column(table)
         values = table.series(column)
         # PyPSA's files leave out a series that is zero throughout, and give NaN if that is so in one scenario only.
         left_out = system.steps.throughout(np.isnan(values)) & ~np.isnan(values).all(axis=0)
@@ -231,19 +269,3 @@ def _spare(system: System, notes: list[str]) -> Floats:
     if (unstated := ((spare > NOISE_MW) & ~units.part_loads).any(axis=0)).any():
         notes.append(f"The {SPARE} of {listing(units.label[unstated])} is not counted: it has no part_load_min.")
     return spare
-
-
-def _virtual(system: System, notes: list[str]) -> Floats:
-    sources, units = system.sources, system.units
-    if sources.first_virtual == len(sources):
-        return np.zeros((system.steps.size, 0))
-    hosted = np.minimum(np.nan_to_num(units.gather("virtual_inertia")), units.virtual_max)[:, sources.hosts]
-    held = np.hstack([hosted, np.nan_to_num(system.buses.table.only(sources.sites).series("virtual_inertia"))])
-    held[held < NOISE_MW] = 0.0
-    if held.any() and results_are_stale(system.network):
-        notes.append("The virtual inertia in the network is not counted: its last solve was made without the hook.")
-        held[:] = 0.0
-    elif held.any() and system.settings.virtual_inertia is None and held[:, len(sources.hosts) :].any():
-        most = held.sum(axis=1).max()
-        notes.append(f"The verdict relies on up to {most:,.0f} MWs of virtual inertia that is stored in the network.")
-    return held

@@ -149,15 +149,18 @@ class System:
         return np.isfinite(self.nadir_limit) | np.isfinite(self.settling_limit)
 
     @cached_property
-    def load_relief(self) -> Floats:
-        """Step x island: the MW of load that go per Hz of fall."""
-        return self.settings.load_damping * self.island_demand
-
-    @cached_property
     def island_demand(self) -> Floats:
-        """Step x island: the MW that its loads draw."""
+        """Step x island: the MW that its loads draw, if none is shed."""
         island = self.island_of(self.buses.find(self.loads, "bus"))
         return self.per_island(np.maximum(self._drawn(), 0.0) * (island >= 0), island)
+
+    def shed(self) -> Floats:
+        """Step x island: the MW of load that the network's schedule sheds."""
+        shed = np.zeros(self.floor.shape)
+        for port in (port for port in self.ports if port.sheds.any()):
+            island = self.island_of(port.bus[port.sheds])
+            shed += self.per_island(port.injected()[:, port.sheds] * (island >= 0), island)
+        return shed
 
     def island_of(self, buses: Ints) -> Ints:
         """Step x bus: its column in the step x island arrays, or -1 if no unit is ever in its island."""

@@ -13,7 +13,8 @@ import pypsa
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.buses import Buses
 from pypsa_rocof.grid.columns import SOLVED_RATING, SOLVED_RATIO, UNIT_COMPONENTS, allowed_range
-from pypsa_rocof.grid.expandable import BATTERY, CONDENSER, HOURS_IN_A_YEAR, SHEDDING, extendable_columns
+from pypsa_rocof.grid.expandable import BATTERY, CONDENSER, HOURS_IN_A_YEAR, extendable_columns
+from pypsa_rocof.grid.shedding import SHEDDING
 from pypsa_rocof.grid.steps import Steps
 from pypsa_rocof.grid.tables import Table, link_ports
 from pypsa_rocof.io.columns import set_columns

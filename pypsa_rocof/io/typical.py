@@ -17,7 +17,7 @@ import pypsa
 
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.buses import Buses
-from pypsa_rocof.grid.columns import SOLVED_RATING, UNIT_COMPONENTS
+from pypsa_rocof.grid.columns import SOLVED_RATING, UNIT_COMPONENTS, checked
 from pypsa_rocof.grid.steps import Steps
 from pypsa_rocof.grid.tables import Table, link_ports
 from pypsa_rocof.io.columns import set_columns
@@ -72,16 +72,18 @@ def fill_typical_dynamics(n: pypsa.Network, classes: Mapping[str, str] | None = 
     if wrong:
         raise InputError(f"There is no class {listing(wrong)}. Choose from {listing(TYPICAL)}.")
     steps = Steps(n)
-    buses, rows, passed = Buses(n, steps), {}, set()
+    buses, rows, passed, unchecked = Buses(n, steps), {}, set(), set()
     for table in (Table(n, component, steps) for component in UNIT_COMPONENTS):
         output = _electric_share(table, buses)
         size, rated, reactance = (table.numbers(column)[0] for column in ("p_nom", "rated_mva", "transient_reactance"))
         scalable, carriers = table.switch("p_nom_extendable") | (size == 0), table.text("carrier")
         sized = np.any(~np.isnan(table.numbers("unit_size")) | (table.numbers("p_nom_mod", 0.0) > 0), axis=0)
+        tripped = np.nansum(checked(table, "contingency"), axis=0) > 0
         for unit in np.flatnonzero((output > 0) & np.isnan(table.numbers("inertia_constant")).all(axis=0)):
             kind = classes.get(carriers[unit]) or _class_of(carriers[unit])
             if kind is None:
                 passed.add(carriers[unit])
+                unchecked |= set() if tripped[unit] else {carriers[unit]}
                 continue
             energy, mva, x = TYPICAL[kind]
             # Without a size there is no rating to state, so the same machine is described per MW.
@@ -100,9 +102,10 @@ def fill_typical_dynamics(n: pypsa.Network, classes: Mapping[str, str] | None = 
         logger.warning("Typical data and a typical unit_size are assumed for %s.", counts)
     if unknown := sorted(carrier for carrier in passed if not _words(carrier) & _NOT_A_MACHINE):
         logger.warning(
-            "The carriers %s are unknown, so they get no data and their trips are not checked. If they are machines, "
-            "give their class or their inertia_constant.",
+            "The carriers %s are unknown, so they get no data%s. If they are machines, give their class or their "
+            "inertia_constant.",
             listing(unknown, 30),
+            " and their trips are not checked unless contingency is True" * bool(unchecked & {*unknown}),
         )
     if others := sorted(passed - {*unknown}):
         logger.warning("The carriers %s are not machines, and get no data.", listing(others, 30))

@@ -62,7 +62,9 @@ class BusNadirs:
         own, state = self.departures, self.trials.responding(x)
         running, governed = state.running, self.caps.system.controls.governed
         loss = np.sign(running.loss_mw) * np.maximum(np.abs(running.loss_mw) - own.short["nadir"].value(x), 0.0)
-        inputs = np.hstack([running.online_mva, loss, running.parts.mw, *state.held, state.output[:, governed]])
+        inputs = np.hstack(
+            [running.online_mva, loss, running.parts.mw, *state.held, state.output[:, governed], state.relief]
+        )
         if inputs.shape == self.inputs.shape:
             self.judged &= (np.abs(inputs - self.inputs) < 1e-9).all(axis=1, keepdims=True)
         wanted = wanted & own.possible & (own.loss.value(x) > 0) & (loss[:, own.trip] != 0)
@@ -79,7 +81,12 @@ class BusNadirs:
             depth * self.factor[:, own.trip], own.limit, out=np.zeros(depth.shape), where=wanted & np.isfinite(depth)
         )
         runs_away = wanted & self.governed & np.isinf(depth) & (own.mass.value(x) > _NO_MASS)
-        exact = (depth <= centre * (1 + 1e-9)) & (own.relief == 0) & ~self.governed & (self.factor[:, own.trip] == 1)
+        exact = (
+            (depth <= centre * (1 + 1e-9))
+            & (own.relief.constant == 0)
+            & ~self.governed
+            & (self.factor[:, own.trip] == 1)
+        )
         return np.where(runs_away, tuning.RUNAWAY_NADIR, share), exact
 
     def _near(self, x: Floats, share: float) -> Flags:

@@ -136,7 +136,10 @@ class Lifting:
         step, trip, answering, left = cells[0][kept], cells[1][kept], answering[kept], left[kept]
         own, on = (step, case_of[trip]), model.losses.on.cells(step, trip).value(x)
         held, tops = reserve.held[UP][step], reserve.most[UP, step]
-        counted, relief = answering * np.minimum(held.value(x), tops * on), (departures.relief * departures.limit)[own]
+        counted, relief = (
+            answering * np.minimum(held.value(x), tops * on),
+            (departures.relief.constant * departures.limit)[own],
+        )
         loss, delay, full = departures.loss.cells(*own), reserve.providers.delay[step], reserve.providers.full[step]
         uncovered = loss.value(x) - relief[:, None] * on
         early, late = np.zeros(on.shape), departures.last[own][:, None]

@@ -36,7 +36,7 @@ class NadirRows(Screen):
         own = self.departures
         time, excess = own.worst(x)
         excess += np.maximum(own.loss.value(x), 0.0) * own.lead - _NOISE_MWS
-        room = np.maximum((own.mass.value(x) + own.relief * time) * own.limit, _NOISE_MWS)
+        room = np.maximum((own.mass.value(x) + own.relief.value(x) * time) * own.limit, _NOISE_MWS)
         return time, np.where(own.possible, excess / room, -np.inf)
 
     def _broken(self, x: Floats, tolerance: Floats) -> Called | None:

@@ -11,9 +11,9 @@ from pypsa_rocof.assessment.nadir import Responding
 from pypsa_rocof.constraints.formulation import Formulation
 from pypsa_rocof.constraints.presence import injection
 from pypsa_rocof.constraints.rows import Affine
+from pypsa_rocof.grid.held import states_reserve
 from pypsa_rocof.grid.operating_point import Dispatch
-from pypsa_rocof.grid.response import deliverable, states_reserve
-from pypsa_rocof.grid.schedule import WHOLE, Decisions, Schedule, schedule_at
+from pypsa_rocof.grid.schedule import NOISE_MW, WHOLE, Decisions, Schedule, schedule_at
 from pypsa_rocof.search.tangents import Levers
 from pypsa_rocof.support.arrays import Floats, Ints
 
@@ -56,12 +56,15 @@ class Trials:
         virtual = model.source_mva[:, sources.first_virtual :].value(x) * sources.constant[:, sources.first_virtual :]
         flows = model.losses.part_mw.value(x) * system.events.factor  # a branch's factor is its sign
         capacity = np.where(units.extendable, model.online.built.value(x), units.p_nom)
-        return schedule_at(system, Decisions(p, capacity, status, model.online.spare.value(x), virtual, flows))
+        spare, shed = model.online.spare.value(x), model.shed.value(x)
+        return schedule_at(system, Decisions(p, capacity, status, spare, virtual, flows, shed))
 
     def responding(self, x: Floats) -> Responding:
         system, schedule, held = self.formulation.system, self.schedule(x), self.formulation.reserve.held
         offered = [(mw.labels[:, : len(system.units)] >= 0).any() for mw in held]
-        usable = deliverable(system, schedule, np.array([mw.value(x) for mw in held]))
+        usable, count = np.array([mw.value(x) for mw in held]), len(system.units)
+        usable[..., :count] = np.minimum(usable[..., :count], schedule.room) * ~system.controls.silent
+        usable[usable < NOISE_MW] = 0.0
         return Responding.of(system, schedule, usable, states_reserve(system) | offered)
 
     def running(self, x: Floats) -> Running:

@@ -18,6 +18,7 @@ def advise(system: System, shortfall: pd.DataFrame) -> str:
     if not rules or rules & {*_INERTIA_RULES}:
         sentences += _about_inertia(system, shortfall[shortfall["rule"].isin(_INERTIA_RULES)])
     if rules & {"reserve", "nadir", "settling"}:
+        sentences += system.controls.silence() if system.responding.any() else []
         sentences.append(
             "Buy more or faster response with --response NAME response_time=S price=PRICE (a Response), or give units "
             "a larger reserve_max or a shorter response_time."

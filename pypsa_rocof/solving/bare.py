@@ -16,12 +16,12 @@ import numpy as np
 from pypsa_rocof.assessment.check import assess_system
 from pypsa_rocof.constraints.formulation import Formulation
 from pypsa_rocof.constraints.rows import PREFIX
-from pypsa_rocof.engines.dialects import without_limits
+from pypsa_rocof.engines.dialects import inexact, without_limits
 from pypsa_rocof.engines.engine import FAILED, INFEASIBLE, Outcome, relative_gap
 from pypsa_rocof.engines.generic import add_rows, continuous, is_plain
 from pypsa_rocof.engines.internals import around_solve
 from pypsa_rocof.engines.matrix import Matrix, Rows
-from pypsa_rocof.errors import failed_check
+from pypsa_rocof.errors import failed_check, listing
 from pypsa_rocof.grid.internals import model_of
 from pypsa_rocof.grid.records import Record
 from pypsa_rocof.search import tuning
@@ -31,7 +31,7 @@ from pypsa_rocof.search.commitment import Search
 from pypsa_rocof.search.machine import INSECURE, search_model
 from pypsa_rocof.search.switched import UNSETTLED, switched_part
 from pypsa_rocof.search.trials import Trials
-from pypsa_rocof.solving.build import QUADRATIC_OPTIONS, Draft, Problem, with_engine
+from pypsa_rocof.solving.build import INEXACT, QUADRATIC_OPTIONS, Draft, Problem, with_engine
 from pypsa_rocof.solving.diagnosis import unexplained_failure
 from pypsa_rocof.solving.expansion import sizes_that_matter
 from pypsa_rocof.solving.request import MAX_ROUNDS, Request
@@ -133,7 +133,11 @@ class _Deferred:
             self.await_search()
             raise
         _pin(problem, search)
-        return self.solve_and_assess(**without_limits(keywords.get("solver_name") or "highs", keywords))
+        solver_name = keywords.get("solver_name") or "highs"
+        if dropped := inexact(solver_name, keywords):
+            logger.warning("%s", INEXACT.format(listing(dropped)))
+        keywords = {name: value for name, value in keywords.items() if name not in dropped}
+        return self.solve_and_assess(**without_limits(solver_name, keywords))
 
     def solve_and_assess(self, **keywords: Any) -> Ending:
         """Every solution of the pinned model goes before the judge, and one that fails is not left in the network."""
@@ -177,7 +181,8 @@ def _pin(problem: Problem, search: Search) -> None:
         fed, groups = Trials(formulation).labels(), search.best.extra_duals.keys() & search.tangents.keys()
         ceilings = [caps.rows(search.tangents[group].tangents)[0] for group in sorted(groups)]
     if (rows_over_time := nadir_rows(problem.engine)) is not None:
-        answers = (formulation.losses.infeed, *formulation.reserve.held, rows_over_time.departures.short["nadir"])
+        departures = rows_over_time.departures
+        answers = (formulation.losses.infeed, *formulation.reserve.held, departures.short["nadir"], departures.relief)
         fed = np.concatenate([fed, *(part.labels[(part.labels >= 0) & (part.factors != 0)] for part in answers)])
         add_rows(model, PREFIX + "nadir", rows_over_time.tight(x))
     pinned = np.unique(np.r_[whole, fed, inertia.labels[(inertia.labels >= 0) & (inertia.factors != 0)]])

@@ -12,6 +12,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_rocof.constraints.formulation import Formulation, formulate
+from pypsa_rocof.engines import dialects
 from pypsa_rocof.engines.demand import OnDemand, Screen
 from pypsa_rocof.engines.engine import UNBOUNDED, Engine
 from pypsa_rocof.engines.flows import Flows
@@ -35,6 +36,7 @@ from pypsa_rocof.support import progress
 
 # With its own, larger value, HiGHS's quadratic solver can cycle for good on the rows of an aggregated plant.
 QUADRATIC_OPTIONS = {"qp_regularization_value": 1e-10}
+INEXACT = "The search needs exact solutions, so the solver keeps its own defaults for {}."
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +125,7 @@ def _draft(system: System, request: Request) -> Draft:
     rows = ModelRows(built, system)
     law.write(rows.builder)
     history.mend(rows)
+    request.boundaries.apply(rows)
     if request.carry is not None:
         request.carry(rows)
     formulation, model = formulate(system, built), built.model
@@ -148,7 +151,7 @@ def with_engine(draft: Draft, request: Request) -> Problem:
             "Set marginal_cost_quadratic to 0 and fold it into marginal_cost, or use a solver such as Gurobi."
         )
     if not request.drives_highs or not is_plain(model):
-        options = request.linopy_options | request.solver_options
+        options = request.linopy_options | solver_options(formulation, request.solver_name, request.solver_options)
         options = (QUADRATIC_OPTIONS if switches and not branches else {}) | options
         engine: Engine = LinopyEngine(model, matrix, request.solver_name, options, request.interrupt)
         engine = Switched(engine, switches, branches=branches) if switches else engine
@@ -156,6 +159,16 @@ def with_engine(draft: Draft, request: Request) -> Problem:
     resumes = request.solver_options.get("solver", "choose") in ("choose", "simplex")  # others start afresh each time
     problem = _on_demand(draft, request) if resumes and len(matrix.low) > tuning.MANY_ROWS else None
     return problem or _with_nadir_rows(_in_highs(draft, matrix, request), draft)
+
+
+def solver_options(formulation: Formulation, solver_name: str, options: dict[str, Any]) -> dict[str, Any]:
+    """The user's, but where a search or the final check builds on a solution, none that make it inexact."""
+    settings, notes = formulation.system.settings, formulation.system.notes
+    searched = settings.model_name == "machine" or formulation.departures is not None or formulation.online.switches
+    dropped = dialects.inexact(solver_name, options) if searched else []
+    note = INEXACT.format(listing(dropped))
+    notes += [note] * bool(dropped and note not in notes)
+    return {name: value for name, value in options.items() if name not in dropped}
 
 
 def _nadir_rows(draft: Draft) -> list[Screen]:
@@ -194,7 +207,8 @@ def _in_highs(draft: Draft, matrix: Matrix, request: Request) -> Problem:
     online, system = draft.formulation.online, draft.formulation.system
     plans = bool(extendable_columns(system.network) or online.switches) and not system.units.committable.any()
     from_inside = plans and len(matrix.low) > tuning.LARGE_PLAN
-    engine = HighsEngine(matrix, request.solver_options, request.interrupt, from_inside=from_inside)
+    options = solver_options(draft.formulation, "highs", request.solver_options)
+    engine = HighsEngine(matrix, options, request.interrupt, from_inside=from_inside)
     structure = draft.structure() if len(engine.integers) else None
     ordering, switches = None, draft.formulation.online.switches
     if structure is not None:

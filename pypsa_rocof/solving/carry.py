@@ -11,16 +11,12 @@ from linopy.constants import TERM_DIM
 
 from pypsa_rocof.engines.internals import label_counts, variables_of
 from pypsa_rocof.errors import InputError
+from pypsa_rocof.grid.levels import STORAGE
 from pypsa_rocof.grid.ports import Port
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.tables import Table, port_column
 from pypsa_rocof.solving.model_rows import ModelRows
 from pypsa_rocof.support.arrays import Floats
-
-STORAGE = (
-    ("StorageUnit", "state_of_charge", "state_of_charge_initial", "cyclic_state_of_charge"),
-    ("Store", "e", "e_initial", "e_cyclic"),
-)
 
 
 def delayed_ports(system: System) -> Iterator[tuple[Port, Floats]]:
@@ -50,7 +46,9 @@ class Carry:
     @contextmanager
     def inputs_kept(self) -> Iterator[None]:
         """Let the windows change the initial levels, and put them back afterwards."""
-        saved = {(component, name): self.n.c[component].static[name].copy() for component, _, name, _ in STORAGE}
+        saved = {
+            (component, name): self.n.c[component].static[name].copy() for component, (_, name, _) in STORAGE.items()
+        }
         try:
             yield
         finally:
@@ -60,7 +58,7 @@ class Carry:
     def begin(self, start: int) -> None:
         """Start a window from the levels at the end of the snapshot before it."""
         self.start = start
-        for component, level, initial, _ in STORAGE if start else ():
+        for component, (level, initial, _) in STORAGE.items() if start else ():
             static, levels = self.n.c[component].static, self.n.c[component].dynamic[level]
             if not levels.empty:
                 last = levels.iloc[self.whole.positions[start - 1]]
@@ -71,7 +69,7 @@ class Carry:
         steps = rows.steps
         first = np.arange(steps.size) % steps.length == 0
         hours = self.n.snapshot_weightings["stores"].iloc[steps.positions[0]]
-        for component, _, initial, _ in STORAGE if self.start else ():
+        for component, (_, initial, _) in STORAGE.items() if self.start else ():
             table, name = rows.system.table(component), f"{component}-energy_balance"
             # PyPSA takes no standing loss from an initial level, but this one is the level of a snapshot before.
             lost = table.numbers(initial, 0.0) * (1 - (1 - table.numbers("standing_loss", 0.0)) ** hours)
@@ -116,7 +114,7 @@ class Carry:
         share = ahead[: rows.steps.length].sum() / ahead.sum() if ahead.sum() else 1.0
         levels = [
             model.variables[name].labels.values
-            for c, level, *_ in STORAGE
+            for c, (level, *_) in STORAGE.items()
             if (name := f"{c}-{level}") in model.variables
         ]
         for name in (name for name in budget_rows(self.n) if name in model.constraints):

@@ -13,7 +13,7 @@ from pypsa_rocof.assessment import Assessment
 from pypsa_rocof.assessment.check import assess_system
 from pypsa_rocof.engines.engine import INFEASIBLE, UNBOUNDED, Outcome
 from pypsa_rocof.errors import InfeasibleError, InputError, InsecureError, SolveError
-from pypsa_rocof.grid.expandable import describe_shedding, shed_load
+from pypsa_rocof.grid.shedding import describe_shedding, shed_load
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.io.planning import add_load_shedding
 from pypsa_rocof.market.shortfall import describe_shortfall, read_shortfall
@@ -32,6 +32,10 @@ logger = logging.getLogger(__name__)
 _GAP, _LEAST_SECONDS, _TIMES_AS_LONG = 0.01, 60.0, 3.0  # of the solve with soft limits
 _NOT_FOUND = (
     "No schedule was found, but one may exist: the model is on the safe side for aggregated or reversible plants."
+)
+_NOTHING_MISSING = (
+    "Under soft limits nothing is missing, so no cause was found in the rules. Set a penalty to get that schedule, or "
+    "try other solver options."
 )
 _OWN_CONSTRAINTS = (
     "The network's own constraints have no solution, whatever the frequency rules are: "
@@ -133,8 +137,11 @@ def _what_is_missing(system: System, problem: Problem, request: Request) -> tupl
     if not found.found:
         return "What is missing could not be worked out. Try fewer snapshots, or set a penalty.", None
     shortfall = read_shortfall(softened.formulation, found.x)
-    reason = describe_shortfall(shortfall) or "A trip may leave an island without a machine."
-    return f"{reason} {advise(system, shortfall)}", shortfall
+    if len(shortfall):
+        return f"{describe_shortfall(shortfall)} {advise(softened.formulation.system, shortfall)}", shortfall
+    if (nearest := _insecure_attempt(system, softened, found)) is not None:
+        return f"The nearest schedule is not secure. {nearest} {advise(system, shortfall)}", shortfall
+    return _NOTHING_MISSING, shortfall
 
 
 def _insecure_attempt(system: System, problem: Problem, outcome: Outcome) -> Assessment | None:

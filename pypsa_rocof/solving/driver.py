@@ -18,9 +18,10 @@ from pypsa_rocof.assessment.verdict import judged_by
 from pypsa_rocof.constraints.checks import refuse_costless, refuse_gaps
 from pypsa_rocof.engines.engine import relative_gap
 from pypsa_rocof.errors import InputError, SolveError, failed_check, listing
-from pypsa_rocof.grid.expandable import describe_shedding, replanning_note, shed_load
+from pypsa_rocof.grid.expandable import replanning_note
 from pypsa_rocof.grid.internals import set_objective
 from pypsa_rocof.grid.records import note_objective
+from pypsa_rocof.grid.shedding import describe_shedding, shed_load
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.market.ledger import Ledger
 from pypsa_rocof.market.prices import read_prices
@@ -28,6 +29,7 @@ from pypsa_rocof.market.settlement import settle
 from pypsa_rocof.market.shortfall import describe_shortfall
 from pypsa_rocof.settings import Settings, count
 from pypsa_rocof.solving.baseline import solve_baseline
+from pypsa_rocof.solving.boundaries import Boundaries
 from pypsa_rocof.solving.request import MAX_ROUNDS, Request
 from pypsa_rocof.solving.result import Interrupted, Result
 from pypsa_rocof.solving.rolling import solve_all, total_cost, warn_if_large
@@ -95,8 +97,9 @@ def solve(
         require_andes()
     refuse_costless(system)
     refuse_gaps(system)  # bad data are refused before any model is built
-    request = Request.sort(n, kwargs, branch_outages, max_rounds)
-    for note in (warned := replanning_note(n, system.steps)):  # before the wait, and even if there is no schedule
+    request = replace(Request.sort(n, kwargs, branch_outages, max_rounds), boundaries=Boundaries.of(system))
+    warned = [*replanning_note(n, system.steps), *request.boundaries.notes()]
+    for note in warned:  # before the wait, and even if there is no schedule
         logger.warning("%s", note)
     warn_if_large(system, horizon)
     with request.interrupt.listening(), restored(n):

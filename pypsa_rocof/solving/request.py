@@ -14,6 +14,7 @@ import pypsa
 from pypsa_rocof.engines.highs import configured
 from pypsa_rocof.engines.interrupt import Interrupt
 from pypsa_rocof.errors import InputError, listing
+from pypsa_rocof.solving.boundaries import Boundaries
 from pypsa_rocof.solving.model_rows import ModelRows
 
 MAX_ROUNDS = 12
@@ -32,6 +33,7 @@ class Request:
     assign_all_duals: bool
     max_rounds: int
     interrupt: Interrupt = field(default_factory=Interrupt)
+    boundaries: Boundaries = field(default_factory=Boundaries)
     solved_from: int | None = None  # in a rolling solve: the position of its first snapshot
     carry: Callable[[ModelRows], None] | None = None  # and what brings in the state that earlier windows left
 

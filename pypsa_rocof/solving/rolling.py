@@ -11,10 +11,11 @@ import numpy as np
 
 from pypsa_rocof.errors import InputError, SolveError, listing
 from pypsa_rocof.grid.internals import OLD_PYPSA, RELEASE, set_model
+from pypsa_rocof.grid.levels import STORAGE
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.tables import Table, port_column
 from pypsa_rocof.market.ledger import Ledger
-from pypsa_rocof.solving.carry import STORAGE, Carry, budget_rows, delayed_ports
+from pypsa_rocof.solving.carry import Carry, budget_rows, delayed_ports
 from pypsa_rocof.solving.history import COMMITTED
 from pypsa_rocof.solving.request import Request
 from pypsa_rocof.solving.window import Window, solve_window
@@ -124,7 +125,7 @@ def _refuse_what_cannot_roll(whole: System, request: Request) -> None:
                     f"{component.name} {listing(names)} is extendable, and each window would choose its own size. "
                     "Fix the sizes first, with fix_capacities(n) or --fix-capacities."
                 )
-    for component, _, initial, cyclic in STORAGE:
+    for component, (_, initial, cyclic) in STORAGE.items():
         static = n.c[component].static
         if static[cyclic].any():
             raise InputError(

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from pypsa_rocof.errors import InsecureError, SolveError, listing
+from pypsa_rocof.errors import InfeasibleError, InsecureError, SolveError, listing
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.market.ledger import Ledger, read_ledger
 from pypsa_rocof.search.commitment import Round
@@ -39,8 +39,19 @@ class Window:
 def solve_window(system: System, request: Request) -> Window:
     """Solve, and write dispatch and prices to the network. After an error the caller must restore it.
 
-    If what gets built is not what the frequency rows assumed, the case is solved again with those sizes held.
+    If storage cannot end at the levels that later snapshots start from, it ends where it can, and a note says so.
     """
+    try:
+        return _solve_with_true_sizes(system, request)
+    except (InfeasibleError, InsecureError):
+        if request.interrupt.requested or not request.boundaries.holds_ends(system.steps):
+            raise
+    window = _solve_with_true_sizes(system, replace(request, boundaries=request.boundaries.open_ended()))
+    return replace(window, notes=[*window.notes, *request.boundaries.missed(system)])
+
+
+def _solve_with_true_sizes(system: System, request: Request) -> Window:
+    """If what gets built is not what the frequency rows assumed, the case is solved again with those sizes held."""
     window = _solve_once(system, request)
     held: Sizes = {}
     while changed := sizes_that_matter(system):

@@ -202,5 +202,5 @@ class Describer:
             governed=np.searchsorted(sources, controls.governed[governors]),
             ramps=Ramps(ramps.mw[:-1], ramps.delay[:-1], ramps.full[:-1], machine, bus),
             sign=1.0 if direction == UP else -1.0,
-            relief=stage.relief(step) * ramped,
+            relief=stage.relief(state, step) * ramped,
         )

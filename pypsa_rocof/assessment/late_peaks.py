@@ -1,0 +1,57 @@
+"""Trips whose RoCoF is still to peak when ``transient_time`` ends, as slow swings between areas can make it."""
+
+from __future__ import annotations
+
+from concurrent.futures import Executor
+
+import numpy as np
+import pandas as pd
+
+from pypsa_rocof.assessment.judge import Running
+from pypsa_rocof.assessment.linear import LinearJudge
+from pypsa_rocof.grid.reduction import MachineGrid
+from pypsa_rocof.grid.system import System
+from pypsa_rocof.support.arrays import Floats
+
+_TIMES_AS_LONG, _LEAST_SECONDS, _MOST_SECONDS = 3.0, 6.0, 20.0
+_NEAR = 0.5  # of the limit, or of the worst trip that keeps it: the trips that are followed further
+_HIGHER, _OVER = 1.01, 1.001  # times that worst trip, and times the limit
+
+
+def late_peaks(
+    system: System, running: Running, rocof: Floats, per_mw: Floats, measure: str, executor: Executor | None
+) -> pd.DataFrame:
+    """A row for each trip that keeps the limit, but later passes it or the worst RoCoF of those that keep it.
+
+    ``rocof`` is the verdict's and ``per_mw`` the linear model's, by step and trip. The linear model follows them
+    further, and says by what factor the peak grows. The columns are ``step``, ``unit``, ``time``, ``rocof``, ``limit``.
+    """
+    settings, limit = system.settings, system.at_trips(system.limit)
+    duration = min(max(_TIMES_AS_LONG * settings.transient_time, _LEAST_SECONDS), _MOST_SECONDS)
+    shares = np.where((rocof <= limit * (1 + 1e-6)) & (per_mw > 0) & np.isfinite(per_mw), rocof / limit, 0.0)
+    asked = (shares > _NEAR * shares.max(initial=0.0)) & (duration > settings.transient_time)
+    growth, time = np.zeros((2, *rocof.shape))
+    for area in system.judged_areas:
+        block = np.ix_(area.steps, area.trips)
+        if asked[block].any():
+            judge = LinearJudge(MachineGrid(system, area), measure, executor, duration=duration)
+            found = judge.judge(running, asked[block])
+            growth[block], time[block] = found.per_mw / np.where(asked[block], per_mw[block], 1.0), found.time
+    later = shares * growth
+    cells = step, trip = np.nonzero(
+        (time > settings.transient_time) & (later > min(_HIGHER * shares.max(initial=0.0), _OVER))
+    )
+    figures = {"time": time[cells], "rocof": (later * limit)[cells], "limit": limit[cells]}
+    table = pd.DataFrame({"step": step, "unit": system.trips.label[trip], **figures})
+    return table.iloc[np.argsort(-later[cells], kind="stable")].reset_index(drop=True)
+
+
+def describe_late_peaks(table: pd.DataFrame, transient_time: float) -> str:
+    """For a table that is not empty, and has snapshots for its steps."""
+    worst, over = table.iloc[0], int((table["rocof"] > table["limit"]).sum())
+    passing = f" Then {over:,} more of the trips would be over the limit." * bool(over)
+    return (
+        f"RoCoF peaks after transient_time ({transient_time:g} s), which the verdict does not cover: the trip of "
+        f"'{worst['unit']}' at {worst['snapshot']} reaches about {worst['rocof']:.4f} Hz/s after {worst['time']:.1f} s "
+        f"(limit {worst['limit']:g} Hz/s).{passing} Set transient_time to {np.ceil(table['time'].max()):g} to judge it."
+    )
