@@ -142,20 +142,24 @@ class HYGOV(Turbine):
 
 
 class IEEEG1(Turbine):
-    """A steam turbine of up to four stages. Only the shaft of the high-pressure machine is followed."""
+    """A steam turbine of up to four stages. Only the shaft of the high-pressure machine is followed.
+
+    Shares that add up to over 1 are scaled to 1, as PowerWorld and ANDES do.
+    """
 
     PARAMETERS = "JBUS M K T1 T2 T3 Uo Uc PMAX PMIN T4 K1 K2 T5 K3 K4 T6 K5 K6 T7 K7 K8"
     POSITIVE, NOT_NEGATIVE = "", "K T1 T3 Uo T4 T5 T6 T7"
 
     def valve(self) -> tuple[float, Floats, Floats, Floats]:
         p = self.p
-        return 0.0, p.K1 + p.K3 + p.K5 + p.K7, p.PMIN, p.PMAX
+        return 0.0, np.minimum(p.K1 + p.K3 + p.K5 + p.K7, 1.0), p.PMIN, p.PMAX
 
     def begin(self) -> None:
         p = self.p
         self.relay, self.servo = LeadLag(p.T2, p.T1, 0.0 * self.opening), Lag(p.T3, self.opening, self.low, self.high)
         stages = ((p.T4, p.K1), (p.T5, p.K3), (p.T6, p.K5), (p.T7, p.K7))
-        self.stages = [(Lag(time, self.opening), share) for time, share in stages]
+        total = np.maximum(p.K1 + p.K3 + p.K5 + p.K7, 1.0)
+        self.stages = [(Lag(time, self.opening), share / total) for time, share in stages]
 
     def asked(self, speed: Floats) -> Floats:
         return -self.p.K * speed

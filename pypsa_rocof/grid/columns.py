@@ -49,6 +49,8 @@ _RANGES = {
     "nadir_limit": (1e-9, 1e15, False, "Give the largest departure from nominal in Hz, such as 0.8."),
     "settling_limit": (1e-9, 1e15, False, "Give the largest departure from nominal in Hz, such as 0.5."),
 }
+# A dyr file may describe a whole grid as one machine. Its reader then sets MODEL_BASE, and these ranges do not hold.
+_OF_AN_EQUIVALENT = ("inertia_constant", "rated_mva", "transient_reactance", MODEL_BASE)
 DEPARTURES = ("nadir_limit", "settling_limit")
 RESPONSE_COLUMNS = ("response_time", "response_delay")  # read only under one of those limits
 BUS_COLUMNS = (
@@ -100,7 +102,10 @@ def checked(table: Table, column: str, default: float = np.nan) -> Floats:
         return table.numbers(column, default, truth=True)
     values = table.numbers(column)
     low, high, zero, mend = _RANGES[column]
-    table.refuse(((values < low) | (values > high)) & ~(zero & (values == 0)), column, values, mend)
+    wrong = ((values < low) | (values > high)) & ~(zero & (values == 0))
+    if column in _OF_AN_EQUIVALENT and wrong.any():
+        wrong = wrong & ~(np.isfinite(table.numbers(MODEL_BASE)) & np.isfinite(values) & (values > 0))
+    table.refuse(wrong, column, values, mend)
     return np.where(np.isnan(values), default, values)
 
 

@@ -69,6 +69,8 @@ _ROLES = {
     "exciter": r"EX.*|ES[ADSU].*|IEE+[TX]\d.*|IEEX2A|SEXS|SCRX|(AC|DC|ST)\d+[A-C].*|URST.*|URHIDT|BBSEX1|"
     r"REX.*|EMAC1T|CELIN",
 }
+# The inverter models that stand in a machine's place. The others only control one of these.
+CONVERTERS = r"RE(GC|GFM).*|WT\dG.*|PVGU?1|PVD1|DERAU?1|GEWTG.*|CBEST"
 _WORDS = ("M",)  # the id of a second machine
 
 

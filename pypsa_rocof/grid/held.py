@@ -37,11 +37,14 @@ def stated_reserve(system: System, direction: int) -> Floats:
 
 
 def governor_reach(system: System, schedule: Schedule, held: Floats, stated: Flags) -> Floats:
-    """Direction x step x unit: what is ``held`` where reserve is ``stated``, and else all that a unit can deliver."""
+    """Direction x step x unit: what is ``held`` where reserve is ``stated``, and else all that a unit can deliver.
+
+    A unit of a raw file then goes by its governor's limits and not by its PT, as it does in PSS/E.
+    """
     units = system.units
     reach, free = held[..., : len(units)].copy(), np.where(system.controls.has_governor, units.reserve_max, 0.0)
     for direction in np.flatnonzero(~stated).tolist():
-        reach[direction] = deliverable(system, schedule, free, direction)
+        reach[direction] = np.where(units.from_raw_file, free, deliverable(system, schedule, free, direction))
     return reach
 
 
@@ -105,5 +108,7 @@ def _what_is_not_counted(system: System, *, holds_any: bool) -> list[str]:
         notes.append(
             "The schedule states no reserve, so each governor goes as far as its own limits, its unit's headroom and "
             "reserve_max."
+            + " As in PSS/E, the PT of a raw file does not stop it."
+            * bool(system.units.from_raw_file.any())
         )
     return notes

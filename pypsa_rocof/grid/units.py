@@ -15,6 +15,7 @@ from pypsa_rocof.grid.buses import Buses
 from pypsa_rocof.grid.columns import (
     DEFAULT_REACTANCE,
     DEFAULT_VIRTUAL_CONSTANT,
+    MODEL_COLUMNS,
     SOURCE_REACTANCE,
     UNIT_COMPONENTS,
     checked,
@@ -60,6 +61,7 @@ class Units:
     reactance: Floats
     mva_per_mw: Floats
     idle_mva: Floats  # the rating of a machine that has no p_nom
+    compensates: Flags  # it is no machine and has a q_set, so that its trip matters to the voltage even at 0 MW
     contingency: Flags
     unit_size: Floats
     part_load_min: Floats  # NaN where no unit spins at part load
@@ -204,6 +206,7 @@ def _relevant(table: Table, notes: list[str], named: Collection[str]) -> Table:
             "and its trip is not checked. Give its H, or set contingency to True or False."
         )
     by_name = table.names.isin(named) | (f"{table.component} " + table.names.astype(object)).isin(named)
+    wanted |= table.text(MODEL_COLUMNS["inverter"]) != ""  # its controls act in ANDES, whether or not it may trip
     return table.only((wanted & table.active().any(axis=0)) | by_name)
 
 
@@ -246,7 +249,9 @@ def _read(n: pypsa.Network, table: Table, buses: Buses, notes: list[str]) -> dic
     unsized = ratings.unsized.all(axis=0) & ~extendable
     condenser = (never | unsized) & (constant > 0).any(axis=0)
     mend = "That is far from its p_nom. Give the MVA of the whole plant; for a condenser, set p_nom to 0."
-    table.refuse((constant > 0) & ~condenser & (ratio > 100), "rated_mva", rated, mend)
+    # In PSS/E's files, condensers and equivalents of a grid often have a token size. read_ratings names them.
+    from_psse = ~np.isnan(table.numbers(SOURCE_REACTANCE)) | (table.text(MODEL_COLUMNS["machine"]) != "")
+    table.refuse((constant > 0) & active & ~condenser & ~named & ~from_psse & (ratio > 100), "rated_mva", rated, mend)
     idle_mva = np.where(unsized, np.nan_to_num(rated), 0.0)
     p_nom_max = np.where(extendable, table.numbers("p_nom_max", np.inf), p_nom)
     in_service = active & (condenser | (~idle & (p_nom_max > 0)))
@@ -263,6 +268,7 @@ def _read(n: pypsa.Network, table: Table, buses: Buses, notes: list[str]) -> dic
             "inertia counts only in proportion to its output. Give its rated_mva, and it counts in full."
         )
     contingency = checked(table, "contingency")
+    compensates = active & (constant == 0) & (table.numbers("q_set", 0.0) != 0) & (table.component != "Link")
     one_module = np.where((constant > 0) & (module > 0), module * np.abs(gain), np.inf)
     unit_size = checked(table, "unit_size")
     upkeep = maintainable & machine.any(axis=0)
@@ -299,7 +305,8 @@ def _read(n: pypsa.Network, table: Table, buses: Buses, notes: list[str]) -> dic
         "reactance": checked(table, "transient_reactance", DEFAULT_REACTANCE),
         "mva_per_mw": mva_per_mw,
         "idle_mva": idle_mva,
-        "contingency": in_service & np.where(np.isnan(contingency), machine, contingency > 0),
+        "compensates": compensates,
+        "contingency": (in_service | compensates) & np.where(np.isnan(contingency), machine, contingency > 0),
         "unit_size": np.where(np.isnan(unit_size), one_module, unit_size),
         "part_load_min": checked(table, "part_load_min"),
         "part_load_cost": checked(table, "part_load_cost", 0.0),

@@ -40,7 +40,8 @@ def set_columns(n: pypsa.Network, data: pd.DataFrame) -> None:
                     static[name] = np.where(given.isna(), table.stated(name), given.to_numpy(float))
                     if name == "contingency" and static[name].notna().all():
                         static[name] = static[name].astype(bool)
-                    checked(Table(n, component, steps), name)
+            for name in own.columns.difference([*OPERATING_COLUMNS, *TEXT_COLUMNS], sort=False):
+                checked(Table(n, component, steps), name)
     except BaseException:
         for component, static in before.items():
             n.c[component].static = static

@@ -67,7 +67,7 @@ def test_a_raw_file_needs_no_comments_and_may_be_saved_in_any_way(tmp_path, case
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (RAW.replace(" 33, 0", " 30, 0"), "version 30"),
+        (RAW.replace(" 33, 0", " 26, 0"), "version 26"),
         (RAW[: RAW.index("2, 3,'1'")], "stops at line 23, in its branch data"),
         (RAW.replace("0.05, 0.10", "0.05x, 0.10"), "line 24.*0.05x"),
         (RAW.replace("2, 3,'1'", "2, 77,'1'"), "line 24.*bus 77"),
@@ -108,20 +108,16 @@ def test_a_solved_case_of_psses_gives_its_voltages_back(reference, name):
 
 
 @pytest.mark.thorough
-def test_every_sample_and_every_case_of_andes_is_read_or_refused_for_its_version(reference, caplog):
+def test_every_sample_and_every_case_of_andes_is_read(reference, caplog):
     andes, solved = pytest.importorskip("andes"), []
     shipped = Path(andes.get_case("npcc/npcc.raw")).parents[1].glob("*/*.raw")
     for file in [*reference("psse/raw-samples").iterdir(), *shipped]:
         caplog.clear()
-        if file.stem.endswith("_30"):
-            with pytest.raises(pr.InputError, match="version 30"):
-                pr.read_network(file)
-            continue
         n = pr.read_network(file)
         if "do not balance" not in caplog.text:
             assert voltage_error(n) < 1e-4, file
             solved.append(file.stem)
-    assert {*solved} >= {"kundur", "wscc9", "npcc", "ieee14", "wecc"}
+    assert {*solved} >= {"11BUS_KUNDUR_30", "kundur", "wscc9", "npcc", "ieee14", "wecc"}
 
 
 @pytest.mark.thorough
@@ -179,7 +175,7 @@ def test_a_dyr_file_reads_the_same_however_it_is_laid_out(tmp_path_factory, rand
         ("G2 3.5 2.0", "G2 3,5 2,0", "line 7: GENCLS has 4 values"),
         ("G2 3.5 2.0", "G2 3.5s 2.0", "line 7: GENCLS has '3.5s' for H"),
         ("G2 3.5", "G2 -3.5", "line 7: GENCLS has H -3.5"),
-        ("G2 3.5", "G2 5000", "line 7: '2-G2' has H 5000 s"),
+        ("'GENCLS' G2 3.5", "'GENCLS' 3.5", "line 7: GENCLS has 1 values"),
         ("G2 0.05", "G2 0", "line 8: TGOV1 has R 0. Give a value above 0"),
         ("2 'GAST' 1", "2 'GAST 1", "line 6: a quote is not closed"),
         ("-100 0.7 /", "-100 0.7", "line 9: the file ends inside"),

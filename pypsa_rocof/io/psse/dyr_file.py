@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pypsa_rocof.errors import InputError
-from pypsa_rocof.grid.dyr_models import PARAMETERS, Record, role_of, to_number
+from pypsa_rocof.grid.dyr_models import CONVERTERS, PARAMETERS, Record, role_of, to_number
 from pypsa_rocof.io.psse.fields import numbered_lines, split
 from pypsa_rocof.support import limits
 
@@ -21,17 +21,22 @@ _STANDARD_NAMES = {"REGCAU1": "REGCA1", "REECAU1": "REECA1", "REECBU1": "REECB1"
 
 @dataclass(frozen=True)
 class Entry:
-    """A record and where it stands. ``bus`` is empty if it is about no bus, as a relay's or an area's model may be."""
+    """A record and where it stands. ``bus`` is empty if it is about no bus, as a relay's or an area's model may be.
+
+    ``fault`` says why it cannot be used. Whether that matters depends on its unit.
+    """
 
     line: int
     bus: str
     id: str
     role: str
     record: Record
+    generates: bool  # it is the unit's generator model, of which it has one: a machine or a converter
+    fault: str | None
 
 
 def read_entries(path: Path, encoding: str | None) -> list[Entry]:
-    """Raise for a broken record, with its line."""
+    """Raise, with the line, where the records cannot be told apart."""
     try:
         limits.require_within(limits.stored_size(path), limits.TABLE_BYTES, f"Bytes in '{path}'", "Split the file.")
         lines = numbered_lines(path, encoding)
@@ -77,20 +82,17 @@ def _entry(path: Path, line: int, fields: list[str]) -> Entry:
             f"'{' '.join(fields[:3])}'. Mend it. If it is a comment, put a slash before it."
         )
     model, unit, values = fields[1].upper(), "".join(fields[2:3]), fields[3:]
-    role = role_of(model)
-    if model == "USRMDL":
-        if len(values) < _USER_HEADER:
-            raise InputError(
-                f"'{path}', line {line}: a user model needs its name and six numbers after the id. Add them."
-            )
+    role, kind, fault = role_of(model), "", None
+    if model == "USRMDL" and len(values) < _USER_HEADER:
+        fault = "a user model needs its name and six numbers after the id. Add them."
+    elif model == "USRMDL":
         model, kind, values = values[0].upper(), values[1], values[_USER_HEADER:]
         model = _STANDARD_NAMES.get(model, model)
         role = "inverter" if to_number(kind) > 100 or role_of(model) == "inverter" else _USER_ROLES.get(kind, "other")
         # A user's own code may go by the name of a standard model, and be something else.
         model += "(USER)" * (model in PARAMETERS and len(values) != len(PARAMETERS[model]))
     record, bus = Record(model, tuple(values)), str(int(fields[0])) if fields[0].isdigit() else ""
-    if record.known and (
-        fault := record.fault() if bus else f"'{fields[0]}' is no bus number. Give the bus by number."
-    ):
-        raise InputError(f"'{path}', line {line}: {fault}")
-    return Entry(line, bus, unit, role, record)
+    if record.known and not bus:
+        raise InputError(f"'{path}', line {line}: '{fields[0]}' is no bus number. Give the bus by number.")
+    generates = role == "machine" or kind in ("1", "101") or bool(re.fullmatch(CONVERTERS, model))
+    return Entry(line, bus, unit, role, record, generates, record.fault() if record.known else fault)

@@ -17,16 +17,15 @@ from pypsa_rocof.io.branches import add_per_unit_branches
 from pypsa_rocof.io.psse.raw_balance import Balance
 from pypsa_rocof.io.psse.raw_branches import Sections, distinct, label, read_sections
 from pypsa_rocof.io.psse.raw_converters import add_converters
-from pypsa_rocof.io.psse.raw_file import RawFile, parse_raw
+from pypsa_rocof.io.psse.raw_file import NO_REAL_SIZE, RawFile, parse_raw
 
 logger = logging.getLogger(__name__)
-
-_NO_REAL_SIZE = 9999  # MW: PSS/E's default for a unit's limits
 
 
 def read_raw(path: str | Path) -> pypsa.Network:
     """Buses are named by their numbers, units and loads '<bus>-<id>', and branches '<from>-<to>-<id>'."""
-    raw, notes = parse_raw(Path(path)), list[str]()
+    notes: list[str] = []
+    raw = parse_raw(Path(path), notes)
     buses = _bus_table(raw, notes)
     live = buses["kind"] != "ISOLATED"
     sections = read_sections(raw, live, notes)
@@ -118,6 +117,7 @@ def _unit_table(raw: RawFile, buses: pd.DataFrame, live: pd.Series, balance: Bal
         raise InputError(f"'{raw.path}' has the units {twice} twice. Give each unit of a bus its own id.")
     units[SOURCE_REACTANCE] = [float(fields.get("psse_zx", 1.0)) for fields in own]
     units[STEP_UP_REACTANCE] = [float(fields.get("psse_xt", 0.0)) for fields in own]
+    units["base_loaded"] = np.array(raw.base_loaded(), bool)
     units["mbase"] = units["mbase"].where(units["mbase"] > 0, raw.base)
     units["on"] = units["in_service"].to_numpy(bool) & live[units["bus"]].to_numpy(bool)
     units["kind"], mva = buses["kind"][units["bus"]].to_numpy(), units["pg"] + 1j * units["qg"]
@@ -159,13 +159,14 @@ def _take_results_from_voltages(units: pd.DataFrame, balance: Balance, notes: li
 def _add_units(n: pypsa.Network, units: pd.DataFrame, notes: list[str]) -> None:
     """Every unit is a contingency. One that can produce or pump is committable, and is on if it is in service."""
     on, output = units["on"].astype(bool), units["pg"].where(units["on"], 0.0)
-    low = units["pmin"].where(units["pmin"] > -_NO_REAL_SIZE, np.minimum(output, 0.0))
+    low = units["pmin"].where(units["pmin"] > -NO_REAL_SIZE, np.minimum(output, 0.0))
     low, high = np.minimum(low, units["pmax"]), units["pmax"]
     outside = on & ((output > high + 0.5) | (output < low - 0.5))
     low, high = low.mask(on & (output < low), output), high.mask(on & (output > high), output)
     for flagged, what in (
         (outside, "run outside their PB and PT, which are widened to the file's output"),
-        (on & (high >= _NO_REAL_SIZE), "have a PT of 9999, which is no real size. Before a solve, give their p_nom"),
+        (on & (high >= NO_REAL_SIZE), "have a PT of 9999, which is no real size. Before a solve, give their p_nom"),
+        (units["base_loaded"], "have the base load flag BASLOD. They get a reserve_max of 0, and give no response"),
     ):
         notes += [f"The units {listing(units.index[flagged])} {what}."] * bool(flagged.any())
     size = high.where(high > 0, -low) + 0.0
@@ -185,6 +186,8 @@ def _add_units(n: pypsa.Network, units: pd.DataFrame, notes: list[str]) -> None:
         contingency=True,
         **units[[SOURCE_REACTANCE, STEP_UP_REACTANCE]],
     )
+    if units["base_loaded"].any():
+        n.generators["reserve_max"] = np.where(units["base_loaded"], 0.0, np.nan)
     # PyPSA's files leave out a status of 1. The start-ups and shut-downs show that there was one.
     series = {"p": output, "q": units["qg"] * on, "status": on * 1.0, "start_up": 0.0 * on, "shut_down": 0.0 * on}
     for name, values in series.items():

@@ -1,51 +1,48 @@
 """A raw file, parsed by powerio.
 
-powerio tells the sections by the comments after their closing zeros, and reads a file that stops early without a word.
-PSS/E needs no such comments, so the sections are found here first, and handed on with their usual labels.
+powerio tells the sections by the comments after their closing zeros, reads a file that stops early without a word,
+and does not know every version or default. So the records are read here first, and handed on in one plain form.
 """
 
 from __future__ import annotations
 
 import io
 import json
+import math
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from pypsa_rocof.errors import InputError
-from pypsa_rocof.io.psse.fields import numbered_lines, split
+from pypsa_rocof.errors import InputError, listing
+from pypsa_rocof.grid.dyr_models import to_number
+from pypsa_rocof.io.psse.fields import Text
+from pypsa_rocof.io.psse.raw_sections import SAVE_AGAIN, Line, Records, read_records, section_order
+from pypsa_rocof.io.psse.raw_versions import convert
 
-Lines = list[tuple[int, str]]
-
-VERSIONS = (32, 33, 34, 35)
-# Each section in its order, with what a comment may call it
-_SECTIONS = {
-    "SYSTEM-WIDE": "SYSTEM.WIDE",
-    "BUS": "BUS",
-    "LOAD": "LOAD",
-    "FIXED SHUNT": "FIXED",
-    "GENERATOR": "GENERATOR",
-    "BRANCH": "(NON.?TRANSFORMER )?BRANCH",
-    "SYSTEM SWITCHING DEVICE": "SYSTEM SWITCHING",
-    "TRANSFORMER": "TRANSFORMER (BRANCH )?DATA",
-    "AREA": "AREA",
-    "TWO-TERMINAL DC": "TWO.TERMINAL",
-    "VSC DC LINE": "VSC|VOLTAGE SOURCE",
-    "IMPEDANCE CORRECTION": "(TRANSFORMER )?IMPEDANCE",
-    "MULTI-TERMINAL DC": "MULTI.TERMINAL",
-    "MULTI-SECTION LINE": "MULTI.SECTION",
-    "ZONE": "ZONE",
-    "INTER-AREA TRANSFER": "INTER.?AREA",
-    "OWNER": "OWNER",
-    "FACTS DEVICE": "FACTS",
-    "SWITCHED SHUNT": "SWITCHED",
-    "GNE": "GNE",
-    "INDUCTION MACHINE": "INDUCTION",
-    "SUBSTATION": "SUBSTATION",
-}
+NO_REAL_SIZE = 9999  # MW: PSS/E's default for a unit's limits
 _ONE_LINE_EACH = {"BUS": "buses", "LOAD": "loads", "GENERATOR": "generators"}
-_SAVE_AGAIN = "Open it in PSS/E or PowerWorld, and save it as a raw file of version 32 to 35."
+_ISOLATED = "4"  # a bus's IDE
+
+
+class _Device(NamedTuple):
+    """Positions in the first line of a record."""
+
+    buses: int  # it begins with this many bus numbers, and then has its id
+    status: dict[int, int]  # by the first version that has it there
+
+
+_DEVICES = {
+    "LOAD": _Device(1, {32: 2}),
+    "FIXED SHUNT": _Device(1, {32: 2}),
+    "GENERATOR": _Device(1, {32: 14, 35: 15}),
+    "BRANCH": _Device(2, {32: 13, 34: 23}),
+    "SYSTEM SWITCHING DEVICE": _Device(2, {34: 16}),
+    "TRANSFORMER": _Device(3, {32: 11}),
+    "SWITCHED SHUNT": _Device(1, {32: 3, 35: 4}),
+}
+_FOR_POWERIO = ("SYSTEM-WIDE", "BUS", *_DEVICES, "TWO-TERMINAL DC", "IMPEDANCE CORRECTION")
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +51,8 @@ class RawFile:
 
     path: Path
     data: dict[str, Any]
-    sections: dict[str, Lines]
+    sections: Records
+    version: int  # of the records, which is 32 to 35 whatever the file's
     frequency: float | None  # None where the header does not state it
 
     @property
@@ -63,29 +61,30 @@ class RawFile:
 
     def records(self, section: str) -> list[list[str]]:
         """The fields of each line, for what powerio leaves out."""
-        return [split(line).values for _, line in self.sections.get(section, [])]
+        return [line.values for record in self.sections.get(section, []) for line in record]
 
     def names(self, section: str) -> list[str]:
         """'<bus>-<id>' for each unit or load. powerio does not keep an id that only counts those of a bus."""
-        return [f"{int(float(bus))}-{''.join(rest[:1]) or 1}" for bus, *rest in self.records(section)]
+        return [_name(line) for (line,) in self.sections[section]]
+
+    def base_loaded(self) -> list[bool]:
+        """By unit: whether BASLOD, which came with version 35, holds its output."""
+        return [self.version >= 35 and to_number(line.field(19) or "0") != 0 for (line,) in self.sections["GENERATOR"]]
 
 
-def parse_raw(path: Path) -> RawFile:
+def parse_raw(path: Path, notes: list[str]) -> RawFile:
     """Refuse a file that is of another version, damaged or cut short."""
     import powerio
 
-    lines = [(number, line) for number, line in numbered_lines(path) if not line.lstrip().startswith("@!")]
-    while lines and not lines[0][1].strip():
-        del lines[0]
-    header = split(lines[0][1]).values if lines else []
-    version = _version(path, header)
-    sections = _split_sections(path, lines[3:], version)
-    written = [lines[0], (0, "title"), (0, "title")]
-    for (name, records), following in zip(sections.items(), [*list(sections)[1:], ""], strict=True):
-        written += [(number, _without_metered_sign(name, line)) for number, line in records]
-        written.append((0, f"0 / END OF {name} DATA" + f", BEGIN {following} DATA" * bool(following)))
+    values, version, sections = read_records(path, notes)
+    header, version = Line(0, values), convert(path, sections, version)
+    base, frequency = header.field(1) or "100", to_number(header.field(5))
+    _leave_out_broken_idlers(path, sections, version, notes)
+    _fill_in_defaults(sections, version, base)
+    head = _written(["0", base, str(version), header.field(3) or "0", header.field(4) or "0", header.field(5) or "60"])
+    text = "\n".join([head, "title", "title", *_plain_lines(sections, version), "Q", ""])
     try:
-        module = powerio.parse(io.StringIO("\n".join(line for _, line in written) + "\nQ\n"), format="psse")
+        module = powerio.parse(io.StringIO(text), format="psse")
     except powerio.PowerIOError as error:
         reason = str(error).rpartition("read error: ")[2]
         raise InputError(f"'{path}'{_line_of(reason, sections)}: {reason}. Mend that record.") from None
@@ -94,60 +93,97 @@ def parse_raw(path: Path) -> RawFile:
         if len(data[table]) != len(sections[section]):
             raise InputError(
                 f"'{path}' has {len(sections[section])} lines of {section.lower()} data, which give "
-                f"{len(data[table])} {table}. {_SAVE_AGAIN}"
+                f"{len(data[table])} {table}. {SAVE_AGAIN}"
             )
-    stated = len(header) > 5 and header[5] and float(header[5]) > 0
-    return RawFile(path, data, sections, float(header[5]) if stated else None)
+    names = {to_number(line.field(0)): str(line.field(1)) for (line,) in sections["BUS"]}
+    for bus in data["buses"]:
+        bus["name"] = names.get(bus["id"], "")
+    return RawFile(path, data, sections, version, frequency if frequency > 0 else None)
 
 
-def _version(path: Path, header: list[str]) -> int:
-    if header[:1] == ["1"]:
-        raise InputError(f"'{path}' holds changes to another case (IC is 1), and no whole one. {_SAVE_AGAIN}")
-    if len(header) < 2 or header[0] not in ("0", ""):
-        raise InputError(f"'{path}' does not begin as a PSS/E raw file does, with 0, the MVA base and the version.")
-    if len(header) < 3 or not header[2].isdigit() or int(header[2]) not in VERSIONS:
-        found = f"is of PSS/E version {header[2]}" if len(header) > 2 else "states no version, as before version 30"
-        raise InputError(f"'{path}' {found}, which is not read. {_SAVE_AGAIN}")
-    return int(header[2])
+def _name(line: Line) -> str:
+    return f"{to_number(line.field(0)):.0f}-{line.field(1) or 1}"
 
 
-def _split_sections(path: Path, lines: Lines, version: int) -> dict[str, Lines]:
-    """A comment that names the next section is believed. Without one, the sections come in their usual order."""
-    lines = [(number, line) for number, line in lines if split(line).values]
-    has_options = bool(lines) and bool(re.match(r"\s*([A-Z]|0\s*(/|$))", lines[0][1], re.IGNORECASE))
-    absent = {"SYSTEM-WIDE": version < 34 or not has_options, "SYSTEM SWITCHING DEVICE": version < 34}
-    order = [name for name in _SECTIONS if not absent.get(name)]
-    sections: dict[str, Lines] = {name: [] for name in order}
-    position, last = 0, 0
-    for last, line in lines:
-        values = [value for value in split(line).values if value]
-        if values in (["Q"], ["q"]) or position == len(order) or order[position] == "SUBSTATION":
-            return sections
-        if values != ["0"]:
-            sections[order[position]].append((last, line))
-            continue
-        named = (k for k, name in enumerate(order) if re.search(rf"BEGIN\s+({_SECTIONS[name]})", line.upper()))
-        position = max(next(named, 0), position + 1)
-    if position <= order.index("SWITCHED SHUNT"):
-        raise InputError(
-            f"'{path}' stops at line {last}, in its {order[position].lower()} data. Copy the whole file again. If it "
-            "has no more data, end it with a line that says Q."
+def _leave_out_broken_idlers(path: Path, sections: Records, version: int, notes: list[str]) -> None:
+    """A device that takes no part may name a bus that is gone, hold a word for a number, or repeat a unit's id."""
+    kinds = {to_number(line.field(0)): line.field(3) for (line,) in sections["BUS"]} | {0.0: ""}
+    left_out = []
+    for section, device in _DEVICES.items():
+        status = max((position for first, position in device.status.items() if first <= version), default=0)
+        records, running, kept = sections.get(section, []), set(), []
+        ends = [[abs(to_number(record[0].field(k) or "0")) for k in range(device.buses)] for record in records]
+        idle = [
+            record[0].field(status) == "0" or (device.buses == 1 and kinds.get(own[0]) == _ISOLATED)
+            for record, own in zip(records, ends, strict=True)
+        ]
+        if section == "GENERATOR":
+            running = {_name(line) for (line,), off in zip(records, idle, strict=True) if not off}
+        for record, own, off in zip(records, ends, idle, strict=True):
+            if off and (not {*own} <= {*kinds} or _holds_a_word(record, device) or _name(record[0]) in running):
+                left_out.append(record[0].number)
+                continue
+            kept.append(record)
+            if section == "GENERATOR":
+                running.add(_name(record[0]))
+        records[:] = kept
+    if left_out:
+        notes.append(
+            f"In '{path.name}', the records at lines {listing(left_out)} are out of service, and name a bus that is "
+            "missing, hold a word for a number, or repeat a unit's id. They are left out."
         )
-    return sections
 
 
-def _without_metered_sign(section: str, line: str) -> str:
-    """A minus before a branch's second bus only says which end is metered."""
-    return re.sub(r"^(\s*\d+[\s,]+)-", r"\1", line) if section == "BRANCH" else line
+def _holds_a_word(record: list[Line], device: _Device) -> bool:
+    values = [value for line in record for value in line.values][device.buses + 1 :]
+    return any(value and not isinstance(value, Text) and math.isnan(to_number(value)) for value in values)
 
 
-def _line_of(reason: str, sections: dict[str, Lines]) -> str:
+def _fill_in_defaults(sections: Records, version: int, base: str) -> None:
+    """Those of PSS/E that powerio does not take by itself."""
+
+    def fill(line: Line, defaults: dict[int, str]) -> None:
+        line.values.extend([""] * (max(defaults) + 1 - len(line.values)))
+        for position, value in defaults.items():
+            line.values[position] = line.values[position] or value
+
+    for (line,) in sections["GENERATOR"]:
+        shift, most = int(version >= 35), str(NO_REAL_SIZE)
+        fill(line, {4: most, 5: f"-{most}", 8 + shift: base, 16 + shift: most, 17 + shift: f"-{most}"})
+    kilovolts = {to_number(line.field(0)): line.field(2) for (line,) in sections["BUS"]}
+    for head, impedances, *windings in sections["TRANSFORMER"]:
+        fill(head, {2: "0"})
+        fill(impedances, {0: "0"} | {2 + 3 * pair: base for pair in range(3 if len(windings) == 3 else 1)})
+        for bus, winding in zip(head.values, windings, strict=False):
+            in_kilovolts = head.field(4) == "2" and kilovolts.get(abs(to_number(bus)))
+            fill(winding, {0: in_kilovolts or "1", 1: "0"})
+
+
+def _plain_lines(sections: Records, version: int) -> Iterator[str]:
+    order = [name for name in section_order(version) if name != "NOT READ"]
+    for name, following in zip(order, [*order[1:], ""], strict=True):
+        for line in (line for record in sections.get(name, []) for line in record if name in _FOR_POWERIO):
+            if name == "BRANCH" and len(line.values) > 1:  # a minus before its second bus says which end is metered
+                line.values[1] = line.values[1].removeprefix("-")
+            yield _written(line.values)
+        yield f"0 / END OF {name} DATA" + f", BEGIN {following} DATA" * bool(following)
+
+
+def _written(values: list[str]) -> str:
+    """With commas, plain quotes and no Fortran exponents."""
+    return ",".join(
+        "'{}'".format(re.sub("['\"]", "’", value))
+        if isinstance(value, Text)
+        else re.sub(r"^([-+]?[\d.]+)[Dd](?=[-+]\d+$)", r"\1E", value)
+        for value in values
+    )
+
+
+def _line_of(reason: str, sections: Records) -> str:
     """powerio quotes the value that it could not read, or the bus that it could not find."""
     culprit = re.search(r'"([^"]+)"|unknown bus (\d+)', reason)
     if culprit is None:
         return ""
-    width = 3 if culprit[2] else None
-    holding = (
-        n for lines in sections.values() for n, line in lines if (culprit[1] or culprit[2]) in split(line)[0][:width]
-    )
-    return next((f", line {number}" for number in holding), "")
+    lines = (line for records in sections.values() for record in records for line in record)
+    holding = (line for line in lines if (culprit[1] or culprit[2]) in line.values[: 3 if culprit[2] else None])
+    return next((f", line {line.number}" for line in holding), "")
