@@ -10,12 +10,19 @@ import unicodedata
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from pypsa_rocof.errors import InputError
 from pypsa_rocof.support import limits
 
-Grid = list[tuple[int, list[Any]]]  # each row with its line number
+
+class Grid(NamedTuple):
+    """The rows of a text file or of one sheet, each with its line number."""
+
+    rows: list[tuple[int, list[Any]]]
+    sheet: str | None = None
+    hidden: bool = False
+
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -48,7 +55,7 @@ def readings(path: Path, encoding: str | None) -> Iterator[tuple[str, list[Grid]
     """Each way to decode the file, with its candidate grids: one per delimiter, or one per sheet."""
     try:
         limits.require_within(
-            limits.stored_size(path), limits.TABLE_BYTES, f"Bytes in '{path}'", "Keep only the unit table."
+            limits.stored_size(path), limits.TABLE_BYTES, f"Bytes in '{path}'", "Keep only the table."
         )
         data = path.read_bytes()
     except OSError as error:
@@ -86,7 +93,7 @@ def _decodings(path: Path, data: bytes, encoding: str | None) -> Iterator[tuple[
 def _split(path: Path, text: str, delimiter: str) -> Grid:
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     try:
-        return [(reader.line_num, row) for row in reader]
+        return Grid([(reader.line_num, row) for row in reader])
     except csv.Error as error:
         raise InputError(f"'{path}', line {reader.line_num}: {error}. Check its quotes, or save it as xlsx.") from None
 
@@ -105,8 +112,8 @@ def _sheets(path: Path, data: bytes) -> list[Grid]:
                 # A formula that was never calculated has no value. It must not pass for an empty cell.
                 grid.append((line, [typed if value is None else value for value, typed in zip(*rows, strict=True)]))
                 cells += len(rows[0]) + 1
-                limits.require_within(cells, _MOST_CELLS, f"Cells in '{path}'", "Keep only the unit table.")
-            grids.append(grid)
+                limits.require_within(cells, _MOST_CELLS, f"Cells in '{path}'", "Keep only the table.")
+            grids.append(Grid(grid, values.title, values.sheet_state != "visible"))
     except InputError:
         raise
     except (zipfile.BadZipFile, KeyError, ValueError, OSError, SyntaxError) as error:

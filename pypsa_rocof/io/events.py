@@ -3,24 +3,22 @@
 from __future__ import annotations
 
 import logging
-import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
-from typing import Any
 
 import pypsa
 
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.events import Loss, Split, checked_events
 from pypsa_rocof.grid.columns import UNIT_COMPONENTS, squeeze
-from pypsa_rocof.io.cells import Grid, readings, tidy
+from pypsa_rocof.io.rows import Layout, Names, Numbers, Row, Rows, check_decimal, is_empty, read_rows, whole
 
 logger = logging.getLogger(__name__)
 
 _HEADS = {"name": "name", "event": "name", "kind": "kind", "type": "kind", "mw": "mw"}
 _HEADS |= {"unit": "unit", "units": "unit", "bus": "bus", "buses": "bus"}
 _FORM = "Give the columns name, kind (loss or split), unit, bus and mw, with a row for each unit or bus of an event."
-_Row = tuple[int, dict[str, Any]]
+_Known = dict[str, Names[str]]  # by column; empty without a network
 
 
 def read_events(
@@ -31,73 +29,88 @@ def read_events(
     Parameters
     ----------
     n
-        The network, whose names then settle the file's encoding, and stray spaces in it.
+        The network, whose names then settle the file's encoding, and letter case and stray spaces in it.
     decimal, encoding
         As for ``attach_dynamics``.
     """
-    if decimal not in (None, ".", ","):
-        raise InputError(f"decimal is {decimal!r}. Give '.' or ','.")
-    components = ("Bus", *UNIT_COMPONENTS) if n is not None else ()
-    known = {tidy(name): str(name) for c in components if n is not None for name in n.c[c].static.index.unique(-1)}
-    options = [(name, *_table(path, grids)) for name, grids in readings(Path(path).expanduser(), encoding)]
-    misses = [
-        sum(tidy(cells.get(key)) not in known for _, cells in rows for key in ("unit", "bus")) for _, rows, _ in options
-    ]
-    page, rows, unread = options[misses.index(min(misses))]
-    if len(options) > 1:
-        logger.warning("'%s' is not UTF-8, and is read as %s.", path, page)
-    if unread:
-        logger.warning("The columns %s of '%s' are not read.", listing(unread), path)
-    by_name: dict[str, list[_Row]] = {}
-    for line, cells in rows:
-        if not tidy(cells.get("name")):
-            raise InputError(f"'{path}', line {line}: the name is empty. Repeat an event's name in each of its rows.")
-        by_name.setdefault(tidy(cells["name"]), []).append((line, cells))
-    if not by_name:
-        raise InputError(f"'{path}' has no event under its header. {_FORM}")
-    return list(checked_events([_event(f"'{path}'", name, own, known, decimal) for name, own in by_name.items()]))
+    check_decimal(decimal)
+    known: _Known = {} if n is None else _known_names(n)
+    options = read_rows(path, encoding, Layout(_score, _columns, f"with a name and a kind. {_FORM}"))
+    table = min(options, key=lambda own: sum(not known[c].find(row.cells.get(c)) for row in own.rows for c in known))
+    notes = [f"'{path}' is not UTF-8, and is read as {table.encoding}."] * (len(options) > 1) + table.notes
+    numbers = Numbers(table, ["mw"], decimal)
+    events = checked_events([_event(table, rows, known, numbers) for rows in _by_event(table, notes)])
+    for note in notes:
+        logger.warning("%s", note)
+    return list(events)
 
 
-def _table(path: str | Path, grids: list[Grid]) -> tuple[list[_Row], list[str]]:
-    """The rows under the first header that has a name and a kind, and the heads that mean nothing here."""
-    for grid in grids:
-        for start, (line, cells) in enumerate(grid):
-            heads = [_HEADS.get(squeeze(tidy(cell)), "") for cell in cells]
-            if "name" not in heads or "kind" not in heads:
-                continue
-            if twice := {head for head in heads if head and heads.count(head) > 1}:
-                raise InputError(f"'{path}', line {line}: there are two columns for {listing(twice)}. Keep one.")
-            rows = [(at, row) for at, row in grid[start + 1 :] if not _is_blank(row)]
-            for at, row in rows:
-                if any(map(tidy, row[len(heads) :])):
-                    raise InputError(
-                        f"'{path}', line {at}: it has more cells than the header. Quote any that holds the delimiter."
-                    )
-            unread = [tidy(cell) for cell, head in zip(cells, heads, strict=True) if tidy(cell) and not head]
-            return [(at, dict(zip(heads, row, strict=False))) for at, row in rows], unread
-    raise InputError(f"'{path}' has no header with a name and a kind. {_FORM}")
+def _known_names(n: pypsa.Network) -> _Known:
+    """A unit may also go by its component and its name, as in 'Link cable'."""
+    units = [(component, str(name)) for component in UNIT_COMPONENTS for name in n.c[component].static.index.unique(-1)]
+    spellings = {
+        "bus": map(str, n.buses.index.unique(-1)),
+        "unit": [name for _, name in units] + [*map(" ".join, units)],
+    }
+    return {column: Names((name, name) for name in dict.fromkeys(names)) for column, names in spellings.items()}
 
 
-def _is_blank(row: list[Any]) -> bool:
-    """Empty, or nothing but a comment. An event's name may begin with a hash too."""
-    cells = list(filter(None, map(tidy, row)))
-    return not cells or (len(cells) == 1 and cells[0].startswith("#"))
+def _score(titles: list[str]) -> int:
+    heads = {_HEADS.get(squeeze(title)) for title in titles} - {None}
+    return len(heads) if {"name", "kind"} <= heads else 0
 
 
-def _event(file: str, name: str, rows: list[_Row], known: dict[str, str], decimal: str | None) -> Loss | Split:
-    where = f"{file}, line {rows[0][0]}"
-    kinds = {tidy(cells.get("kind")).casefold() for _, cells in rows} - {""}
-    units, buses = (
-        [known.get(text, text) for _, cells in rows if (text := tidy(cells.get(key)))] for key in ("unit", "bus")
-    )
-    sizes = [_mw(f"{file}, line {line}", cells["mw"], decimal) for line, cells in rows if tidy(cells.get("mw"))]
+def _columns(where: str, titles: list[str]) -> dict[str, int]:
+    heads = [_HEADS.get(squeeze(title), "") for title in titles]
+    if twice := {head for head in heads if head and heads.count(head) > 1}:
+        raise InputError(f"{where}: there are two columns for {listing(twice)}. Keep one.")
+    return {head: position for position, head in enumerate(heads) if head}
+
+
+def _by_event(table: Rows, notes: list[str]) -> Iterator[list[Row]]:
+    """Names that differ only in letter case are one event. A row that another sheet repeats counts once."""
+    events: dict[str, list[Row]] = {}
+    for row in table.rows:
+        if not row.text("name"):
+            raise InputError(
+                f"{table.where}, {row.place}: the name is empty. Repeat an event's name in each of its rows."
+            )
+        own = events.setdefault(whole(row.text("name")).casefold(), [])
+        if not any(
+            other.sheet != row.sheet and all(other.text(c) == row.text(c) for c in table.columns) for other in own
+        ):
+            own.append(row)
+    if not events:
+        raise InputError(f"{table.where} has no event under its header. {_FORM}")
+    for rows in events.values():
+        if len(spellings := dict.fromkeys(row.text("name") for row in rows)) > 1:
+            notes.append(f"In {table.where}, the rows named {listing(spellings)} are read as one event.")
+        yield rows
+
+
+def _members(table: Rows, rows: list[Row], column: str, known: _Known) -> Iterator[str]:
+    """As the network spells them. One that it does not settle stays as typed, and is refused when it is used."""
+    for row in rows:
+        text, found = row.text(column), known[column].find(row.cells.get(column)) if known else []
+        if len(found) == 1:
+            yield found[0]
+        elif not is_empty(text) or (not known and text.upper() in ("NA", "NONE", "NULL")):
+            # pandas writes a column of whole numbers as floats if it has an empty cell.
+            as_floats = not known and any(is_empty(other.text(column)) for other in table.rows)
+            yield whole(text) if as_floats else text
+
+
+def _event(table: Rows, rows: list[Row], known: _Known, numbers: Numbers) -> Loss | Split:
+    name, kinds = rows[0].text("name"), {row.text("kind").casefold() for row in rows if not is_empty(row.text("kind"))}
+    units, buses = (list(_members(table, rows, column, known)) for column in ("unit", "bus"))
+    sizes = [numbers.read(row, "mw", name) for row in rows if not is_empty(row.text("mw"))]
     if kinds == {"split"} and buses and not units and not sizes:
         return Split(name, buses)
     if kinds == {"loss"} and units and not buses and not sizes:
         return Loss(name, units)
     if kinds == {"loss"} and not units and len(buses) == len(sizes) == 1:
         return Loss(name, bus=buses[0], mw=sizes[0])
-    raise InputError(f"{where}: {_fault(name, kinds)}")
+    raise InputError(f"{table.where}, {rows[0].place}: {_fault(name, kinds)}")
 
 
 def _fault(name: str, kinds: Collection[str]) -> str:
@@ -106,18 +119,3 @@ def _fault(name: str, kinds: Collection[str]) -> str:
     if set(kinds) == {"loss"}:
         return f"the loss '{name}' needs either a unit in each row, or one row with a bus and its mw."
     return f"the kind of '{name}' is {listing(sorted(kinds)) or 'empty'}. Give either loss or split."
-
-
-def _mw(where: str, cell: Any, decimal: str | None) -> float:
-    if isinstance(cell, int | float) and not isinstance(cell, bool):
-        return float(cell)
-    text = re.sub(r"[\s'’]", "", tidy(cell)).replace("−", "-")
-    if decimal is None and re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", text):
-        raise InputError(
-            f"{where}: mw is '{cell}', which can be read two ways. Write it with no separator, or give decimal."
-        )
-    mark = decimal or ("," if text.rfind(",") > text.rfind(".") else ".")
-    group = "." if mark == "," else ","
-    if not re.fullmatch(rf"[-+]?(\d+|\d{{1,3}}([{group}]\d{{3}})+)([{mark}]\d+)?([eE][-+]?\d+)?", text):
-        raise InputError(f"{where}: mw is '{cell}'. Give a number, such as 1320.")
-    return float(text.replace(group, "").replace(mark, "."))

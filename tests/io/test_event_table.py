@@ -1,4 +1,7 @@
+import re
+
 import openpyxl
+import pandas as pd
 import pytest
 from helpers import empty
 
@@ -68,3 +71,56 @@ def test_a_mistake_is_named_with_its_line(tmp_path, row, message):
     (tmp_path / "events.csv").write_text(f"name,kind,unit,bus,mw\n{row}\n")
     with pytest.raises(pr.InputError, match=message):
         pr.read_events(tmp_path / "events.csv")
+
+
+def workbook(path, sheets, hidden=()):
+    book = openpyxl.Workbook()
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        sheet.sheet_state = "hidden" if title in hidden else "visible"
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+    return path
+
+
+@pytest.fixture
+def numbered():
+    n = empty()
+    n.add("Bus", ["4", "NA"])
+    n.add("Generator", ["7", "North 1", "North 2"], bus="4")
+    return n
+
+
+@pytest.mark.parametrize("with_network", [True, False])
+def test_whole_numbers_that_pandas_wrote_as_floats_are_names(tmp_path, numbered, with_network):
+    rows = [{"name": "cable", "kind": "loss", "bus": 4, "mw": 100}, {"name": "plant", "kind": "loss", "unit": 7}]
+    pd.DataFrame(rows).to_csv(tmp_path / "events.csv", index=False, na_rep="nan")
+    expected = [pr.Loss("cable", bus="4", mw=100), pr.Loss("plant", ["7"])]
+    assert pr.read_events(tmp_path / "events.csv", numbered if with_network else None) == expected
+
+
+def test_letter_case_parts_no_event_and_hides_no_unit(tmp_path, numbered, caplog):
+    text = "name,kind,unit,bus,mw\nstation,loss,NORTH 1,-,-\nStation,Loss,generator north 2,,\ncut,split,,NA,n/a\n"
+    (tmp_path / "events.csv").write_text(text)
+    expected = [pr.Loss("station", ["North 1", "Generator North 2"]), pr.Split("cut", ["NA"])]
+    assert pr.read_events(tmp_path / "events.csv", numbered) == expected and "are read as one event" in caplog.text
+
+
+def test_both_tables_are_read_from_every_visible_sheet(tmp_path, numbered, caplog):
+    head, one, two = ["name", "kind", "unit"], ["station", "loss", "North 1"], ["station", "loss", "North 2"]
+    sheets = {"old": [head, ["gone", "loss", "7"]], "a": [head, one], "b": [head[::-1], one[::-1], two[::-1]]}
+    found = pr.read_events(workbook(tmp_path / "events.xlsx", sheets | {"notes": [["x"], ["y"]]}, ["old"]), numbered)
+    assert found == [pr.Loss("station", ["North 1", "North 2"])]
+    assert re.search("(?s)sheets 'old' .* are hidden.*sheets 'notes' .* have no such header", caplog.text)
+
+    head = ["name", "inertia_constant"]
+    sheets = {
+        "old": [head, [7, 9]],
+        "a": [head, [7.0, 3]],
+        "b": [[*head, "rated_mva"], ["7", None, 50], ["north 1", 4]],
+    }
+    pr.attach_dynamics(numbered, workbook(tmp_path / "units.xlsx", sheets, ["old"]))
+    assert numbered.generators.inertia_constant.tolist()[:2] == [3, 4] and numbered.generators.rated_mva["7"] == 50
+    with pytest.raises(pr.InputError, match=r"more than one sheet with the inertia_constant of '7'.*sheet 'a'"):
+        pr.attach_dynamics(numbered, workbook(tmp_path / "units.xlsx", sheets))
