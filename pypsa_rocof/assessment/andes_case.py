@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -24,13 +25,16 @@ KV = 110.0  # every bus gets this voltage, as all the data are per unit
 _NEVER_AN_IMPEDANCE = {"vmin": 1e-3, "vmax": 1e3}  # beyond these, ANDES's power flow would make a load one
 
 
+Device = tuple[str, dict[str, Any]]  # an ANDES model, and its parameters
+
+
 @dataclass(eq=False)
 class AndesCase:
     """Plain data, so that it can be sent to a worker: each device as its ANDES model and parameters."""
 
     frequency: float
     buses: list[str]
-    devices: list[tuple[str, dict[str, Any]]] = field(default_factory=list)
+    devices: list[Device] = field(default_factory=list)
     held: dict[int, float] = field(default_factory=dict)  # the voltage at buses where an inverter holds it
     plain_loads: str = "p"  # whether a PQ device keeps its power (p) or its current (i) after the power flow
 
@@ -48,6 +52,22 @@ def require_andes() -> Any:
     return andes
 
 
+def _new_system(options: list[str]) -> Any:
+    try:
+        return require_andes().System(default_config=True, no_output=True, config_option=options)
+    except OSError as error:
+        raise InputError(
+            f"ANDES could not be set up ({error}). It keeps the code that it generates in .andes in your home folder. "
+            "Set HOME to a folder that can be written to."
+        ) from error
+
+
+@cache
+def generate_code() -> None:
+    """ANDES writes its own code at its first use, which workers must not all do at once. Call this before them."""
+    _new_system([])
+
+
 def to_system(case: AndesCase) -> Any:
     """An ``andes.System`` that is set up and not yet run.
 
@@ -62,9 +82,8 @@ def to_system(case: AndesCase) -> Any:
     return _set_up(case, [("PQ", place | {"q0": -float(reactive[place["idx"]])}) for place in places])
 
 
-def _set_up(case: AndesCase, more: list[tuple[str, dict[str, Any]]]) -> Any:
-    options = [f"System.freq={case.frequency}", f"System.mva={BASE_MVA}"]
-    system = require_andes().System(default_config=True, no_output=True, config_option=options)
+def _set_up(case: AndesCase, more: list[Device]) -> Any:
+    system = _new_system([f"System.freq={case.frequency}", f"System.mva={BASE_MVA}"])
     # As options, these would make ANDES write its code for PQ anew, while another process may be reading it.
     kept = ("p2p", "q2q") if case.plain_loads == "p" else ("p2i", "q2i")
     for name in ("p2p", "p2i", "p2z", "q2q", "q2i", "q2z"):
@@ -74,6 +93,8 @@ def _set_up(case: AndesCase, more: list[tuple[str, dict[str, Any]]]) -> Any:
     for exciter in (system.ESST3A, system.ESST4B):  # their source may well start at its limit, which ANDES would raise
         exciter.VB_lim.allow_adjust = False
     system.setup()
+    if system.BusFreq.n:  # ANDES adds these meters for the stabilisers by itself, and always for 60 Hz
+        system.BusFreq.fn.v[:] = system.BusFreq.fn.vin[:] = case.frequency
     return system
 
 

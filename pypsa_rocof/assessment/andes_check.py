@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_rocof.assessment.andes_case import EVENT_TIME, AndesCase, describe, power_flow, require_andes, to_system
+from pypsa_rocof.assessment.andes_case import EVENT_TIME, AndesCase, describe, generate_code, power_flow, to_system
 from pypsa_rocof.assessment.check import assess
 from pypsa_rocof.assessment.detailed.single import detailed_system
 from pypsa_rocof.assessment.judge import NO_MACHINE_LEFT
@@ -69,7 +69,7 @@ def compare_with_andes(
     ``andes_bus``, ``lowest_voltage`` (p.u.) and ``ratio`` (ANDES over ours). Unless the status is ``"converged"``, the
     ANDES figures are NaN.
     """
-    require_andes()
+    generate_code()
     ours = assess(n, security).trips
     keys = [key for key in ("snapshot", "unit", "scenario") if key in ours]
     if isinstance(trips, Iterable):

@@ -55,6 +55,8 @@ class Running:
         trips, others = system.trips, self.mws_left(system) > 0
         spins = (self.lost_mva + system.events.by_trip(self.parts.mva, len(trips))) > 0
         happens = (self.size(system) > 0) | spins | (trips.possible & ~trips.covered)
+        if self.dispatch is not None and len(system.units):
+            happens |= trips.possible & trips.single & system.units.compensates[:, trips.unit]
         for area in system.judged_areas:
             if not area.supplies:  # a lone machine at rest on a stray bus leaves nothing behind to fail
                 block = np.ix_(area.steps, area.trips)

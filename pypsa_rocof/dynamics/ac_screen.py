@@ -9,6 +9,7 @@ import numpy as np
 from pypsa_rocof.dynamics.ac_network import AfterTrips, Equilibrium, Folded, Losses
 from pypsa_rocof.dynamics.ac_swing import HELD, Swings, swings
 from pypsa_rocof.dynamics.swing import Measurement
+from pypsa_rocof.dynamics.voltage_support import removes_support
 from pypsa_rocof.support.arrays import Flags, Floats
 
 LARGE_ISLAND = 500  # buses
@@ -30,6 +31,7 @@ def screened_swings(
     estimate = per_mva * np.abs(losses.power + losses.infeed[:, 0].sum(axis=0))
     found = Swings(estimate.copy(), np.full(count, -1), np.zeros(count), np.zeros(count), np.full(count, HELD))
     wanted, simulated = estimate * FACTOR > limit, np.zeros(count, bool)
+    wanted |= removes_support(before, losses)
     wanted[np.argsort(-estimate, kind="stable")[:_ALWAYS]] = True
     for trips in (slice(start, start + _WIDTH) for start in range(0, count, _WIDTH)):
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):

@@ -110,7 +110,8 @@ def test_a_run_that_fails_is_not_secure_and_what_andes_lacks_is_named(tmp_path, 
     )
     n, security, workers = read(tmp_path, dyr=dyr), rules(rocof_limit=20, physics="andes", **SHORT), Counting()
     check = pr.assess(n, security, executor=workers)
-    assert "Secure in ANDES" in repr(check) and workers.runs == check.trips.simulated.sum() == 1
+    assert "Secure in ANDES" in repr(check) and workers.runs == check.trips.simulated.sum()
+    assert check.trips.unit[check.trips.simulated].tolist() == ["1-1", "4-W"]  # the worst, and one that gives Mvar
     assert all(
         part in " ".join(check.notes) for part in ("SCRX runs as SEXS (1)", "ESAC6A runs as a typical", "PSS2A is left")
     )

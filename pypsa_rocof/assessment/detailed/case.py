@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pypsa_rocof.assessment.andes_case import BASE_MVA, EVENT_TIME, KV, AndesCase, add_circuit, add_demand
-from pypsa_rocof.assessment.detailed.models import converter_devices, has_converter, machine_devices, machine_record
+from pypsa_rocof.assessment.detailed.models import machine_devices, machine_record
+from pypsa_rocof.assessment.detailed.plants import converter_devices, has_converter
 from pypsa_rocof.assessment.nadir import Responding, Stage
 from pypsa_rocof.dynamics.ac_network import Losses
 from pypsa_rocof.dynamics.fleet import Duty
@@ -100,6 +101,7 @@ class Describer:
         tripping = system.events.unit[system.events.trip == trip].tolist()
         tripping += [int(system.trips.unit[trip])] if trip >= 0 and system.trips.single[trip] else []
         plants = [unit for unit in self.inverters if unit not in tripping and has_converter(system.controls, unit)]
+        plants = [unit for unit in plants if point.output[unit] > 0]  # ANDES has no converter that charges
         by_plant = point.output[plants] + 1j * point.inverter_reactive[plants]
         others = point.inverters - grid.by_node(system.units.bus[plants], by_plant)
         assert system.settings.ac is not None
@@ -147,18 +149,19 @@ class Describer:
             return own / own.sum()
         if np.abs(own).max() > 1e3 * _NOISE:
             raise InputError(
-                f"the units at bus '{self.system.buses.names[bus]}' cancel out, so it cannot share their power"
+                f"ANDES cannot set up the snapshot {self.system.steps.index[self.step]}: the units at bus "
+                f"'{self.system.buses.names[bus]}' cancel out, so it cannot share their power. Move one to a new bus."
             )
         return mva / mva.sum()
 
     def _add_unit(self, case: AndesCase, part: _Part, place: dict[str, Any]) -> None:
-        source, kind, mva, _ = part
+        source, kind, mva, power = part
         sources, controls = self.system.sources, self.system.controls
         base = controls.base[source] if source < len(controls.units) else 1.0
         place = place | {"idx": f"{sources.label[source]}{' (tripping)' * (kind == 'tripping')}", "Sn": mva * base}
         if kind == "plant":
             voltage = abs(self.point.equilibrium.voltage[self.grid.node[place["bus"]]])
-            devices = list(converter_devices(controls, source, place, voltage, self.bus_of))
+            devices = list(converter_devices(controls, source, place, voltage, power))
         else:
             starting_time = 2 * sources.constant[self.step, source] / base
             classical = place | {"Vn": KV, "fn": case.frequency, "ra": 0.0, "M": starting_time}

@@ -5,19 +5,19 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from pypsa_rocof.assessment.andes_case import require_andes
+from pypsa_rocof.assessment.andes_case import generate_code
 from pypsa_rocof.assessment.detailed.case import Describer, Detailed, Drives
 from pypsa_rocof.assessment.detailed.models import differences, machine_record
-from pypsa_rocof.assessment.detailed.run import FAILED, Record, run
+from pypsa_rocof.assessment.detailed.plants import controls_voltage
+from pypsa_rocof.assessment.detailed.run import Record, run
 from pypsa_rocof.assessment.judge import NO_MACHINE_LEFT, Nonlinear, Running
 from pypsa_rocof.assessment.nadir import Responding, Stage
 from pypsa_rocof.dynamics.nadir import Nadirs
-from pypsa_rocof.errors import InputError
+from pypsa_rocof.dynamics.voltage_support import removes_support
 from pypsa_rocof.grid.no_flow import NO_FLOW
 from pypsa_rocof.grid.operating_point import OperatingPoint, OperatingPoints
 from pypsa_rocof.grid.reduction import MachineGrid
@@ -78,17 +78,11 @@ class Reviewed:
                 values[self.followed] = self.figures[name][self.followed]
 
 
-@cache
-def _ready() -> None:
-    """ANDES writes its own code at its first use, which workers must not all do at once."""
-    require_andes().System(default_config=True, no_output=True)
-
-
 class Review:
     """For one area. Finished runs are kept in ``system.runs``, so a trip that has not changed is not run again."""
 
     def __init__(self, stage: Stage, points: OperatingPoints, measure: str = "bus") -> None:
-        require_andes()
+        generate_code()
         self.stage, self.points, self.measure, self.system = stage, points, measure, stage.system
 
     def describer(self, running: Running, state: Responding, step: int) -> Describer:
@@ -109,7 +103,8 @@ class Review:
     ) -> None:
         """``estimates`` are the AC physics' RoCoF and reasons, and the linear nadirs, each by step and trip.
 
-        Every step's worst trip is run, so that models which cannot be simulated never pass unseen.
+        Every step's worst trip is run, so that models which cannot be simulated never pass unseen. So is every trip
+        that takes voltage support away, of which the estimates say little.
         """
         system, area, options = self.system, self.stage.area, self.system.settings.andes
         assert options is not None
@@ -123,6 +118,8 @@ class Review:
         shares = np.where([wanted, wanted & has_nadir], shares, -1.0)
         near = shares >= (np.inf if worst_only else np.array(_NEAR)[:, None, None] * options.screen)
         near |= (shares >= 0) & (np.arange(shares.shape[2]) == shares.argmax(axis=2)[..., None])
+        if not worst_only:
+            near[0] |= self._weakening(running, wanted & ~near[0])
         while (todo := (near.any(axis=0) & ~into.run) | (near[1] & ~into.followed)).any():
             self._run(running, state, todo, near[1], nadirs, into)
             seen = np.array(
@@ -132,6 +129,19 @@ class Review:
             ratio = np.divide(seen, shares, out=np.zeros(seen.shape), where=telling).max(axis=2, keepdims=True)
             near |= (shares.clip(max=1e3) * ratio * _SURPRISE >= 1) & (not worst_only)
 
+    def _weakening(self, running: Running, asked: Flags) -> Flags:
+        """Step x trip: those of the ``asked`` that take voltage support away. Any event is taken to."""
+        system, found = self.system, asked & ~self.system.trips.single
+        assert running.dispatch is not None
+        for step in np.flatnonzero((asked & ~found).any(axis=1)).tolist():
+            trips, online = np.flatnonzero(asked[step] & ~found[step]), running.online_mva[step]
+            point = self.points.at(step, online, running.dispatch)
+            assert isinstance(point, OperatingPoint)
+            lost = running.loss_mw[step, trips], running.lost_mva[step, trips]
+            found[step, trips] = removes_support(point.equilibrium, self.points.losses(point, online, trips, *lost))
+            found[step, trips] |= [controls_voltage(system.controls, unit) for unit in system.trips.unit[trips]]
+        return found
+
     def differences(self, running: Running, state: Responding) -> list[str]:
         """Between the models of the units that run, and what ANDES is given."""
         system, area = self.system, self.stage.area
@@ -139,7 +149,8 @@ class Review:
         machines, others = area.sources[online[area.sources]], np.zeros(len(system.units), bool)
         others[area.topology.island[system.units.bus] == area.first_bus] = True
         others &= ~system.units.machine.any(axis=0) & (system.units.far_bus < 0) & state.output[area.steps].any(axis=0)
-        return differences(system.controls, machines, np.flatnonzero(others))
+        charging = state.output[area.steps].min(axis=0) < 0
+        return differences(system.controls, machines, np.flatnonzero(others), charging)
 
     def _run(
         self, running: Running, state: Responding, todo: Flags, follow: Flags, nadirs: Nadirs | None, into: Reviewed
@@ -165,22 +176,17 @@ class Review:
             for step in np.flatnonzero(todo.any(axis=1)).tolist():
                 describer = self.describer(running, state, step)
                 for trip in np.flatnonzero(todo[step]).tolist():
-                    try:
-                        case = self._case(
-                            describer, running, trip, nadirs.time[step, trip] if nadirs and follow[step, trip] else None
-                        )
-                    except InputError as error:
-                        enter((step, trip), _failed(f"{FAILED} ({error})", 0.0))
-                        continue
+                    nadir_time = nadirs.time[step, trip] if nadirs and follow[step, trip] else None
+                    case = self._case(describer, running, trip, nadir_time)
                     if (key := case.key() + self.measure) in finished:
                         enter((step, trip), finished[key])
                         continue
-                    _ready()
                     begun[position], position = ((step, trip), key, case.drives), position + 1
                     yield (case,)
 
         for done, (position, record) in enumerate(completed(run, tasks(), system.runs.executor), 1):
             cell, key, drives = begun.pop(position)
+            record.require_start(system.steps.index[cell[0]])
             finished[key] = self._figures(record, drives, cell[0])
             enter(cell, finished[key])
             if done % 10 == 0:

@@ -16,9 +16,11 @@ import numpy as np
 
 from pypsa_rocof.assessment.andes_case import BASE_MVA, EVENT_TIME, power_flow, to_system
 from pypsa_rocof.assessment.detailed.case import Detailed
+from pypsa_rocof.assessment.detailed.start import Start
 from pypsa_rocof.dynamics.fall import delivered
 from pypsa_rocof.dynamics.fleet import Fleet
 from pypsa_rocof.dynamics.power_flow import LOWEST_VOLTAGE
+from pypsa_rocof.errors import InputError
 from pypsa_rocof.support.arrays import Floats
 
 FAILED = "failed run in ANDES"
@@ -39,6 +41,12 @@ class Record:
     governed: Floats  # x governor, MW
     failure: str = ""
     still_to_come: float = 0.0  # p.u.: what the centre would yet fall, if it was still on its way at the end
+    not_started: str = ""  # why the case could not be set up, with the mend
+
+    def require_start(self, snapshot: Any) -> None:
+        """A case that cannot be set up says nothing of its trip, so it is an error and no verdict."""
+        if self.not_started:
+            raise InputError(f"ANDES cannot set up the snapshot {snapshot}: {self.not_started}")
 
 
 class _Stop(Exception):
@@ -51,7 +59,7 @@ class Coupling:
     def __init__(self, case: Detailed, system: Any, *, every_bus: bool = False, stops: bool = True) -> None:
         self.case, self.drives, self.every_bus, self.stops = case, case.drives, every_bus, stops
         names, self.fleet = self.drives.names, Fleet(case.drives.duty)
-        self.models = []
+        self.start, self.models = Start(system), []
         for model in (system.GENCLS, system.GENROU):
             machines = [k for k, name in enumerate(names) if name in model.idx.v]
             self.models += [(model, machines, model.idx2uid([names[k] for k in machines]))] * bool(machines)
@@ -69,7 +77,7 @@ class Coupling:
     def __call__(self, time: float, system: Any) -> None:
         if not self.at_start:
             self.at_start = {name: self._read(name) for name in ("tm0", "Pe", "delta")}
-            _raise_ceilings(system)
+            self.start.finish(system)
         coming, reached = float(time) - EVENT_TIME, float(time) - system.TDS.h - EVENT_TIME
         self.attempts += 1
         if reached > (self.times[-1] + 1e-9 if self.times else 1e-7):
@@ -143,13 +151,6 @@ class Coupling:
         return Record(np.array(self.times), speeds, voltages, governed, self.failure, float(to_come))
 
 
-def _raise_ceilings(system: Any) -> None:
-    """ANDES raises the ceiling of a regulator that starts above it, but not ESDC2A's, which goes with the voltage."""
-    if (model := system.ESDC2A).n:
-        model.VRMAXc.v[:] = np.maximum(model.VRMAXc.v, model.vfe0.v / model.v.v)
-        model.LA_y.v[:] = system.dae.x[model.LA_y.a] = model.vfe0.v
-
-
 def prepared(case: Detailed, system: Any, *, every_bus: bool = False, stops: bool = True) -> Coupling:
     """Set up the simulation of an ``andes.System`` of the case."""
     config = system.TDS.config
@@ -161,33 +162,47 @@ def prepared(case: Detailed, system: Any, *, every_bus: bool = False, stops: boo
 
 
 def run(case: Detailed, every_bus: bool = False) -> Record:
-    """Whatever goes wrong in ANDES is a ``failure``."""
-    coupling, why = None, "it did not converge"
+    """Whatever goes wrong in ANDES once it has started is a ``failure``."""
     with _quiet():
         try:
             system = to_system(case.andes)
             coupling = prepared(case, system, every_bus=every_bus)
-            if not power_flow(system):
-                why = "its power flow did not converge"
-            elif (system.TDS.init(), system.TDS.test_ok)[1] is False:
-                why = f"{_not_at_rest(system)} would not start at rest"
-            else:
-                system.TDS.run()
-        except _Stop:
-            why = ""
-        except MemoryError:
+            why = _start(system)
+        except (MemoryError, InputError):
             raise
         except Exception as error:  # ANDES has no errors of its own, and raises what its models happen to meet
-            why = f"{type(error).__name__}: {str(error).strip().splitlines()[:1]}"
-    if coupling is None:
-        return Record(np.zeros(0), np.zeros((0, 1)), np.zeros((0, 1)), np.zeros((0, 0)), f"{FAILED} ({why})")
-    coupling.failure = f"{FAILED} ({why})" if why else coupling.failure
+            why = f"it raised {_words(error)}. Check the dyr records for flags that their models do not have."
+        if why:
+            return Record(np.zeros(0), np.zeros((0, 1)), np.zeros((0, 1)), np.zeros((0, 0)), not_started=why)
+        try:
+            system.TDS.run()
+            coupling.failure = f"{FAILED} (it did not converge)"
+        except _Stop:
+            pass
+        except MemoryError:
+            raise
+        except Exception as error:
+            coupling.failure = f"{FAILED} ({_words(error)})"
     return coupling.record()
 
 
-def _not_at_rest(system: Any) -> str:
+def _words(error: Exception) -> str:
+    return f"{type(error).__name__}: {' '.join(str(error).strip().splitlines()[:1])}"
+
+
+def _start(system: Any) -> str:
+    """Why it does not start, if it does not."""
+    if not power_flow(system):
+        return "its power flow did not converge, though ours did. Use physics='ac' for this snapshot."
+    system.TDS.init()
+    if system.TDS.test_ok is not False:
+        return ""
     residuals = np.nan_to_num(np.abs(system.dae.fg), nan=np.inf)
-    return f"'{system.dae.xy_name[int(residuals.argmax())]}'"
+    variable, model, device = [*system.dae.xy_name[int(residuals.argmax())].split(" ", 2), "", ""][:3]
+    return (
+        f"the {model} '{device}' does not start at rest (its variable {variable}). Check that record's gains and "
+        "limits against the unit's operating point, or take the record out."
+    )
 
 
 @contextmanager

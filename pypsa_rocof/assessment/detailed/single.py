@@ -50,6 +50,7 @@ class DetailedRun:
     def traces(self, buses: Ints, times: Floats) -> tuple[Floats, Floats, Floats, pd.DataFrame]:
         """In Hz from nominal, the buses and the centre; then the voltages, and the governors' MW against the loss."""
         record, drives, area = run(self.case, every_bus=True), self.case.drives, self.stage.area
+        record.require_start(self.moment.snapshot)
         if record.failure:
             raise InsecureError(
                 f"This disturbance at {self.moment.snapshot} ends in a {record.failure} after "
