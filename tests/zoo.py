@@ -33,6 +33,9 @@ class Zoo:
                 add()
         self.offer = pr.VirtualInertia(price=0.4, budget=900) if self.chance(0.4) else None
         self.reserve = self.chance(0.6)
+        for add in (self.chain, self.grid_forming_wind, self.shedding):
+            if self.chance(0.4):
+                add()
         self.uncertainty()
 
     def rules(self, model, **changes):
@@ -177,6 +180,20 @@ class Zoo:
         n.add("Store", "cells", bus="cells", e_nom=60, e_initial=30, standing_loss=0.05)
         n.add("Link", "charger", bus0=bus, bus1="cells", p_nom=30, efficiency=0.95, marginal_cost=0.2)
         n.add("Link", "inverter", bus0="cells", bus1=bus, p_nom=30, efficiency=0.95, reserve_max=30.0)
+
+    def chain(self):
+        n = self.n
+        n.add("Bus", ["stack", "dc link"], carrier=["battery", "DC"])
+        n.add("StorageUnit", "stack", bus="stack", **self.size(30), state_of_charge_initial=self.rng.choice([0, 15]))
+        n.add("Link", "chopper", bus0="stack", bus1="dc link", p_nom=self.between(5, 40), efficiency=0.98)
+        offers = {"reserve_max": 30.0, "virtual_inertia_max": 300.0, "contingency": self.chance(0.5)}
+        n.add("Link", "converter", bus0="dc link", bus1=self.bus(), p_nom=30, efficiency=0.95, **offers)
+
+    def grid_forming_wind(self):
+        self.n.generators.loc["wind", ["virtual_inertia_per_mw", "virtual_inertia_cost"]] = 4.0, 0.05
+
+    def shedding(self):
+        pr.add_load_shedding(self.n, self.between(60, 190))
 
     def river(self):
         n = self.n

@@ -27,9 +27,10 @@ from pypsa_rocof.solving.state import clone
 
 _ASSESSMENT = ("trips", "violations", "rocof", "inertia", "virtual_inertia", "largest_loss")
 _PRICES = {f"price_{entry.name}": entry.name for entry in fields(Prices) if entry.name != "response"}
-_OTHERS = ("costs", "settlement", "settlement_by_unit", "rounds", "shortfall", "linearisation", "study", "andes")
-_RESPONSE = ("response", "price_response", "settlement_by_product")  # left out where empty
-FILES = ("network.nc", "report.html", *(f"{name}.csv" for name in (*_ASSESSMENT, *_PRICES, *_OTHERS, *_RESPONSE)))
+_MONEY = ("costs", "settlement", "settlement_by_unit", "settlement_by_product", "price_response")
+_OTHERS = (*_MONEY, "rounds", "shortfall", "linearisation", "study", "andes")
+_UNLESS_EMPTY = ("response", "under_floor", "audit", "late_peaks")  # of an assessment
+FILES = ("network.nc", "report.html", *(f"{name}.csv" for name in (*_ASSESSMENT, *_PRICES, *_OTHERS, *_UNLESS_EMPTY)))
 
 
 def check_target(path: str | Path, *, overwrite: bool) -> Path:
@@ -127,7 +128,8 @@ def _tables(outcome: Result | Assessment | pd.DataFrame) -> dict[str, pd.DataFra
     if isinstance(outcome, pd.DataFrame):
         return {"study": outcome}
     if isinstance(outcome, Assessment):
-        return {name: getattr(outcome, name) for name in _ASSESSMENT + _RESPONSE[:1] * (outcome.response.size > 0)}
+        names = [*_ASSESSMENT, *(name for name in _UNLESS_EMPTY if getattr(outcome, name).size)]
+        return {name: getattr(outcome, name) for name in names}
     tables = _tables(outcome.assessment) | {name: getattr(outcome.prices, own) for name, own in _PRICES.items()}
     tables |= {"costs": outcome.costs.to_frame(), "settlement": outcome.settlement.by_snapshot}
     tables["settlement_by_unit"] = outcome.settlement.units

@@ -65,6 +65,8 @@ def schedule_report(n: pypsa.Network, outcome: Result | Assessment) -> str:
     verdict, tone = (secure, "good") if check.secure else ("Not secure", "bad")
     if check.secure and short:
         verdict, tone = "Within the frequency limits, but other rules are missed", "bad"
+    elif check.secure and _in_doubt(check):
+        verdict, tone = "Within the frequency limits, but in doubt", "plain"
     elif check.secure and check.fractional:
         verdict, tone = "Within the limit, with fractional statuses", "plain"
     elif check.trips.empty and check.violations.empty:
@@ -85,6 +87,12 @@ def schedule_report(n: pypsa.Network, outcome: Result | Assessment) -> str:
     notes = [note for note in outcome.notes if str(check) not in note and note not in lines]
     scope = scope_of(check.security, nadir="nadir" in check.trips)
     return render(n, verdict=verdict, tone=tone, scope=scope, lines=lines, notes=notes, sections=sections)
+
+
+def _in_doubt(check: Assessment) -> bool:
+    """Whether the schedule cannot be run as it stands, or a RoCoF passes its limit after the time that is judged."""
+    unsound = len(check.audit) and check.audit["check"].isin(("balance", "output", "storage")).any()
+    return bool(unsound or (len(check.late_peaks) and check.late_peaks.eval("rocof > limit").any()))
 
 
 def _height(rows: int) -> float:

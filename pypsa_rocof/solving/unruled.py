@@ -21,9 +21,9 @@ def without_rules(system: System) -> Iterator[Settings]:
             buses.static = buses.static.drop(columns=column, errors="ignore")
             buses.dynamic.pop(column, None)
         free = replace(rocof_alone(system.settings), model="none", reserve=False, events=())
-        yield replace(free, min_inertia=None, virtual_inertia=None, response=())
+        yield replace(free, virtual_inertia=None, response=())
 
 
 def rocof_alone(settings: Settings) -> Settings:
     """Those by which such a schedule is judged."""
-    return replace(settings, physics="linear", nadir_limit=None, settling_limit=None)
+    return replace(settings, physics="linear", nadir_limit=None, settling_limit=None, min_inertia=None)

@@ -23,7 +23,7 @@ from pypsa_rocof.grid.records import stored_products
 logger = logging.getLogger(__name__)
 
 FORMAT = 1
-EDITION = "2"  # changed only when a release corrects figures that an earlier one may have stored
+EDITION = "2"  # a change lets every point lapse; corrections.py does that for only some
 _DERIVED = ("sub_network", "control", "generator", "obj")  # a solve fills these in
 
 

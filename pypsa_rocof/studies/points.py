@@ -24,6 +24,7 @@ from pypsa_rocof.solving.result import Result
 from pypsa_rocof.solving.state import clone
 from pypsa_rocof.studies import first_edition
 from pypsa_rocof.studies.checkpoints import EDITION, Checkpoints, digest, network_inputs
+from pypsa_rocof.studies.corrections import corrections
 from pypsa_rocof.support import progress
 from pypsa_rocof.support.parallel import completed
 
@@ -95,8 +96,8 @@ def _keys(edition: str, n: pypsa.Network, points: list[Point], at: Any, keywords
     if points[0].security.ac is not None:  # only then does it matter which generators hold their voltage
         control = n.c["Generator"].static["control"]
         network = digest(edition, network, control.isin(("PV", "Slack")) & (control == "PV").any())
-    if System(n, points[0].security, keywords.get("snapshots"), planning=True).trips.fleet.any():
-        network = digest(edition, network, "fleets")  # up to release 0.4 an idle one lost a full unit
+    if corrected := corrections(System(n, points[0].security, keywords.get("snapshots"), planning=True), keywords):
+        network = digest(edition, network, *corrected)
     solver = (options.solver_name, options.solver_options, options.model_kwargs, options.include_objective_constant)
     return [digest(edition, network, p.security.key(), p.scaled, p.factor, at, keywords, solver) for p in points]
 

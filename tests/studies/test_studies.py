@@ -109,3 +109,17 @@ def test_points_of_the_first_release_are_reused_where_it_was_right(change, reuse
         study(1.0)
     row = study(2.0)
     assert (row["cost"], row["secure"]) == ((1.0, False) if reused else (2.0, True))
+
+
+@pytest.mark.parametrize(("emulates", "reused"), [(0.0, True), (100.0, False)])
+def test_a_point_of_an_earlier_release_lapses_only_where_it_was_corrected(emulates, reused, tmp_path, monkeypatch):
+    def study(cost):
+        monkeypatch.setattr(points, "_solve_point", lambda *_: {"status": "solved", "cost": cost})
+        return pr.compare_models(n, rules(), "coi", checkpoint=tmp_path).iloc[0]["cost"]
+
+    n = windy()
+    n.add("StorageUnit", "battery", bus="a", p_nom=10, virtual_inertia_max=emulates)
+    with monkeypatch.context() as then:
+        then.setattr(points, "corrections", lambda *_: [])
+        study(1.0)
+    assert study(2.0) == (1.0 if reused else 2.0)
