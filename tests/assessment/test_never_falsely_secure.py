@@ -9,7 +9,7 @@ import outside_check
 import pandas as pd
 import pytest
 from helpers import empty, optimise
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import pypsa_rocof as pr
@@ -143,7 +143,7 @@ def test_the_checker_imports_nothing_of_ours():
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("history", range(0, 16, 3))
-@settings(max_examples=2)
+@settings(max_examples=2, phases=[Phase.generate])  # a smaller seed is no simpler case
 @given(seed=st.integers(0, 10**5))
 def test_on_a_few_random_histories(history, seed):
     assert never_falsely_secure(16 * seed + history) > 0
