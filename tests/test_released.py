@@ -1,23 +1,30 @@
-"""What the releases offered and stored keeps working. 0.1 (commit f1bc1f3) wrote the stored objects."""
+"""What the releases offered and stored keeps working.
+
+Release 0.1 (commit f1bc1f3) wrote the objects in tests/released, and 0.5 (commit 9dd2ebc) those in its folder 0.5.
+"""
 
 import argparse
 import importlib
 import inspect
 import json
 import pickle
+import shutil
 from operator import attrgetter
 from pathlib import Path
 
 import pandas as pd
+import pypsa
 import pytest
+from released_case import EVERY_SETTING, stored_case
 
 import pypsa_rocof as pr
 from pypsa_rocof.cli.arguments import make_parser
 from pypsa_rocof.grid import columns
-from pypsa_rocof.studies import checkpoints
+from pypsa_rocof.studies import checkpoints, points
 
 FOLDER = Path(__file__).parent / "released"
 RELEASED = json.loads((FOLDER / "interface.json").read_text())
+LATER = json.loads((FOLDER / "0.5/interface.json").read_text())
 
 
 def stored(name):
@@ -77,3 +84,36 @@ def test_a_saved_network_gives_the_same_verdict_cost_columns_and_files(tmp_path)
     for table, names in RELEASED["result columns"].items():
         assert {*names} <= {*attrgetter(table)(result).keys()}, table
     assert {*RELEASED["files"]} <= {file.name for file in pr.save_results(n, result, tmp_path)}
+
+
+def test_the_pickles_of_0_5_open_whole(monkeypatch):
+    then = stored("0.5/objects")
+    monkeypatch.setattr(checkpoints, "_libraries", lambda: ["pypsa", "linopy", "highspy"])
+    assert then["settings"] == EVERY_SETTING and then["governors"] == pr.Governors(droop=0.04)
+    assert [checkpoints.digest("edition", own.key()) for own in EVERY_SETTING] == LATER["checkpoint keys"]
+    assert "Secure on the AC network" in repr(then["result"]) and then["result"].security_cost > 0
+    assert then["result"].settlement.totals["load_payment"] > 0 and then["error"].assessment.secure
+    assert repr(then["simulation"]).startswith("Nadir 49.866") and then["modes"].fiedler_value == pytest.approx(4840)
+
+
+def test_a_network_that_0_5_saved_gives_the_same_results_names_and_files(tmp_path):
+    n, then = pr.read_network(FOLDER / "0.5/network.nc"), stored("0.5/objects")["result"]
+    check = pr.assess(n, then.security)
+    pd.testing.assert_frame_equal(check.trips, then.assessment.trips, check_dtype=False, check_column_type=False)
+    assert tmp_path / "then/report.html" in pr.save_results(n, then, tmp_path / "then")
+
+    result = pr.solve(n, then.security)
+    assert check.secure and result.cost <= then.cost * 1.001
+    for table, names in LATER["result columns"].items():
+        assert {*names} <= {*attrgetter(table)(result).keys()}, table
+    assert {*LATER["files"]} <= {file.name for file in pr.save_results(n, result, tmp_path / "now")}
+    assert {*LATER["constraints"]} <= {*n.model.constraints} and {*LATER["variables"]} <= {*n.model.variables}
+
+
+def test_the_checkpoints_of_0_5_are_reused(tmp_path, monkeypatch):
+    if not (folder := FOLDER / f"0.5/checkpoints-pypsa-{pypsa.__version__}").exists():
+        pytest.skip("a checkpoint holds only for the release of PyPSA that it was made with")
+    monkeypatch.setattr(checkpoints, "_libraries", lambda: ["pypsa", "linopy", "highspy"])
+    monkeypatch.setattr(points, "_solve_point", None)
+    table = pr.compare_models(*stored_case(), ["coi", "machine"], checkpoint=shutil.copytree(folder, tmp_path / "own"))
+    assert table["cost"].iloc[-1] == pytest.approx(stored("0.5/objects")["result"].cost, rel=1e-3)
