@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class Verdict(Protocol):
+class AssessmentLike(Protocol):
     """What an error needs to know of an ``Assessment``."""
 
     @property
@@ -49,14 +49,14 @@ class ImpossibleError(InfeasibleError, InputError):
 class InsecureError(SolveError):
     """The ``machine`` loop ended without a secure schedule. ``assessment`` is that of its last attempt."""
 
-    def __init__(self, message: str, assessment: Verdict | None = None) -> None:
+    def __init__(self, message: str, assessment: AssessmentLike | None = None) -> None:
         super().__init__(message)
         self.assessment = assessment
 
 
-def failed_check(assessment: Verdict, mend: str = "") -> InsecureError:
+def failed_check(assessment: AssessmentLike, fix: str = "") -> InsecureError:
     """For a solved schedule in which the final assessment finds a violation."""
-    return InsecureError(f"The schedule failed its independent check, and is discarded. {assessment}{mend}", assessment)
+    return InsecureError(f"The schedule failed its independent check, and is discarded. {assessment}{fix}", assessment)
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:

@@ -8,12 +8,12 @@ from typing import Any
 
 import pypsa
 
+from pypsa_rocof.constraints.builder import model_snapshots
 from pypsa_rocof.constraints.checks import notes_for_bare_hook
 from pypsa_rocof.constraints.formulation import formulate
-from pypsa_rocof.constraints.rows import model_snapshots
 from pypsa_rocof.errors import InputError
 from pypsa_rocof.grid.internals import built_model, model_of
-from pypsa_rocof.grid.records import Record, has_frequency_rows
+from pypsa_rocof.grid.records import Record, has_frequency_constraints
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.settings import Settings
 from pypsa_rocof.solving.bare import take_over_solve
@@ -72,7 +72,7 @@ class FrequencySecurity(Settings):
         """
         if model_of(n) is None:
             raise InputError("The network has no model. Pass the hook as n.optimize(extra_functionality=security).")
-        if has_frequency_rows(n):
+        if has_frequency_constraints(n):
             raise InputError(
                 "This model already has the frequency constraints. Apply FrequencySecurity once: solve adds it for "
                 "you, so its extra_functionality is for your own constraints only."
@@ -84,7 +84,7 @@ class FrequencySecurity(Settings):
         record = Record(system)
         record.write_after_solve()
         take_over_solve(formulation, record)
-        notes = [*system.notes, *notes_for_bare_hook(system, whole_status=built.whole_status)]
+        notes = [*system.notes, *notes_for_bare_hook(system, integer_status=built.integer_status)]
         for note in dict.fromkeys([*notes, *Boundaries.of(system).notes_for_bare_hook(n)]):
             logger.warning("%s", note)
         if self.penalty is not None:

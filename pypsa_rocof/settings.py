@@ -14,7 +14,7 @@ import pandas as pd
 from pypsa_rocof.errors import InputError
 from pypsa_rocof.events import Loss, Split, checked_events
 from pypsa_rocof.support.choices import MODELS, PHYSICS
-from pypsa_rocof.support.values import LATEST_RESPONSE, Value, bus_names, choice, departure, profile
+from pypsa_rocof.support.values import LATEST_RESPONSE, Value, bus_names, choice, deviation, profile
 from pypsa_rocof.support.values import count as count
 from pypsa_rocof.support.values import number as number
 
@@ -24,12 +24,12 @@ _LOAD_KINDS = ("constant impedance", "constant current", "constant power")
 
 def _shares(name: str, value: Any) -> tuple[float, ...]:
     given = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str | dict | set) else ()
-    mend = "Give the shares of constant impedance, current and power, adding up to 1, such as (0.2, 0.5, 0.3)."
+    fix = "Give the shares of constant impedance, current and power, adding up to 1, such as (0.2, 0.5, 0.3)."
     if len(given) != len(_LOAD_KINDS):
-        raise InputError(f"{name} is {value!r}. {mend}")
+        raise InputError(f"{name} is {value!r}. {fix}")
     shares = tuple(number(f"An entry of {name}", share, 0, 1, "a fraction of the load") for share in given)
     if abs(sum(shares) - 1) > 1e-6:
-        raise InputError(f"{name} is {value!r}, which adds up to {sum(shares):g}. {mend}")
+        raise InputError(f"{name} is {value!r}, which adds up to {sum(shares):g}. {fix}")
     return shares
 
 
@@ -254,7 +254,7 @@ class Settings(Value):
         )
         for name in ("nadir_limit", "settling_limit"):
             if getattr(self, name) is not None:
-                self._set(**{name: departure(name, getattr(self, name), self.frequency)})
+                self._set(**{name: deviation(name, getattr(self, name), self.frequency)})
         if self.min_inertia is not None:
             self._set(min_inertia=profile("min_inertia", self.min_inertia, 1e15, "in MWs"))
         if self.penalty is not None:

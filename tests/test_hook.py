@@ -39,7 +39,7 @@ def test_optimum_equals_brute_force(model, seed):
 @pytest.mark.parametrize("pwl", ["safe", "least_squares"])
 def test_fiedler_optimum_equals_brute_force(pwl, caplog):
     n, security = random_network(4), rules(pr.Fiedler(pwl=pwl), reserve=True)
-    planes, grid = linearise(System(n, security), whole_status=True), laplacian(n)
+    planes, grid = linearise(System(n, security), integer_status=True), laplacian(n)
 
     def fitted(unit, others):
         trip = int(unit.name[1:])

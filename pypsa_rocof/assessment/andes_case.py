@@ -12,8 +12,8 @@ from pypsa_rocof.dynamics.ac_network import Losses
 from pypsa_rocof.errors import InputError
 from pypsa_rocof.grid.ac_grid import AcGrid, Circuit
 from pypsa_rocof.grid.areas import Area
-from pypsa_rocof.grid.moment import Disturbance, Moment
 from pypsa_rocof.grid.operating_point import OperatingPoint
+from pypsa_rocof.grid.snapshot_state import Disturbance, SnapshotState
 from pypsa_rocof.grid.tables import at_step
 from pypsa_rocof.settings import AC
 from pypsa_rocof.support.arrays import Complex, Flags, Floats, Ints
@@ -111,7 +111,7 @@ def power_flow(system: Any) -> bool:
     return bool((system.Bus.v.v > _LOWEST_VOLTAGE).all() and (np.cos(across) > 0).all())
 
 
-def _injections(moment: Moment) -> tuple[Complex, Flags]:
+def _injections(moment: SnapshotState) -> tuple[Complex, Flags]:
     """By bus: the MVA that all but the online machines inject, and whether an inverter holds the voltage."""
     system, step = moment.system, moment.step
     units, size = system.units, len(system.buses.names)
@@ -129,7 +129,7 @@ def _injections(moment: Moment) -> tuple[Complex, Flags]:
     return power, held
 
 
-def describe(moment: Moment, area: Area, event: Disturbance | None) -> AndesCase:
+def describe(moment: SnapshotState, area: Area, event: Disturbance | None) -> AndesCase:
     """The island's devices, and the switching of an ``event``."""
     system, grid = moment.system, AcGrid(moment.system, area)
     case = AndesCase(area.frequency, [str(name) for name in system.buses.names[grid.nodes]])
@@ -144,7 +144,7 @@ def describe(moment: Moment, area: Area, event: Disturbance | None) -> AndesCase
     return case
 
 
-def _as_scheduled(case: AndesCase, moment: Moment, grid: AcGrid, event: Disturbance | None) -> None:
+def _as_scheduled(case: AndesCase, moment: SnapshotState, grid: AcGrid, event: Disturbance | None) -> None:
     """For the linear physics: constant power everywhere, and the losses on the slack."""
     system, step = moment.system, moment.step
     power, held = _injections(moment)
@@ -163,7 +163,7 @@ def _as_scheduled(case: AndesCase, moment: Moment, grid: AcGrid, event: Disturba
 
 def _at_operating_point(
     case: AndesCase,
-    moment: Moment,
+    moment: SnapshotState,
     grid: AcGrid,
     event: Disturbance | None,
     point: OperatingPoint,
@@ -225,7 +225,7 @@ def add_circuit(case: AndesCase, circuit: Circuit, buses: Ints, angles: Floats) 
 
 def _add_machines(
     case: AndesCase,
-    moment: Moment,
+    moment: SnapshotState,
     grid: AcGrid,
     event: Disturbance | None,
     output: Floats,

@@ -16,8 +16,8 @@ from pypsa_rocof.assessment.check import assess
 from pypsa_rocof.assessment.detailed.single import detailed_system
 from pypsa_rocof.assessment.judge import NO_MACHINE_LEFT
 from pypsa_rocof.errors import InputError
-from pypsa_rocof.grid.moment import Moment
 from pypsa_rocof.grid.no_flow import NO_FLOW
+from pypsa_rocof.grid.snapshot_state import SnapshotState
 from pypsa_rocof.grid.steps import locate
 from pypsa_rocof.settings import Settings, count
 from pypsa_rocof.support.parallel import completed
@@ -42,7 +42,7 @@ def andes_case(
     It holds one island: that of the trip, or else of ``bus``, or else of the first machine that is online. Its
     machines are classical, unless the physics is ``"andes"``.
     """
-    moment = Moment(n, security, snapshot, scenario)
+    moment = SnapshotState(n, security, snapshot, scenario)
     event = None if trip is None else moment.trip(trip)
     first = int(moment.system.sources.bus[moment.online.argmax()]) if bus is None else moment.bus(bus)
     area = moment.area_of(first) if event is None else event.area
@@ -91,7 +91,7 @@ def compare_with_andes(
 
     def tasks() -> Iterator[tuple[AndesCase, float, float]]:
         for row in runnable.to_dict("records"):
-            moment = Moment(n, security, row["snapshot"], row.get("scenario"))
+            moment = SnapshotState(n, security, row["snapshot"], row.get("scenario"))
             event = moment.trip(row["unit"])
             yield describe(moment, event.area, event), security.window, security.transient_time
 

@@ -117,11 +117,11 @@ def _lines(system: System, injected: Floats) -> Iterator[pd.DataFrame]:
     rating = branches.size * side_by_side([table.numbers("s_max_pu", 1.0) for table in branches.tables])
     if (rated := branches.present & (rating > 0)).any():
         flows = np.abs(branch_flows(system, injected, (area for area in system.areas if not area.joined))[0])
-        judged = np.zeros(flows.shape, bool)
+        assessed = np.zeros(flows.shape, bool)
         for area in (area for area in system.areas if not area.joined):
-            judged[area.steps] |= area.topology.island[branches.start] == area.first_bus
+            assessed[area.steps] |= area.topology.island[branches.start] == area.first_bus
         names = branches.component.astype(object) + " " + branches.name
-        yield _rows("line", rated & judged & _over(flows, rating), names, flows, rating)
+        yield _rows("line", rated & assessed & _over(flows, rating), names, flows, rating)
 
 
 def _reserve_rule(system: System, schedule: Schedule) -> pd.DataFrame:

@@ -21,7 +21,7 @@ def worst_by_bus(system: System, rocof: Floats) -> Floats:
     the island does not survive is infinite at all of them.
     """
     running, worst = Running.of(system, read_schedule(system), None), np.full(len(system.buses.names), np.nan)
-    for area in system.judged_areas:
+    for area in system.simulated_areas:
         own, buses = rocof[np.ix_(area.steps, area.trips)], np.flatnonzero(area.topology.island == area.first_bus)
         if not own.any():
             continue

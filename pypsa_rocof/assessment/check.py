@@ -119,11 +119,11 @@ def assess_system(system: System, measure: str = "bus", executor: Executor | Non
     if not found.happens.any():
         notes.append("No contingency is running in any snapshot, so nothing was checked.")
     if len(unchecked):
-        mend = "Set contingency to True on a generator, link or storage unit to have its trip checked."
+        fix = "Set contingency to True on a generator, link or storage unit to have its trip checked."
         others = " For any other infeed, add a Loss at its bus." * (
             not unchecked["component"].isin(UNIT_COMPONENTS).all()
         )
-        notes.append(f"{describe_unchecked(unchecked)} {mend}{others}")
+        notes.append(f"{describe_unchecked(unchecked)} {fix}{others}")
     late = steps.dated(late_peaks(system, running, found.rocof, found.per_mw, measure, executor))
     notes += [describe_late_peaks(late, system.settings.transient_time)] if len(late) else []
     findings = steps.dated(audit(system, schedule))
@@ -178,7 +178,7 @@ def _judge_trips(
     nonlinear = None if running.dispatch is None else Nonlinear.blank(size.shape)
     nadirs = blank(size.shape) if system.responding.any() else None
     reviewed = None if system.settings.andes is None else Reviewed.blank(size.shape)
-    for area in system.judged_areas:
+    for area in system.simulated_areas:
         block = np.ix_(area.steps, area.trips)
         if not happens[block].any():
             continue
@@ -235,7 +235,7 @@ def _row_for_each_trip(system: System, running: Running, found: _Trips, measure:
             "nadir_limit": system.at_trips(system.nadir_limit)[cells],
             "nadir_bus": bus_names[np.where(nadirs.place[cells] >= 0, nadirs.place[cells], trips.bus[trip])],
             "nadir_time": nadirs.time[cells],
-            "nadir_coi": nadirs.centre[cells],
+            "nadir_coi": nadirs.coi[cells],
             "settling": nadirs.settling[cells],
             "settling_limit": system.at_trips(system.settling_limit)[cells],
         }

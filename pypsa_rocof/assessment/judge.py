@@ -57,7 +57,7 @@ class Running:
         happens = (self.size(system) > 0) | spins | (trips.possible & ~trips.covered)
         if self.dispatch is not None and len(system.units):
             happens |= trips.possible & trips.single & system.units.compensates[:, trips.unit]
-        for area in system.judged_areas:
+        for area in system.simulated_areas:
             if not area.supplies:  # a lone machine at rest on a stray bus leaves nothing behind to fail
                 block = np.ix_(area.steps, area.trips)
                 happens[block] &= (self.loss_mw[block] != 0) | others[block]

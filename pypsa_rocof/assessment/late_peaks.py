@@ -31,7 +31,7 @@ def late_peaks(
     shares = np.where((rocof <= limit * (1 + 1e-6)) & (per_mw > 0) & np.isfinite(per_mw), rocof / limit, 0.0)
     asked = (shares > _NEAR * shares.max(initial=0.0)) & (duration > settings.transient_time)
     growth, time = np.zeros((2, *rocof.shape))
-    for area in system.judged_areas:
+    for area in system.simulated_areas:
         block = np.ix_(area.steps, area.trips)
         if asked[block].any():
             judge = LinearJudge(MachineGrid(system, area), measure, executor, duration=duration)

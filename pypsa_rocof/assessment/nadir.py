@@ -12,10 +12,10 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from pypsa_rocof.assessment.judge import Running
-from pypsa_rocof.dynamics.fleet import Duty
 from pypsa_rocof.dynamics.governed import Governing
+from pypsa_rocof.dynamics.governor_group import Loading
 from pypsa_rocof.dynamics.nadir import Nadirs, batches, nadirs
-from pypsa_rocof.dynamics.ringing import Ramps, Scene
+from pypsa_rocof.dynamics.oscillations import Ramps, SimulationCase
 from pypsa_rocof.grid.areas import Area
 from pypsa_rocof.grid.held import governor_reach, read_held, states_reserve
 from pypsa_rocof.grid.reduction import MachineGrid
@@ -67,13 +67,13 @@ class Responding:
         """As the network holds it."""
         return cls.of(system, schedule, read_held(system, providers, schedule, notes), states_reserve(system))
 
-    def duty(self, system: System, step: int, direction: int, staying: Floats) -> Duty:
+    def loading(self, system: System, step: int, direction: int, staying: Floats) -> Loading:
         """Of every governor, in cases that each leave a share of every unit: ``staying`` is case x unit."""
         reach, free = self.reach[direction, step], np.full(len(system.units), np.inf)
         mws = (self.running.online_mva[step], self.output[step], *((free, reach) if direction == UP else (reach, free)))
-        whole = system.controls.duty(*(values[None] for values in mws))
+        whole = system.controls.loading(*(values[None] for values in mws))
         start, down, up = (np.repeat(part, len(staying), axis=0) for part in (whole.start, whole.down, whole.up))
-        return Duty(whole.governors, whole.base * staying[:, system.controls.governed], start, down, up)
+        return Loading(whole.governors, whole.base * staying[:, system.controls.governed], start, down, up)
 
     def staying(self, system: System, step: int, trips: Ints) -> Floats:
         """Trip x unit: the share of its MVA that is left."""
@@ -122,10 +122,10 @@ class Stage:
         system, frequency, units = self.system, self.area.frequency, self.system.controls.governed[self.governors]
         stored = (state.running.online_mva[step] * system.sources.constant[step])[units] * staying[:, units]
         per_hz = np.full(len(staying), (-1 if direction == UP else 1) / frequency)
-        duty = state.duty(system, step, direction, staying).of(self.governors)
-        return Governing(duty, np.searchsorted(self.area.sources, units), 2 * stored / frequency, per_hz)
+        loading = state.loading(system, step, direction, staying).of(self.governors)
+        return Governing(loading, np.searchsorted(self.area.sources, units), 2 * stored / frequency, per_hz)
 
-    def scenes(self, state: Responding, step: int, asked: Flags) -> Iterator[tuple[Scene, Ints, int]]:
+    def simulations(self, state: Responding, step: int, asked: Flags) -> Iterator[tuple[SimulationCase, Ints, int]]:
         """For those of the area's ``asked`` trips that leave a machine: scenes, each with its trips and direction."""
         system, area, running = self.system, self.area, state.running
         case = self.grid.case(step, running, np.arange(len(area.trips)))
@@ -149,7 +149,7 @@ class Stage:
             if len(self.governors):
                 governing = self.governing(state, step, direction, state.staying(system, step, trips))
             yield (
-                Scene(self.grid.case(step, running, chosen), ramps, relief, *figures, governing),
+                SimulationCase(self.grid.case(step, running, chosen), ramps, relief, *figures, governing),
                 trips,
                 direction,
             )
@@ -164,14 +164,14 @@ def judge_nadirs(stage: Stage, state: Responding, asked: Flags, into: Nadirs, ex
     """Follow an area's ``asked`` trips (step x trip). One that leaves no machine is infinite."""
     area, reduced, damping = stage.area, stage.grid.reduced, stage.system.settings.damping
     block = np.ix_(area.steps, area.trips)
-    for figures in (into.depth, into.centre, into.settling):
+    for figures in (into.depth, into.coi, into.settling):
         figures[block] = np.where(asked[block], np.inf, figures[block])
     steps, buses = area.steps[asked[block].any(axis=1)], np.r_[stage.grid.nodes, -1]
     for start in range(0, len(steps), _STEPS_AT_ONCE):
         listed = [
-            (scene, np.full(len(trips), step), trips)
+            (simulation, np.full(len(trips), step), trips)
             for step in steps[start : start + _STEPS_AT_ONCE]
-            for scene, trips, _ in stage.scenes(state, step, asked[step, area.trips])
+            for simulation, trips, _ in stage.simulations(state, step, asked[step, area.trips])
         ]
         groups = list(batches(reduced, [entry[0] for entry in listed], damping))
         tasks = ((reduced, [listed[k][0] for k in group], damping) for group in groups)

@@ -17,9 +17,9 @@ from pypsa_rocof.dynamics.transient import Responders, Run, integrate, settling_
 from pypsa_rocof.errors import InputError, InsecureError
 from pypsa_rocof.grid.event_points import points_for
 from pypsa_rocof.grid.held import deliverable, stated_reserve
-from pypsa_rocof.grid.moment import Disturbance, Moment
 from pypsa_rocof.grid.reduction import reduce_island
 from pypsa_rocof.grid.response import UP
+from pypsa_rocof.grid.snapshot_state import Disturbance, SnapshotState
 from pypsa_rocof.settings import Settings, number
 from pypsa_rocof.support import limits
 from pypsa_rocof.support.arrays import Floats, Ints
@@ -124,7 +124,7 @@ def simulate(
     if response and governors is not None:
         raise InputError("The scheduled response takes the place of governors. Give only one of the two.")
     number("duration", duration, _SAMPLE, 600, "in s")
-    moment = Moment(n, security, snapshot, scenario)
+    moment = SnapshotState(n, security, snapshot, scenario)
     if load_step is None:
         event = moment.trip(trip)
     else:
@@ -158,12 +158,12 @@ def simulate(
     else:
         deviation, centre = judged.traces(members, times)
         settling, voltage, answers = judged.sign * judged.nadir.settling[0], None, judged.response(shown)
-        own = "the units' governors and " * (judged.scene.governing is not None)
+        own = "the units' governors and " * (judged.simulation.governing is not None)
         physics = f"linear and lossless, with {own}the scheduled response"
 
     now, later = deviation[back[: len(shown)]], deviation[back[len(shown) :]]
     index, names = pd.Index(shown, name="time"), system.buses.names[members].rename("bus")
-    one_way = judged is not None and not judged.scene.case.partner_weight.any()
+    one_way = judged is not None and not judged.simulation.case.partner_weight.any()
     when, where = np.unravel_index((judged.sign * now if judged and one_way else np.abs(now)).argmax(), now.shape)
     return Simulation(
         frequency=pd.DataFrame(area.frequency + now, index, names),
@@ -183,7 +183,7 @@ def simulate(
     )
 
 
-def _follows_response(moment: Moment, event: Disturbance, governors: Governors | None) -> bool:
+def _follows_response(moment: SnapshotState, event: Disturbance, governors: Governors | None) -> bool:
     system = moment.system
     if not np.isin(system.controls.governed, event.area.sources).any():
         return governors is None and bool(system.responding[moment.step, event.area.column]) and not event.area.is_side
@@ -192,7 +192,9 @@ def _follows_response(moment: Moment, event: Disturbance, governors: Governors |
     return True
 
 
-def _follow_linear(moment: Moment, event: Disturbance, governors: Governors | None, buses: Ints, times: Floats) -> Run:
+def _follow_linear(
+    moment: SnapshotState, event: Disturbance, governors: Governors | None, buses: Ints, times: Floats
+) -> Run:
     system, area, step = moment.system, event.area, moment.step
     sources, left, damping = system.sources, _left(moment, event), system.settings.damping
     machines = area.sources[left[area.sources] > 1e-6]
@@ -211,7 +213,9 @@ def _follow_linear(moment: Moment, event: Disturbance, governors: Governors | No
     return Run(speed, centre, settling_speed(mass.sum(), damping, loss.sum(), responders), None)
 
 
-def _follow_ac(moment: Moment, event: Disturbance, governors: Governors | None, buses: Ints, times: Floats) -> Run:
+def _follow_ac(
+    moment: SnapshotState, event: Disturbance, governors: Governors | None, buses: Ints, times: Floats
+) -> Run:
     system, options = moment.system, moment.system.settings.ac
     point, losses = moment.on_ac_network(event.area, event)
     assert losses is not None and options is not None
@@ -232,17 +236,17 @@ def _follow_ac(moment: Moment, event: Disturbance, governors: Governors | None, 
     return Run(speed[:, grid.node[buses]], centre, settling, voltage[:, grid.node[buses]])
 
 
-def _left(moment: Moment, event: Disturbance) -> Floats:
+def _left(moment: SnapshotState, event: Disturbance) -> Floats:
     """The MVA of each source after the event."""
     return moment.online - event.lost_mva
 
 
-def _units(moment: Moment, event: Disturbance) -> Ints:
+def _units(moment: SnapshotState, event: Disturbance) -> Ints:
     return np.flatnonzero(event.area.topology.island[moment.system.units.bus] == event.area.first_bus)
 
 
 def _responders(
-    moment: Moment, event: Disturbance, governors: Governors | None, machines: Ints, node: Ints
+    moment: SnapshotState, event: Disturbance, governors: Governors | None, machines: Ints, node: Ints
 ) -> Responders:
     """The units with a governor. They rise by their reserve at most, and fall to their minimum output."""
     table, schedule, step = moment.system.units, moment.schedule, moment.step

@@ -178,7 +178,7 @@ class Assessment:
             several = "nadir" in self.trips
             sentences.append(f"{count} of {len(self.trips):,} trips over {'a' if several else 'the'} limit.")
             sentences.append(_describe_worst(over, row, "The worst RoCoF" if several else "The worst"))
-            sentences += _describe_departures(self.trips)
+            sentences += _describe_deviations(self.trips)
         sentences.append(self._describe_physics())
         if len(self.unchecked):
             sentences.append(describe_unchecked(self.unchecked, 3))
@@ -207,9 +207,9 @@ class Assessment:
 
 def shares_of_limits(trips: pd.DataFrame) -> pd.DataFrame:
     """Each figure of some trips over its limit; 0 where it has none."""
-    judged = {name: limit for name, limit in LIMITS.items() if name in trips}
+    assessed = {name: limit for name, limit in LIMITS.items() if name in trips}
     return pd.DataFrame(
-        {n: (trips[n] / trips[limit]).where(np.isfinite(trips[limit]), 0.0) for n, limit in judged.items()}
+        {n: (trips[n] / trips[limit]).where(np.isfinite(trips[limit]), 0.0) for n, limit in assessed.items()}
     )
 
 
@@ -220,7 +220,7 @@ def _trip(row: pd.Series) -> str:
     return f"losing {amount(row['mw'])} MW of '{row['unit']}' at {row['snapshot']}"
 
 
-def _describe_departures(trips: pd.DataFrame) -> list[str]:
+def _describe_deviations(trips: pd.DataFrame) -> list[str]:
     """The worst nadir and settling frequency, of those that have a limit."""
     shares, sentences = shares_of_limits(trips), []
     for name in (name for name in ("nadir", "settling") if name in shares and np.isfinite(trips[LIMITS[name]]).any()):

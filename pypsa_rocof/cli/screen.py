@@ -73,8 +73,8 @@ def _print_tables(check: Assessment, result: Result | None) -> None:
         if len(result.shortfall):
             show("Missed soft limits", result.shortfall, index=False)
         if result.prices.response.size:
-            dearest = result.prices.response.mean().rename("mean, per MW per hour").nlargest(10)
-            show("Price of response", dearest.sort_index().to_frame())
+            highest_cost = result.prices.response.mean().rename("mean, per MW per hour").nlargest(10)
+            show("Price of response", highest_cost.sort_index().to_frame())
     table = pd.DataFrame(
         {"inertia (MWs)": check.inertia.sum(axis=1), "virtual (MWs)": check.virtual_inertia.sum(axis=1)}
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from pypsa_rocof.constraints.linearisation import Planes
 from pypsa_rocof.constraints.online import loosely_committed
-from pypsa_rocof.constraints.rocof import centre_cap, centre_weight
+from pypsa_rocof.constraints.rocof import coi_cap, coi_weight
 from pypsa_rocof.errors import ImpossibleError, InputError, listing
 from pypsa_rocof.grid.columns import SOURCE_REACTANCE
 from pypsa_rocof.grid.internals import OLD_PYPSA, RELEASE
@@ -25,8 +25,8 @@ _RUNNING_COSTS = ("marginal_cost", "marginal_cost_quadratic", "stand_by_cost", "
 def check_model(system: System) -> None:
     """Refuse what has no sound formulation, and note free inertia."""
     units, settings = system.units, system.settings
-    mend = "Solve fewer snapshots at a time: pass snapshots=, or horizon= to solve."
-    limits.require_within(len(units) * system.steps.size, limits.MODEL_UNIT_STEPS, "Units times snapshots", mend)
+    fix = "Solve fewer snapshots at a time: pass snapshots=, or horizon= to solve."
+    limits.require_within(len(units) * system.steps.size, limits.MODEL_UNIT_STEPS, "Units times snapshots", fix)
     if not len(system.islands):
         raise InputError("No machine or contingency is in service in these snapshots. Check active and build_year.")
     for area in system.areas:
@@ -38,9 +38,9 @@ def check_model(system: System) -> None:
     if settings.model_name == "machine" and settings.ac is not None:
         for port in system.ports:
             unknown = port.indirect & system.buses.alternating[port.bus] & (port.gain != 0).any(axis=0)
-            mend = "The AC power flow needs its MW in each snapshot: give it a plain efficiency and no delay."
+            fix = "The AC power flow needs its MW in each snapshot: give it a plain efficiency and no delay."
             port.table.refuse(
-                unknown, "a delay or a curve towards the AC bus", port.table.text(f"bus{port.number}"), mend
+                unknown, "a delay or a curve towards the AC bus", port.table.text(f"bus{port.number}"), fix
             )
     refuse_gaps(system)
     if system.unmet_floors and settings.penalty is not None:
@@ -63,13 +63,13 @@ def refuse_costless(system: System) -> None:
     raw = ~np.isnan(generators.numbers(SOURCE_REACTANCE)[0]) & generators.active().any(axis=0)
     free = np.all([(generators.numbers(column, 0.0) == 0).all(axis=0) for column in _RUNNING_COSTS], axis=0)
     free &= ~generators.curved("marginal_cost")
-    mend = "Give each unit a marginal_cost, in a table for attach_dynamics or --dynamics."
+    fix = "Give each unit a marginal_cost, in a table for attach_dynamics or --dynamics."
     if raw.any() and free[raw].all():
-        raise InputError(f"A PSS/E raw file has no costs, so there is nothing to optimise. {mend} assess needs none.")
+        raise InputError(f"A PSS/E raw file has no costs, so there is nothing to optimise. {fix} assess needs none.")
     unpriced = raw & free & (generators.numbers("inertia_constant") > 0).any(axis=0) & generators.switch("committable")
     if unpriced.any():
         system.notes.append(
-            f"The machines {listing(generators.names[unpriced])} have no costs, and run for free. {mend}"
+            f"The machines {listing(generators.names[unpriced])} have no costs, and run for free. {fix}"
         )
 
 
@@ -101,7 +101,7 @@ def _note_upstream_faults(system: System) -> None:
         )
 
 
-def notes_for_bare_hook(system: System, *, whole_status: bool) -> Iterator[str]:
+def notes_for_bare_hook(system: System, *, integer_status: bool) -> Iterator[str]:
     """What ``solve`` sees to, but ``n.optimize`` does not."""
     undecided = system.branches.name[system.branches.undecided]
     if len(undecided):
@@ -109,7 +109,7 @@ def notes_for_bare_hook(system: System, *, whole_status: bool) -> Iterator[str]:
             f"The branches {listing(undecided)} may be built to nothing, yet the frequency rows count on them. Check "
             "the result with assess, give them an s_nom_min, or use solve, which solves again without those not built."
         )
-    relaxed = system.units.label[loosely_committed(system)] if not whole_status else ()
+    relaxed = system.units.label[loosely_committed(system)] if not integer_status else ()
     if len(relaxed):
         yield (
             f"{listing(relaxed)}: with both size and status continuous, the rows may count more inertia than their "
@@ -148,7 +148,7 @@ def _refuse_dead_sides(system: System) -> None:
         )
 
 
-def check_reachable(system: System, planes: Planes | None, *, whole_status: bool) -> None:
+def check_reachable(system: System, planes: Planes | None, *, integer_status: bool) -> None:
     """Refuse a floor or a forced output that all the inertia there is cannot cover. Note units that can never run."""
     units, trips, settings = system.units, system.trips, system.settings
     if settings.penalty is not None:
@@ -173,9 +173,9 @@ def check_reachable(system: System, planes: Planes | None, *, whole_status: bool
     _refuse_dead_sides(system)
     unit = trips.unit
     sized = np.isfinite(units.most_mva[:, unit]) & np.isfinite(system.at_trips(most)) & trips.single
-    own = np.where(sized & ~trips.fleet, units.most_mws[:, unit], 0.0) * trips.share
+    own = np.where(sized & ~trips.aggregated, units.most_mws[:, unit], 0.0) * trips.share
     total = np.where(sized, system.at_trips(most), 0.0)
-    cap = centre_cap(system) * (total - own) / np.maximum(centre_weight(system), 1e-12)
+    cap = coi_cap(system) * (total - own) / np.maximum(coi_weight(system), 1e-12)
     if planes is not None:
         scale, intercept, slope, lost = np.moveaxis(planes.values, 3, 0)
         room = intercept + slope * total[..., None] - lost * own[..., None]
@@ -185,21 +185,23 @@ def check_reachable(system: System, planes: Planes | None, *, whole_status: bool
     forced = np.maximum(np.maximum(units.p_min_pu, -units.p_max_pu), 0.0)[:, unit]
     smallest = times(np.abs(trips.gain) * trips.share * forced, capacity)
     smallest = np.where(
-        trips.fleet, np.minimum(smallest, np.minimum(trips.largest, times(np.abs(trips.gain), trips.size))), smallest
+        trips.aggregated,
+        np.minimum(smallest, np.minimum(trips.largest, times(np.abs(trips.gain), trips.size))),
+        smallest,
     )
     over: Flags = trips.possible & sized & (smallest > cap * (1 + 1e-9) + 1e-9)
-    stuck = over & ~units.committable[unit] & ~trips.fleet
+    stuck = over & ~units.committable[unit] & ~trips.aggregated
     if stuck.any():
         step, trip = np.argwhere(stuck)[0]
         loss, allowed = smallest[step, trip], max(cap[step, trip], 0.0)
-        missing = f" At least {(loss - allowed) / centre_cap(system)[step, trip]:,.0f} MWs are missing." * (not planes)
+        missing = f" At least {(loss - allowed) / coi_cap(system)[step, trip]:,.0f} MWs are missing." * (not planes)
         raise ImpossibleError(
             f"{units.component[unit[trip]]} '{units.name[unit[trip]]}' loses at least {loss:,.1f} MW when it trips at "
             f"{system.steps.index[step]}, but with every other machine online its cap is {allowed:,.1f} MW.{missing} "
             "Lower its p_min_pu or unit_size, make it committable, add inertia (--vi-price, --condensers), ease "
             "rocof_limit, or set a penalty."
         )
-    for trip in np.flatnonzero(over.any(axis=0) & units.committable[unit] & whole_status):
+    for trip in np.flatnonzero(over.any(axis=0) & units.committable[unit] & integer_status):
         step = int(over[:, trip].argmax())
         system.notes.append(
             f"{units.component[unit[trip]]} '{units.name[unit[trip]]}' must stay off in {over[:, trip].sum()} "

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pypsa_rocof.constraints.builder import Affine, Builder
 from pypsa_rocof.constraints.checks import check_model, check_reachable
 from pypsa_rocof.constraints.inertia import Inertia, define_inertia
 from pypsa_rocof.constraints.linearisation import Planes, linearise
 from pypsa_rocof.constraints.losses import Losses, define_losses
-from pypsa_rocof.constraints.nadir import Departures, define_departures
+from pypsa_rocof.constraints.nadir import Deviations, define_deviations
 from pypsa_rocof.constraints.online import Online, define_online
 from pypsa_rocof.constraints.presence import define_presence, shed_load
 from pypsa_rocof.constraints.products import define_products
 from pypsa_rocof.constraints.reserve import Reserve, define_reserve
-from pypsa_rocof.constraints.rocof import CapRows, define_coi, define_fiedler
-from pypsa_rocof.constraints.rows import Affine, Builder
+from pypsa_rocof.constraints.rocof import CapConstraints, define_coi, define_fiedler
 from pypsa_rocof.constraints.safe_nadir import define_safe_nadir
 from pypsa_rocof.constraints.shortfall import define_shortfall
 from pypsa_rocof.constraints.virtual import define_bought_inertia, define_hosted_inertia
@@ -38,9 +38,9 @@ class Formulation:
     reserve: Reserve
     rocof_short: Affine
     machine_short: Affine  # by island: the MW served with no machine online
-    cap_rows: CapRows
+    cap_constraints: CapConstraints
     planes: Planes | None
-    departures: Departures | None  # under a nadir or settling limit
+    deviations: Deviations | None  # under a nadir or settling limit
     intact: bool = True  # whether the user has only added to the model since
 
 
@@ -51,9 +51,9 @@ def formulate(system: System, built: BuiltModel, *, searched: bool = True) -> Fo
     """
     system = system.for_model()
     check_model(system)
-    name, whole_status = system.settings.model_name, built.whole_status
-    planes = linearise(system, whole_status=whole_status) if name == "fiedler" else None
-    check_reachable(system, planes, whole_status=whole_status)
+    name, integer_status = system.settings.model_name, built.integer_status
+    planes = linearise(system, integer_status=integer_status) if name == "fiedler" else None
+    check_reachable(system, planes, integer_status=integer_status)
 
     builder, sources = Builder(built, system.steps), system.sources
     online = define_online(system, builder)
@@ -64,11 +64,11 @@ def formulate(system: System, built: BuiltModel, *, searched: bool = True) -> Fo
     inertia = define_inertia(system, builder, online, losses, virtual)
     reserve = define_reserve(system, builder, online, losses, hosted, define_products(system, builder))
     responds, shed = system.responding.any(), shed_load(system, builder)
-    departures = define_departures(system, builder, online, losses, inertia.left, reserve, shed) if responds else None
-    if departures is not None and not searched:
-        define_safe_nadir(system, builder, departures)
+    deviations = define_deviations(system, builder, online, losses, inertia.left, reserve, shed) if responds else None
+    if deviations is not None and not searched:
+        define_safe_nadir(system, builder, deviations)
     short = define_shortfall(system, builder, "rocof", system.trips.possible & (name != "none"))
-    caps: CapRows = []
+    caps: CapConstraints = []
     if planes is not None:
         caps = define_fiedler(system, builder, losses, inertia.left, short, planes)
     elif name != "none":
@@ -87,5 +87,5 @@ def formulate(system: System, built: BuiltModel, *, searched: bool = True) -> Fo
             "pwl='safe' never does."
         )
     return Formulation(
-        system, builder, online, losses, source_mva, shed, inertia, reserve, short, absent, caps, planes, departures
+        system, builder, online, losses, source_mva, shed, inertia, reserve, short, absent, caps, planes, deviations
     )

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from pypsa_rocof.constraints.builder import Affine, Builder
 from pypsa_rocof.constraints.online import Online, helper_variable
-from pypsa_rocof.constraints.rows import Affine, Builder
 from pypsa_rocof.errors import listing
 from pypsa_rocof.grid.governor_ramps import envelope
 from pypsa_rocof.grid.response import DIRECTIONS, DOWN, UP
@@ -66,11 +66,11 @@ def define_governor_limits(system: System, builder: Builder, online: Online, hel
     most, least = _by_unit(system, reach.most, 0.0), _by_unit(system, reach.least, 0.0)
     for direction, sign, end, narrower in ((UP, 1, most, most < high), (DOWN, -1, least, least > low)):
         name, limited = f"governor-{DIRECTIONS[direction]}", offers[direction] & np.isfinite(droop)
-        builder.rows(
+        builder.constrain(
             f"{name}-droop", held[direction] - online.mva * np.where(limited, droop, 0.0), "<=", units.label, limited
         )
         bound = offers[direction] & narrower
-        builder.rows(
+        builder.constrain(
             f"{name}-valve",
             held[direction] + (online.p * units.gain - online.mva * end) * sign,
             "<=",
@@ -93,5 +93,5 @@ def define_spill(system: System, builder: Builder, online: Online, held: tuple[A
         limited = np.isfinite(droop) & (mw.labels[:, :count] >= 0).any(axis=2)
         spills.append(helper_variable(system, builder, f"governor-{name}-spill", limited, np.inf))
         excess = mw[:, :count] - online.mva * np.where(limited, droop, 0.0) - spills[-1]
-        builder.rows(f"governor-{name}-settling", excess, "<=", units.label, limited)
+        builder.constrain(f"governor-{name}-settling", excess, "<=", units.label, limited)
     return spills

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pypsa_rocof.constraints.builder import PREFIX, Affine, Builder
 from pypsa_rocof.constraints.losses import Losses, by_trip, event_variable
 from pypsa_rocof.constraints.online import Online, island_variable
-from pypsa_rocof.constraints.rows import PREFIX, Affine, Builder
 from pypsa_rocof.constraints.shortfall import define_shortfall
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.support.arrays import Ints
@@ -22,7 +22,7 @@ class Inertia:
     rows: Ints  # their duals are the price of inertia
     short: Affine
     left: Affine  # by trip: the MWs that outlast it
-    side_rows: Ints  # by trip: their duals are the price of inertia on one side of a split
+    side_constraints: Ints  # by trip: their duals are the price of inertia on one side of a split
 
 
 def define_inertia(system: System, builder: Builder, online: Online, losses: Losses, virtual: Affine) -> Inertia:
@@ -31,14 +31,14 @@ def define_inertia(system: System, builder: Builder, online: Online, losses: Los
     everywhere = np.ones(system.floor.shape, bool)
     total = island_variable(system, builder, "inertia")
     stored = (online.mva * units.inertia_constant).summed(system.island[:, : len(units)], len(names))
-    rows = builder.rows("inertia", stored - total, "=", names, everywhere, dim="island")
+    rows = builder.constrain("inertia", stored - total, "=", names, everywhere, dim="island")
     if virtual.labels.size:
         both = total + virtual.summed(system.island[:, len(units) :], len(names))
         total = builder.variable(PREFIX + "total_inertia", names, np.inf, -np.inf, dim="island")
-        builder.rows("total_inertia", both - total, "=", names, everywhere, dim="island")
+        builder.constrain("total_inertia", both - total, "=", names, everywhere, dim="island")
     floored = system.floor > 0
     short = define_shortfall(system, builder, "min_inertia", floored, 2 * system.limit / system.frequency)
-    builder.rows("min_inertia", total + short - system.floor, ">=", names, floored, dim="island")
+    builder.constrain("min_inertia", total + short - system.floor, ">=", names, floored, dim="island")
     own = (online.mva * units.inertia_constant).beside(virtual)
     return Inertia(total, rows, short, *_left(system, builder, losses, own, total))
 

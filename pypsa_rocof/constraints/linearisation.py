@@ -28,20 +28,20 @@ class Planes:
     errors: pd.DataFrame
 
 
-def linearise(system: System, *, whole_status: bool) -> Planes:
-    """Fit each kind of trip once. With a ``whole_status``, a unit is known to be off or above its minimum."""
+def linearise(system: System, *, integer_status: bool) -> Planes:
+    """Fit each kind of trip once. With a ``integer_status``, a unit is known to be off or above its minimum."""
     trips, options = system.trips, system.settings.fiedler
     values = np.zeros((*trips.island.shape, options.segments + 1, 4))
     used, reach = np.zeros(values.shape[:3], bool), np.zeros(trips.island.shape)
     errors = []
-    for area in system.judged_areas:
+    for area in system.simulated_areas:
         block = np.ix_(area.steps, area.trips)
         if not len(area.sources):
             values[block[0], block[1], 0, 0], used[block[0], block[1], 0] = 1.0, True
         if not len(area.sources) or not trips.largest[block].any():
             continue
         reach[block], beyond = _reach(system, area)
-        fits, which = _fit_area(system, area, float(reach[block].max()), whole_status)
+        fits, which = _fit_area(system, area, float(reach[block].max()), integer_status)
         table, counts = np.zeros((len(fits), *values.shape[2:])), np.zeros(len(fits), int)
         for position, fit in enumerate(fits):
             table[position, : len(fit.planes)], counts[position] = fit.planes, len(fit.planes) if beyond else fit.needed
@@ -68,14 +68,14 @@ def _reach(system: System, area: Area) -> tuple[float, bool]:
     return reach or peak * area.frequency / (2 * area.limit), beyond
 
 
-def _fit_area(system: System, area: Area, reach: float, whole_status: bool) -> tuple[list[Fit], Ints]:
+def _fit_area(system: System, area: Area, reach: float, integer_status: bool) -> tuple[list[Fit], Ints]:
     units, trips, options = system.units, system.trips, system.settings.fiedler
     block, own = np.ix_(area.steps, area.trips), np.ix_(area.steps, trips.unit[area.trips])
     formula, probes = two_modes(system, area)
     most = np.clip(trips.largest[block].max(axis=0), 1e-3, _LARGEST_TRIP)
-    stepped = (units.by_status & ~units.extendable)[own[1]] & ~units.modular[own] & ~trips.fleet[block]
+    stepped = (units.by_status & ~units.extendable)[own[1]] & ~units.modular[own] & ~trips.aggregated[block]
     smallest = np.abs(trips.gain[block]) * trips.share[block] * np.maximum(units.p_min_pu[own], 0.0)
-    smallest = smallest * np.where(stepped & whole_status & (system.settings.penalty is None), units.p_nom[own], 0.0)
+    smallest = smallest * np.where(stepped & integer_status & (system.settings.penalty is None), units.p_nom[own], 0.0)
     least = np.minimum(np.where(trips.possible[block], smallest, np.inf).min(axis=0), most)
     stored = np.minimum(times(trips.share[block], units.most_mws[own]), reach).max(axis=0)
     if options.pwl == "safe":

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pypsa_rocof.constraints.builder import PREFIX, Affine, Builder
 from pypsa_rocof.constraints.online import Online, assumed_size
-from pypsa_rocof.constraints.rows import PREFIX, Affine, Builder
 from pypsa_rocof.grid.response import DIRECTIONS, UP
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.trips import Trips
@@ -58,7 +58,7 @@ def define_losses(system: System, builder: Builder, online: Online, source_mva: 
     total = event_variable(system, builder, "loss", by_trip(system, part_mw), ~trips.single)[0]
 
     by_status = units.by_status & ~units.modular
-    switched = by_status[:, trips.unit] & ~trips.fleet & trips.possible & trips.single
+    switched = by_status[:, trips.unit] & ~trips.aggregated & trips.possible & trips.single
     return Losses(
         infeed=(lost.infeed + total).packed(),
         demand=(lost.demand - total).packed(),
@@ -68,7 +68,7 @@ def define_losses(system: System, builder: Builder, online: Online, source_mva: 
         members=members,
         part_mw=part_mw,
         part_mva=part_mva,
-        exact=online.exact and not (trips.fleet & trips.together).any(),
+        exact=online.exact and not (trips.aggregated & trips.together).any(),
     )
 
 
@@ -92,7 +92,7 @@ def event_variable(system: System, builder: Builder, name: str, sums: Affine, wa
         variable = builder.variable(f"{PREFIX}event-{name}", names, np.inf, -np.inf, dim="trip")
         labels[:, wanted], everywhere = variable.labels[..., 0], np.ones(variable.constant.shape, bool)
         own = sums[:, wanted[~trips.single]] - variable
-        rows[:, wanted] = builder.rows(f"event-{name}", own, "=", names, everywhere, dim="trip")
+        rows[:, wanted] = builder.constrain(f"event-{name}", own, "=", names, everywhere, dim="trip")
     return Affine.of(labels).packed(), rows
 
 
@@ -100,7 +100,7 @@ def _reach(system: System, builder: Builder, trips: Trips) -> tuple[Floats, Floa
     """Step x trip: the most MW that the whole plant can feed in and draw, and its largest size."""
     units = system.units
     size = units.p_nom_max[:, trips.unit]
-    if (trips.fleet & np.isinf(size)).any():
+    if (trips.aggregated & np.isinf(size)).any():
         size = np.where(np.isinf(size), assumed_size(system, builder)[:, trips.unit], size)
     ends = [times(trips.gain * end[:, trips.unit], size) for end in (units.p_min_pu, units.p_max_pu)]
     return np.maximum(*ends), -np.minimum(*ends), size
@@ -109,31 +109,33 @@ def _reach(system: System, builder: Builder, trips: Trips) -> tuple[Floats, Floa
 def _emulated(system: System, online: Online, source_mva: Affine, trips: Trips, source: Ints, name: str) -> Affine:
     """The MVA of emulated inertia that each trip takes of a ``source``; of a fleet, all that one unit can emulate."""
     units, hosted = system.units, (source >= len(system.units)) & trips.possible
-    mva, fleet = (source_mva[:, source] * (trips.share * hosted)).packed(), trips.fleet & hosted
+    mva, aggregated = (source_mva[:, source] * (trips.share * hosted)).packed(), trips.aggregated & hosted
     per_mws = 1 / np.where(hosted, system.sources.constant[:, source], 1.0)
     edge, top = trips.most_emulated(units) * per_mws, units.virtual_max[:, trips.unit] * per_mws
-    return online.switches.lesser(f"{name}-emulated", trips.label, mva, edge, top, fleet & np.isfinite(top))
+    return online.indicators.lesser(f"{name}-emulated", trips.label, mva, edge, top, aggregated & np.isfinite(top))
 
 
 def _of_units(system: System, builder: Builder, online: Online, source_mva: Affine, trips: Trips, name: str) -> Lost:
-    units, unit, fleet, switches = system.units, trips.unit, trips.fleet, online.switches
+    units, unit, aggregated, indicators = system.units, trips.unit, trips.aggregated, online.indicators
     share = trips.share * trips.possible
     infeed, mva = online.p[:, unit] * (trips.gain * share), online.mva[:, unit] * share
     emulated = _emulated(system, online, source_mva, trips, trips.source, name)
-    if not fleet.any():
+    if not aggregated.any():
         return Lost(infeed, infeed * -1, mva + emulated)
     feeds, draws, size = _reach(system, builder, trips)
     one, exact = np.where(trips.together, np.inf, times(np.abs(trips.gain), trips.size)), name == "member"
     sides = [
-        switches.lesser(f"{name}-{side}", trips.label, mw, np.minimum(most, one), top, fleet & (most > 0), exact=exact)
+        indicators.lesser(
+            f"{name}-{side}", trips.label, mw, np.minimum(most, one), top, aggregated & (most > 0), exact=exact
+        )
         for side, mw, most, top in (("infeed", infeed, trips.most, feeds), ("demand", infeed * -1, -trips.least, draws))
     ]
     # What spins of a plain fleet is its output, so the same switch serves for its inertia.
     per_mw, reach = (units.mva_per_mw * units.machine)[:, unit], np.maximum(units.p_max_pu, -units.p_min_pu)
-    plain = (units.follows & ~units.part_loads & (reach <= 1))[:, unit] & fleet & ((feeds <= 0) | (draws <= 0))
+    plain = (units.follows & ~units.part_loads & (reach <= 1))[:, unit] & aggregated & ((feeds <= 0) | (draws <= 0))
     per_output = np.divide(per_mw, np.abs(trips.gain), out=np.zeros(plain.shape), where=plain)
     edge, top = (times(per_mw, mw) for mw in (trips.size, size))
-    mva = switches.lesser(f"{name}-spinning", trips.label, mva, edge, top, fleet & ~plain, exact=exact)
+    mva = indicators.lesser(f"{name}-spinning", trips.label, mva, edge, top, aggregated & ~plain, exact=exact)
     return Lost(sides[0], sides[1], (sides[0].where(feeds > 0, sides[1]) * per_output).where(plain, mva) + emulated)
 
 
@@ -147,13 +149,13 @@ def response_lost(
     found = []
     for trips, lost, name in ((system.trips, losses, "unit"), (system.events.members, losses.members, "member")):
         own = held[:, trips.unit] * trips.share
-        holds = trips.fleet & (own.labels >= 0).any(axis=2)
+        holds = trips.aggregated & (own.labels >= 0).any(axis=2)
         if holds.any():
             top = _reach(system, builder, trips)[direction]
             most, loss = (trips.most, lost.infeed) if direction == UP else (-trips.least, lost.demand)
             output = online.p[:, trips.unit] * (trips.gain * (1 if direction == UP else -1) * holds)
             title, holds = f"{name}-{DIRECTIONS[direction]}", holds & (most > 0) & (top > most)
-            both = online.switches.lesser(title, trips.label, output + own, most, top, holds)
+            both = online.indicators.lesser(title, trips.label, output + own, most, top, holds)
             own = (both - loss).where(holds, own)
         found.append(own)
     return found[0], of_members(system, found[1])

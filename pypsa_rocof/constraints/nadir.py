@@ -16,11 +16,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pypsa_rocof.constraints.builder import PREFIX, Affine, Builder
 from pypsa_rocof.constraints.governors import define_spill
 from pypsa_rocof.constraints.losses import Losses
 from pypsa_rocof.constraints.online import Online
 from pypsa_rocof.constraints.reserve import Reserve
-from pypsa_rocof.constraints.rows import PREFIX, Affine, Builder
 from pypsa_rocof.constraints.shortfall import define_shortfall
 from pypsa_rocof.grid.response import DIRECTIONS, DOWN, UP
 from pypsa_rocof.grid.system import System
@@ -53,7 +53,7 @@ class Pools:
 
 
 @dataclass(frozen=True, eq=False)
-class Departures:
+class Deviations:
     """Step x case, where a case is a trip with one sign of its loss. ``trip`` and ``label`` are by case alone."""
 
     pools: Pools
@@ -69,15 +69,15 @@ class Departures:
     limit: Floats  # Hz
     relief: Affine  # MW per Hz that the rows credit. Its constant is that with no load shed.
     last: Floats  # s: when the slowest ramp on offer ends
-    lead: Floats  # s: under `machine`, the worst bus falls as if the loss had come this much sooner
-    least_lead: Floats  # s: that with which the rows cut off no secure schedule
+    correction: Floats  # s: under `machine`, the worst bus falls as if the loss had come this much sooner
+    least_correction: Floats  # s: that with which the rows cut off no secure schedule
     short: dict[str, Affine]  # by rule: step x trip
-    steady_rows: list[Ints]
+    steady_constraints: list[Ints]
 
     @property
-    def led(self) -> Flags:
+    def corrected(self) -> Flags:
         """Where a row may cut off a secure schedule."""
-        return self.lead > self.least_lead
+        return self.correction > self.least_correction
 
     def _times(self, pool: Ints) -> tuple[Floats, Floats]:
         return np.r_[self.pools.delay, 0.0][pool], np.r_[self.pools.full, 1.0][pool]
@@ -86,7 +86,7 @@ class Departures:
         """The first row at some cells and times, as a column that must not be above 0."""
         pools, cells, at = self.pools, (step, case), time[:, None]
         weights = energy(pools.delay, pools.full, at) * (pools.side == self.side[cells][:, None])
-        lost = self.loss.cells(*cells) * np.maximum(self.net[cells] * time + self.lead[cells], 0.0)[:, None]
+        lost = self.loss.cells(*cells) * np.maximum(self.net[cells] * time + self.correction[cells], 0.0)[:, None]
         for own, pool in self.own:
             lost = lost + own.cells(*cells) * energy(*self._times(pool[cells]), time)[:, None]
         room = (self.mass.cells(*cells) + self.relief.cells(*cells) * at) * self.limit[cells][:, None]
@@ -139,12 +139,12 @@ def define_pools(system: System, builder: Builder, reserve: Reserve) -> Pools:
     ]
     total = builder.variable(PREFIX + "response", names, np.inf, -np.inf, dim="speed")
     pooled = reserve.held[UP].beside(reserve.held[DOWN]).summed(np.hstack(list(of_provider)), len(side))
-    rows = builder.rows("response-total", pooled - total, "=", names, everywhere, dim="speed")
+    rows = builder.constrain("response-total", pooled - total, "=", names, everywhere, dim="speed")
     return Pools(side, delay, full, of_provider, total, rows)
 
 
 def _tripping(system: System, reserve: Reserve, pools: Pools, trip: Ints, direction: Ints) -> list[tuple[Affine, Ints]]:
-    """``Departures.own``: first for the trips of single units, and then for the first, second, ... unit of events."""
+    """``Deviations.own``: first for the trips of single units, and then for the first, second, ... unit of events."""
     events, steps, found = system.events, np.arange(system.steps.size)[:, None], []
 
     def add(kind: int, column: Ints, unit: Ints, there: Flags) -> None:
@@ -160,9 +160,9 @@ def _tripping(system: System, reserve: Reserve, pools: Pools, trip: Ints, direct
     return found
 
 
-def define_departures(
+def define_deviations(
     system: System, builder: Builder, online: Online, losses: Losses, left: Affine, reserve: Reserve, shed: Affine
-) -> Departures:
+) -> Deviations:
     """Write the rows for the steady state, and return all that the rows over time are made from."""
     trips, settings, pools = system.trips, system.settings, define_pools(system, builder, reserve)
     (_, infeed, may_lose), (_, demand, may_drop) = losses.magnitudes(trips)
@@ -188,7 +188,7 @@ def define_departures(
     for mw, _ in own:
         others = others - mw
     # A hard rule needs no row where a stricter one says the same.
-    covered, steady_rows = (direction == UP) & settings.reserve & (settings.penalty is None), []
+    covered, steady_constraints = (direction == UP) & settings.reserve & (settings.penalty is None), []
     island = system.island[:, : len(system.units)]
     has_governor = np.broadcast_to(system.controls.has_governor * 1.0, island.shape)
     governed = system.at_trips(system.per_island(has_governor))[:, trip] > 0
@@ -202,15 +202,15 @@ def define_departures(
         if (rows & droops).any():
             up, down = define_spill(system, builder, online, reserve.held)
             lhs = lhs + up.beside(down).summed(np.hstack([2 * island + UP, 2 * island + DOWN]), len(last)).at(side)
-            lhs = lhs - up[:, unit].where(direction == UP, down[:, unit]) * (trips.share * ~trips.fleet)[:, trip]
-        steady_rows.append(
-            builder.rows("nadir-steady" if rule == "nadir" else rule, lhs, "<=", label, rows, dim="trip")
+            lhs = lhs - up[:, unit].where(direction == UP, down[:, unit]) * (trips.share * ~trips.aggregated)[:, trip]
+        steady_constraints.append(
+            builder.constrain("nadir-steady" if rule == "nadir" else rule, lhs, "<=", label, rows, dim="trip")
         )
 
     possible = happens & np.isfinite(limits["nadir"][:, trip])
     # A governor may be faster than its ramp. With this lead, a row says nothing until the judge has been heard.
-    least_lead = -np.abs(net) * last[side] * (governed & (settings.model_name == "machine"))
-    return Departures(
+    least_correction = -np.abs(net) * last[side] * (governed & (settings.model_name == "machine"))
+    return Deviations(
         pools=pools,
         trip=trip,
         label=label,
@@ -225,8 +225,8 @@ def define_departures(
         # Under `machine` the rows must cut off no secure schedule, and the judge makes up for what they then miss.
         relief=relief * (1.0 if settings.model_name == "machine" else 0.5),
         last=last[side],
-        lead=least_lead.copy(),
-        least_lead=least_lead,
+        correction=least_correction.copy(),
+        least_correction=least_correction,
         short=short,
-        steady_rows=steady_rows,
+        steady_constraints=steady_constraints,
     )

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pypsa_rocof.constraints.builder import PREFIX, Affine, Builder
+from pypsa_rocof.constraints.indicators import Indicators
 from pypsa_rocof.constraints.part_load import limit_spare
-from pypsa_rocof.constraints.rows import PREFIX, Affine, Builder
-from pypsa_rocof.constraints.switches import Switches
 from pypsa_rocof.errors import listing
 from pypsa_rocof.grid.columns import SPARE
 from pypsa_rocof.grid.system import System
@@ -29,7 +29,7 @@ class Online:
     capacity: Affine  # in the terms of p_nom: what is committed, or all there is for a unit without a status
     mva: Affine
     spare: Affine  # the MW that spin beyond the output
-    switches: Switches
+    indicators: Indicators
     exact: bool  # whether these are what the assessment takes, and nowhere a safe stand-in
 
 
@@ -83,7 +83,7 @@ def helper_variable(
 
 def define_online(system: System, builder: Builder) -> Online:
     """Express the online MVA of each unit: by its status, in full if it must run, or else in proportion to output."""
-    units, switches = system.units, Switches(builder)
+    units, indicators = system.units, Indicators(builder)
     p = existing(system, builder, "p")
     if "StorageUnit" in units.tables:
         p = (p + existing(system, builder, "p_dispatch") - existing(system, builder, "p_store")).packed()
@@ -98,7 +98,7 @@ def define_online(system: System, builder: Builder) -> Online:
     capacity = committed.where(by_status, built)
 
     follows = units.follows
-    magnitude, known = _output_magnitude(system, switches, follows, p)
+    magnitude, known = _output_magnitude(system, indicators, follows, p)
     spinning, capped = _at_most_capacity(system, builder, follows, magnitude, built)
     spare = unit_variable(system, builder, SPARE, np.where(units.part_loads, np.inf, 0.0))
     if units.part_loads.any():
@@ -107,7 +107,7 @@ def define_online(system: System, builder: Builder) -> Online:
     idle = status.where(by_status, units.must_run) * units.idle_mva
     mva = ((spinning * units.mva_per_mw + idle) * units.machine).packed()
     exact = known and capped and bool(np.isfinite(units.p_nom_max[product]).all())
-    return Online(p, status, built, capacity, mva, spare, switches, exact)
+    return Online(p, status, built, capacity, mva, spare, indicators, exact)
 
 
 def loosely_committed(system: System) -> Flags:
@@ -139,21 +139,23 @@ def _committed_capacity(system: System, builder: Builder, chosen: Flags, built: 
             "Set p_nom_max to choose that bound."
         )
     product = helper_variable(system, builder, "committed_capacity", chosen, big)
-    builder.rows("committed_capacity-built", product - built, "<=", units.label, chosen)
-    builder.rows("committed_capacity-status", product - status * big, "<=", units.label, chosen)
-    builder.rows("committed_capacity-lower", product - built - status * big + big, ">=", units.label, chosen & bounded)
+    builder.constrain("committed_capacity-built", product - built, "<=", units.label, chosen)
+    builder.constrain("committed_capacity-status", product - status * big, "<=", units.label, chosen)
+    builder.constrain(
+        "committed_capacity-lower", product - built - status * big + big, ">=", units.label, chosen & bounded
+    )
     return product
 
 
-def _output_magnitude(system: System, switches: Switches, follows: Flags, p: Affine) -> tuple[Affine, bool]:
+def _output_magnitude(system: System, indicators: Indicators, follows: Flags, p: Affine) -> tuple[Affine, bool]:
     """|p|, and whether it is exact.
 
     A machine that can also pump needs a direction, or it would pump and generate at once for the inertia.
     """
-    units, builder = system.units, switches.builder
+    units, builder = system.units, indicators.builder
     reversible = follows & (units.p_min_pu < 0) & (units.p_max_pu > 0)
     signed = p * np.where(units.p_max_pu > 0, 1.0, -1.0)
-    exact = reversible & np.isfinite(units.p_nom_max) & builder.whole_status
+    exact = reversible & np.isfinite(units.p_nom_max) & builder.integer_status
     if (reversible & ~exact).any():
         system.notes.append(
             f"{listing(units.label[(reversible & ~exact).any(axis=0)])}: the model cannot know the direction of this "
@@ -165,7 +167,7 @@ def _output_magnitude(system: System, switches: Switches, follows: Flags, p: Aff
     size = np.where(exact, units.p_nom_max, 0.0)
     magnitude = helper_variable(system, builder, "output_magnitude", exact, np.inf)
     generating = helper_variable(system, builder, "generating", exact, 1.0, integer=True)
-    switches.note(PREFIX + "generating", generating, p, exact)
+    indicators.note(PREFIX + "generating", generating, p, exact)
     up, down = 2 * size * units.p_max_pu, -2 * size * units.p_min_pu
     for name, lhs, sign in (
         ("above_output", magnitude - p, ">="),
@@ -173,7 +175,7 @@ def _output_magnitude(system: System, switches: Switches, follows: Flags, p: Aff
         ("generating", magnitude - p + generating * down - down, "<="),
         ("pumping", magnitude + p - generating * up, "<="),
     ):
-        builder.rows(f"output_magnitude-{name}", lhs, sign, units.label, exact)
+        builder.constrain(f"output_magnitude-{name}", lhs, sign, units.label, exact)
     return magnitude.where(exact, signed), bool((exact == reversible).all())
 
 
@@ -186,13 +188,15 @@ def _at_most_capacity(
     over = follows & (reach > 1)
     if not over.any():
         return magnitude, True
-    exact = over & np.isfinite(units.p_nom_max) & builder.whole_status
+    exact = over & np.isfinite(units.p_nom_max) & builder.integer_status
     spinning = helper_variable(system, builder, "spinning", over, np.inf, lower=-np.inf)
-    builder.rows("spinning-output", spinning - magnitude, "<=", units.label, over)
-    builder.rows("spinning-size", spinning - built, "<=", units.label, over)
+    builder.constrain("spinning-output", spinning - magnitude, "<=", units.label, over)
+    builder.constrain("spinning-size", spinning - built, "<=", units.label, over)
     if exact.any():
         size = np.where(exact, units.p_nom_max, 0.0)
         full = helper_variable(system, builder, "fully_spinning", exact, 1.0, integer=True)
-        builder.rows("spinning-partly", spinning - magnitude + full * (size * (reach - 1)), ">=", units.label, exact)
-        builder.rows("spinning-fully", spinning - built - full * size + size, ">=", units.label, exact)
+        builder.constrain(
+            "spinning-partly", spinning - magnitude + full * (size * (reach - 1)), ">=", units.label, exact
+        )
+        builder.constrain("spinning-fully", spinning - built - full * size + size, ">=", units.label, exact)
     return spinning.where(over, magnitude), bool((exact == over).all())

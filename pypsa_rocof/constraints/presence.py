@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from pypsa_rocof.constraints.builder import Affine, Builder
 from pypsa_rocof.constraints.online import Online
-from pypsa_rocof.constraints.rows import Affine, Builder
 from pypsa_rocof.constraints.shortfall import define_shortfall
 from pypsa_rocof.grid.ports import SERVED_MW, Port
 from pypsa_rocof.grid.ratings import UNLIMITED_MW
@@ -43,13 +43,15 @@ def define_presence(system: System, builder: Builder, online: Online, source_mva
         guarded |= system.per_island(most, island[:, port.bus]) > 0
     short = define_shortfall(system, builder, "no_machine", loaded | guarded)
     spare = count - 1 + short * (1 / np.maximum(load, SERVED_MW))
-    builder.rows("machine_online", spare, ">=", names, loaded, dim="island")
+    builder.constrain("machine_online", spare, ">=", names, loaded, dim="island")
     for port, most in flexible:
         column: Ints = np.maximum(island[:, port.bus], 0)
         needed = (most > SERVED_MW) & ~np.take_along_axis(loaded, column, axis=1)
         if needed.any():
             spare = count.at(column) * most + short.at(column) + injection(builder, port)
-            builder.rows(f"machine_online-{port.table.component}{port.number}", spare, ">=", port.table.names, needed)
+            builder.constrain(
+                f"machine_online-{port.table.component}{port.number}", spare, ">=", port.table.names, needed
+            )
     return short
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pypsa_rocof.constraints.builder import Affine, Builder
 from pypsa_rocof.constraints.online import stale_names
-from pypsa_rocof.constraints.rows import Affine, Builder
 from pypsa_rocof.grid.records import stored_products
 from pypsa_rocof.grid.response import Providers, list_providers, may_rise
 from pypsa_rocof.grid.system import System
@@ -77,7 +77,9 @@ def _limit(
 ) -> None:
     builder.charge(mw, system.steps.profile(f"Response '{product.name}': price", product.price)[:, None])
     limited = np.isfinite(budget) & (island >= 0).any(axis=1, keepdims=True)
-    builder.rows(f"{series}-budget", mw.total() - np.where(limited, budget, 0.0), "<=", ["all"], limited, dim="island")
+    builder.constrain(
+        f"{series}-budget", mw.total() - np.where(limited, budget, 0.0), "<=", ["all"], limited, dim="island"
+    )
     first = (island[:, :, None] == island[:, None, :]).argmax(axis=2)
     follows = (island >= 0) & (first != np.arange(len(bus)))
-    builder.rows(f"{series}-spread", mw - mw.at(first), "=", system.buses.names[bus], follows)
+    builder.constrain(f"{series}-spread", mw - mw.at(first), "=", system.buses.names[bus], follows)

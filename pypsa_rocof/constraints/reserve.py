@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pypsa_rocof.constraints.builder import Affine, Builder
 from pypsa_rocof.constraints.governors import define_governor_limits, most_response
 from pypsa_rocof.constraints.losses import Losses, by_trip, response_lost
 from pypsa_rocof.constraints.online import Online, island_variable, unit_variable
 from pypsa_rocof.constraints.products import Products
-from pypsa_rocof.constraints.rows import Affine, Builder
 from pypsa_rocof.constraints.shortfall import define_shortfall
 from pypsa_rocof.constraints.storage import Promised, define_backing
 from pypsa_rocof.grid.response import DOWN, RESERVES, UP, Providers, may_rise
@@ -28,7 +28,7 @@ class Reserve:
     most: Floats  # direction x step x provider
     rows: Ints  # by island; their duals are the price of reserve
     short: Affine  # by trip
-    trip_rows: Ints
+    trip_constraints: Ints
     lost: list[tuple[Affine, Affine]]  # up and down: what goes with each trip of a unit, and each part of an event
 
 
@@ -56,17 +56,19 @@ def define_reserve(
     nothing = Affine.fixed(np.zeros(trips.island.shape))
     total = island_variable(system, builder, "reserve", used=settings.reserve)
     if not settings.reserve:
-        no_rows = np.full(system.floor.shape, -1), np.full(trips.island.shape, -1)
-        return Reserve(providers, held, most, no_rows[0], nothing, no_rows[1], lost)
+        unconstrained = np.full(system.floor.shape, -1), np.full(trips.island.shape, -1)
+        return Reserve(providers, held, most, unconstrained[0], nothing, unconstrained[1], lost)
     pooled = held[UP].summed(providers.island, len(names))
-    rows = builder.rows("reserve-total", pooled - total, "=", names, np.ones(system.floor.shape, bool), dim="island")
+    rows = builder.constrain(
+        "reserve-total", pooled - total, "=", names, np.ones(system.floor.shape, bool), dim="island"
+    )
     net = 1 + trips.partner_weight
     needs = trips.possible & trips.covered & (np.where(net > 0, trips.most, -trips.least) > 0) & (net != 0)
     short = define_shortfall(system, builder, "reserve", needs)
     own = lost[UP][0][:, trips.single].beside(by_trip(system, lost[UP][1]))
     cover = total.at(trips.island) + short - own - losses.infeed.where(net > 0, losses.demand) * np.abs(net)
-    trip_rows = builder.rows("reserve-trip", cover, ">=", trips.label, needs, dim="trip")
-    return Reserve(providers, held, most, rows, short, trip_rows, lost)
+    trip_constraints = builder.constrain("reserve-trip", cover, ">=", trips.label, needs, dim="trip")
+    return Reserve(providers, held, most, rows, short, trip_constraints, lost)
 
 
 def _define_held(system: System, builder: Builder, online: Online, hosted: Affine, upper: Floats) -> list[Affine]:
@@ -83,17 +85,19 @@ def _define_held(system: System, builder: Builder, online: Online, hosted: Affin
     swing = hosted * np.take_along_axis(2 * system.limit / system.frequency, island, axis=1)
     injection, sized = online.p * units.gain, np.isfinite(units.p_nom)
     headroom = injection + up + swing - online.capacity * units.high
-    builder.rows("reserve-headroom", headroom, "<=", units.label, (offers[UP] | emulates) & sized)
+    builder.constrain("reserve-headroom", headroom, "<=", units.label, (offers[UP] | emulates) & sized)
     # The headroom row already says this for a whole status; for a fractional one, this is tighter.
     capped = (
         offers[UP] & units.by_status & ~units.modular & (units.reserve_max < (units.high - units.low) * units.p_nom)
     )
-    builder.rows("reserve-max", up - online.status * np.where(capped, units.reserve_max, 0), "<=", units.label, capped)
+    builder.constrain(
+        "reserve-max", up - online.status * np.where(capped, units.reserve_max, 0), "<=", units.label, capped
+    )
     rises = system.per_island((trips.least < 0) | (trips.partner_weight != 0), trips.island) > 0
     absorbs = emulates & sized & np.take_along_axis(rises, island, axis=1)
     footroom = injection - down - swing - online.capacity * units.low
-    builder.rows("virtual_inertia-footroom", footroom, ">=", units.label, absorbs)
-    builder.rows(
+    builder.constrain("virtual_inertia-footroom", footroom, ">=", units.label, absorbs)
+    builder.constrain(
         "reserve_down-footroom", footroom, ">=", units.label, offers[DOWN] & ~absorbs & (sized | (units.low == 0))
     )
 

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pypsa_rocof.constraints.nadir import Departures, energy, power
-from pypsa_rocof.constraints.rows import PREFIX, Affine, Builder
+from pypsa_rocof.constraints.builder import PREFIX, Affine, Builder
+from pypsa_rocof.constraints.nadir import Deviations, energy, power
 from pypsa_rocof.grid.response import DIRECTIONS
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.support.arrays import Floats
@@ -47,12 +47,12 @@ def _first_time(system: System) -> float:
     return max(share * float(np.minimum(system.nadir_limit / system.limit, 1e3).min()), _SOONEST)
 
 
-def define_safe_nadir(system: System, builder: Builder, departures: Departures) -> None:
+def define_safe_nadir(system: System, builder: Builder, deviations: Deviations) -> None:
     """For each time: P t + r_own Ĝ_own - Σ R Ĝ <= (2 E / f0 + D t / 2) Δf, where the sum is shared by the trips."""
-    pools, possible = departures.pools, departures.possible
+    pools, possible = deviations.pools, deviations.possible
     if not possible.any():
         return
-    first = min(_first_time(system), max(departures.last[possible].min(), _SOONEST))
+    first = min(_first_time(system), max(deviations.last[possible].min(), _SOONEST))
     for given_away in _GIVEN_AWAY:
         times = choose_times(pools.delay, pools.full, first, given_away)
         if len(times) * possible.sum() <= _FEW_ROWS:
@@ -61,7 +61,7 @@ def define_safe_nadir(system: System, builder: Builder, departures: Departures) 
     lowered = energy(pools.delay, pools.full, times[:, None]) - np.maximum(sags[:-1], sags[1:])
     times, lowered = np.r_[first, times], np.pad(lowered, ((1, 0), (0, 1)))  # the last column is for no pool
 
-    sides, side_of_case = np.unique(departures.side, return_inverse=True)
+    sides, side_of_case = np.unique(deviations.side, return_inverse=True)
     time, side = np.divmod(np.arange(len(times) * len(sides)), len(sides))
     names = [
         f"{system.island_names[s // 2]} | {DIRECTIONS[s % 2]} | {k}" for s, k in zip(sides[side], time, strict=True)
@@ -70,14 +70,14 @@ def define_safe_nadir(system: System, builder: Builder, departures: Departures) 
     shape = (*shared.constant.shape, len(pools))
     weights = np.broadcast_to(lowered[time, :-1] * (pools.side == sides[side, None]), shape)
     summed = Affine(np.broadcast_to(pools.total.labels.reshape(shape[0], 1, -1), shape), weights, np.zeros(shape[:2]))
-    builder.rows("nadir-delivered", summed - shared, "=", names, np.ones(shape[:2], bool), dim="speed")
+    builder.constrain("nadir-delivered", summed - shared, "=", names, np.ones(shape[:2], bool), dim="speed")
 
     case, time = np.divmod(np.arange(possible.shape[1] * len(times)), len(times))
-    lost = departures.loss[:, case] * (departures.net[:, case] * times[time])
-    for own, pool in departures.own:
+    lost = deviations.loss[:, case] * (deviations.net[:, case] * times[time])
+    for own, pool in deviations.own:
         lost = lost + own[:, case] * lowered[time, pool[:, case]]
-    room = (departures.mass[:, case] + departures.relief[:, case] * times[time]) * departures.limit[:, case]
+    room = (deviations.mass[:, case] + deviations.relief[:, case] * times[time]) * deviations.limit[:, case]
     answered = shared.at(time * len(sides) + side_of_case.reshape(possible.shape)[:, case])
-    wanted = possible[:, case] & (np.r_[0.0, 0.0, times[1:-1]][time] < departures.last[:, case])
-    labels = [f"{departures.label[c]} | {k}" for c, k in zip(case, time, strict=True)]
-    builder.rows("nadir", lost - room - answered, "<=", labels, wanted & (departures.net[:, case] > 0), dim="trip")
+    wanted = possible[:, case] & (np.r_[0.0, 0.0, times[1:-1]][time] < deviations.last[:, case])
+    labels = [f"{deviations.label[c]} | {k}" for c, k in zip(case, time, strict=True)]
+    builder.constrain("nadir", lost - room - answered, "<=", labels, wanted & (deviations.net[:, case] > 0), dim="trip")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pypsa_rocof.constraints.rows import PREFIX, Affine, Builder
+from pypsa_rocof.constraints.builder import PREFIX, Affine, Builder
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.support.arrays import Flags
 

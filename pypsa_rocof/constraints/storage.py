@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pypsa_rocof.constraints.rows import PREFIX, Affine, Builder
+from pypsa_rocof.constraints.builder import PREFIX, Affine, Builder
 from pypsa_rocof.grid.chains import Chains, Feeds, find_chains
 from pypsa_rocof.grid.levels import STORAGE, storage_hours
 from pypsa_rocof.grid.system import System
@@ -43,7 +43,7 @@ def define_backing(
     if energy.labels.size:
         for end, usable in _usable(system, builder, units.tables["StorageUnit"], down).items():
             lhs, needed = energy - usable * np.abs(units.gain[:, own]), np.any(energy.labels >= 0, axis=2)
-            builder.rows(f"{prefix}-storage-{end}", lhs, "<=", units.label[own], needed)
+            builder.constrain(f"{prefix}-storage-{end}", lhs, "<=", units.label[own], needed)
     chains = find_chains(system, serves, -1 if down else 1)
     if len(chains.label):
         _define_chains(system, builder, chains, promises, prefix, down)
@@ -139,20 +139,20 @@ def _define_chains(
         labels = [f"{own} | {chains.label[node]}" for own, node in zip(table.names, feeds.node, strict=True)]
         most = np.where(helps, np.inf, 0.0)
         flows = [builder.variable(f"{PREFIX}{name}-{promise.name}", labels, most) for promise in promises]
-        builder.rows(f"{name}-room", reduce(add, flows) - _room(builder, feeds) * feeds.gain, "<=", labels, helps)
+        builder.constrain(f"{name}-room", reduce(add, flows) - _room(builder, feeds) * feeds.gain, "<=", labels, helps)
         for k, flow in enumerate(flows):
             lacking[k] = lacking[k] - by_node(flow, feeds.node) + by_node(flow * feeds.takes, feeds.upstream)
         if table.component == "StorageUnit":
             energy = reduce(add, (flow * own[:, feeds.node] for flow, own in zip(flows, hours, strict=True)))
             for end, mwh in _usable(system, builder, table, down).items():
-                builder.rows(f"{name}-{end}", energy - mwh * feeds.gain, "<=", labels, helps)
+                builder.constrain(f"{name}-{end}", energy - mwh * feeds.gain, "<=", labels, helps)
 
     energy, shared = Affine.fixed(np.zeros(shape)), has_store & has_other
     for promise, mw, own in zip(promises, lacking, hours, strict=True):
         name, drawn = f"{prefix}-behind-{promise.name}", Affine.fixed(np.zeros(shape))
         if shared.any():
             drawn = builder.variable(f"{PREFIX}{name}-from_stores", chains.label, np.where(shared, np.inf, 0.0))
-        builder.rows(name, mw - drawn, "<=", chains.label, (shared | ~has_store) & (mw.factors > 0).any(axis=2))
+        builder.constrain(name, mw - drawn, "<=", chains.label, (shared | ~has_store) & (mw.factors > 0).any(axis=2))
         energy = energy + drawn.where(shared, mw) * own
     for end, mwh in usable.items():
-        builder.rows(f"{prefix}-store-{end}", energy - mwh, "<=", chains.label, has_store)
+        builder.constrain(f"{prefix}-store-{end}", energy - mwh, "<=", chains.label, has_store)

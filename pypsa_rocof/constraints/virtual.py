@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from pypsa_rocof.constraints.builder import Affine, Builder
 from pypsa_rocof.constraints.online import unit_variable
-from pypsa_rocof.constraints.rows import Affine, Builder
 from pypsa_rocof.grid.system import System
 
 
@@ -15,7 +15,7 @@ def define_hosted_inertia(system: System, builder: Builder, built: Affine) -> Af
     hosted = unit_variable(system, builder, "virtual_inertia", units.virtual_max)
     builder.charge(hosted, units.virtual_cost)
     sized = (units.virtual_max > 0) & np.isfinite(units.virtual_per_mw) & units.extendable
-    builder.rows(
+    builder.constrain(
         "virtual_inertia-size", hosted - built * np.where(sized, units.virtual_per_mw, 0.0), "<=", units.label, sized
     )
     return hosted
@@ -38,7 +38,7 @@ def define_bought_inertia(system: System, builder: Builder) -> Affine:
     builder.charge(bought, steps.profile("VirtualInertia price", offer.price)[:, None])
     budget = steps.profile("VirtualInertia budget", offer.budget)[:, None]
     total = bought.summed(np.zeros(shape, int), 1) - np.where(np.isfinite(budget), budget, 0.0)
-    builder.rows("virtual_inertia-budget", total, "<=", ["all"], np.isfinite(budget), dim="island")
+    builder.constrain("virtual_inertia-budget", total, "<=", ["all"], np.isfinite(budget), dim="island")
     if system.settings.model_name != "machine":
         island = np.where(sources.offered, system.island[:, len(sources) - len(names) :], -1)
         first, side = np.zeros(shape, int), np.zeros((len(system.events.areas), *shape), bool)
@@ -49,5 +49,5 @@ def define_bought_inertia(system: System, builder: Builder) -> Affine:
             _, leader, member = np.unique(places, axis=1, return_index=True, return_inverse=True)
             first[frame.steps] = leader[member.ravel()]
         follows = sources.offered & (first != np.arange(len(names)))
-        builder.rows("virtual_inertia-spread", bought - bought.at(first), "=", names, follows)
+        builder.constrain("virtual_inertia-spread", bought - bought.at(first), "=", names, follows)
     return bought

@@ -44,7 +44,7 @@ def of_rocof(before: Equilibrium, losses: Losses, measurement: Measurement, node
         # The speeds are 0 at the trip itself, whatever the equilibrium is.
         start, at = time[trips], (node[trips], np.arange(len(node[trips])))
         weights = _rate_weights(times, start + measurement.window) - _rate_weights(times, start) * (start > 0)
-        angles = np.array([now.centre + np.angle(now.voltage[at] / before.voltage[at[0]]) for now in path])
+        angles = np.array([now.coi + np.angle(now.voltage[at] / before.voltage[at[0]]) for now in path])
         return at[0], -1j * weights * np.sign((weights * angles).sum(axis=0)) / (2 * np.pi * measurement.window)
 
     return _derivatives(before, losses, measurement.damping, time + measurement.window, read)

@@ -86,7 +86,7 @@ class _Watch:
 class Sample(NamedTuple):
     """The state at one time. Phasors are in the frame of the centre of inertia, where they change slowly."""
 
-    centre: Floats  # by trip: that frame's angle
+    coi: Floats  # by trip: that frame's angle
     apart: Floats  # the rest are machine (or node) x trip
     source: Complex
     voltage: Complex
@@ -102,12 +102,12 @@ def march(network: AfterTrips, step: float, damping: float) -> Iterator[Sample]:
     for number in itertools.count():
         # The first samples lie close together, so an error in them would show more in the rate of the angle.
         network.tolerance = TOLERANCE * (1.0 if number > multistep.ORDER else 0.01)
-        centre = (share * angle).sum(axis=0)
-        apart = angle - centre
+        coi = (share * angle).sum(axis=0)
+        apart = angle - coi
         source = network.source * np.exp(1j * apart)
         voltage, current = network.voltages(source, guess)
         acceleration = (network.mechanical - network.electrical(source, voltage)) * network.per_mass
-        yield Sample(centre, apart, source, voltage, acceleration)
+        yield Sample(coi, apart, source, voltage, acceleration)
         latest[:-1], currents[:-1] = latest[1:], currents[1:]
         latest[-1], currents[-1] = acceleration * ~network.collapsed, current
         if stride is not None:
@@ -122,7 +122,7 @@ def _follow(network: AfterTrips, times: Floats, step: float, measurement: Measur
     watched = np.empty((len(times), *(network.mass if measurement.rotor else network.a).shape))
     for number, (time, now) in enumerate(zip(times, march(network, step, measurement.damping), strict=False)):
         watch.look(time, np.abs(now.voltage), now.apart)
-        watched[number] = now.centre + (now.apart if measurement.rotor else np.angle(now.voltage * rest))
+        watched[number] = now.coi + (now.apart if measurement.rotor else np.angle(now.voltage * rest))
 
     held = watch.fate == HELD
     watched = np.where(held & (network.running if measurement.rotor else True), watched, 0.0)

@@ -93,6 +93,6 @@ def follow(before: Equilibrium, losses: Losses, damping: float, responders: Resp
         angles, powers = states[:, :count], states[:, 2 * count :]
         voltage = np.array([island.balance(*state)[0] for state in zip(samples, angles, powers, strict=True)])
         settling = island.settling()
-    centre = make_interp_spline(samples, states[:, count : 2 * count] @ island.share, k=5)(times)
+    coi = make_interp_spline(samples, states[:, count : 2 * count] @ island.share, k=5)(times)
     turning = make_interp_spline(samples, np.angle(voltage / before.voltage), k=5).derivative()(times)
-    return Run(turning + centre[:, None], centre, settling, make_interp_spline(samples, np.abs(voltage), k=5)(times))
+    return Run(turning + coi[:, None], coi, settling, make_interp_spline(samples, np.abs(voltage), k=5)(times))

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pypsa_rocof.dynamics.fall import COVERED, COVERED_MW, Fall
-from pypsa_rocof.dynamics.fleet import Duty, Fleet
+from pypsa_rocof.dynamics.governor_group import GovernorGroup, Loading
+from pypsa_rocof.dynamics.system_response import COVERED, COVERED_MW, SystemResponse
 from pypsa_rocof.support.arrays import Floats, Ints
 
 _SPAN = 5.0  # s between looks at which trips are over
@@ -24,22 +24,22 @@ _KEPT_EVERY = 5  # steps, of the governors' MW
 
 @dataclass(frozen=True, eq=False)
 class Governing:
-    """The governors that answer some trips, which are the cases of the ``duty``."""
+    """The governors that answer some trips, which are the cases of the ``loading``."""
 
-    duty: Duty
+    loading: Loading
     machine: Ints  # by governor
     mass: Floats  # trip x governor: 2 E / f0 of its machine, in MWs per Hz
     per_hz: Floats  # by trip: the per-unit speed of a departure of 1 Hz, below 0 for a fall
 
 
-class GovernedFall:
-    """Has the figures of a :class:`Fall`. ``power`` is ``kept`` time x trip x governor: the MW against the loss.
+class GovernedResponse:
+    """A :class:`SystemResponse` with governors. ``power`` is ``kept`` time x trip x governor: the MW they add.
 
     With ``shown``, the trips are followed for at least that many seconds, and every step's power is kept.
     """
 
-    def __init__(self, ramps: Fall, governing: Governing, shown: float = 0.0) -> None:
-        self.ramps, self.governing, self.fleet = ramps, governing, Fleet(governing.duty)
+    def __init__(self, ramps: SystemResponse, governing: Governing, shown: float = 0.0) -> None:
+        self.ramps, self.governing, self.governors = ramps, governing, GovernorGroup(governing.loading)
         self.sign, self.trips = -np.sign(governing.per_hz)[:, None], np.arange(len(governing.per_hz))
         self.settling = self._settling()
         self.peak, self.peak_time = np.zeros((2, len(self.trips)))
@@ -53,7 +53,7 @@ class GovernedFall:
         wanted = ramps.pull[:, -1] * ramps.mass
 
         def short(depth: Floats) -> Floats:
-            given = (self.sign * self.fleet.steady((depth * per_hz)[:, None])).sum(axis=1)
+            given = (self.sign * self.governors.steady((depth * per_hz)[:, None])).sum(axis=1)
             return wanted - given - ramps.rate * ramps.mass * depth
 
         # A gas turbine at its limit gives less as it slows, so the first stretch that is enough is looked for.
@@ -83,7 +83,7 @@ class GovernedFall:
                 foreseen = ungoverned - carried - step * (total + trend * step) / (2 * ramps.mass)
                 # A machine delivers what its turbine adds, and what its rotor gives up.
                 electrical = spare + self.sign * own.mass * ((foreseen - depth) / step)[:, None]
-                spare = self.fleet.advance(
+                spare = self.governors.advance(
                     (foreseen.clip(max=_COLLAPSE / np.abs(own.per_hz)) * own.per_hz)[:, None], step, electrical
                 )
                 new = self.sign[:, 0] * spare.sum(axis=1)
@@ -114,7 +114,7 @@ class GovernedFall:
         return np.clip(np.searchsorted(self.times, time, side="right") - 1, 0, len(self.times) - 2)
 
     def at(self, trip: Ints, time: Floats) -> Floats:
-        """As ``Fall.at``. Past the time that was followed, it stays where it was."""
+        """As ``SystemResponse.at``. Past the time that was followed, it stays where it was."""
         if len(self.times) == 1:
             return self.ramps.at(trip, time)
         time = np.minimum(time, self.times[-1])

@@ -83,7 +83,7 @@ class TwoModes:
         stiffness = self.eigenvalue / mass
         worst: Floats = np.zeros(())
         for time, pair in zip(self.times, ((0, 1), (2, 3)), strict=True):
-            centre = np.asarray(net) * slope(0.0, self.damping, time, self.window) / self.buses
+            coi = np.asarray(net) * slope(0.0, self.damping, time, self.window) / self.buses
             swing: Floats
             if envelope:
                 swing = 2 / (np.sqrt(np.maximum(stiffness - self.damping**2 / 4, 1e-300)) * self.window)
@@ -91,5 +91,5 @@ class TwoModes:
                 swing = slope(stiffness, self.damping, time, self.window)
             for side in pair:
                 term = probe[..., side] * swing
-                worst = np.fmax(worst, np.abs(centre) + np.abs(term) if envelope else np.abs(centre + term))
+                worst = np.fmax(worst, np.abs(coi) + np.abs(term) if envelope else np.abs(coi + term))
         return worst / (2 * np.pi * mass)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_rocof.dynamics.kron import Reduced
-from pypsa_rocof.dynamics.ringing import Ringing, Scene, centre_of
+from pypsa_rocof.dynamics.oscillations import Oscillations, SimulationCase, coi_response
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 _PHASE_STEP = 0.6  # rad of the fastest mode between samples, at most
@@ -26,87 +26,93 @@ class Nadirs:
     depth: Floats
     time: Floats
     place: Ints  # a node of the whole grid; -1 for the centre of inertia
-    centre: Floats  # the furthest that the centre goes
+    coi: Floats  # the furthest that the centre goes
     settling: Floats
 
 
-def sample_step(scene: Scene, damping: float) -> float:
+def sample_step(simulation: SimulationCase, damping: float) -> float:
     """It depends on the scene alone, so that a trip's figure does not depend on what is judged with it."""
-    fastest = max(np.sqrt(scene.case.stiffness[scene.case.admittance > 0].max()), damping / 2, 6.0)
+    fastest = max(np.sqrt(simulation.case.stiffness[simulation.case.admittance > 0].max()), damping / 2, 6.0)
     return float(_PHASE_STEP / 1.15 ** np.ceil(np.log(fastest) / np.log(1.15)))
 
 
-def batches(grid: Reduced, scenes: Sequence[Scene], damping: float) -> Iterator[list[int]]:
+def batches(grid: Reduced, simulations: Sequence[SimulationCase], damping: float) -> Iterator[list[int]]:
     """The positions of scenes that can advance together."""
-    steps = np.array([sample_step(scene, damping) for scene in scenes])
+    steps = np.array([sample_step(simulation, damping) for simulation in simulations])
     for step in np.unique(steps):
         alike = np.flatnonzero(steps == step).tolist()
-        machines = max(int((scenes[k].case.admittance > 0).sum()) for k in alike)
+        machines = max(int((simulations[k].case.admittance > 0).sum()) for k in alike)
         places = machines if grid.spread is None else max(machines, len(grid.spread))
-        width = max(1, _BATCH // (places * max(len(scenes[k].loss) for k in alike)))
+        width = max(1, _BATCH // (places * max(len(simulations[k].loss) for k in alike)))
         yield from (alike[start : start + width] for start in range(0, len(alike), width))
 
 
-def nadirs(grid: Reduced, scenes: Sequence[Scene], damping: float) -> Nadirs:
+def nadirs(grid: Reduced, simulations: Sequence[SimulationCase], damping: float) -> Nadirs:
     """The trips of one of the :func:`batches`, one after another."""
-    return _Watch(grid, scenes, damping).run()
+    return _Watch(grid, simulations, damping).run()
 
 
 class _Watch:
     """Follows each trip until the centre has come back by more than any later swing could add."""
 
-    def __init__(self, grid: Reduced, scenes: Sequence[Scene], damping: float) -> None:
-        self.damping, self.step = damping, sample_step(scenes[0], damping)
-        self.centre = centre_of(scenes)
-        self.ringing = Ringing(grid, scenes, damping, self.step, self.centre)
-        self.depth, self.time = self.centre.peak.copy(), self.centre.peak_time.copy()
+    def __init__(self, grid: Reduced, simulations: Sequence[SimulationCase], damping: float) -> None:
+        self.damping, self.step = damping, sample_step(simulations[0], damping)
+        self.coi = coi_response(simulations)
+        self.oscillations = Oscillations(grid, simulations, damping, self.step, self.coi)
+        self.depth, self.time = self.coi.peak.copy(), self.coi.peak_time.copy()
         self.place, self.swing = np.full(len(self.depth), -1), np.zeros(len(self.depth))
-        self.end = np.concatenate([np.full(len(scene.loss), scene.ramps.full.max() + LONGEST) for scene in scenes])
+        self.end = np.concatenate(
+            [np.full(len(simulation.loss), simulation.ramps.full.max() + LONGEST) for simulation in simulations]
+        )
         # A link within the island also drops a load, so frequency goes the other way at its far end. The centre
         # hardly moves then, and response that would take it past nominal is not credited.
-        self.both_ways = np.concatenate([scene.case.partner_weight != 0 for scene in scenes])
-        self.open = np.isfinite(self.depth) & np.concatenate([scene.loss != 0 for scene in scenes])
+        self.both_ways = np.concatenate([simulation.case.partner_weight != 0 for simulation in simulations])
+        self.open = np.isfinite(self.depth) & np.concatenate([simulation.loss != 0 for simulation in simulations])
 
     def run(self) -> Nadirs:
-        ringing = self.ringing
-        swings = ringing.advance(2)
-        while (alive := ringing.trips.real & self.open[ringing.trips.number]).any():
-            scenes, width = np.flatnonzero(alive.any(axis=1)), alive.sum(axis=1).max()
-            if len(scenes) * width < 0.8 * alive.size:
-                order = np.argsort(~alive[scenes], axis=1, kind="stable")[:, :width]
-                ringing.keep(scenes, order)
-                swings, alive = swings[-2:, scenes[:, None], order], alive[scenes[:, None], order]
-            swings = np.concatenate([swings[-2:], ringing.advance(_SAMPLES)])
+        oscillations = self.oscillations
+        swings = oscillations.advance(2)
+        while (alive := oscillations.trips.real & self.open[oscillations.trips.number]).any():
+            simulations, width = np.flatnonzero(alive.any(axis=1)), alive.sum(axis=1).max()
+            if len(simulations) * width < 0.8 * alive.size:
+                order = np.argsort(~alive[simulations], axis=1, kind="stable")[:, :width]
+                oscillations.keep(simulations, order)
+                swings, alive = swings[-2:, simulations[:, None], order], alive[simulations[:, None], order]
+            swings = np.concatenate([swings[-2:], oscillations.advance(_SAMPLES)])
             self._look(swings, alive)
-        return Nadirs(self.depth, self.time, self.place, self.centre.peak, self.centre.settling)
+        return Nadirs(self.depth, self.time, self.place, self.coi.peak, self.coi.settling)
 
     def _look(self, swings: Floats, alive: Flags) -> None:
-        ringing = self.ringing
-        times = (ringing.sample - len(swings) + np.arange(len(swings))) * self.step
-        trips, places, swings = ringing.trips.number[alive], ringing.places[np.nonzero(alive)[0]], swings[:, alive]
+        oscillations = self.oscillations
+        times = (oscillations.sample - len(swings) + np.arange(len(swings))) * self.step
+        trips, places, swings = (
+            oscillations.trips.number[alive],
+            oscillations.places[np.nonzero(alive)[0]],
+            swings[:, alive],
+        )
         highest = swings.max(axis=2)
         size = np.maximum(highest.max(axis=0), -swings.min(axis=(0, 2)))
-        self.swing[trips] = np.maximum(self.swing[trips] * ringing.fade**_SAMPLES, size)
+        self.swing[trips] = np.maximum(self.swing[trips] * oscillations.fade**_SAMPLES, size)
         self._crests(swings, highest, times, trips, places, 1)
         if (back := self.both_ways[trips]).any():
             self._crests(-swings[:, back], -swings[:, back].min(axis=2), times, trips[back], places[back], -1)
 
-        now, centre = times[-2], self.centre
-        furthest = centre.furthest_from(trips, now)
+        now, coi = times[-2], self.coi
+        furthest = coi.furthest_from(trips, now)
         furthest = np.where(back, np.maximum(furthest, 0.0), furthest)
         over = (furthest + _LATER_BEATS * self.swing[trips] <= self.depth[trips] * (1 + 1e-9)) & (now >= _SHORTEST)
         timed_out = ~over & (now >= self.end[trips])
-        self._allow_for_tail(trips[timed_out & (centre.peak_time[trips] > now)], now)
+        self._allow_for_tail(trips[timed_out & (coi.peak_time[trips] > now)], now)
         self.open[trips] = ~(over | timed_out)
 
     def _crests(self, swings: Floats, highest: Floats, times: Floats, trips: Ints, places: Ints, side: int) -> None:
         """Refine every sample that may lie beside the furthest point so far. ``swings`` is time x trip x place."""
 
-        def centre(trip: Ints, time: Floats) -> Floats:
-            depth = self.centre.at(trip, time)
+        def coi(trip: Ints, time: Floats) -> Floats:
+            depth = self.coi.at(trip, time)
             return side * np.where(self.both_ways[trip], np.maximum(depth, 0.0), depth)
 
-        middle = centre(trips, times[:, None])
+        middle = coi(trips, times[:, None])
         level = (middle + highest)[1:-1]
         slack = _BETWEEN_SAMPLES * self.swing[trips] + np.abs(np.diff(middle, 2, axis=0))
         sample, trip = np.nonzero(level + slack >= np.maximum(level.max(axis=0), self.depth[trips]))
@@ -116,18 +122,18 @@ class _Watch:
         whole_bend = bend + np.diff(middle, 2, axis=0)[sample, trip, None]
         vertex = np.clip(np.divide(whole_rise, -whole_bend, out=np.sign(whole_rise), where=whole_bend < 0), -1, 1)
         # A parabola misses the corner that a sudden response gives the centre, so its own peak is tried too.
-        corner = np.clip((self.centre.peak_time[trips[trip]] - times[sample + 1]) / self.step, -1, 1)[:, None]
+        corner = np.clip((self.coi.peak_time[trips[trip]] - times[sample + 1]) / self.step, -1, 1)[:, None]
         for offset in (vertex, np.broadcast_to(corner, vertex.shape)):
             where = (mid + offset * (whole_rise + offset * whole_bend / 2)).argmax(axis=1)
             chosen = np.arange(len(where)), where
             time = np.maximum(times[sample + 1] + offset[chosen] * self.step, 0.0)
-            depth = centre(trips[trip], time) + (mid + offset * (rise + offset * bend / 2))[chosen]
+            depth = coi(trips[trip], time) + (mid + offset * (rise + offset * bend / 2))[chosen]
             self._note(trips[trip], depth, time, places[trip, where])
 
     def _allow_for_tail(self, trips: Ints, now: float) -> None:
         """The centre is on its way to where load relief or governors hold it, and the swings fade meanwhile."""
         later = np.geomspace(0.5, 5000, 60)
-        depth = self.centre.at(trips[:, None], now + later)
+        depth = self.coi.at(trips[:, None], now + later)
         depth += self.swing[trips, None] * np.exp(-self.damping * later / 2)
         self._note(trips, depth.max(axis=1), now + later[depth.argmax(axis=1)], self.place[trips])
 

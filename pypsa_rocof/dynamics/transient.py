@@ -28,7 +28,7 @@ class Run(NamedTuple):
     """One disturbance in time. Speeds are changes, in rad/s."""
 
     speed: Floats  # time x place
-    centre: Floats
+    coi: Floats
     settling: float  # not finite if nothing stops the drift
     voltage: Floats | None  # time x place
 

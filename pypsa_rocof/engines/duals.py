@@ -13,7 +13,7 @@ from scipy import sparse
 from pypsa_rocof.engines.engine import Fixed, Outcome
 from pypsa_rocof.engines.highs import HighsEngine
 from pypsa_rocof.engines.internals import constraints_of, variables_of
-from pypsa_rocof.engines.matrix import Matrix, Rows
+from pypsa_rocof.engines.matrix import Constraints, Matrix
 from pypsa_rocof.support.arrays import Floats
 
 _ZERO = 1e-7
@@ -21,7 +21,7 @@ _GAP = 1e-5  # of the cost
 
 
 def with_true_duals(
-    model: linopy.Model, matrix: Matrix, cuts: Mapping[int, Rows], fixed: Fixed | None, outcome: Outcome
+    model: linopy.Model, matrix: Matrix, cuts: Mapping[int, Constraints], fixed: Fixed | None, outcome: Outcome
 ) -> Outcome:
     """Keep the solver's duals if they prove its solution optimal. Else take HiGHS's if they do, or else give NaN."""
     local = _linear_around(model, matrix, fixed, outcome.x)
@@ -63,10 +63,10 @@ def _linear_around(model: linopy.Model, matrix: Matrix, fixed: Fixed | None, x: 
     return local
 
 
-def _indicated(model: linopy.Model, matrix: Matrix, x: Floats) -> Rows:
+def _indicated(model: linopy.Model, matrix: Matrix, x: Floats) -> Constraints:
     """The indicator constraints that are in force at ``x``, as plain rows."""
     if not any(constraint.is_indicator for constraint in constraints_of(model)):
-        return Rows(np.zeros((0, 0), int), np.zeros((0, 0)), np.zeros(0))
+        return Constraints(np.zeros((0, 0), int), np.zeros((0, 0)), np.zeros(0))
     parts = model.matrices
     holds = np.round(x[matrix.variables[parts.indicator_binvar]]) == parts.indicator_binval
     above, below = (np.flatnonzero(holds & (parts.indicator_sense != sense)) for sense in "><")
@@ -75,7 +75,7 @@ def _indicated(model: linopy.Model, matrix: Matrix, x: Floats) -> Rows:
     return matrix.rows(block, np.r_[parts.indicator_b[above], -parts.indicator_b[below]])
 
 
-def _proves_optimal(matrix: Matrix, cuts: Mapping[int, Rows], outcome: Outcome) -> bool:
+def _proves_optimal(matrix: Matrix, cuts: Mapping[int, Constraints], outcome: Outcome) -> bool:
     """Complementary slackness: each multiplier, of a row or of a bound, sits only on a side that the point touches."""
     if not len(outcome.dual):
         return False

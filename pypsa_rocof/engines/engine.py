@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pypsa_rocof.engines.interrupt import Interrupt
-from pypsa_rocof.engines.matrix import Matrix, Rows
+from pypsa_rocof.engines.matrix import Constraints, Matrix
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 OPTIMAL, STOPPED, INFEASIBLE, FAILED = "optimal", "stopped", "infeasible", "failed"
@@ -82,7 +82,7 @@ class Engine(ABC):
         self.deadline = deadline
 
     @abstractmethod
-    def add(self, rows: Rows) -> int:
+    def add(self, rows: Constraints) -> int:
         """Keep a group of rows, and return the number by which runs ask for it."""
 
     @abstractmethod
@@ -134,7 +134,7 @@ class Wrapper(Engine):
         self.deadline = deadline
         self.inner.end_at(deadline)
 
-    def add(self, rows: Rows) -> int:
+    def add(self, rows: Constraints) -> int:
         return self.inner.add(rows)
 
     def thin(self, kept: Mapping[int, Flags]) -> None:

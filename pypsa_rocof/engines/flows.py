@@ -40,7 +40,7 @@ class Mesh:
     leaders: Ints  # for each of the balances, the first of its island
 
     @classmethod
-    def of(cls, matrix: Matrix, flows: Ints, balances: Ints, loops: Ints) -> Mesh:
+    def of(cls, matrix: Matrix, flows: Ints, balances: Ints, cycles: Ints) -> Mesh:
         """From positions by step, with -1 for what is absent."""
         branches = np.flatnonzero(flows[0] >= 0)
         flows = flows[:, branches]
@@ -48,13 +48,13 @@ class Mesh:
         def on_flows(rows: Ints) -> sparse.csr_array:
             return matrix.A[rows[0]][:, flows[0]]
 
-        balances, loops = (rows[:, rows[0] >= 0] for rows in (balances, loops))
-        balances, loops = (rows[:, np.diff(on_flows(rows).indptr) > 0] for rows in (balances, loops))
+        balances, cycles = (rows[:, rows[0] >= 0] for rows in (balances, cycles))
+        balances, cycles = (rows[:, np.diff(on_flows(rows).indptr) > 0] for rows in (balances, cycles))
         ends = on_flows(balances)
         island = connected_components(abs(ends) @ abs(ends).T, directed=False)[1]
         first = np.unique(island, return_index=True)[1]
-        rows = np.hstack([np.delete(balances, first, axis=1), loops])
-        every = np.hstack([balances, loops])
+        rows = np.hstack([np.delete(balances, first, axis=1), cycles])
+        every = np.hstack([balances, cycles])
         if rows.shape != flows.shape or min(every.min(), flows.min()) < 0 or matrix.one_sided(every).any():
             raise UnsettledError
         if np.abs(matrix.A[balances.ravel()].sum(axis=0)[flows]).max() > 0:  # what leaves one end reaches the other

@@ -14,13 +14,13 @@ import numpy as np
 import xarray as xr
 from linopy.constants import TERM_DIM
 
-from pypsa_rocof.constraints.rows import PREFIX
+from pypsa_rocof.constraints.builder import PREFIX
 from pypsa_rocof.engines import dialects
 from pypsa_rocof.engines.duals import with_true_duals
 from pypsa_rocof.engines.engine import FAILED, INFEASIBLE, OPTIMAL, STOPPED, UNBOUNDED, Engine, Fixed, Outcome
 from pypsa_rocof.engines.internals import constraints_of, has_result, label_counts, variables_of
 from pypsa_rocof.engines.interrupt import Interrupt
-from pypsa_rocof.engines.matrix import Matrix, Rows
+from pypsa_rocof.engines.matrix import Constraints, Matrix
 from pypsa_rocof.errors import SolveError
 from pypsa_rocof.support.arrays import Flags, Floats
 
@@ -39,7 +39,7 @@ def is_plain(model: linopy.Model) -> bool:
     return not (_has_hidden_choices(model) or indicators or model.objective.is_quadratic)
 
 
-def add_rows(model: linopy.Model, name: str, rows: Rows) -> None:
+def add_constraints(model: linopy.Model, name: str, rows: Constraints) -> None:
     """Put extra rows into the model itself, if there are any."""
     dims = ("cut", TERM_DIM)
     data = {"coeffs": (dims, rows.factors), "vars": (dims, rows.labels), "rhs": ("cut", rows.upper)}
@@ -84,10 +84,10 @@ class LinopyEngine(Engine):
         super().__init__(matrix, seconds, interrupt)
         self.model, self.solver_name, self.options = model, solver_name, options
         self.branches_anyway = _has_hidden_choices(model)
-        self.groups: dict[int, Rows] = {}
+        self.groups: dict[int, Constraints] = {}
         self.numbers = itertools.count()
 
-    def add(self, rows: Rows) -> int:
+    def add(self, rows: Constraints) -> int:
         group = next(self.numbers)
         self.groups[group] = rows
         return group
@@ -129,7 +129,7 @@ class LinopyEngine(Engine):
             return Outcome(FAILED, "time limit")
         model, names = self.model, {group: f"{PREFIX}cut-{group}" for group in groups}
         for group, name in names.items():
-            add_rows(model, name, self.groups[group])
+            add_constraints(model, name, self.groups[group])
         try:
             status, ending = self._solve()
             if ending == _EITHER:

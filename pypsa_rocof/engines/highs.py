@@ -27,7 +27,7 @@ from pypsa_rocof.engines.engine import (
     relative_gap,
 )
 from pypsa_rocof.engines.interrupt import Interrupt
-from pypsa_rocof.engines.matrix import Matrix, Rows
+from pypsa_rocof.engines.matrix import Constraints, Matrix
 from pypsa_rocof.errors import InputError, SolveError
 from pypsa_rocof.support import progress
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
@@ -118,7 +118,7 @@ class HighsEngine(Engine):
         self.implied, self.implied_rows = self.matrix.column[labels], self.matrix.row[rows]
         self.integers = np.setdiff1d(self.integers, labels)
 
-    def add(self, rows: Rows) -> int:
+    def add(self, rows: Constraints) -> int:
         first, size = self.lp.getNumRow(), len(rows.upper)
         self._add_rows(self.matrix.block(rows), np.full(size, -np.inf), rows.upper)
         group = next(self.numbers)

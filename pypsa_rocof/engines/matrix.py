@@ -10,29 +10,29 @@ import linopy
 import numpy as np
 from scipy import sparse
 
-from pypsa_rocof.constraints.rows import Affine
+from pypsa_rocof.constraints.builder import Affine
 from pypsa_rocof.engines.internals import constraints_of, label_counts
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class Constraints:
     """Extra rows ``sum(factors * x[labels]) <= upper``. The first two are row x term, with -1 for no term."""
 
     labels: Ints
     factors: Floats
     upper: Floats
 
-    def __getitem__(self, chosen: Flags) -> Rows:
-        return Rows(self.labels[chosen], self.factors[chosen], self.upper[chosen])
+    def __getitem__(self, chosen: Flags) -> Constraints:
+        return Constraints(self.labels[chosen], self.factors[chosen], self.upper[chosen])
 
     @classmethod
-    def at_most_zero(cls, column: Affine) -> Rows:
+    def at_most_zero(cls, column: Affine) -> Constraints:
         """A row for each entry of a single column of expressions."""
         return cls(column.labels[:, 0], column.factors[:, 0], -column.constant[:, 0])
 
     @classmethod
-    def stacked(cls, parts: Sequence[Rows]) -> Rows:
+    def stacked(cls, parts: Sequence[Constraints]) -> Constraints:
         width = max(part.labels.shape[1] for part in parts)
         pads = [((0, 0), (0, width - part.labels.shape[1])) for part in parts]
         labels = [np.pad(part.labels, pad, constant_values=-1) for part, pad in zip(parts, pads, strict=True)]
@@ -82,20 +82,20 @@ class Matrix:
             return self.cost
         return self.cost + self._curvature @ (x[self.variables] * self.scale) * self.scale / self.cost_scale
 
-    def block(self, rows: Rows) -> sparse.csr_array:
+    def block(self, rows: Constraints) -> sparse.csr_array:
         """Extra rows, over this matrix's columns."""
         columns = self.column[rows.labels]
         row, term = np.nonzero((columns >= 0) & (rows.factors != 0))
         shape = (len(rows.upper), len(self.variables))
         return sparse.csr_array((rows.factors[row, term], (row, columns[row, term])), shape=shape)
 
-    def rows(self, block: sparse.csr_array, upper: Floats) -> Rows:
+    def rows(self, block: sparse.csr_array, upper: Floats) -> Constraints:
         """The reverse of :meth:`block`."""
         counts = np.diff(block.indptr)
         filled = np.arange(counts.max(initial=0)) < counts[:, None]
         labels, factors = np.full(filled.shape, -1), np.zeros(filled.shape)
         labels[filled], factors[filled] = self.variables[block.indices], block.data
-        return Rows(labels, factors, upper)
+        return Constraints(labels, factors, upper)
 
     def merged(self, leader: Ints, columns: Flags) -> Matrix:
         """A smaller model, with only some ``columns``. Each row is added into its ``leader``, or dropped for -1."""

@@ -120,9 +120,9 @@ class BranchTables:
         for table, part, own in zip(self.tables, parts, np.split(live, [len(lines)]), strict=True):
             # A typed branch with no circuit in parallel has an infinite reactance: it is open.
             own &= ~(np.isinf(part["reactance"]) & (table.text("type") != ""))
-            mend = "Give it a finite x, a positive tap_ratio, and a positive v_nom (line) or s_nom (transformer)."
+            fix = "Give it a finite x, a positive tap_ratio, and a positive v_nom (line) or s_nom (transformer)."
             usable = np.isfinite(part["reactance"]) & (part["tap"] > 0)
-            table.refuse(own & ~usable, "a per-unit reactance of", part["reactance"], mend)
+            table.refuse(own & ~usable, "a per-unit reactance of", part["reactance"], fix)
         data |= {"row": np.arange(len(live)), "start": self.start, "end": self.end}
         data["label"] = self.component.astype(object) + " " + self.name
         return Branches(**{name: values[live] for name, values in data.items()})

@@ -51,7 +51,7 @@ _RANGES = {
 }
 # A dyr file may describe a whole grid as one machine. Its reader then sets MODEL_BASE, and these ranges do not hold.
 _OF_AN_EQUIVALENT = ("inertia_constant", "rated_mva", "transient_reactance", MODEL_BASE)
-DEPARTURES = ("nadir_limit", "settling_limit")
+DEVIATION_LIMITS = ("nadir_limit", "settling_limit")
 RESPONSE_COLUMNS = ("response_time", "response_delay")  # read only under one of those limits
 BUS_COLUMNS = (
     "synchronous_area",
@@ -60,7 +60,7 @@ BUS_COLUMNS = (
     "min_inertia",
     "virtual_inertia_constant",
     "transient_reactance",
-    *DEPARTURES,
+    *DEVIATION_LIMITS,
 )
 UNIT_COLUMNS = (
     "inertia_constant",
@@ -101,11 +101,11 @@ def checked(table: Table, column: str, default: float = np.nan) -> Floats:
     if column == "contingency":
         return table.numbers(column, default, truth=True)
     values = table.numbers(column)
-    low, high, zero, mend = _RANGES[column]
+    low, high, zero, fix = _RANGES[column]
     wrong = ((values < low) | (values > high)) & ~(zero & (values == 0))
     if column in _OF_AN_EQUIVALENT and wrong.any():
         wrong = wrong & ~(np.isfinite(table.numbers(MODEL_BASE)) & np.isfinite(values) & (values > 0))
-    table.refuse(wrong, column, values, mend)
+    table.refuse(wrong, column, values, fix)
     return np.where(np.isnan(values), default, values)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pypsa_rocof.dynamics.fleet import Duty, Governor
+from pypsa_rocof.dynamics.governor_group import Governor, Loading
 from pypsa_rocof.dynamics.governors import MODELS as GOVERNORS
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.columns import MODEL_BASE, MODEL_COLUMNS, checked
@@ -62,9 +62,9 @@ class Controls:
         )
         return [text] * bool(len(named))
 
-    def duty(self, online: Floats, output: Floats, down: Floats, up: Floats) -> Duty:
+    def loading(self, online: Floats, output: Floats, down: Floats, up: Floats) -> Loading:
         """From arrays of case x unit: the MVA online, the MW injected, and the MW that each may move."""
         pumping = output[:, self.governed] < _PUMPING_MW
         base = online[:, self.governed] * self.turbine_base * ~pumping
         per_unit = (np.divide(mw[:, self.governed], base, out=0.0 * base, where=base > 0) for mw in (output, down, up))
-        return Duty(self.governors, base, *per_unit)
+        return Loading(self.governors, base, *per_unit)

@@ -186,11 +186,11 @@ class EventReader:
 
     def _require_machines(self, event: Loss, bus: int | None, struck: list[Area]) -> None:
         members = self.members
-        judged = np.zeros(members.island.shape, bool)
+        assessed = np.zeros(members.island.shape, bool)
         for area in struck:
-            judged[area.steps] |= members.island[area.steps] == area.column
-        missed = (members.possible & ~judged).any(axis=0) & np.isin(members.unit, self.chosen[event.name])
-        if bus is not None and sum(len(area.steps) for area in struck) < len(judged):
+            assessed[area.steps] |= members.island[area.steps] == area.column
+        missed = (members.possible & ~assessed).any(axis=0) & np.isin(members.unit, self.chosen[event.name])
+        if bus is not None and sum(len(area.steps) for area in struck) < len(assessed):
             places = [bus]
         else:
             places = members.bus[missed].tolist()

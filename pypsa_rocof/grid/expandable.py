@@ -39,10 +39,10 @@ def replanning_note(n: pypsa.Network, steps: Steps) -> list[str]:
     if not names or not (some or hours <= _FEW_HOURS):
         return []
     span = f"{steps.length:,} of the {len(n.snapshots):,} snapshots" if some else f"{hours:g} hours"
-    mend = "To operate what was built, use" if n.is_solved else "To operate a plan, solve it whole and then use"
+    fix = "To operate what was built, use" if n.is_solved else "To operate a plan, solve it whole and then use"
     return [
         f"This is re-planning: the sizes of {listing(names, 3)} are extendable, and are chosen for {span} alone, at "
-        f"their whole capital cost. {mend} fix_capacities(n) or --fix-capacities."
+        f"their whole capital cost. {fix} fix_capacities(n) or --fix-capacities."
     ]
 
 

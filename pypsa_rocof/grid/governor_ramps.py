@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pypsa_rocof.dynamics.fleet import Duty, Fleet
+from pypsa_rocof.dynamics.governor_group import GovernorGroup, Loading
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.support.arrays import Floats
 from pypsa_rocof.support.values import LATEST_RESPONSE
@@ -29,15 +29,15 @@ class Envelope:
 def envelope(system: System, limit: Floats) -> Envelope:
     """``limit`` is step x island, in Hz. Where it is infinite, so is the droop."""
     controls = system.controls
-    departure = np.take_along_axis(limit / system.frequency, system.island[:, controls.governed], axis=1)
-    one, speed = np.ones(departure.shape), -np.where(np.isfinite(departure), departure, 0.0)
+    deviation = np.take_along_axis(limit / system.frequency, system.island[:, controls.governed], axis=1)
+    one, speed = np.ones(deviation.shape), -np.where(np.isfinite(deviation), deviation, 0.0)
 
     def from_power(start: Floats) -> Floats:
-        return Fleet(Duty(controls.governors, one, start, np.inf * one, np.inf * one)).envelope(speed)
+        return GovernorGroup(Loading(controls.governors, one, start, np.inf * one, np.inf * one)).envelope(speed)
 
     _, least, most = from_power(0.0 * one)
     droop, base = from_power(most)[0].clip(min=0.0), controls.turbine_base
-    return Envelope(np.where(np.isfinite(departure), droop * base, np.inf), least[0] * base, most.min(axis=0) * base)
+    return Envelope(np.where(np.isfinite(deviation), droop * base, np.inf), least[0] * base, most.min(axis=0) * base)
 
 
 def fitted_times(system: System) -> Floats:
@@ -53,11 +53,13 @@ def fitted_times(system: System) -> Floats:
         np.maximum(_LOADING * most, reach.least / base),
         np.minimum(reach.droop.min(axis=0) / base, _RESERVE * most),
     )
-    fleet = Fleet(Duty(controls.governors, np.ones((1, len(base))), start[None], start[None] + np.inf, reserve[None]))
+    aggregated = GovernorGroup(
+        Loading(controls.governors, np.ones((1, len(base))), start[None], start[None] + np.inf, reserve[None])
+    )
     step, energy = 0.05, np.zeros(len(base))
     added: Floats = np.zeros((1, len(base)))
     for time in np.arange(step, span.max() + step, step):
-        added = fleet.advance(-depth * (1 - np.maximum(1 - time / span, 0.0) ** 2)[None], step, added)
+        added = aggregated.advance(-depth * (1 - np.maximum(1 - time / span, 0.0) ** 2)[None], step, added)
         energy += step * added[0] * (time <= span)
     seconds = np.clip(energy / np.maximum(reserve, 1e-9), 1e-6, 0.99 * span)  # of its full reserve
     full = np.where(seconds < span / 2, span**2 / (2 * seconds), 2 * (span - seconds))

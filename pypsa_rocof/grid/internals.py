@@ -18,7 +18,7 @@ class BuiltModel:
     """A model that PyPSA has built, with the options that shape our rows too."""
 
     model: linopy.Model
-    whole_status: bool  # not so under linearised commitment
+    integer_status: bool  # not so under linearised commitment
     big_m: float | None  # the user's bound on a unit that is committable and extendable
 
 

@@ -45,10 +45,10 @@ def read_ratings(table: Table, gain: Floats, machine: Flags, notes: list[str], *
     odd = machine & (p_nom * electric > 0) & (rated > _ODD_MVA_PER_MW * p_nom * electric)
     odd = odd & ((table.numbers("p_max_pu", 1.0) != 0) | table.varies("p_max_pu"))
     history = "if its size was fixed after a solve without the hook, rated_mva is still that of the old size"
-    mend = f"Give rated_mva for the size as built, and copy it to the column {SOLVED_RATING} to confirm it."
+    fix = f"Give rated_mva for the size as built, and copy it to the column {SOLVED_RATING} to confirm it."
     for flagged, what in (
-        (shrunk, f"{history}. It is far above p_nom, so only p_nom is counted. {mend}"),
-        (doubted & ~shrunk, f"{history}. It is counted as it stands. {mend}"),
+        (shrunk, f"{history}. It is far above p_nom, so only p_nom is counted. {fix}"),
+        (doubted & ~shrunk, f"{history}. It is counted as it stands. {fix}"),
         (
             odd,
             f"rated_mva is over {_ODD_MVA_PER_MW:g} times its size, and is counted. Check that it is no placeholder.",

@@ -21,7 +21,7 @@ _HOLDERS = ("Bus", *UNIT_COMPONENTS)
 _BOUGHT = ("virtual_inertia", "reserve", "reserve_down", SPARE)
 
 
-def has_frequency_rows(n: pypsa.Network) -> bool:
+def has_frequency_constraints(n: pypsa.Network) -> bool:
     """Whether the network's model was built with the hook."""
     model = model_of(n)
     return model is not None and "Bus-inertia" in model.variables
@@ -34,7 +34,7 @@ def results_are_stale(n: pypsa.Network) -> bool:
     """
     model, buses = model_of(n), n.c["Bus"]
     noted = buses.static.get(SOLVED_OBJECTIVE)
-    if model is not None and model.status == "ok" and not has_frequency_rows(n):
+    if model is not None and model.status == "ok" and not has_frequency_constraints(n):
         return noted is not None or "inertia" in buses.dynamic  # else it never had the hook, and the user stated them
     if noted is None or noted.isna().all() or not n.is_solved:
         return False
@@ -92,7 +92,7 @@ class Record:
         after_next_solution(self.n, self._write_if_ours if self.needed else None)
 
     def _write_if_ours(self) -> None:
-        if has_frequency_rows(self.n):  # not so if that solve failed, and this is a later one without the hook
+        if has_frequency_constraints(self.n):  # not so if that solve failed, and this is a later one without the hook
             self.write()
 
 

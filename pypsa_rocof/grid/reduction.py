@@ -24,11 +24,11 @@ def reduce_island(area: Area, buses: Ints, *, spread: bool = False) -> tuple[Int
     topology = area.topology
     nodes, laplacian = topology.laplacian(area.first_bus)
     kept = np.unique(np.searchsorted(nodes, topology.node[buses]))
-    mend = "Cluster the network, or use fewer contingencies."
+    fix = "Cluster the network, or use fewer contingencies."
     what = f"Buses with a machine or a trip in the island of '{area.name}'"
-    limits.require_within(len(kept), limits.MACHINE_BUSES, what, mend)
+    limits.require_within(len(kept), limits.MACHINE_BUSES, what, fix)
     if spread or kron.has_negative_branch(laplacian):
-        limits.require_within(len(kept) * len(nodes), limits.DENSE_ENTRIES, f"{what}, times all its buses", mend)
+        limits.require_within(len(kept) * len(nodes), limits.DENSE_ENTRIES, f"{what}, times all its buses", fix)
     try:
         return nodes, kron.reduce(laplacian, kept, spread=spread)
     except kron.IndefiniteError:

@@ -87,8 +87,8 @@ def _unit_times(system: System, notes: list[str]) -> tuple[Floats, Floats]:
     def read(table: Table) -> tuple[Floats, Floats]:
         delay, full = checked(table, "response_delay", 0.0), checked(table, "response_time")
         early = np.nan_to_num(full, nan=DEFAULT_RESPONSE_TIME) < delay
-        mend = "That is after its response_time. Both count from the trip, so give a response_time of at least that."
-        table.refuse(early, "response_delay", np.broadcast_to(delay, early.shape), mend)
+        fix = "That is after its response_time. Both count from the trip, so give a response_time of at least that."
+        table.refuse(early, "response_delay", np.broadcast_to(delay, early.shape), fix)
         return delay, full
 
     parts = zip(*map(read, units.tables.values()), strict=True)
@@ -107,7 +107,7 @@ def _unit_times(system: System, notes: list[str]) -> tuple[Floats, Floats]:
 
 def lost_with_trip(trips: Trips, lost: Lost, held: Floats) -> Floats:
     """Direction x step x trip: the response that the unit which trips was holding."""
-    own = held[:, :, trips.unit] * np.where(trips.fleet & ~trips.together, 1.0, lost.share)
+    own = held[:, :, trips.unit] * np.where(trips.aggregated & ~trips.together, 1.0, lost.share)
     # One unit of a plant that is not run evenly holds as much as its own output leaves room for.
     room = np.maximum([trips.most - lost.mw, lost.mw - trips.least], 0.0)
-    return np.where(trips.fleet, np.minimum(own, room), own)
+    return np.where(trips.aggregated, np.minimum(own, room), own)

@@ -26,7 +26,7 @@ from pypsa_rocof.support.arrays import Flags, Floats, Ints
 NOISE_MW = 1e-6
 _FORCED_MW = 1e-3  # a smaller minimum output only says that a machine is always online
 _DISPATCH = (("Generator", "p"), ("StorageUnit", "p"), ("Store", "p"), ("Link", "p0"), ("Process", "p"))
-WHOLE = 1e-5  # a status this close to a whole number is one
+INTEGER_TOLERANCE = 1e-5  # a status this close to a whole number is one
 
 
 class Decisions(NamedTuple):
@@ -155,7 +155,7 @@ def schedule_at(system: System, chosen: Decisions) -> Schedule:
 
 def _lost_mva(system: System, trips: Trips, share: Floats, online: Floats, trip: Ints, source: Ints) -> Floats:
     """What some trips take of a source each. Where a plant's units need not run alike, one emulates all it can."""
-    uneven = (trips.fleet & ~trips.together)[:, trip] & (source >= len(system.units))
+    uneven = (trips.aggregated & ~trips.together)[:, trip] & (source >= len(system.units))
     lost = online[:, source] * share[:, trip]
     if not uneven.any():
         return lost
@@ -184,7 +184,7 @@ def _lost(trips: Trips, chosen: Decisions, spinning: Floats) -> Lost:
     share = np.divide(size, plant, out=np.ones(size.shape), where=size < plant)
     loss = np.where(trips.possible, trips.gain * p * power_share, 0.0)
     # A module cannot carry more than its own limit, whatever the others do.
-    loss = np.where(trips.fleet & ~trips.together, np.clip(loss, trips.least, trips.most), loss)
+    loss = np.where(trips.aggregated & ~trips.together, np.clip(loss, trips.least, trips.most), loss)
     return Lost(np.where(np.abs(loss) < NOISE_MW, 0.0, loss), share)
 
 
@@ -242,10 +242,10 @@ def _status(system: System, p: Floats, running: Flags, notes: list[str]) -> Floa
     unsure = (counts & absent & (status == 0) & (units.p_min_pu <= 0)).any(axis=0)
     if unsure.any():
         notes.append(f"There is no status for {listing(units.label[unsure])}: each counts as off where it is at 0 MW.")
-    status = np.where(np.abs(status - np.round(status)) < WHOLE, np.round(status), status)
+    status = np.where(np.abs(status - np.round(status)) < INTEGER_TOLERANCE, np.round(status), status)
     wrong = counts & ((status < 0) | ((status > 1) & ~units.modular))
     _refuse(system, wrong, p, "a status outside 0 to 1. Mend the status")
-    slack = 2 * WHOLE * np.where(np.isfinite(units.p_nom_max), units.p_nom_max, 1e3) + 1e-4
+    slack = 2 * INTEGER_TOLERANCE * np.where(np.isfinite(units.p_nom_max), units.p_nom_max, 1e3) + 1e-4
     _refuse(system, counts & (status == 0) & (np.abs(p) > slack), p, "status 0. Mend one of the two, or solve again")
     return status
 

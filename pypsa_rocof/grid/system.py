@@ -14,7 +14,7 @@ from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.areas import Area
 from pypsa_rocof.grid.branches import BranchTables
 from pypsa_rocof.grid.buses import Buses
-from pypsa_rocof.grid.columns import DEPARTURES, UNIT_COMPONENTS, check_column_names, checked
+from pypsa_rocof.grid.columns import DEVIATION_LIMITS, UNIT_COMPONENTS, check_column_names, checked
 from pypsa_rocof.grid.controls import Controls
 from pypsa_rocof.grid.event_reader import EventReader, named_units
 from pypsa_rocof.grid.ports import list_ports
@@ -27,7 +27,7 @@ from pypsa_rocof.grid.units import read_units
 from pypsa_rocof.settings import Settings, require_settings
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
 from pypsa_rocof.support.parallel import Runs
-from pypsa_rocof.support.values import departure
+from pypsa_rocof.support.values import deviation
 
 
 class System:
@@ -127,7 +127,7 @@ class System:
         return self.read_again(planning=False) if self.branches.optimised else self
 
     @property
-    def judged_areas(self) -> list[Area]:
+    def simulated_areas(self) -> list[Area]:
         """The islands, and then the areas of the events."""
         return self.areas + self.events.areas
 
@@ -220,7 +220,7 @@ class System:
 
     def _areas(self, supplied: Flags) -> list[Area]:
         settings = self.settings
-        columns = ("nominal_frequency", "rocof_limit", "min_inertia", *DEPARTURES)
+        columns = ("nominal_frequency", "rocof_limit", "min_inertia", *DEVIATION_LIMITS)
         stated = {name: checked(self.buses.table, name) for name in columns}
         floor = self.steps.profile("min_inertia", 0.0 if settings.min_inertia is None else settings.min_inertia)
         areas = []
@@ -250,19 +250,19 @@ class System:
                 default = floor[rows] if supplies and (len(sources) or machines) else 0.0
                 self.frequency[rows, column], self.limit[rows, column] = frequency, limit
                 self.floor[rows, column] = np.where(np.isnan(own["min_inertia"]), default, own["min_inertia"])
-                for name in DEPARTURES:
+                for name in DEVIATION_LIMITS:
                     values = self._agreed(name, stated[name], rows, np.flatnonzero(grid == grid[first_bus]))
-                    getattr(self, name)[rows, column] = self._departure(name, values, first_bus, frequency)
+                    getattr(self, name)[rows, column] = self._deviation(name, values, first_bus, frequency)
                 name = str(self.buses.names[first_bus])
                 figures = (frequency, limit, supplies, machines)
                 areas.append(Area(name, column, first_bus, frame, topology, sources, trips, *figures))
             self.unmet_floors += [name for name in self.buses.names[asks] if name not in self.unmet_floors]
         return areas
 
-    def _departure(self, name: str, stated: Floats, first_bus: int, frequency: float) -> Floats:
+    def _deviation(self, name: str, stated: Floats, first_bus: int, frequency: float) -> Floats:
         """An island's own limit, or else the setting, with the margin taken off."""
         if not np.isnan(stated).all():
-            departure(
+            deviation(
                 f"Bus {name} in the island of '{self.buses.names[first_bus]}'", float(np.nanmax(stated)), frequency
             )
         return np.where(np.isnan(stated), getattr(self.settings, name) or np.inf, stated) * (1 - self.settings.margin)
@@ -284,7 +284,7 @@ class System:
 def asks_for_response(n: pypsa.Network, settings: Settings) -> bool:
     """Whether a nadir or settling limit is set, or may be by a bus column."""
     buses = n.c["Bus"]
-    return any(getattr(settings, name) or name in buses.static or name in buses.dynamic for name in DEPARTURES)
+    return any(getattr(settings, name) or name in buses.static or name in buses.dynamic for name in DEVIATION_LIMITS)
 
 
 def _split(frame: Frame, present: Flags) -> list[Frame]:

@@ -140,7 +140,7 @@ class Table:
         built, period = self.numbers("build_year", 0.0), self.steps.period[:, None]
         return active & (built <= period) & (period < built + self.numbers("lifetime", np.inf))
 
-    def refuse(self, wrong: Flags, column: str, values: Any, mend: str) -> None:
+    def refuse(self, wrong: Flags, column: str, values: Any, fix: str) -> None:
         """Raise for the first name that is ``wrong`` in any step."""
         wrong, values = np.broadcast_arrays(np.atleast_2d(wrong), np.atleast_2d(values))
         if wrong.any():
@@ -149,7 +149,7 @@ class Table:
             more = f" (as is wrong for {others} more)" if others else ""
             value = values[row, first]
             shown = f"{value:g}" if isinstance(value, float) else f"'{value}'"
-            raise InputError(f"{self.component} '{self.names[first]}' has {column} {shown}{more}. {mend}")
+            raise InputError(f"{self.component} '{self.names[first]}' has {column} {shown}{more}. {fix}")
 
     def _parse(self, static: pd.DataFrame, column: str, truth: bool) -> Floats:
         if column not in static:
@@ -164,8 +164,8 @@ class Table:
             values = (words.map(_TRUTH) if known else pd.to_numeric(words, errors="coerce")).to_numpy(float)
             wrong = np.isnan(values) & ~words.isin(_BLANK).to_numpy()
         if wrong.any():
-            mend = "Give True or False." if truth else "Give a number, or NaN for none."
-            self.refuse(wrong, column, raw.to_numpy(object), mend)
+            fix = "Give True or False." if truth else "Give a number, or NaN for none."
+            self.refuse(wrong, column, raw.to_numpy(object), fix)
         return values
 
 

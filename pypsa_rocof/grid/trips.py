@@ -35,7 +35,7 @@ class Trips:
     partner_weight: Floats
     size: Floats  # one unit of an aggregated plant, in the terms of p_nom; infinite where the plant trips whole
     together: Flags  # all the plant's units run and share its output equally
-    fleet: Flags  # the part lost is no fixed share, but one unit or all that runs, whichever is less
+    aggregated: Flags  # the part lost is no fixed share, but one unit or all that runs, whichever is less
     share: Floats  # the part lost, where it is no fleet
     most: Floats  # the largest loss of infeed, MW
     least: Floats  # the largest loss of demand, as MW below zero
@@ -84,7 +84,7 @@ def list_trips(
     size = np.where(size < capacity, size, np.inf)
     plant = np.isfinite(size)
     together = units.together[:, unit]
-    fleet = plant & (~together | units.extendable[unit])
+    aggregated = plant & (~together | units.extendable[unit])
 
     # One unit of a plant that follows its output runs at full size, however much of the plant is available.
     follows = plant & units.follows[:, unit]
@@ -107,8 +107,8 @@ def list_trips(
         partner_weight=np.where(split[:, unit], 0.0, far_gain / divisor),
         size=size,
         together=together,
-        fleet=fleet & possible,
-        share=np.divide(size, capacity, out=np.ones(size.shape), where=plant & ~fleet),
+        aggregated=aggregated & possible,
+        share=np.divide(size, capacity, out=np.ones(size.shape), where=plant & ~aggregated),
         most=np.where(possible, np.maximum(np.maximum(*ends), 0.0), 0.0),
         least=np.where(possible, np.minimum(np.minimum(*ends), 0.0), 0.0),
     )

@@ -176,8 +176,8 @@ def read_units(n: pypsa.Network, steps: Steps, buses: Buses, notes: list[str], n
     """Read and check the three components. The units that are ``named`` are kept, whatever their data."""
     tables = {component: _relevant(Table(n, component, steps), notes, named) for component in UNIT_COMPONENTS}
     total = sum(map(len, tables.values()))
-    mend = "Work on fewer snapshots at a time: pass snapshots=, or horizon= to solve."
-    limits.require_within(total * steps.size, limits.UNIT_STEPS, "Units times snapshots", mend)
+    fix = "Work on fewer snapshots at a time: pass snapshots=, or horizon= to solve."
+    limits.require_within(total * steps.size, limits.UNIT_STEPS, "Units times snapshots", fix)
     used = [table for table in tables.values() if len(table)] or [tables["Generator"]]
     parts = [_read(n, table, buses, notes) for table in used]
     fields = {}
@@ -219,15 +219,13 @@ def _read(n: pypsa.Network, table: Table, buses: Buses, notes: list[str]) -> dic
     if table.component == "Link":
         bus, gain, far_bus, far_gain = _link_terminals(table, buses)
         serves = (constant > 0) | (reserve_max > 0) | (virtual_max > 0)
-        mend = (
-            "A link between two AC buses can be a contingency, but not a machine or a provider of reserve or inertia."
-        )
-        table.refuse(serves & (far_bus >= 0), "AC buses at both ends, one being", table.text("bus0"), mend)
+        fix = "A link between two AC buses can be a contingency, but not a machine or a provider of reserve or inertia."
+        table.refuse(serves & (far_bus >= 0), "AC buses at both ends, one being", table.text("bus0"), fix)
     else:
         bus, gain = buses.find(table, "bus"), table.numbers("sign", 1.0)
         far_bus, far_gain = np.full(len(table), -1), np.zeros((1, len(table)))
-        mend = "That bus is not AC. Set its carrier to 'AC', or put the data on the Link that feeds the AC bus."
-        table.refuse(~buses.alternating[bus], "frequency data but sits at bus", table.text("bus"), mend)
+        fix = "That bus is not AC. Set its carrier to 'AC', or put the data on the Link that feeds the AC bus."
+        table.refuse(~buses.alternating[bus], "frequency data but sits at bus", table.text("bus"), fix)
 
     committable, extendable = table.switch("committable"), table.switch("p_nom_extendable")
     maintainable = table.switch("maintainable")
@@ -237,8 +235,8 @@ def _read(n: pypsa.Network, table: Table, buses: Buses, notes: list[str]) -> dic
     ratings = read_ratings(table, gain, constant > 0, notes, solved=n.is_solved)
     rated, mva_per_mw = ratings.stated, ratings.mva_per_mw
     stated = ~np.isnan(rated)
-    mend = "rated_mva scales with p_nom as the unit is built, so give p_nom too, or leave rated_mva as NaN."
-    table.refuse((constant > 0) & extendable & (rated > 0) & (p_nom == 0), "p_nom 0 and rated_mva", rated, mend)
+    fix = "rated_mva scales with p_nom as the unit is built, so give p_nom too, or leave rated_mva as NaN."
+    table.refuse((constant > 0) & extendable & (rated > 0) & (p_nom == 0), "p_nom 0 and rated_mva", rated, fix)
     sized = np.where(p_nom > 0, p_nom, np.nan)
     ratio = rated / (sized * np.where(gain == 0, np.nan, np.abs(gain)))
 
@@ -248,15 +246,15 @@ def _read(n: pypsa.Network, table: Table, buses: Buses, notes: list[str]) -> dic
     never = idle.all(axis=0) & ~table.varies("p_max_pu") & (stated.all(axis=0) | named | committable)
     unsized = ratings.unsized.all(axis=0) & ~extendable
     condenser = (never | unsized) & (constant > 0).any(axis=0)
-    mend = "That is far from its p_nom. Give the MVA of the whole plant; for a condenser, set p_nom to 0."
+    fix = "That is far from its p_nom. Give the MVA of the whole plant; for a condenser, set p_nom to 0."
     # In PSS/E's files, condensers and equivalents of a grid often have a token size. read_ratings names them.
     from_psse = ~np.isnan(table.numbers(SOURCE_REACTANCE)) | (table.text(MODEL_COLUMNS["machine"]) != "")
-    table.refuse((constant > 0) & active & ~condenser & ~named & ~from_psse & (ratio > 100), "rated_mva", rated, mend)
+    table.refuse((constant > 0) & active & ~condenser & ~named & ~from_psse & (ratio > 100), "rated_mva", rated, fix)
     idle_mva = np.where(unsized, np.nan_to_num(rated), 0.0)
     p_nom_max = np.where(extendable, table.numbers("p_nom_max", np.inf), p_nom)
     in_service = active & (condenser | (~idle & (p_nom_max > 0)))
-    mend = "A machine needs a rating: give its MVA, or NaN to use p_nom."
-    table.refuse((constant > 0) & in_service & (rated == 0), "rated_mva", rated, mend)
+    fix = "A machine needs a rating: give its MVA, or NaN to use p_nom."
+    table.refuse((constant > 0) & in_service & (rated == 0), "rated_mva", rated, fix)
 
     machine = (constant > 0) & in_service
     origin, has_rating = table.text("pandapower_table"), stated.all(axis=0)
@@ -327,8 +325,8 @@ def _link_terminals(links: Table, buses: Buses) -> tuple[Ints, Floats, Ints, Flo
     for column, factor in [*ports[1:], ports[0]]:
         found = buses.find(links, column, optional=column not in ("bus0", "bus1"))
         electric = (found >= 0) & buses.alternating[found]
-        mend = "A trip can be placed at one or two AC buses. Split the link."
-        links.refuse(electric & (far_bus >= 0), "a third AC bus,", links.text(column), mend)
+        fix = "A trip can be placed at one or two AC buses. Split the link."
+        links.refuse(electric & (far_bus >= 0), "a third AC bus,", links.text(column), fix)
         first, second = electric & (bus < 0), electric & (bus >= 0)
         bus, gain = np.where(first, found, bus), np.where(first, factor, gain)
         far_bus, far_gain = np.where(second, found, far_bus), np.where(second, factor, far_gain)
@@ -336,8 +334,8 @@ def _link_terminals(links: Table, buses: Buses) -> tuple[Ints, Floats, Ints, Flo
             delay = links.numbers(port_column(links, "delay", column[3:]), 0.0)
             links.refuse(electric & (delay > 0), "delay", delay, "Electric power arrives at once: remove the delay.")
             curved = electric & links.curved(port_column(links, "efficiency", column[3:]))
-            mend = "Its electric output must be proportional to p here: give a plain efficiency."
-            links.refuse(curved, "a piecewise efficiency towards", links.text(column), mend)
-    mend = "None of its buses is AC. Set the electric bus's carrier to 'AC', or clear the link's frequency data."
-    links.refuse(bus < 0, "frequency data but leads to bus", links.text("bus1"), mend)
+            fix = "Its electric output must be proportional to p here: give a plain efficiency."
+            links.refuse(curved, "a piecewise efficiency towards", links.text(column), fix)
+    fix = "None of its buses is AC. Set the electric bus's carrier to 'AC', or clear the link's frequency data."
+    links.refuse(bus < 0, "frequency data but leads to bus", links.text("bus1"), fix)
     return bus, gain, far_bus, far_gain

@@ -64,8 +64,8 @@ def _check_operating(table: Table, column: str, given: pd.Series) -> None:
     if column in (*TEXT_COLUMNS, *TRUTH_COLUMNS):
         return
     values = given.reindex(table.names).to_numpy(float)
-    mend = "It has a series for that, which would count instead. Empty the cell, or drop the series."
-    table.refuse(table.varies(column) & ~np.isnan(values), f"the new {column}", values, mend)
+    fix = "It has a series for that, which would count instead. Empty the cell, or drop the series."
+    table.refuse(table.varies(column) & ~np.isnan(values), f"the new {column}", values, fix)
     wrong = np.isinf(values) | ((values < 0) & (column not in _ANY_SIGN))
     table.refuse(wrong, column, values, "Give a finite number" + " of 0 or more" * (column not in _ANY_SIGN) + ".")
     table.refuse((values % 1 > 0) & (column in _COUNTS), column, values, "Give a whole number of snapshots.")

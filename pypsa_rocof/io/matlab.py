@@ -36,7 +36,7 @@ class Struct:
     others: set[str] = field(default_factory=set)
 
 
-def read_struct(text: str, wanted: Collection[str], where: str, mend: str) -> Struct:
+def read_struct(text: str, wanted: Collection[str], where: str, fix: str) -> Struct:
     """Read the ``wanted`` fields. One that is set twice keeps its last value. Code that may change one is refused."""
     strings: list[str] = []
     struct, output, known, started = Struct(), "mpc", dict(_CONSTANTS), False
@@ -51,7 +51,7 @@ def read_struct(text: str, wanted: Collection[str], where: str, mend: str) -> St
         if _HARMLESS.fullmatch(statement) or re.fullmatch(rf"{output}\s*=\s*struct(\(\))?", statement):
             continue
         shown = re.sub(r"@(\d+)", lambda mark: repr(strings[int(mark.group(1))]), " ".join(statement.split()))[:80]
-        code = InputError(f"{where}, line {line}, has MATLAB code ({shown}), which is not run here. {mend}")
+        code = InputError(f"{where}, line {line}, has MATLAB code ({shown}), which is not run here. {fix}")
         if set_to is None or not re.fullmatch(r"\s*([.({].*)?", set_to["part"], re.DOTALL):
             raise code
         name, own, whole = set_to["name"], set_to["field"], not set_to["part"].strip()
@@ -68,7 +68,7 @@ def read_struct(text: str, wanted: Collection[str], where: str, mend: str) -> St
             if name != output:  # another variable matters only if it is used, and is then unknown
                 continue
             raise InputError(
-                f"{where}, line {line}: {label} holds MATLAB code, or something other than numbers ({error}). {mend}"
+                f"{where}, line {line}: {label} holds MATLAB code, or something other than numbers ({error}). {fix}"
             ) from None
         if whole and len(rows) == 1 and len(rows[0]) == 1 and isinstance(rows[0][0], float):
             known[label] = rows[0][0]

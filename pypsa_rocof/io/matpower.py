@@ -41,8 +41,8 @@ class _Case:
         self.path, text = path, source_text(path)
         if not re.search(r"\.\s*baseMVA", text):
             raise self.lacks("baseMVA")
-        mend = "Load the case in MATPOWER and write it out again with savecase."
-        struct = read_struct(text, (*_COLUMNS, "baseMVA", "gencost", "genfuel"), f"'{path}'", mend)
+        fix = "Load the case in MATPOWER and write it out again with savecase."
+        struct = read_struct(text, (*_COLUMNS, "baseMVA", "gencost", "genfuel"), f"'{path}'", fix)
         self.tables, self.unread = struct.tables, struct.others - {"version", "areas"}
         base = self.rows("baseMVA")
         if not base:

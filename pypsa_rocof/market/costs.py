@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from pypsa_rocof.constraints.builder import PREFIX
 from pypsa_rocof.constraints.formulation import Formulation
-from pypsa_rocof.constraints.rows import PREFIX
 from pypsa_rocof.engines.engine import Outcome
 from pypsa_rocof.engines.matrix import Matrix
 from pypsa_rocof.grid.columns import SPARE
@@ -38,7 +38,7 @@ def scenario_weights(formulation: Formulation, outcome: Outcome) -> Floats:
     That is its probability. A risk preference moves part of the weight to the dearest scenarios, by the duals of the
     rows that define their excess cost. The weights still add up to 1.
     """
-    steps, rows = formulation.system.steps, formulation.builder.risk_rows()
+    steps, rows = formulation.system.steps, formulation.builder.risk_constraints()
     chance = steps.probability[:: steps.length]
     if not rows or np.isnan(outcome.dual).all():
         return chance
@@ -53,7 +53,7 @@ def _spent(formulation: Formulation, matrix: Matrix, outcome: Outcome) -> Floats
     price[matrix.variables] = matrix.cost
     # The value at risk is handed back to the running costs that make it up.
     moved = scenario_weights(formulation, outcome) - (1 - steps.risk_aversion) * steps.probability[:: steps.length]
-    for name, weight in zip(formulation.builder.risk_rows(), moved, strict=False):
+    for name, weight in zip(formulation.builder.risk_constraints(), moved, strict=False):
         row = matrix.A[[matrix.row[int(model.constraints[name].labels)]]]
         price[matrix.variables[row.indices]] -= weight * row.data
     for name in (name for name in model.variables if name.startswith("CVaR")):

@@ -8,14 +8,14 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 import pandas as pd
 
+from pypsa_rocof.constraints.builder import Affine
 from pypsa_rocof.constraints.formulation import Formulation
-from pypsa_rocof.constraints.rows import Affine
 from pypsa_rocof.engines.engine import Outcome
 from pypsa_rocof.engines.matrix import Matrix
 from pypsa_rocof.market.costs import read_costs, scenario_weights
 from pypsa_rocof.market.response import read_earnings
 from pypsa_rocof.market.shortfall import read_shortfall
-from pypsa_rocof.search.tangents import Added
+from pypsa_rocof.search.cuts import Added
 from pypsa_rocof.support.arrays import Floats, Ints
 
 _NOT_BY_STEP = ("shortfall", "timeless")
@@ -81,16 +81,19 @@ def read_ledger(formulation: Formulation, matrix: Matrix, outcome: Outcome, adde
         return np.where(rows >= 0, outcome.dual[rows], 0.0)
 
     cap = np.zeros(trips.island.shape)
-    for rows, trip, scale in formulation.cap_rows:
+    for rows, trip, scale in formulation.cap_constraints:
         np.subtract.at(cap.T, trip, (duals(rows) * scale).T)
     local = np.zeros(system.island.shape)
     for group, dual in outcome.extra_duals.items():
         if group in added:
-            cuts = added[group].tangents[added[group].origin]
+            cuts = added[group].cuts[added[group].origin]
             np.subtract.at(cap, cuts.cells, dual * cuts.scale)
             np.subtract.at(local, (cuts.step[:, None], cuts.grid.area.sources), dual[:, None] * cuts.slopes)
     for area in (area for area in system.events.areas if area.is_side):
-        block, rows = np.ix_(area.steps, area.sources), formulation.inertia.side_rows[np.ix_(area.steps, area.trips)]
+        block, rows = (
+            np.ix_(area.steps, area.sources),
+            formulation.inertia.side_constraints[np.ix_(area.steps, area.trips)],
+        )
         local[block] += duals(rows) * system.sources.constant[block]
 
     # The price for an island is that of growing all its online inertia in proportion.

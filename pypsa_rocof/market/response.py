@@ -33,7 +33,7 @@ def read_earnings(formulation: Formulation, outcome: Outcome, weights: Floats, p
     price = np.zeros(reserve.most.shape)
     price[UP] = np.take_along_axis(of_reserve, providers.island, axis=1)
     by_speed = pd.DataFrame(index=steps.index, columns=pd.MultiIndex.from_tuples([], names=SPEED_LEVELS), dtype=float)
-    if formulation.departures is not None and len(pools := formulation.departures.pools):
+    if formulation.deviations is not None and len(pools := formulation.deviations.pools):
         island, direction = np.divmod(pools.side, 2)
         of_pool = outcome.dual[pools.rows] * per_hour + of_reserve[:, island] * (direction == UP)
         price = np.where(pools.of_provider >= 0, np.take_along_axis(of_pool[None], pools.of_provider, axis=2), price)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_rocof.constraints.formulation import Formulation
-from pypsa_rocof.constraints.rocof import centre_cap
+from pypsa_rocof.constraints.rocof import coi_cap
 from pypsa_rocof.errors import amount
 from pypsa_rocof.support.arrays import Floats
 
@@ -24,9 +24,9 @@ def read_shortfall(formulation: Formulation, x: Floats) -> pd.DataFrame:
     )
     cap = loss * np.abs(1 + trips.partner_weight) - over
     # A cap grows about in proportion to the inertia left, and exactly so under `coi`.
-    missing = np.divide(over * left, cap, out=over / centre_cap(system), where=(cap > _SHORT_MW) & (left > 0))
+    missing = np.divide(over * left, cap, out=over / coi_cap(system), where=(cap > _SHORT_MW) & (left > 0))
     names, rows = system.island_names, []
-    others = {"reserve": formulation.reserve.short} | (formulation.departures.short if formulation.departures else {})
+    others = {"reserve": formulation.reserve.short} | (formulation.deviations.short if formulation.deviations else {})
     for rule, mw, mws in [
         ("rocof", over, missing),
         *((rule, mw.value(x), over * np.nan) for rule, mw in others.items()),

@@ -42,9 +42,9 @@ _STUDY_HEADS |= {"inertia": "Inertia (MWs)", "virtual_inertia": "Virtual (MWs)",
 _RESPONSE_HEADS = {"worst_nadir": "Worst nadir (Hz)", "response": "Response bought (MW)"}  # where they say something
 
 
-def _worst(trips: pd.DataFrame, *judged: str) -> tuple[pd.DataFrame, pd.Series]:
+def _worst(trips: pd.DataFrame, *assessed: str) -> tuple[pd.DataFrame, pd.Series]:
     """The trips that are furthest along towards some limits, and whether each is over."""
-    share = shares_of_limits(trips)[list(judged)].max(axis=1).nlargest(_WORST_TRIPS)
+    share = shares_of_limits(trips)[list(assessed)].max(axis=1).nlargest(_WORST_TRIPS)
     return trips.loc[share.index], share > 1 + TOLERANCE
 
 

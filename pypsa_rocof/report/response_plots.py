@@ -19,7 +19,7 @@ _MOST_TRACES = 60  # buses: with more, their range is drawn
 _LONGEST = 60.0  # s
 
 
-def _judged_trips(check: Assessment) -> pd.DataFrame:
+def _assessed_trips(check: Assessment) -> pd.DataFrame:
     if "nadir" not in check.trips:
         raise InputError("This assessment has no nadir. Assess again with a nadir_limit or a settling_limit.")
     return check.trips
@@ -27,7 +27,7 @@ def _judged_trips(check: Assessment) -> pd.DataFrame:
 
 def worst_trip(n: pypsa.Network, check: Assessment, *, ax: Axes | None = None) -> Axes:
     """:func:`response` for the trip that comes nearest to its nadir or settling limit, or goes furthest past it."""
-    trips = _judged_trips(check)
+    trips = _assessed_trips(check)
     trips = trips[np.isfinite(trips["coi"]) & (trips["mw"] != 0)]
     if trips.empty:
         raise InputError("No trip loses power and leaves a machine, so there is no frequency to draw.")
@@ -125,7 +125,7 @@ def _split(ax: Axes) -> Axes:
 
 def worst_nadir(check: Assessment, *, ax: Axes | None = None) -> Axes:
     """The furthest nadir and settling frequency of each snapshot, against their limits."""
-    trips, ax, index = _judged_trips(check), take_axes(ax), check.rocof.index
+    trips, ax, index = _assessed_trips(check), take_axes(ax), check.rocof.index
     step = steps_of(check, trips)
     unbounded = np.zeros(len(index), bool)
     for name, colour in (("nadir", "C0"), ("settling", "C1")):

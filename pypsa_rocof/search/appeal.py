@@ -14,7 +14,7 @@ from pypsa_rocof.assessment.judge import Running
 from pypsa_rocof.assessment.nadir import Stage, blank, judge_nadirs
 from pypsa_rocof.search import tuning
 from pypsa_rocof.search.bus_nadirs import BusNadirs
-from pypsa_rocof.search.trials import Trials
+from pypsa_rocof.search.solutions import Solutions
 from pypsa_rocof.support import progress
 from pypsa_rocof.support.arrays import Array, Flags, Floats
 
@@ -41,9 +41,9 @@ class _Ratios:
 class Appeal:
     """``factor`` is for the RoCoF. That of the nadir is kept in ``BusNadirs``."""
 
-    def __init__(self, trials: Trials, judges: list[AcJudge], nadirs: BusNadirs | None) -> None:
-        model = trials.formulation
-        self.trials, self.system, self.departures = trials, model.system, model.departures
+    def __init__(self, solutions: Solutions, judges: list[AcJudge], nadirs: BusNadirs | None) -> None:
+        model = solutions.formulation
+        self.solutions, self.system, self.deviations = solutions, model.system, model.deviations
         stages = (Stage(self.system, judge.grid.area, model.reserve.providers, judge.grid) for judge in judges)
         self.reviews = [Review(stage, judge.points) for stage, judge in zip(stages, judges, strict=True)]
         self.factor = np.ones(self.system.trips.island.shape)
@@ -58,16 +58,16 @@ class Appeal:
         Only a ``final`` dispatch, which could become the schedule, is worth that. The very first has its worst trips
         run in any case, as ANDES may be much the kinder.
         """
-        system, state, happens = self.system, self.trials.responding(x), running.happening(self.system)
+        system, state, happens = self.system, self.solutions.responding(x), running.happening(self.system)
         passes = final and not (rocof * self.factor > limit * (1 + tuning.ANDES_AIM / 2)).any()
         if self.heard and not passes:
             return None
         nadirs, nadir_limit = None if self.nadir is None else blank(rocof.shape), system.at_trips(system.nadir_limit)
         allowed = nadir_limit
-        if nadirs is not None and self.nadir is not None and self.departures is not None:
+        if nadirs is not None and self.nadir is not None and self.deviations is not None:
             for review in (review for review in self.reviews if not review.stage.area.is_side):
                 judge_nadirs(review.stage, state, happens, nadirs)
-            allowed = np.where(self.departures.short["nadir"].value(x) > 0, np.inf, nadir_limit)
+            allowed = np.where(self.deviations.short["nadir"].value(x) > 0, np.inf, nadir_limit)
             too_deep = nadirs.depth * self.nadir.factor > allowed * (1 + tuning.ANDES_AIM / 2)
             if self.heard and passes and too_deep.any():
                 return too_deep

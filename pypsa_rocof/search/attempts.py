@@ -14,8 +14,8 @@ from pypsa_rocof.search import tuning
 from pypsa_rocof.search.bus_nadirs import BusNadirs
 from pypsa_rocof.search.caps import Caps, Point
 from pypsa_rocof.search.commitment import Round, is_large
+from pypsa_rocof.search.cuts import Cuts
 from pypsa_rocof.search.pool import CutPool
-from pypsa_rocof.search.tangents import Tangents
 from pypsa_rocof.support import progress
 from pypsa_rocof.support.arrays import Flags, Floats, in_any_column
 
@@ -31,7 +31,7 @@ class Attempts:
         self.nadirs = BusNadirs.of(engine, self.caps)
         self.best = Outcome(FAILED, "no round was run")  # the cheapest schedule that breaks no cap
         self.last = Outcome(FAILED, "")  # the latest commitment that was tried, secure or not
-        self.hindrance = ""  # what kept it from being judged at all
+        self.failure_reason = ""  # what kept it from being judged at all
         self.rounds: list[Round] = []
         # Whether on-or-off decisions settle the synchronous inertia, and whether they settle every cap.
         self.switched = bool(len(engine.integers)) and all(map(self.caps.discrete, self.caps.grids))
@@ -62,7 +62,7 @@ class Attempts:
         return self.caps.point(self.best.x)
 
     @property
-    def led(self) -> bool:
+    def corrected(self) -> bool:
         """Whether the nadir rows have leads, which may cut off a secure schedule."""
         return self.nadirs is not None and self.nadirs.steers
 
@@ -99,11 +99,11 @@ class Attempts:
         if not self.discrete:  # the cuts stay in force during the re-dispatch
             self.pool.anchor(point)
         secure = self.redispatch(commitment, point)
-        cuts += not secure and self.led
+        cuts += not secure and self.corrected
         if self.best is not before:
             self.anchor_at_best()
         elif not secure and cuts and repairs and is_large(self.engine):
-            inside = [self.caps.tangents(grid, point, point.broken, tuning.REPAIR_INSET) for grid in self.caps.grids]
+            inside = [self.caps.cuts(grid, point, point.broken, tuning.REPAIR_INSET) for grid in self.caps.grids]
             self._repair(point.x, self._broken_steps(point.broken), inside, repairs - 1)
         return self.within_gap_of(commitment.cost) or not cuts
 
@@ -119,10 +119,10 @@ class Attempts:
         wanted = (point.loss > tuning.NEAR_CAP_IN_DISPATCH * point.cap) & (caps.largest > point.cap)
         for attempt in range(tuning.DISPATCH_ROUNDS):
             # Tangents approach a curved cap from outside and never reach it, so later ones aim a little inside.
-            inset = min(tuning.FIRST_INSET * 2.0**attempt, tuning.LAST_INSET) * bool(attempt)
+            backoff = min(tuning.FIRST_INSET * 2.0**attempt, tuning.LAST_INSET) * bool(attempt)
             for grid in caps.grids:
                 straight = self.discrete and len(grid.parts) <= 1
-                own_rows += self.pool.add(caps.tangents(grid, point, wanted, inset * (not straight)))
+                own_rows += self.pool.add(caps.cuts(grid, point, wanted, backoff * (not straight)))
                 survivors = caps.survivors(grid, point)
                 own_rows += [] if survivors is None else [engine.add(survivors)]
             outcome = self._dispatch(own_rows + ([] if self.discrete else self.pool.cuts), commitment.x)
@@ -149,7 +149,7 @@ class Attempts:
             hard = self.caps.system.settings.penalty is None
             progress.tell(news, f"Best {'secure ' * hard}schedule: %s", news)
 
-    def _repair(self, x: Floats, broken: Flags, lowered: list[Tangents], repairs: int) -> None:
+    def _repair(self, x: Floats, broken: Flags, lowered: list[Cuts], repairs: int) -> None:
         """Commit again, but only around the ``broken`` steps, and under tangents that lie inside their caps."""
         engine, caps = self.engine, self.caps
         inside = [group for cuts in lowered for group in self.pool.add(cuts)]

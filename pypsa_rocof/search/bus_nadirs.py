@@ -14,34 +14,34 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_rocof.assessment.nadir import Stage, blank, judge_nadirs
-from pypsa_rocof.constraints.rows import Affine
-from pypsa_rocof.engines.demand import OnDemand
+from pypsa_rocof.constraints.builder import Affine
 from pypsa_rocof.engines.engine import FAILED, Engine, Outcome
-from pypsa_rocof.engines.matrix import Rows
+from pypsa_rocof.engines.lazy import LazyEngine
+from pypsa_rocof.engines.matrix import Constraints
 from pypsa_rocof.search import tuning
 from pypsa_rocof.search.caps import Caps
-from pypsa_rocof.search.nadir_rows import NadirRows
-from pypsa_rocof.search.trials import ANY_MW, Trials
+from pypsa_rocof.search.lazy_nadir import LazyNadir
+from pypsa_rocof.search.solutions import ANY_MW, Solutions
 from pypsa_rocof.support.arrays import Flags, Floats, in_any_column
 
 _NO_MASS = 1e-6  # MWs per Hz
 
 
-def nadir_rows(engine: Engine) -> NadirRows | None:
+def lazy_nadir(engine: Engine) -> LazyNadir | None:
     """The engine's screen for the nadir, if it has one."""
-    screens = engine.screens if isinstance(engine, OnDemand) else ()
-    return next((screen for screen in screens if isinstance(screen, NadirRows)), None)
+    families = engine.families if isinstance(engine, LazyEngine) else ()
+    return next((family for family in families if isinstance(family, LazyNadir)), None)
 
 
 class BusNadirs:
-    """Keeps ``Departures.lead``. Arrays are step x case."""
+    """Keeps ``Deviations.correction``. Arrays are step x case."""
 
-    def __init__(self, engine: OnDemand, rows: NadirRows, caps: Caps) -> None:
-        self.engine, self.rows, self.caps, self.departures = engine, rows, caps, rows.departures
-        self.trials, providers = Trials(caps.formulation), caps.formulation.reserve.providers
+    def __init__(self, engine: LazyEngine, rows: LazyNadir, caps: Caps) -> None:
+        self.engine, self.rows, self.caps, self.deviations = engine, rows, caps, rows.deviations
+        self.solutions, providers = Solutions(caps.formulation), caps.formulation.reserve.providers
         self.stages = [Stage(caps.system, grid.area, providers, grid) for grid in caps.grids if not grid.area.is_side]
-        self.learnt = np.zeros(self.departures.lead.shape, bool)
-        self.best_lead, self.governed = self.departures.lead.copy(), self.departures.least_lead < 0
+        self.learnt = np.zeros(self.deviations.correction.shape, bool)
+        self.best_lead, self.governed = self.deviations.correction.copy(), self.deviations.least_correction < 0
         self.factor = np.ones(caps.largest.shape)  # by trip: the depth by a detailed simulator over the linear one
         self.failing = np.zeros(len(self.learnt), bool)  # by step: where the last hearing found a trip over the limit
         self.found, self.judged = blank(caps.largest.shape), np.zeros(caps.largest.shape, bool)
@@ -49,17 +49,17 @@ class BusNadirs:
 
     @classmethod
     def of(cls, engine: Engine, caps: Caps) -> BusNadirs | None:
-        rows = nadir_rows(engine)
-        return cls(engine, rows, caps) if rows is not None and isinstance(engine, OnDemand) else None
+        rows = lazy_nadir(engine)
+        return cls(engine, rows, caps) if rows is not None and isinstance(engine, LazyEngine) else None
 
     @property
     def steers(self) -> bool:
         """Whether the rows may now cut off a secure schedule."""
-        return bool(self.departures.led.any())
+        return bool(self.deviations.corrected.any())
 
     def _depths(self, x: Floats, wanted: Flags) -> tuple[Floats, Flags]:
         """The ``wanted`` cases' nadirs as shares of their limits (else 0), and where a row with no lead is exact."""
-        own, state = self.departures, self.trials.responding(x)
+        own, state = self.deviations, self.solutions.responding(x)
         running, governed = state.running, self.caps.system.controls.governed
         loss = np.sign(running.loss_mw) * np.maximum(np.abs(running.loss_mw) - own.short["nadir"].value(x), 0.0)
         inputs = np.hstack(
@@ -75,23 +75,20 @@ class BusNadirs:
                 stage, replace(state, running=replace(state.running, loss_mw=loss)), asked & ~self.judged, self.found
             )
         self.judged, self.inputs = self.judged | asked, inputs
-        depth, centre = self.found.depth[:, own.trip], self.found.centre[:, own.trip]
+        depth, coi = self.found.depth[:, own.trip], self.found.coi[:, own.trip]
         # A trip that leaves no machine is for the RoCoF rows to rule out.
         share = np.divide(
             depth * self.factor[:, own.trip], own.limit, out=np.zeros(depth.shape), where=wanted & np.isfinite(depth)
         )
         runs_away = wanted & self.governed & np.isinf(depth) & (own.mass.value(x) > _NO_MASS)
         exact = (
-            (depth <= centre * (1 + 1e-9))
-            & (own.relief.constant == 0)
-            & ~self.governed
-            & (self.factor[:, own.trip] == 1)
+            (depth <= coi * (1 + 1e-9)) & (own.relief.constant == 0) & ~self.governed & (self.factor[:, own.trip] == 1)
         )
         return np.where(runs_away, tuning.RUNAWAY_NADIR, share), exact
 
     def _near(self, x: Floats, share: float) -> Flags:
         """By the rows. Those for governors say nothing before they have a lead."""
-        return (self.rows.share_over(x)[1] > share - 1) | (self.governed & ~self.departures.led)
+        return (self.rows.share_over(x)[1] > share - 1) | (self.governed & ~self.deviations.corrected)
 
     def _hear(self, x: Floats) -> tuple[Floats, Flags, Flags]:
         """The same with what is over the limit. Trips that seem far from it are judged only once the others pass."""
@@ -105,26 +102,28 @@ class BusNadirs:
 
     def _leads(self, x: Floats, share: Floats, plain: Flags, aim: float) -> Floats:
         """Those with which the rows would give the judge's figures at ``x``, and ``aim`` of them more."""
-        own = self.departures
+        own = self.deviations
         excess = own.worst(x, limit=own.limit * share * (1 + aim))[1]
-        leads = np.divide(-excess, own.loss.value(x), out=own.least_lead.copy(), where=(share > 0) & ~plain)
-        return np.maximum(leads, own.least_lead)
+        leads = np.divide(-excess, own.loss.value(x), out=own.least_correction.copy(), where=(share > 0) & ~plain)
+        return np.maximum(leads, own.least_correction)
 
-    def _set(self, lead: Floats) -> None:
-        if not np.array_equal(lead, self.departures.lead):
-            self.departures.lead[:] = lead
+    def _set(self, correction: Floats) -> None:
+        if not np.array_equal(correction, self.deviations.correction):
+            self.deviations.correction[:] = correction
             self.engine.replace(self.rows, self.rows.again)
 
     def _learn(self, known: Flags, leads: Floats) -> None:
         """A case that has never been near its limit takes after those of its unit, or else after all."""
         self.learnt |= known
-        lead = np.where(known, leads, self.departures.lead)
+        correction = np.where(known, leads, self.deviations.correction)
         if self.learnt.any():
-            count, usual = self.learnt.sum(axis=0), np.full(lead.shape[1], np.median(lead[self.learnt]))
-            lead = np.where(
-                self.learnt, lead, np.divide((lead * self.learnt).sum(axis=0), count, out=usual, where=count > 0)
+            count, usual = self.learnt.sum(axis=0), np.full(correction.shape[1], np.median(correction[self.learnt]))
+            correction = np.where(
+                self.learnt,
+                correction,
+                np.divide((correction * self.learnt).sum(axis=0), count, out=usual, where=count > 0),
             )
-        self._set(np.maximum(lead, self.departures.least_lead))
+        self._set(np.maximum(correction, self.deviations.least_correction))
 
     def learn(self, x: Floats) -> int:
         """Take the leads from any solution, and return how many of its trips are clearly over the limit."""
@@ -142,41 +141,41 @@ class BusNadirs:
             late = attempt + 1 - tuning.PATIENT_NADIR_ROUNDS
             if not over.any():
                 passed, binds = outcome, self.rows.share_over(outcome.x)[1] > -tuning.LED_NADIR
-                if late >= 0 or not (binds & self.departures.led & (share < 1 - tuning.WASTED_NADIR)).any():
+                if late >= 0 or not (binds & self.deviations.corrected & (share < 1 - tuning.WASTED_NADIR)).any():
                     return passed
             leads = self._leads(outcome.x, share, plain, min(tuning.NADIR_AIM * 1.6 ** max(late, 0), tuning.LAST_AIM))
             if late <= 0:
                 self._learn(share > tuning.TELLING_NADIR, leads)
             else:  # leads now only grow, so that the solver leaves alone the steps that have passed
                 close = self.failing[:, None] & (share > 1 - tuning.CLOSE_MARGIN)
-                self._learn(close, np.maximum(leads, self.departures.lead))
+                self._learn(close, np.maximum(leads, self.deviations.correction))
         return passed if passed.found or outcome.found else outcome
 
     def note_best(self) -> None:
-        self.best_lead = self.departures.lead.copy()
+        self.best_lead = self.deviations.correction.copy()
 
     def anchor_at_best(self) -> None:
         """See that no lead shuts out the best schedule."""
-        self._set(np.minimum(self.departures.lead, self.best_lead))
+        self._set(np.minimum(self.deviations.correction, self.best_lead))
 
     def forget(self) -> None:
         """Go back to the rows that cut off no secure schedule."""
         self.learnt[:] = False
-        self._set(self.departures.least_lead)
+        self._set(self.deviations.least_correction)
 
-    def for_commitment_alone(self, x: Floats) -> Rows | None:
+    def for_commitment_alone(self, x: Floats) -> Constraints | None:
         """The led rows, loosened so that they say nothing of a step that is committed otherwise than in ``x``."""
-        own, caps, parts = self.departures, self.caps, []
+        own, caps, parts = self.deviations, self.caps, []
         keys, time = np.array(list(self.rows.given), int).reshape(-1, 3), np.array(list(self.rows.given.values()))
         was_on = caps.formulation.online.status.value(x) > 0.5
         for area in (grid.area for grid in caps.grids):
             inside = np.isin(keys[:, 0], area.steps) & np.isin(own.trip[keys[:, 1]], area.trips)
-            chosen = inside & own.led[keys[:, 0], keys[:, 1]]
+            chosen = inside & own.corrected[keys[:, 0], keys[:, 1]]
             cells = step, case = keys[chosen, 0], keys[chosen, 1]
             machines = area.sources[area.sources < len(caps.system.units)]
-            lift = (own.lead - own.least_lead)[cells] * np.minimum(own.largest[cells], ANY_MW)
+            lift = (own.correction - own.least_correction)[cells] * np.minimum(own.largest[cells], ANY_MW)
             differing: Affine = caps.differing(step, machines, was_on[np.ix_(step, machines)])
-            parts += [Rows.at_most_zero(own.rows(step, case, time[chosen]) - differing * lift[:, None])] * bool(
+            parts += [Constraints.at_most_zero(own.rows(step, case, time[chosen]) - differing * lift[:, None])] * bool(
                 len(step)
             )
-        return Rows.stacked(parts) if parts else None
+        return Constraints.stacked(parts) if parts else None

@@ -13,15 +13,15 @@ import numpy as np
 
 from pypsa_rocof.assessment.judge import Running
 from pypsa_rocof.assessment.physics import steering_judge
+from pypsa_rocof.constraints.builder import Affine
 from pypsa_rocof.constraints.formulation import Formulation
 from pypsa_rocof.constraints.presence import LEAST_MVA
-from pypsa_rocof.constraints.rows import Affine
 from pypsa_rocof.dynamics.swing import peaks
-from pypsa_rocof.engines.matrix import Rows
+from pypsa_rocof.engines.matrix import Constraints
 from pypsa_rocof.grid.events import Taken
 from pypsa_rocof.grid.reduction import MachineGrid
 from pypsa_rocof.search import tuning
-from pypsa_rocof.search.tangents import Sway, Tangents
+from pypsa_rocof.search.cuts import Cuts, Sensitivity
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 _NOISE = 1e-6  # MW or MVA
@@ -55,7 +55,7 @@ class Caps:
         self.formulation = formulation
         self.system = system = formulation.system
         self.grids = [
-            MachineGrid(system, area) for area in system.judged_areas if len(area.trips) and len(area.sources)
+            MachineGrid(system, area) for area in system.simulated_areas if len(area.trips) and len(area.sources)
         ]
         self.judges = [steering_judge(grid) for grid in self.grids]
         self.largest = system.trips.largest
@@ -64,7 +64,7 @@ class Caps:
     def point(self, x: Floats, also: Flags | None = None) -> Point:
         """Work out the exact cap of every trip that happens at ``x``, and ``also`` of some that do not."""
         model, system = self.formulation, self.system
-        x, losses = model.online.switches.true_to(x), model.losses
+        x, losses = model.online.indicators.true_to(x), model.losses
         online_mva, lost_mva = model.source_mva.value(x), losses.mva.value(x)
         parts = Taken(losses.part_mw.value(x), losses.part_mva.value(x))
         loss = np.maximum.reduce([np.where(possible, mw.value(x), 0.0) for mw, possible in self.directions])
@@ -84,7 +84,7 @@ class Caps:
             cap[block] = np.where(happens, area.limit / np.maximum(per_mw, 1e-30), np.inf)
         return Point(x, online_mva, parts, lost_mva, loss, model.rocof_short.value(x), losses.on.value(x), cap)
 
-    def ceilings(self, x: Floats) -> Rows:
+    def ceilings(self, x: Floats) -> Constraints:
         """Rows that hold every trip under its cap, for any dispatch with the inertia of the secure schedule ``x``.
 
         Those of an event hold only while its parts stay close to what they are at ``x``.
@@ -94,17 +94,17 @@ class Caps:
         cells = step, trip = np.nonzero((self.largest > point.cap) & self.system.trips.single)
         rows = [self._loss_within((step, trip), Affine.fixed(room[cells][:, None]))[0]]
         for grid in (grid for grid in self.grids if grid.area.parts is not None):
-            cuts = self.tangents(grid, point, self.largest > point.cap)
+            cuts = self.cuts(grid, point, self.largest > point.cap)
             rows.append(self._event_within(cuts, Affine.fixed(room[cuts.cells][:, None])))
-        return Rows.stacked(rows)
+        return Constraints.stacked(rows)
 
     def worst(self, point: Point) -> float:
         """The largest RoCoF at a point, Hz/s."""
         ratio = np.divide(point.loss, point.cap, out=np.full(point.cap.shape, np.inf), where=point.cap > 0)
         return float((ratio * self.system.at_trips(self.system.limit)).max(initial=0.0))
 
-    def tangents(self, grid: MachineGrid, point: Point, wanted: Flags, inset: float = 0.0) -> Tangents:
-        """The tangent of the cap at ``point`` for the ``wanted`` trips of an area, lowered by ``inset`` of the cap."""
+    def cuts(self, grid: MachineGrid, point: Point, wanted: Flags, backoff: float = 0.0) -> Cuts:
+        """Cuts that touch the caps of an area's ``wanted`` trips at ``point``, lowered by ``backoff`` of the cap."""
         area, sources = grid.area, self.system.sources
         block = np.ix_(area.steps, area.trips)
         row, trip = np.nonzero(wanted[block] & (point.cap[block] > 0) & np.isfinite(point.cap[block]))
@@ -124,40 +124,49 @@ class Caps:
             if weights is not None and found.by_node is not None:
                 sign = -1 if point.parts.mw[now, grid.parts].sum() < 0 else 1
                 weights[rows] = sign * found.by_node[:, grid.part_node] / found.per_mw[:, None]
-        intercept = intercept - inset * point.cap[step, area.trips[trip]]
-        return Tangents(grid, step, trip, intercept, slopes, weights=weights)
+        intercept = intercept - backoff * point.cap[step, area.trips[trip]]
+        return Cuts(grid, step, trip, intercept, slopes, weights=weights)
 
-    def room(self, cuts: Tangents, point: Point) -> Floats:
+    def room(self, cuts: Cuts, point: Point) -> Floats:
         """The loss that each row allows at a point, were its unit wholly on."""
         from_all = (cuts.slopes * point.online_mva[cuts.sources]).sum(axis=1)
         room = cuts.intercept + from_all - cuts.slope_of_lost * point.lost_mva[cuts.cells]
         if cuts.weights is not None:
             lost = (point.parts.mva[cuts.parts] @ cuts.grid.part_source * cuts.slopes).sum(axis=1)
             return room - lost + point.loss[cuts.cells] - (cuts.weights * point.parts.mw[cuts.parts]).sum(axis=1)
-        if cuts.sway is None:
+        if cuts.sensitivity is None:
             return room
-        from_levers = (cuts.sway.pulls * cuts.sway.levers.mw.value(point.x)[cuts.step]).sum(axis=1)
-        return room + from_levers + point.loss[cuts.cells] - self._scaled_loss(cuts, cuts.sway).value(point.x)[:, 0]
+        from_injections = (
+            cuts.sensitivity.by_injection * cuts.sensitivity.injections.mw.value(point.x)[cuts.step]
+        ).sum(axis=1)
+        return (
+            room
+            + from_injections
+            + point.loss[cuts.cells]
+            - self._scaled_loss(cuts, cuts.sensitivity).value(point.x)[:, 0]
+        )
 
-    def under(self, cuts: Tangents, point: Point) -> Floats:
+    def under(self, cuts: Cuts, point: Point) -> Floats:
         """By how many MW each row lies under the true cap at a point."""
         cap = point.cap[cuts.cells]
-        known = np.isfinite(cap) & (cuts.sway is None or ~cuts.sway.firm)
+        known = np.isfinite(cap) & (cuts.sensitivity is None or ~cuts.sensitivity.firm)
         return np.where(known, np.maximum(cap - self.room(cuts, point), 0.0), 0.0)
 
-    def _scaled_loss(self, cuts: Tangents, sway: Sway) -> Affine:
+    def _scaled_loss(self, cuts: Cuts, sensitivity: Sensitivity) -> Affine:
         infeed, demand = (loss.cells(*cuts.cells) for loss, _ in self.directions)
-        return infeed.where(sway.falls[:, None], demand) * sway.scale[:, None]
+        return infeed.where(sensitivity.falls[:, None], demand) * sensitivity.scale[:, None]
 
-    def released(self, cuts: Tangents) -> Floats:
+    def released(self, cuts: Cuts) -> Floats:
         """What each row adds for a unit that is off, so that slopes below zero cannot bind it."""
         most_mva = np.minimum(self.system.most_mva[cuts.sources], _UNBOUNDED_MVA)
         released = (np.maximum(-cuts.slopes, 0.0) * most_mva).sum(axis=1)
-        if cuts.sway is not None:
-            released += (np.maximum(-cuts.sway.pulls, 0.0) * cuts.sway.levers.top[cuts.step]).sum(axis=1)
+        if cuts.sensitivity is not None:
+            released += (
+                np.maximum(-cuts.sensitivity.by_injection, 0.0) * cuts.sensitivity.injections.top[cuts.step]
+            ).sum(axis=1)
         return released
 
-    def rows(self, cuts: Tangents) -> tuple[Rows, Ints]:
+    def rows(self, cuts: Cuts) -> tuple[Constraints, Ints]:
         """The rows of some tangents, and for each row the tangent that it came from.
 
         The intercept counts by the status of the unit that trips: one that is off must not ask for inertia.
@@ -169,12 +178,18 @@ class Caps:
         if cuts.weights is not None:
             lost = model.losses.part_mva[cuts.parts] * (cuts.slopes @ cuts.grid.part_source.T)
             return self._event_within(cuts, room - lost.total()), np.arange(len(cuts))
-        if cuts.sway is None:
+        if cuts.sensitivity is None:
             return self._loss_within(cells, room)
-        room = room + (cuts.sway.levers.mw[cuts.step] * cuts.sway.pulls).total() + model.rocof_short.cells(*cells)
-        return Rows.at_most_zero((self._scaled_loss(cuts, cuts.sway) - room).packed()), np.arange(len(cuts))
+        room = (
+            room
+            + (cuts.sensitivity.injections.mw[cuts.step] * cuts.sensitivity.by_injection).total()
+            + model.rocof_short.cells(*cells)
+        )
+        return Constraints.at_most_zero((self._scaled_loss(cuts, cuts.sensitivity) - room).packed()), np.arange(
+            len(cuts)
+        )
 
-    def survivors(self, grid: MachineGrid, point: Point) -> Rows | None:
+    def survivors(self, grid: MachineGrid, point: Point) -> Constraints | None:
         """Rows that keep a second machine online wherever a trip at ``point`` would leave none.
 
         No tangent can say that, as the cap is 0 there. A unit that needs the row in one step gets it in all.
@@ -188,7 +203,7 @@ class Caps:
         cells = (area.steps[row], area.trips[trip])
         mva_left = model.source_mva[np.ix_(cells[0], area.sources)].total() - model.losses.mva.cells(*cells)
         mva_left = mva_left - model.losses.part_mva[np.ix_(cells[0], grid.parts)].total()
-        return Rows.at_most_zero(model.losses.on.cells(*cells) * LEAST_MVA - mva_left)
+        return Constraints.at_most_zero(model.losses.on.cells(*cells) * LEAST_MVA - mva_left)
 
     def discrete(self, grid: MachineGrid) -> bool:
         """Whether the area's synchronous inertia is settled by on-or-off decisions alone."""
@@ -198,12 +213,12 @@ class Caps:
         plain = units.together[block] | ~units.machine[block]
         return bool(plain.all() and not units.extendable[sources].any())
 
-    def no_virtual_inertia(self) -> Rows | None:
+    def no_virtual_inertia(self) -> Constraints | None:
         """Rows that forbid virtual inertia, if there is any to forbid."""
         virtual = self.formulation.source_mva[:, self.system.sources.first_virtual :]
-        return Rows.at_most_zero(virtual.total()) if virtual.labels.size else None
+        return Constraints.at_most_zero(virtual.total()) if virtual.labels.size else None
 
-    def proven_rows(self, point: Point) -> Iterator[Rows]:
+    def valid_cuts(self, point: Point) -> Iterator[Constraints]:
         """Rows that cut off an insecure point, and no secure schedule of :meth:`discrete` areas."""
         can_break = np.isfinite(point.cap) & (self.largest > point.cap) & point.broken.any()
         for grid in self.grids:
@@ -211,7 +226,7 @@ class Caps:
                 if rows is not None:
                     yield rows
 
-    def _caps_of_commitments(self, grid: MachineGrid, point: Point, wanted: Flags) -> Rows | None:
+    def _caps_of_commitments(self, grid: MachineGrid, point: Point, wanted: Flags) -> Constraints | None:
         """Rows |loss| <= cap + M x (statuses that differ from the point's), where M lifts the cap to the largest loss.
 
         Each says nothing of other commitments, but holds in every step that has the same machines.
@@ -225,34 +240,36 @@ class Caps:
         mva_per_status = mva.factors.sum(axis=2)
         machine_data = [mva_per_status, mva.constant, sources.constant[by_machine], sources.reactance[by_machine]]
         step_data = np.hstack([*machine_data, self.system.trips.partner_weight[by_trip]])
-        fleet = np.unique(step_data, axis=0, return_inverse=True)[1].ravel()  # by step: equal for the same machines
+        machine_set = np.unique(step_data, axis=0, return_inverse=True)[
+            1
+        ].ravel()  # by step: equal for the same machines
         is_on = point.online_mva[by_machine] > 0
         # One example of each fleet, commitment and trip is enough.
-        examples = {(fleet[row], is_on[row].tobytes(), trip): row for row, trip in np.argwhere(wanted[by_trip])}
+        examples = {(machine_set[row], is_on[row].tobytes(), trip): row for row, trip in np.argwhere(wanted[by_trip])}
         if not examples:
             return None
         example_row, example_trip = np.array(list(examples.values())), np.array([key[2] for key in examples])
-        example, row = np.nonzero(fleet[example_row, None] == fleet)
+        example, row = np.nonzero(machine_set[example_row, None] == machine_set)
         cells = (area.steps[row], area.trips[example_trip[example]])
         cap = point.cap[area.steps[example_row[example]], cells[1]]
         differing = self.differing(cells[0], machines, is_on[example_row[example]])
         lift = np.maximum(self.largest[cells] - cap, 0.0)
         return self._loss_within(cells, differing * lift[:, None] + cap[:, None])[0]
 
-    def _event_caps(self, grid: MachineGrid, point: Point, wanted: Flags, machines: Ints) -> Rows | None:
+    def _event_caps(self, grid: MachineGrid, point: Point, wanted: Flags, machines: Ints) -> Constraints | None:
         """The same for an event, at the bus and time of its peak."""
-        cuts = self.tangents(grid, point, wanted)
+        cuts = self.cuts(grid, point, wanted)
         if not len(cuts) or cuts.weights is None:
             return None
         cap, was_on = point.cap[cuts.cells], point.online_mva[np.ix_(cuts.step, machines)] > 0
         lift = np.maximum(np.abs(cuts.weights).max(axis=1) * np.minimum(self.largest[cuts.cells], _ANY_MW) - cap, 0.0)
         return self._event_within(cuts, self.differing(cuts.step, machines, was_on) * lift[:, None] + cap[:, None])
 
-    def _event_within(self, cuts: Tangents, room: Affine) -> Rows:
+    def _event_within(self, cuts: Cuts, room: Affine) -> Constraints:
         assert cuts.weights is not None
         model = self.formulation
         lost = (model.losses.part_mw[cuts.parts] * cuts.weights).total()
-        return Rows.at_most_zero((lost - room - model.rocof_short.cells(*cuts.cells)).packed())
+        return Constraints.at_most_zero((lost - room - model.rocof_short.cells(*cuts.cells)).packed())
 
     def differing(self, step: Ints, machines: Ints, was_on: Flags) -> Affine:
         """For each of some steps, how many statuses of the ``machines`` are not as in its row of ``was_on``."""
@@ -261,10 +278,10 @@ class Caps:
         was_on = was_on & has_status
         return (model.online.status[block] * (has_status * np.where(was_on, -1.0, 1.0)) + was_on).total()
 
-    def _loss_within(self, cells: tuple[Ints, Ints], room: Affine) -> tuple[Rows, Ints]:
+    def _loss_within(self, cells: tuple[Ints, Ints], room: Affine) -> tuple[Constraints, Ints]:
         """|loss| <= room, as a row for each direction that the trip can take; and the cell of each row."""
         room = room + self.formulation.rocof_short.cells(*cells)
         (infeed, may_fall), (demand, may_rise) = self.directions
         both = infeed.cells(*cells).beside(demand.cells(*cells))
         origin, direction = np.nonzero(np.column_stack([may_fall[cells], may_rise[cells]]))
-        return Rows.at_most_zero(both[origin[:, None], direction[:, None]] - room[origin]), origin
+        return Constraints.at_most_zero(both[origin[:, None], direction[:, None]] - room[origin]), origin

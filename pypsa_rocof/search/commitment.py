@@ -13,9 +13,9 @@ import numpy as np
 from pypsa_rocof.constraints.formulation import Formulation
 from pypsa_rocof.engines.engine import FAILED, OPTIMAL, STOPPED, Engine, Fixed, Outcome, relative_gap
 from pypsa_rocof.search import tuning
+from pypsa_rocof.search.cuts import Added
 from pypsa_rocof.search.lifting import Lifting
 from pypsa_rocof.search.probing import probe
-from pypsa_rocof.search.tangents import Added
 from pypsa_rocof.support import progress
 from pypsa_rocof.support.arrays import Floats, Ints
 
@@ -38,8 +38,8 @@ class Search:
     mip_gap: float = 0.0  # of the last mixed-integer solve
     stopped: str = ""  # the limit that ended it before the gap was reached
     rounds: list[Round] = field(default_factory=list)
-    tangents: dict[int, Added] = field(default_factory=dict)  # by group: what is behind the extra duals of ``best``
-    hindrance: str = ""  # where the last attempt had no AC operating point, and why
+    cuts: dict[int, Added] = field(default_factory=dict)  # by group: what is behind the extra duals of ``best``
+    failure_reason: str = ""  # where the last attempt had no AC operating point, and why
 
 
 def is_large(engine: Engine) -> bool:

@@ -14,14 +14,14 @@ from scipy.sparse.csgraph import dijkstra
 
 from pypsa_rocof.assessment.ac import AcJudge
 from pypsa_rocof.assessment.judge import Nonlinear, Running
-from pypsa_rocof.engines.matrix import Rows
+from pypsa_rocof.engines.matrix import Constraints
 from pypsa_rocof.grid.no_flow import NO_FLOW, NoFlow
 from pypsa_rocof.search import tuning
 from pypsa_rocof.search.appeal import Appeal
 from pypsa_rocof.search.bus_nadirs import BusNadirs
 from pypsa_rocof.search.caps import Caps, Point
-from pypsa_rocof.search.tangents import Sway, Tangents
-from pypsa_rocof.search.trials import Trials
+from pypsa_rocof.search.cuts import Cuts, Sensitivity
+from pypsa_rocof.search.solutions import Solutions
 from pypsa_rocof.support.arrays import Array, Flags, Floats, Ints, in_any_column
 
 
@@ -56,17 +56,17 @@ class Hearings:
     def __init__(self, caps: Caps, nadirs: BusNadirs | None = None) -> None:
         system, options = caps.system, caps.system.settings.ac
         assert options is not None
-        self.caps, self.trials, self.limit = caps, Trials(caps.formulation), system.at_trips(system.limit)
+        self.caps, self.solutions, self.limit = caps, Solutions(caps.formulation), system.at_trips(system.limit)
         self.judges = [AcJudge(grid, options) for grid in caps.grids]
         self.latest: Hearing | None = None
-        self.appeal = None if system.settings.andes is None else Appeal(self.trials, self.judges, nadirs)
+        self.appeal = None if system.settings.andes is None else Appeal(self.solutions, self.judges, nadirs)
 
     def hear(self, point: Point, *, final: bool = False) -> Hearing:
         """Judge every trip. A step that is as it was last time is not simulated again.
 
         Under ANDES, only the hearing of a ``final`` dispatch can pass it.
         """
-        system, running, earlier, limit = self.caps.system, self.trials.running(point.x), self.latest, self.limit
+        system, running, earlier, limit = self.caps.system, self.solutions.running(point.x), self.latest, self.limit
         happens = running.happening(system)
         fresh = np.ones(len(happens), bool) if earlier is None else _differs(running, earlier.running)
         found, bus, time = Nonlinear.blank(happens.shape), np.zeros(happens.shape, int), np.zeros(happens.shape)
@@ -104,11 +104,11 @@ class Hearings:
         """By which the AC physics' RoCoF is multiplied to steer."""
         return np.ones(self.limit.shape) if self.appeal is None else self.appeal.factor
 
-    def tangents(self, judge: AcJudge, heard: Hearing, wanted: Flags) -> Tangents:
+    def tangents(self, judge: AcJudge, heard: Hearing, wanted: Flags) -> Cuts:
         """Rows that keep the margin of an area's ``wanted`` trips, to first order."""
-        caps, point, levers, grid = self.caps, heard.linear, self.trials.levers, judge.grid
-        plain = caps.tangents(grid, point, wanted & np.isfinite(heard.margin) & heard.simulated)
-        cells, node = plain.cells, judge.points.grid.node[levers.bus]
+        caps, point, injections, grid = self.caps, heard.linear, self.solutions.injections, judge.grid
+        plain = caps.cuts(grid, point, wanted & np.isfinite(heard.margin) & heard.simulated)
+        cells, node = plain.cells, judge.points.grid.node[injections.bus]
         cap, margin, survived = point.cap[cells], heard.margin[cells], np.isfinite(heard.rocof[cells])
         if plain.weights is not None:  # an event is taken to keep its ratio to the linear model
             ratio = np.divide(cap - margin, point.loss[cells], out=np.ones(len(cap)), where=point.loss[cells] > 0)
@@ -116,7 +116,7 @@ class Hearings:
             return cuts.raised(point.loss[cells] + margin - caps.room(cuts, point))
         mw = heard.running.loss_mw[cells]
         falls = (mw > 0) | ((mw == 0) & (caps.system.trips.most[cells] >= caps.largest[cells]))
-        slopes, scale, pulls = plain.slopes.copy(), np.ones(len(plain)), np.zeros((len(plain), len(node)))
+        slopes, scale, by_injection = plain.slopes.copy(), np.ones(len(plain)), np.zeros((len(plain), len(node)))
         for step, held in np.unique(np.column_stack([plain.step, survived]), axis=0):
             rows = np.flatnonzero((survived == held) & (plain.step == step))
             trips = cells[1][rows]
@@ -129,14 +129,14 @@ class Hearings:
             )[:, None]
             slopes[rows] = held * slopes[rows] * (margin / cap)[rows, None] - by.mva * to_mw
             scale[rows] = by.loss * to_mw[:, 0] * np.where(falls[rows], 1.0, -1.0)
-            by_lever = np.where(levers.machine[step], by.machine_output[:, node], by.other_injection[:, node])
-            pulls[rows] = -by_lever * to_mw * (node >= 0)
-        pulls[np.abs(pulls) * levers.top[plain.step] < tuning.LEAST_PULL * cap[:, None]] = 0.0
-        cuts = replace(plain, slopes=slopes, sway=Sway(levers, falls, ~survived, scale, pulls))
+            by_lever = np.where(injections.machine[step], by.machine_output[:, node], by.other_injection[:, node])
+            by_injection[rows] = -by_lever * to_mw * (node >= 0)
+        by_injection[np.abs(by_injection) * injections.top[plain.step] < tuning.LEAST_PULL * cap[:, None]] = 0.0
+        cuts = replace(plain, slopes=slopes, sensitivity=Sensitivity(injections, falls, ~survived, scale, by_injection))
         cuts = cuts.raised(point.loss[cells] + margin - caps.room(cuts, point))
         return cuts[np.isfinite(cuts.intercept)]
 
-    def for_twins(self, cuts: Tangents, heard: Hearing) -> Tangents:
+    def for_twins(self, cuts: Cuts, heard: Hearing) -> Cuts:
         """Copies for the like units at the same bus that have none, or they would just take the load over."""
         grid, trips, units = cuts.grid, self.caps.system.trips, self.caps.system.units
         cuts = cuts[np.argsort(heard.margin[cuts.cells], kind="stable")]
@@ -164,7 +164,7 @@ class Hearings:
                 return True
         return False
 
-    def supports(self, judge: AcJudge, heard: Hearing) -> Rows | None:
+    def supports(self, judge: AcJudge, heard: Hearing) -> Constraints | None:
         """For each step with no operating point, a row that starts one more machine near the bus at fault."""
         system, area, model = self.caps.system, judge.grid.area, self.caps.formulation
         block, branches, count = np.ix_(area.steps, area.trips), area.topology.branches, len(system.buses.names)
@@ -182,7 +182,7 @@ class Hearings:
         reach = distance.min(axis=1, keepdims=True) + (np.median(graph.data) / 2 if graph.nnz else 0.0)
         weight = np.divide(1, size, out=np.zeros(size.shape), where=np.isfinite(distance) & (distance <= reach))
         helped = in_any_column(weight > 0)
-        rows = Rows.at_most_zero(((mva - online) * -weight).total() + 1.0)
+        rows = Constraints.at_most_zero(((mva - online) * -weight).total() + 1.0)
         return rows[helped] if helped.any() else None
 
 

@@ -6,19 +6,19 @@ from collections.abc import Collection
 
 import numpy as np
 
+from pypsa_rocof.constraints.builder import Affine
 from pypsa_rocof.constraints.formulation import Formulation
-from pypsa_rocof.constraints.rocof import centre_cap
-from pypsa_rocof.constraints.rows import Affine
+from pypsa_rocof.constraints.rocof import coi_cap
 from pypsa_rocof.engines.engine import Engine, Outcome, relative_gap
-from pypsa_rocof.engines.matrix import Rows
+from pypsa_rocof.engines.matrix import Constraints
 from pypsa_rocof.grid.areas import Area
 from pypsa_rocof.search import tuning
 from pypsa_rocof.search.attempts import Attempts
 from pypsa_rocof.search.caps import Point
 from pypsa_rocof.search.commitment import is_large
+from pypsa_rocof.search.cuts import Cuts
 from pypsa_rocof.search.hearings import Hearing, Hearings
-from pypsa_rocof.search.tangents import Tangents
-from pypsa_rocof.search.trials import ANY_MW
+from pypsa_rocof.search.solutions import ANY_MW
 from pypsa_rocof.support import progress
 from pypsa_rocof.support.arrays import Flags, Ints, in_any_column
 
@@ -27,7 +27,7 @@ class Hopeless(Exception):
     """There is no AC operating point, and no machine that could be started would give one."""
 
 
-def _lowered(cuts: Tangents, heard: Hearing, margin: float) -> Tangents:
+def _lowered(cuts: Cuts, heard: Hearing, margin: float) -> Cuts:
     cap = heard.linear.cap[cuts.cells]
     return cuts.raised(-margin * np.where(np.isfinite(cap), cap, 0.0))
 
@@ -44,8 +44,8 @@ class JudgedAttempts(Attempts):
         self.beyond_help = 0  # commitments that had no operating point, and would have none with every machine online
         self.guide_share = np.ones(self.caps.largest.shape)
         # The judge's tangents for the commitment in hand, by area, and those of them that the pool has yet to see.
-        self.tangents: list[Tangents] = []
-        self.unpooled: list[Tangents] = []
+        self.tangents: list[Cuts] = []
+        self.unpooled: list[Cuts] = []
         self.spinning = np.zeros(self.caps.system.units.active.shape, bool)
 
     def _best_point(self) -> Point:
@@ -84,10 +84,10 @@ class JudgedAttempts(Attempts):
             most = np.abs(own.scale) * np.minimum(caps.largest[own.cells], ANY_MW)
             lift = most + np.abs(own.intercept) + caps.released(own)
             row = Affine(rows.labels[:, None], rows.factors[:, None], -rows.upper[:, None])
-            learnt.append(Rows.at_most_zero(row - self._differing(area, own.step) * lift[:, None]))
+            learnt.append(Constraints.at_most_zero(row - self._differing(area, own.step) * lift[:, None]))
         for area in (grid.area for grid in caps.grids):
             steps = area.steps[in_any_column(heard.stranded[np.ix_(area.steps, area.trips)])]
-            learnt += [Rows.at_most_zero(self._differing(area, steps) * -1 + 1)] if len(steps) else []
+            learnt += [Constraints.at_most_zero(self._differing(area, steps) * -1 + 1)] if len(steps) else []
         return [self.engine.add(rows) for rows in learnt] + self.nadirs_alone(commitment.x)
 
     def _differing(self, area: Area, steps: Ints) -> Affine:
@@ -131,14 +131,14 @@ class JudgedAttempts(Attempts):
                 engine.forget(rows)
                 rows = self._rows(self.tangents, heard, tuning.AIM)
         engine.forget(rows)
-        self.hindrance = ""
+        self.failure_reason = ""
         for step, trip in np.argwhere(heard.stranded)[:1]:
-            self.hindrance = f"At {caps.system.steps.index[step]} there is {heard.reason[step, trip]}."
+            self.failure_reason = f"At {caps.system.steps.index[step]} there is {heard.reason[step, trip]}."
         if self.hearings.appeal is not None:
-            self.hindrance = self.hindrance or self.hearings.appeal.failure
+            self.failure_reason = self.failure_reason or self.hearings.appeal.failure
         return passed, heard
 
-    def _rows(self, tangents: list[Tangents], heard: Hearing, margin: float) -> list[int]:
+    def _rows(self, tangents: list[Cuts], heard: Hearing, margin: float) -> list[int]:
         """Hand the engine some tangents, lowered so as to leave a ``margin``, and what keeps a machine online."""
         caps, point = self.caps, heard.linear
         rows = [group for own in tangents for group in self.pool.add(_lowered(own, heard, margin))]
@@ -152,7 +152,7 @@ class JudgedAttempts(Attempts):
         could = self.caps.largest - point.loss + tuning.NEAR_MARGIN * point.cap > heard.margin
         self._more_tangents(heard, could & (heard.margin < tuning.FAR_MARGIN * point.cap) & ~known[:, None])
 
-    def _more_tangents(self, heard: Hearing, also: Flags | bool = False) -> list[Tangents]:
+    def _more_tangents(self, heard: Hearing, also: Flags | bool = False) -> list[Cuts]:
         """Add new ones in the steps where a trip failed, and return them. Raise the old that prove too strict."""
         wanted = also | heard.over.any(axis=1, keepdims=True) & (heard.margin < tuning.CLOSE_MARGIN * heard.linear.cap)
         near, point = heard.margin < tuning.NEAR_MARGIN * heard.linear.cap, heard.point
@@ -163,7 +163,7 @@ class JudgedAttempts(Attempts):
             copies = copies.raised(self.caps.under(copies, point))
             self.unpooled += [new[near[new.cells]], copies]
             added += [new, copies]
-            own = Tangents.joined([*self.tangents[number : number + 1], new, copies])
+            own = Cuts.joined([*self.tangents[number : number + 1], new, copies])
             areas.append(own.raised(self.caps.under(own, point)))
         self.tangents = areas
         return added
@@ -178,18 +178,18 @@ class JudgedAttempts(Attempts):
             if (supports := self.hearings.supports(judge, heard)) is not None:
                 pool.supports.append(self.engine.add(supports))
             if own:
-                cuts = Tangents.joined(own)
+                cuts = Cuts.joined(own)
                 pool.cuts += pool.add(cuts.raised(self.caps.under(cuts, point)))
         self.unpooled, pool.least = [], -np.inf
 
     def _ease_linear_rows(self, point: Point) -> None:
         """The linear tangents and the centre of inertia only steer, so they give way wherever the judge is kinder."""
         pool, system = self.pool, self.caps.system
-        pool.anchor(point, [group for group in pool.cuts if pool.added[group].tangents.sway is None])
-        if pool.guides:
-            room = centre_cap(system) * self.caps.formulation.inertia.left.value(point.x)
+        pool.anchor(point, [group for group in pool.cuts if pool.added[group].cuts.sensitivity is None])
+        if pool.coi_cuts:
+            room = coi_cap(system) * self.caps.formulation.inertia.left.value(point.x)
             kinder = np.isfinite(point.cap) & (point.loss > tuning.NEAR_CAP * room) & (point.cap > room) & (room > 0)
             share = np.divide(room, point.cap, out=np.ones(room.shape), where=kinder)
             self.guide_share = np.minimum(self.guide_share, share)
-            pool.drop_guides()
-            pool.add_guides(self.guide_share)
+            pool.drop_coi_cuts()
+            pool.add_coi_cuts(self.guide_share)

@@ -12,15 +12,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pypsa_rocof.constraints.builder import Affine
 from pypsa_rocof.constraints.formulation import Formulation
-from pypsa_rocof.constraints.nadir import Departures, energy, power
-from pypsa_rocof.constraints.rocof import centre_cap, centre_weight
-from pypsa_rocof.constraints.rows import Affine
+from pypsa_rocof.constraints.nadir import Deviations, energy, power
+from pypsa_rocof.constraints.rocof import coi_cap, coi_weight
 from pypsa_rocof.engines.engine import Engine, Outcome
-from pypsa_rocof.engines.matrix import Rows
+from pypsa_rocof.engines.matrix import Constraints
 from pypsa_rocof.grid.response import UP
 from pypsa_rocof.search import tuning
-from pypsa_rocof.search.tangents import Tangents
+from pypsa_rocof.search.cuts import Cuts
 from pypsa_rocof.support.arrays import Floats, Ints
 
 
@@ -43,20 +43,20 @@ class Lifting:
     def __init__(self, engine: Engine, formulation: Formulation) -> None:
         self.engine, self.formulation = engine, formulation
         system = formulation.system
-        self.centre_weight = centre_weight(system)
+        self.coi_weight = coi_weight(system)
         whole = np.isin(formulation.losses.on.labels, engine.integers).any(axis=2)  # not so if it is linearised
         self.eligible = whole & (system.trips.least == 0) & (system.trips.partner_weight == 0) & formulation.intact
 
-    def tighten(self, groups: Collection[int], tangents: Sequence[Tangents] = ()) -> tuple[Outcome, list[int]]:
+    def tighten(self, groups: Collection[int], cut_sets: Sequence[Cuts] = ()) -> tuple[Outcome, list[int]]:
         """Solve the relaxation, cutting until that stops paying. Return it with the cuts that still matter."""
         engine = self.engine
-        added: dict[int, Rows] = {}
+        added: dict[int, Constraints] = {}
         relaxed = engine.relax(groups)
         for _ in range(tuning.LIFTING_ROUNDS):
             if not relaxed.found:
                 break
             known = len(added)
-            for covers in self._covers(relaxed.x, tangents):
+            for covers in self._covers(relaxed.x, cut_sets):
                 rows = self._broken(covers, relaxed.x)
                 if len(rows.upper):
                     added[engine.add(rows)] = rows
@@ -75,7 +75,7 @@ class Lifting:
         engine.thin(tight)
         return relaxed, [group for group, rows in tight.items() if rows.any()]
 
-    def _covers(self, x: Floats, tangents: Sequence[Tangents]) -> Iterator[_Covers]:
+    def _covers(self, x: Floats, cut_sets: Sequence[Cuts]) -> Iterator[_Covers]:
         model, system = self.formulation, self.formulation.system
         trips, reserve, on = system.trips, model.reserve, model.losses.on.value(x)
         partly = self.eligible & (on > 1e-4) & (on < 1 - 1e-4)
@@ -91,10 +91,10 @@ class Lifting:
             yield _Covers(
                 step, trip, need, np.zeros(len(step)), answering, reserve.held[UP][step], reserve.most[UP, step]
             )
-        if model.departures is not None and model.departures.possible.any():
+        if model.deviations is not None and model.deviations.possible.any():
             left = same_island * 1.0
             left[rows, tripping] -= share
-            yield self._nadir_covers(model.departures, x, (step, trip), answering, left)
+            yield self._nadir_covers(model.deviations, x, (step, trip), answering, left)
 
         pieces = []
         if model.planes is not None:
@@ -103,8 +103,8 @@ class Lifting:
                 (model.planes.values[step, trip, k] * used[:, [k]]).T for k in range(used.shape[1]) if used[:, k].any()
             ]
         elif system.settings.model_name != "none":
-            slope = centre_cap(system)[step, trip]
-            pieces = [np.array([self.centre_weight[step, trip], np.zeros(len(step)), slope, slope])]
+            slope = coi_cap(system)[step, trip]
+            pieces = [np.array([self.coi_weight[step, trip], np.zeros(len(step)), slope, slope])]
         for scale, intercept, total, lost in pieces:
             weights = same_island * total[:, None]
             weights[rows, tripping] -= share * lost
@@ -112,7 +112,7 @@ class Lifting:
             weights = weights * system.sources.constant[step]
             yield _Covers(step, trip, need, intercept, weights, model.source_mva[step], system.most_mva[step])
 
-        for cuts in tangents:
+        for cuts in cut_sets:
             cuts = cuts[partly[cuts.cells]]
             step, trip = cuts.cells
             weights = np.zeros((len(step), len(system.sources)))
@@ -120,41 +120,47 @@ class Lifting:
             weights[np.arange(len(step)), trips.source[trip]] *= 1 - trips.share[step, trip]
             need = model.losses.infeed.cells(step, trip) * cuts.scale[:, None] - model.rocof_short.cells(step, trip)
             parts, tops = model.source_mva[step], system.most_mva[step]
-            if (sway := cuts.sway) is not None:
-                weights, tops = np.hstack([weights, sway.pulls]), np.hstack([tops, sway.levers.top[step]])
-                parts = parts.beside(sway.levers.mw[step])
+            if (sensitivity := cuts.sensitivity) is not None:
+                weights, tops = (
+                    np.hstack([weights, sensitivity.by_injection]),
+                    np.hstack([tops, sensitivity.injections.top[step]]),
+                )
+                parts = parts.beside(sensitivity.injections.mw[step])
             yield _Covers(step, trip, need, cuts.intercept, weights, parts, tops)
 
     def _nadir_covers(
-        self, departures: Departures, x: Floats, cells: tuple[Ints, Ints], answering: Floats, left: Floats
+        self, deviations: Deviations, x: Floats, cells: tuple[Ints, Ints], answering: Floats, left: Floats
     ) -> _Covers:
         """The row at the time that is worst once each provider counts with no more than its top times the status."""
         model, system, reserve = self.formulation, self.formulation.system, self.formulation.reserve
         case_of = np.full(len(system.trips), -1)
-        case_of[departures.trip[::-1]] = np.arange(len(departures.trip))[::-1]  # its loss of infeed comes first
-        kept = (case_of[cells[1]] >= 0) & departures.possible[cells[0], case_of[cells[1]]]
+        case_of[deviations.trip[::-1]] = np.arange(len(deviations.trip))[::-1]  # its loss of infeed comes first
+        kept = (case_of[cells[1]] >= 0) & deviations.possible[cells[0], case_of[cells[1]]]
         step, trip, answering, left = cells[0][kept], cells[1][kept], answering[kept], left[kept]
         own, on = (step, case_of[trip]), model.losses.on.cells(step, trip).value(x)
         held, tops = reserve.held[UP][step], reserve.most[UP, step]
         counted, relief = (
             answering * np.minimum(held.value(x), tops * on),
-            (departures.relief.constant * departures.limit)[own],
+            (deviations.relief.constant * deviations.limit)[own],
         )
-        loss, delay, full = departures.loss.cells(*own), reserve.providers.delay[step], reserve.providers.full[step]
+        loss, delay, full = deviations.loss.cells(*own), reserve.providers.delay[step], reserve.providers.full[step]
         uncovered = loss.value(x) - relief[:, None] * on
-        early, late = np.zeros(on.shape), departures.last[own][:, None]
+        early, late = np.zeros(on.shape), deviations.last[own][:, None]
         for _ in range(10):
             time = (early + late) / 2
             short = (counted * power(delay, full, time)).sum(axis=1, keepdims=True) < uncovered
             early, late = np.where(short, time, early), np.where(short, late, time)
-        per_mws = 2 * departures.limit[own] / system.at_trips(system.frequency)[step, trip]
+        per_mws = 2 * deviations.limit[own] / system.at_trips(system.frequency)[step, trip]
         weights = np.hstack(
             [answering * energy(delay, full, late), left * system.sources.constant[step] * per_mws[:, None]]
         )
-        need, parts = loss * np.maximum(late + departures.lead[own][:, None], 0.0), held.beside(model.source_mva[step])
+        need, parts = (
+            loss * np.maximum(late + deviations.correction[own][:, None], 0.0),
+            held.beside(model.source_mva[step]),
+        )
         return _Covers(step, trip, need, relief * late[:, 0], weights, parts, np.hstack([tops, system.most_mva[step]]))
 
-    def _broken(self, covers: _Covers, x: Floats) -> Rows:
+    def _broken(self, covers: _Covers, x: Floats) -> Constraints:
         status = self.formulation.losses.on.cells(covers.step, covers.trip)
         on, value, bounded = status.value(x), covers.parts.value(x), np.isfinite(covers.tops)
         tops = np.where(bounded, covers.tops, 0.0)
@@ -171,4 +177,4 @@ class Lifting:
         worst = order[
             np.unique((covers.step * len(self.formulation.system.trips) + covers.trip)[order], return_index=True)[1]
         ]
-        return Rows.at_most_zero(excess[worst[amount[worst] > tuning.LIFTED_SLACK_MW]].packed())
+        return Constraints.at_most_zero(excess[worst[amount[worst] > tuning.LIFTED_SLACK_MW]].packed())

@@ -18,8 +18,8 @@ from pypsa_rocof.engines.engine import INFEASIBLE, STOPPED, Engine, Fixed, Outco
 from pypsa_rocof.search import tuning
 from pypsa_rocof.search.attempts import Attempts
 from pypsa_rocof.search.commitment import Search, dive, is_large, search_once
+from pypsa_rocof.search.indicators import indicator_engine
 from pypsa_rocof.search.judged import Hopeless, JudgedAttempts
-from pypsa_rocof.search.switched import switched_part
 from pypsa_rocof.support.progress import stage
 
 INSECURE = "insecure"
@@ -38,7 +38,7 @@ class _Progress:
 
 def search_model(engine: Engine, formulation: Formulation, groups: Collection[int], max_rounds: int) -> Search:
     """Search under any model."""
-    switched, least = switched_part(engine), None
+    switched, least = indicator_engine(engine), None
     if switched is not None and not switched.few:  # the runs that follow prove nothing, as each holds its switches
         stage("Solving the relaxation")
         with switched.freed():
@@ -112,11 +112,11 @@ def _relax_valid_rows(attempts: Attempts) -> Outcome:
 
 def _find_schedule_with_guides(attempts: Attempts, progress: _Progress) -> None:
     """Search under the full centre-of-inertia rows first, where those say more than the valid ones."""
-    if is_large(attempts.engine) and attempts.pool.add_guides():
+    if is_large(attempts.engine) and attempts.pool.add_coi_cuts():
         guided = attempts.pool.lift()
         if guided.found:
             _find_schedule(attempts, progress, guided)
-        attempts.pool.drop_guides()
+        attempts.pool.drop_coi_cuts()
 
 
 def _cut_relaxation(attempts: Attempts, relaxed: Outcome) -> tuple[Outcome, bool]:
@@ -194,7 +194,7 @@ def _branch_and_bound(attempts: Attempts, progress: _Progress) -> None:
             if short and (futile or progress.mip_gap <= engine.gap):
                 return
         stage("Searching")
-        steered = bool(pool.cuts or pool.guides or pool.supports) or attempts.led or agreed is not None
+        steered = bool(pool.cuts or pool.coi_cuts or pool.supports) or attempts.corrected or agreed is not None
         nodes = tuning.SHORT_SEARCH * (10 if progress.mip_gap < tuning.NEAR_BOUND else 1) if short else None
         found = engine.commit(pool.groups, start=best.x if best.found else None, fixed=agreed, nodes=nodes)
         if not found.found:
@@ -242,7 +242,7 @@ def _judge_each_if_small(attempts: JudgedAttempts, progress: _Progress) -> None:
     pool.drop_cuts()
     if attempts.nadirs is not None:
         attempts.nadirs.forget()
-    pool.add_guides(tuning.LEAST_CENTRE_SHARE)
+    pool.add_coi_cuts(tuning.LEAST_CENTRE_SHARE)
     for _ in range(max(progress.max_rounds * tuning.JUDGED_STEPS // attempts.caps.system.steps.size, 1)):
         found = engine.commit(pool.groups + learnt)
         if (
@@ -279,15 +279,15 @@ def _prove_if_small(attempts: Attempts, progress: _Progress) -> None:
         if not found.found or attempts.within_gap_of(found.bound):
             return
         point, before = attempts.point_of(found), attempts.best
-        new_groups = [engine.add(rows) for rows in caps.proven_rows(point)]
+        new_groups = [engine.add(rows) for rows in caps.valid_cuts(point)]
         attempts.record("exact", found.cost, caps.worst(point), int(point.broken.sum()))
         secure = attempts.redispatch(found, point)
-        if led := attempts.nadirs_alone(found.x):
+        if corrected := attempts.nadirs_alone(found.x):
             if secure and not new_groups and relative_gap(before.cost, found.cost) < tuning.SETTLED:
                 return
             proves = False
-        groups += new_groups + led
-        if not new_groups + led or found.status == STOPPED:
+        groups += new_groups + corrected
+        if not new_groups + corrected or found.status == STOPPED:
             return
     progress.out_of_rounds = True
 
@@ -296,8 +296,8 @@ def _conclude(attempts: Attempts, progress: _Progress) -> Search:
     # Rows that are stricter than the assessment prove nothing about the problem that was asked.
     bound = progress.bound if attempts.caps.formulation.losses.exact else -np.inf
     limit = attempts.engine.limit or ("max_rounds" if progress.out_of_rounds else "")
-    search = Search(attempts.best, bound, progress.mip_gap, rounds=attempts.rounds, tangents=attempts.pool.added)
+    search = Search(attempts.best, bound, progress.mip_gap, rounds=attempts.rounds, cuts=attempts.pool.added)
     if attempts.best.found:
         return replace(search, stopped="" if attempts.within_gap_of(bound) else limit)
     best = progress.proven_infeasible or replace(attempts.last, status=INSECURE, detail=limit)
-    return replace(search, best=best, hindrance=attempts.hindrance)
+    return replace(search, best=best, failure_reason=attempts.failure_reason)

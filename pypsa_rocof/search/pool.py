@@ -7,14 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from pypsa_rocof.constraints.rocof import centre_excess
+from pypsa_rocof.constraints.rocof import coi_excess
 from pypsa_rocof.engines.engine import Engine, Outcome
-from pypsa_rocof.engines.matrix import Rows
+from pypsa_rocof.engines.matrix import Constraints
 from pypsa_rocof.grid.reduction import MachineGrid
 from pypsa_rocof.search import tuning
 from pypsa_rocof.search.caps import Caps, Point
+from pypsa_rocof.search.cuts import Added, Cuts
 from pypsa_rocof.search.lifting import Lifting
-from pypsa_rocof.search.tangents import Added, Tangents
 from pypsa_rocof.support.arrays import Flags, Floats
 
 
@@ -25,7 +25,7 @@ class CutPool:
         self.engine, self.caps = engine, caps
         self.valid = list(groups)  # rows that cut off no secure optimum
         self.strong: list[int] = []  # likewise, but of no use once the statuses are whole
-        self.guides: list[int] = []  # the centre-of-inertia rows in full, where only a share of them is valid
+        self.coi_cuts: list[int] = []  # the centre-of-inertia rows in full, where only a share of them is valid
         self.cuts: list[int] = []
         self.supports: list[int] = []  # more machines online, where there was no AC operating point
         self.lifted: list[int] = []  # lifted from the cuts, and as heuristic as they are
@@ -36,9 +36,9 @@ class CutPool:
     @property
     def groups(self) -> list[int]:
         """Every row that a search for a commitment works under."""
-        return self.valid + self.strong + self.guides + self.cuts + self.supports + self.lifted
+        return self.valid + self.strong + self.coi_cuts + self.cuts + self.supports + self.lifted
 
-    def add_guides(self, share: Floats | float = 1.0) -> bool:
+    def add_coi_cuts(self, share: Floats | float = 1.0) -> bool:
         """Steer by the centre of inertia, and say whether that adds anything.
 
         Few buses are ever slower than the centre, so these rows spare many tangents. But they can cut off a schedule.
@@ -46,18 +46,20 @@ class CutPool:
         """
         model = self.caps.formulation
         weight = np.abs(1 + model.system.trips.partner_weight) * share
-        stronger = weight > self.lifting.centre_weight
-        rows = centre_excess(model.system, model.losses, model.inertia.left, model.rocof_short, weight)
+        stronger = weight > self.lifting.coi_weight
+        rows = coi_excess(model.system, model.losses, model.inertia.left, model.rocof_short, weight)
         for _, excess, possible in rows:
             if (possible & stronger).any():
-                self.guides.append(self.engine.add(Rows.at_most_zero(excess.cells(*np.nonzero(possible & stronger)))))
-        self.lifting.centre_weight = weight
-        return bool(self.guides)
+                self.coi_cuts.append(
+                    self.engine.add(Constraints.at_most_zero(excess.cells(*np.nonzero(possible & stronger))))
+                )
+        self.lifting.coi_weight = weight
+        return bool(self.coi_cuts)
 
-    def drop_guides(self) -> None:
+    def drop_coi_cuts(self) -> None:
         """Go on without them, and without what was lifted from them."""
-        self.engine.forget(self.guides + self.lifted)
-        self.guides, self.lifted, self.least = [], [], -np.inf
+        self.engine.forget(self.coi_cuts + self.lifted)
+        self.coi_cuts, self.lifted, self.least = [], [], -np.inf
         self.lifting = Lifting(self.engine, self.caps.formulation)
 
     def drop_cuts(self) -> None:
@@ -69,7 +71,7 @@ class CutPool:
         """Solve the relaxation, with the tangents lifted afresh."""
         self.engine.forget(self.lifted)
         self.lifted = []
-        relaxed, self.lifted = self.lifting.tighten(self.groups, [self.added[group].tangents for group in self.cuts])
+        relaxed, self.lifted = self.lifting.tighten(self.groups, [self.added[group].cuts for group in self.cuts])
         self.least = relaxed.cost if relaxed.found else self.least
         return relaxed
 
@@ -77,9 +79,9 @@ class CutPool:
         """Cut off the trips that are over their cap by more than ``tolerance`` of it, and return how many cuts."""
         count = self.keep_survivors(point)
         for grid in self.caps.grids:
-            chosen = self._fewest_tangents(grid, point, tolerance)
+            chosen = self._fewest_cuts(grid, point, tolerance)
             if chosen:
-                self.cuts += self.add(Tangents.joined(chosen))
+                self.cuts += self.add(Cuts.joined(chosen))
             count += len(chosen)
         return count
 
@@ -89,11 +91,11 @@ class CutPool:
         self.valid += [self.engine.add(rows) for rows in needed]
         return len(needed)
 
-    def _fewest_tangents(self, grid: MachineGrid, point: Point, tolerance: float) -> list[Tangents]:
+    def _fewest_cuts(self, grid: MachineGrid, point: Point, tolerance: float) -> list[Cuts]:
         """Take the most broken tangent with its copies, pass over the trips that those hold, and repeat."""
         loss = point.loss - point.excused
         near_cap = loss > tuning.NEAR_CAP * point.cap * np.maximum(point.on, tuning.LEAST_STATUS)
-        candidates, chosen = self.caps.tangents(grid, point, near_cap), []
+        candidates, chosen = self.caps.cuts(grid, point, near_cap), []
         excess = self._excess(candidates, point, loss)
         while len(candidates) and excess.max() > tolerance:
             worst = int(excess.argmax())
@@ -104,13 +106,13 @@ class CutPool:
             excess[worst] = 0.0
         return chosen
 
-    def _excess(self, cuts: Tangents, point: Point, loss: Floats) -> Floats:
+    def _excess(self, cuts: Cuts, point: Point, loss: Floats) -> Floats:
         """By how much of the cap each row is broken. A unit that is partly on gets that part of the intercept."""
         off = 1 - point.on[cuts.cells]
         room = self.caps.room(cuts, point) - off * (cuts.intercept - self.caps.released(cuts))
         return (loss[cuts.cells] - room) / point.cap[cuts.cells]
 
-    def _alike(self, cuts: Tangents, row: int) -> Flags:
+    def _alike(self, cuts: Cuts, row: int) -> Flags:
         """Step x area trip: the trips that disturb the grid in the same way, and so share this cap."""
         grid, trips, trip = cuts.grid, self.caps.system.trips, cuts.trip[row]
         weight, in_area = trips.partner_weight[:, grid.area.trips], np.zeros((len(trips.island), 1), bool)
@@ -118,12 +120,12 @@ class CutPool:
         same_place = (grid.trip_node == grid.trip_node[trip]) & (grid.partner_node == grid.partner_node[trip])
         return in_area & same_place & (weight == weight[cuts.step[row], trip]) & trips.possible[:, grid.area.trips]
 
-    def _copies(self, cuts: Tangents, row: int, point: Point) -> Tangents:
+    def _copies(self, cuts: Cuts, row: int, point: Point) -> Cuts:
         step, trip = np.nonzero(self._alike(cuts, row))
         copies = replace(cuts[np.full(len(step), row)], step=step, trip=trip)
         return copies[self.caps.largest[copies.cells] > tuning.WORTH_COPYING * self.caps.room(copies, point)]
 
-    def add(self, cuts: Tangents) -> list[int]:
+    def add(self, cuts: Cuts) -> list[int]:
         """Hand tangents to the engine, and return their group if there are any."""
         if not len(cuts):
             return []
@@ -135,7 +137,7 @@ class CutPool:
     def anchor(self, point: Point, groups: Collection[int] | None = None) -> None:
         """Raise the tangents that lie under the true cap at a schedule, so that they do not wrongly cut it off."""
         for group in list(self.cuts if groups is None else groups):
-            cuts = self.added[group].tangents
+            cuts = self.added[group].cuts
             under = self.caps.under(cuts, point)
             if under.max() > 1e-7:
                 self.engine.forget([group, *self.lifted])

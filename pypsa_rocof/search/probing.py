@@ -13,7 +13,7 @@ import numpy as np
 
 from pypsa_rocof.constraints.formulation import Formulation
 from pypsa_rocof.engines.engine import INFEASIBLE, Engine, Outcome, relative_gap
-from pypsa_rocof.engines.matrix import Rows
+from pypsa_rocof.engines.matrix import Constraints
 from pypsa_rocof.search import tuning
 
 
@@ -40,6 +40,6 @@ def probe(engine: Engine, formulation: Formulation, groups: Collection[int], sta
         value = np.round(start.x[label])
         opposite = engine.relax([*groups, *held], (label, 1 - value))
         if opposite.status == INFEASIBLE or (opposite.found and relative_gap(start.cost, opposite.cost) <= engine.gap):
-            held.append(engine.add(Rows(label[:, None], 1 - 2 * value[:, None], -value)))
+            held.append(engine.add(Constraints(label[:, None], 1 - 2 * value[:, None], -value)))
             least, point = min(least, opposite.cost), engine.relax([*groups, *held])
     return held, least

@@ -7,19 +7,19 @@ from collections.abc import Collection
 
 import numpy as np
 
+from pypsa_rocof.constraints.builder import PREFIX
 from pypsa_rocof.constraints.formulation import Formulation
-from pypsa_rocof.constraints.rows import PREFIX
-from pypsa_rocof.engines.matrix import Matrix, Rows
+from pypsa_rocof.engines.matrix import Constraints, Matrix
 from pypsa_rocof.grid.columns import MODEL_COLUMNS
 from pypsa_rocof.support.arrays import Flags, Ints
 
-_OWN_ROWS = (
+_UNIT_CONSTRAINTS = (
     "(com|fix)-p-(lower|upper)|com-transition-(start-up|shut-down)|com-(up|down)-time|p-ramp_limit_(up|down)"
     "|com-status-min_(up|down)_time_must_stay_up|(status|start_up|shut_down)-p-fixed-upper"
 )
 
 
-def keeps_rows(before: Matrix, after: Matrix) -> bool:
+def keeps_constraints(before: Matrix, after: Matrix) -> bool:
     """Whether a user's hook only added to the model's rows, and loosened no bound."""
     rows, columns = before.A.shape
     same = np.array_equal(before.constraints, after.constraints[:rows])
@@ -36,9 +36,9 @@ class Structure:
         self.system, self.builder, self.matrix = formulation.system, formulation.builder, matrix
         self.model, self.known, self.by_column = formulation.builder.model, known, matrix.A.tocsc()
         statuses = matrix.column[formulation.online.status.labels]
-        self.whole_statuses = bool(matrix.integer[statuses[statuses >= 0]].all())  # the user may have relaxed them
+        self.integer_statuses = bool(matrix.integer[statuses[statuses >= 0]].all())  # the user may have relaxed them
 
-    def _rows_named(self, *patterns: str) -> Flags:
+    def _constraints_named(self, *patterns: str) -> Flags:
         chosen = np.zeros(len(self.matrix.constraints) + 1, bool)
         for name in self.known:
             if any(re.fullmatch(pattern, name) for pattern in patterns):
@@ -58,7 +58,7 @@ class Structure:
                 row = self.builder.by_step(self.model.constraints[rule].labels.sel(name=names)).ravel()
                 own, row = own[(own >= 0) & (row >= 0)], row[(own >= 0) & (row >= 0)]
                 times = (f"{component}-com-up-time", f"{component}-com-down-time", f"{name}-p-fixed-upper")
-                column, foreign = matrix.column[own], ~self._rows_named(rule, *times)
+                column, foreign = matrix.column[own], ~self._constraints_named(rule, *times)
                 free = (abs(self.by_column[:, column]).T @ foreign == 0) & (matrix.cost[column] >= 0)
                 free &= (
                     matrix.integer[column]
@@ -69,7 +69,7 @@ class Structure:
                 rows.append(row[free])
         return np.concatenate(labels), np.concatenate(rows)
 
-    def ordering(self) -> Rows | None:
+    def ordering(self) -> Constraints | None:
         """Rows u_later <= u_earlier, in every step, for each run of interchangeable units."""
         units, pairs = self.system.units, []
         for component in ("Generator", "Link"):
@@ -84,23 +84,25 @@ class Structure:
             timed = [name for name in timed if {"name", "snapshot"} <= {*self.model.variables[name].dims}]
             columns = self.matrix.column[np.vstack([self.builder.existing(name, names) for name in timed])]
             status = self.builder.existing(f"{component}-status", names)
-            foreign = ~self._rows_named(f"{PREFIX}.*", f"{component}-({_OWN_ROWS})")
+            foreign = ~self._constraints_named(f"{PREFIX}.*", f"{component}-({_UNIT_CONSTRAINTS})")
             runs: dict[bytes, list[int]] = {}
             for position, unit in enumerate(candidates):
                 kept = [units.inertia_constant, units.reactance, units.most_mva, units.contingency, units.unit_size]
                 signature = np.concatenate([[units.bus[unit]], *(values[:, unit] for values in kept)]).tobytes()
                 ends = runs.setdefault(signature, [])
                 signature += models[unit].encode()
-                twin = next((e for e in ends if self._same(columns[:, e], columns[:, position], foreign)), None)
-                if twin is not None:
-                    ends.remove(twin)
-                    pairs.append(status[:, [position, twin]])
+                match = next((e for e in ends if self._same(columns[:, e], columns[:, position], foreign)), None)
+                if match is not None:
+                    ends.remove(match)
+                    pairs.append(status[:, [position, match]])
                 ends.append(position)
         if not pairs:
             return None
         labels = np.vstack(pairs)
         labels = labels[(labels >= 0).all(axis=1)]
-        return Rows(labels, np.tile([1.0, -1.0], (len(labels), 1)), np.zeros(len(labels))) if len(labels) else None
+        return (
+            Constraints(labels, np.tile([1.0, -1.0], (len(labels), 1)), np.zeros(len(labels))) if len(labels) else None
+        )
 
     def _relabellable(self) -> Flags:
         """Units whose rules let a set of twins swap names between any two steps."""

@@ -14,26 +14,26 @@ import linopy
 import numpy as np
 
 from pypsa_rocof.assessment.check import assess_system
+from pypsa_rocof.constraints.builder import PREFIX
 from pypsa_rocof.constraints.formulation import Formulation
-from pypsa_rocof.constraints.rows import PREFIX
 from pypsa_rocof.engines.dialects import inexact, without_limits
 from pypsa_rocof.engines.engine import FAILED, INFEASIBLE, Outcome, relative_gap
-from pypsa_rocof.engines.generic import add_rows, continuous, is_plain
+from pypsa_rocof.engines.generic import add_constraints, continuous, is_plain
 from pypsa_rocof.engines.internals import around_solve
-from pypsa_rocof.engines.matrix import Matrix, Rows
+from pypsa_rocof.engines.matrix import Constraints, Matrix
 from pypsa_rocof.errors import failed_check, listing
 from pypsa_rocof.grid.internals import model_of
 from pypsa_rocof.grid.records import Record
 from pypsa_rocof.search import tuning
-from pypsa_rocof.search.bus_nadirs import nadir_rows
+from pypsa_rocof.search.bus_nadirs import lazy_nadir
 from pypsa_rocof.search.caps import Caps
 from pypsa_rocof.search.commitment import Search
+from pypsa_rocof.search.indicators import UNSETTLED, indicator_engine
 from pypsa_rocof.search.machine import INSECURE, search_model
-from pypsa_rocof.search.switched import UNSETTLED, switched_part
-from pypsa_rocof.search.trials import Trials
+from pypsa_rocof.search.solutions import Solutions
 from pypsa_rocof.solving.build import INEXACT, QUADRATIC_OPTIONS, Draft, Problem, with_engine
 from pypsa_rocof.solving.diagnosis import unexplained_failure
-from pypsa_rocof.solving.expansion import sizes_that_matter
+from pypsa_rocof.solving.expansion import capacities_that_matter
 from pypsa_rocof.solving.request import MAX_ROUNDS, Request
 from pypsa_rocof.solving.state import restored
 from pypsa_rocof.support.arrays import Floats
@@ -42,7 +42,7 @@ from pypsa_rocof.support.parallel import require_executor
 logger = logging.getLogger(__name__)
 
 Ending = tuple[str, str]  # linopy's status and condition
-_UNSEARCHED, _TWINS = PREFIX + "unsearched", PREFIX + "twins"
+_UNSEARCHED, _ORDERING = PREFIX + "unsearched", PREFIX + "twins"
 # These are about the run that the user sees, and not about our own before it.
 _OUTPUTS = ("problem_fn", "solution_fn", "log_fn", "basis_fn", "warmstart_fn", "keep_files", "log_to_console")
 _FORMATS = ("io_api", "explicit_coordinate_names", "set_names", "slice_size", "progress")
@@ -56,8 +56,8 @@ def take_over_solve(formulation: Formulation, record: Record) -> None:
     model = formulation.builder.model
     if formulation.system.settings.model_name == "machine":
         _Deferred(formulation, record).await_search()
-    elif formulation.online.switches:
-        around_solve(model, _Deferred(formulation, record).solve_with_switches)
+    elif formulation.online.indicators:
+        around_solve(model, _Deferred(formulation, record).solve_with_indicators)
     elif sum(model.variables[name].size for name in (*model.binaries, *model.integers)) > tuning.SMALL_MODEL:
         around_solve(model, _Deferred(formulation, record).solve_with_cuts)
 
@@ -78,13 +78,13 @@ class _Deferred:
             ordering = None if structure is None else structure.ordering()
         if ordering is None:
             return model.solve(**keywords)
-        add_rows(model, _TWINS, ordering)
+        add_constraints(model, _ORDERING, ordering)
         try:
             return model.solve(**keywords)
         finally:
-            model.remove_constraints(_TWINS)
+            model.remove_constraints(_ORDERING)
 
-    def solve_with_switches(self, **keywords: Any) -> Ending:
+    def solve_with_indicators(self, **keywords: Any) -> Ending:
         """Settle the switches of aggregated plants first, so that a linear model stays one and has its prices.
 
         Where there are statuses too and the switches are few, or their setting fails, the solver gets them all.
@@ -93,7 +93,7 @@ class _Deferred:
         setting: Floats | None = None
         with _minimised(model):
             problem = self._problem(keywords)
-            switched = switched_part(problem.engine)
+            switched = indicator_engine(problem.engine)
             assert switched is not None
             linear = not len(switched.integers)
             found = problem.engine.relax(problem.groups) if linear or not switched.few else Outcome(FAILED, "")
@@ -115,7 +115,7 @@ class _Deferred:
     def await_search(self) -> None:
         """Until it has been searched the model must have no solution, however it reaches a solver: 1 <= x <= 0."""
         labels = np.full((2, 1), self.before.variables[0])
-        add_rows(self.model, _UNSEARCHED, Rows(labels, np.array([[-1.0], [1.0]]), np.array([-1.0, 0.0])))
+        add_constraints(self.model, _UNSEARCHED, Constraints(labels, np.array([[-1.0], [1.0]]), np.array([-1.0, 0.0])))
         around_solve(self.model, self.solve_after_search)
 
     def solve_after_search(self, **keywords: Any) -> Ending:
@@ -128,7 +128,7 @@ class _Deferred:
                 problem = self._problem(keywords)
                 search = search_model(problem.engine, problem.formulation, problem.groups, MAX_ROUNDS)
             if search.best.status == INSECURE or not search.best.found:
-                raise unexplained_failure(problem, search.best, search.hindrance)
+                raise unexplained_failure(problem, search.best, search.failure_reason)
         except BaseException:
             self.await_search()
             raise
@@ -153,7 +153,7 @@ class _Deferred:
             self.record.write()
             assessment = assess_system(system.as_built())
             if len(assessment.violations) and system.settings.penalty is None:
-                raise failed_check(assessment, _OTHER_SIZES * bool(sizes_that_matter(system)))
+                raise failed_check(assessment, _OTHER_SIZES * bool(capacities_that_matter(system)))
         logger.log(logging.INFO if assessment.secure else logging.WARNING, "%s", assessment)
         return ending
 
@@ -171,30 +171,32 @@ def _pin(problem: Problem, search: Search) -> None:
     A nadir limit holds the losses and the response in the same way.
     """
     formulation, matrix = problem.formulation, problem.engine.matrix
-    x = formulation.online.switches.true_to(search.best.x)  # the caps are those of the true losses
+    x = formulation.online.indicators.true_to(search.best.x)  # the caps are those of the true losses
     model, whole, inertia = formulation.builder.model, matrix.variables[matrix.integer], formulation.source_mva
     caps, parts = Caps(formulation), formulation.losses.part_mw
     fed = parts.labels[parts.labels >= 0]
     if formulation.system.settings.ac is None:
         ceilings = [caps.ceilings(x)]
     else:
-        fed, groups = Trials(formulation).labels(), search.best.extra_duals.keys() & search.tangents.keys()
-        ceilings = [caps.rows(search.tangents[group].tangents)[0] for group in sorted(groups)]
-    if (rows_over_time := nadir_rows(problem.engine)) is not None:
-        departures = rows_over_time.departures
-        answers = (formulation.losses.infeed, *formulation.reserve.held, departures.short["nadir"], departures.relief)
+        fed, groups = Solutions(formulation).labels(), search.best.extra_duals.keys() & search.cuts.keys()
+        ceilings = [caps.rows(search.cuts[group].cuts)[0] for group in sorted(groups)]
+    if (lazy := lazy_nadir(problem.engine)) is not None:
+        deviations = lazy.deviations
+        answers = (formulation.losses.infeed, *formulation.reserve.held, deviations.short["nadir"], deviations.relief)
         fed = np.concatenate([fed, *(part.labels[(part.labels >= 0) & (part.factors != 0)] for part in answers)])
-        add_rows(model, PREFIX + "nadir", rows_over_time.tight(x))
+        add_constraints(model, PREFIX + "nadir", lazy.tight(x))
     pinned = np.unique(np.r_[whole, fed, inertia.labels[(inertia.labels >= 0) & (inertia.factors != 0)]])
     is_whole = np.isin(pinned, whole)
     value = np.where(is_whole, np.round(x[pinned]), x[pinned])
     plays = [0.0 * value, _DISPATCH_PLAY * (np.abs(value) + 1)]
     play = np.select([is_whole, np.isin(pinned, fed)], plays, _PLAY * np.abs(value))
     sides = np.repeat([1.0, -1.0], len(pinned))[:, None]
-    add_rows(model, PREFIX + "pinned", Rows(np.tile(pinned, 2)[:, None], sides, np.r_[value + play, play - value]))
+    add_constraints(
+        model, PREFIX + "pinned", Constraints(np.tile(pinned, 2)[:, None], sides, np.r_[value + play, play - value])
+    )
     if ceilings:
-        rows = Rows.stacked(ceilings)
-        add_rows(model, PREFIX + "rocof-machine", rows[((rows.labels >= 0) & (rows.factors != 0)).any(axis=1)])
+        rows = Constraints.stacked(ceilings)
+        add_constraints(model, PREFIX + "rocof-machine", rows[((rows.labels >= 0) & (rows.factors != 0)).any(axis=1)])
     for name in (*model.binaries, *model.integers):  # nothing is left to branch on, and so the solver gives prices
         model.variables[name].relax()
     gap = relative_gap(search.best.cost, search.bound)

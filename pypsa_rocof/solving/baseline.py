@@ -9,7 +9,7 @@ from pypsa_rocof.market.ledger import Ledger
 from pypsa_rocof.solving.request import Request
 from pypsa_rocof.solving.result import Baseline
 from pypsa_rocof.solving.rolling import solve_all, total_cost
-from pypsa_rocof.solving.unruled import rocof_alone, without_rules
+from pypsa_rocof.solving.without_rules import rocof_alone, without_rules
 
 
 def solve_baseline(system: System, request: Request, horizon: int | None, overlap: int) -> Baseline:

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pypsa
 
-from pypsa_rocof.constraints.rows import Affine
+from pypsa_rocof.constraints.builder import Affine
 from pypsa_rocof.constraints.storage import energy_balance
 from pypsa_rocof.errors import amount, listing
 from pypsa_rocof.grid.levels import STORAGE, gained, kept_share, worked_out
@@ -20,7 +20,7 @@ from pypsa_rocof.grid.schedule import dispatched
 from pypsa_rocof.grid.steps import Steps
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.tables import Table
-from pypsa_rocof.solving.model_rows import ModelRows
+from pypsa_rocof.solving.model_constraints import ModelConstraints
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 _ROUNDING_MWH = 1e-3
@@ -61,7 +61,7 @@ class Boundaries:
         """The same with no level to leave."""
         return Boundaries(tuple(replace(own, end=np.full(own.end.shape, np.nan)) for own in self.ends))
 
-    def apply(self, rows: ModelRows) -> None:
+    def apply(self, rows: ModelConstraints) -> None:
         """Rewrite PyPSA's energy balances at the start of each run, and hold the levels at its end."""
         builder, steps = rows.builder, rows.steps
         for own in self.ends:
@@ -77,8 +77,8 @@ class Boundaries:
                 before = closing.where(closes >= 0, before.where(np.isnan(start), np.nan_to_num(start)))
                 name = f"{table.component}-energy_balance"
                 rows.model.remove_constraints(name)
-                builder.rows(name, before + rest, "=", table.names, there, prefix="")
-            builder.rows(
+                builder.constrain(name, before + rest, "=", table.names, there, prefix="")
+            builder.constrain(
                 f"{table.component}-end_level", level - np.nan_to_num(end), "=", table.names, there & ~np.isnan(end)
             )
 

@@ -13,25 +13,25 @@ import pypsa
 
 from pypsa_rocof.constraints.formulation import Formulation, formulate
 from pypsa_rocof.engines import dialects
-from pypsa_rocof.engines.demand import OnDemand, Screen
 from pypsa_rocof.engines.engine import UNBOUNDED, Engine
 from pypsa_rocof.engines.flows import Flows
 from pypsa_rocof.engines.generic import LinopyEngine, is_plain
 from pypsa_rocof.engines.highs import HighsEngine
+from pypsa_rocof.engines.lazy import LazyConstraints, LazyEngine
 from pypsa_rocof.engines.matrix import Matrix
 from pypsa_rocof.errors import InputError, RocofError, listing
 from pypsa_rocof.grid.expandable import extendable_columns
 from pypsa_rocof.grid.internals import RELEASE, built_model
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.search import tuning
-from pypsa_rocof.search.nadir_rows import NadirRows
-from pypsa_rocof.search.switched import Switched
-from pypsa_rocof.search.symmetry import Structure, keeps_rows
+from pypsa_rocof.search.indicators import IndicatorEngine
+from pypsa_rocof.search.lazy_nadir import LazyNadir
+from pypsa_rocof.search.symmetry import Structure, keeps_constraints
 from pypsa_rocof.solving.history import History
-from pypsa_rocof.solving.model_rows import ModelRows
+from pypsa_rocof.solving.kvl import SparseKvl
+from pypsa_rocof.solving.lazy_split import LazySplit
+from pypsa_rocof.solving.model_constraints import ModelConstraints
 from pypsa_rocof.solving.request import Request
-from pypsa_rocof.solving.screening import Screening
-from pypsa_rocof.solving.voltage_law import VoltageLaw
 from pypsa_rocof.support import progress
 
 # With its own, larger value, HiGHS's quadratic solver can cycle for good on the rows of an aggregated plant.
@@ -60,14 +60,14 @@ class Draft:
     def of(cls, formulation: Formulation, known: list[str], before: Matrix | None) -> Draft:
         """The model as it is now. ``before`` is as it was before the user had it, if they did."""
         matrix = Matrix(formulation.builder.model)
-        return cls(replace(formulation, intact=before is None or keeps_rows(before, matrix)), matrix, known)
+        return cls(replace(formulation, intact=before is None or keeps_constraints(before, matrix)), matrix, known)
 
     def structure(self) -> Structure | None:
         """What is known of the commitment rows, if the statuses are whole and the user has changed no row."""
-        if not self.formulation.builder.whole_status or not self.formulation.intact:
+        if not self.formulation.builder.integer_status or not self.formulation.intact:
             return None
         structure = Structure(self.formulation, self.matrix, self.known)
-        return structure if structure.whole_statuses else None
+        return structure if structure.integer_statuses else None
 
     @property
     def model(self) -> linopy.Model:
@@ -110,7 +110,7 @@ def build(system: System, request: Request) -> Problem:
     unread = request.hook is None and not request.assign_all_duals
     if request.branch_outages is not None and request.drives_highs and unread:
         draft = _draft(system, replace(request, branch_outages=None))
-        problem = _on_demand(draft, request, request.branch_outages) if is_plain(draft.model) else None
+        problem = _with_lazy_constraints(draft, request, request.branch_outages) if is_plain(draft.model) else None
         if problem is not None:
             return problem
     return with_engine(_draft(system, request), request)
@@ -118,13 +118,13 @@ def build(system: System, request: Request) -> Problem:
 
 def _draft(system: System, request: Request) -> Draft:
     progress.stage("Building the model", first=True)
-    n, history, law = system.network, History(system, request.solved_from), VoltageLaw(system)
+    n, history, law = system.network, History(system, request.solved_from), SparseKvl(system)
     with history.shown(), law.withheld():
         handed = _create_model(n, system.steps.snapshots, request)
     built = built_model(n)
-    rows = ModelRows(built, system)
+    rows = ModelConstraints(built, system)
     law.write(rows.builder)
-    history.mend(rows)
+    history.apply(rows)
     request.boundaries.apply(rows)
     if request.carry is not None:
         request.carry(rows)
@@ -142,8 +142,13 @@ def _draft(system: System, request: Request) -> Draft:
 def with_engine(draft: Draft, request: Request) -> Problem:
     """Hand a model to the fastest engine that can solve it."""
     formulation, model, matrix = draft.formulation, draft.model, draft.matrix
-    switches, branches = formulation.online.switches, request.solver_name != "highs" or not model.objective.is_quadratic
-    if not branches and len(np.setdiff1d(matrix.variables[matrix.integer], switches.all_labels() if switches else [])):
+    indicators, branches = (
+        formulation.online.indicators,
+        request.solver_name != "highs" or not model.objective.is_quadratic,
+    )
+    if not branches and len(
+        np.setdiff1d(matrix.variables[matrix.integer], indicators.all_labels() if indicators else [])
+    ):
         tables = map(formulation.system.table, ("Generator", "Link", "StorageUnit", "Store"))
         names = [name for t in tables for name in t.names[t.numbers("marginal_cost_quadratic", 0.0).any(axis=0)]]
         raise InputError(
@@ -152,67 +157,71 @@ def with_engine(draft: Draft, request: Request) -> Problem:
         )
     if not request.drives_highs or not is_plain(model):
         options = request.linopy_options | solver_options(formulation, request.solver_name, request.solver_options)
-        options = (QUADRATIC_OPTIONS if switches and not branches else {}) | options
+        options = (QUADRATIC_OPTIONS if indicators and not branches else {}) | options
         engine: Engine = LinopyEngine(model, matrix, request.solver_name, options, request.interrupt)
-        engine = Switched(engine, switches, branches=branches) if switches else engine
-        return _with_nadir_rows(Problem(formulation, engine, []), draft)
+        engine = IndicatorEngine(engine, indicators, branches=branches) if indicators else engine
+        return _with_lazy_nadir(Problem(formulation, engine, []), draft)
     resumes = request.solver_options.get("solver", "choose") in ("choose", "simplex")  # others start afresh each time
-    problem = _on_demand(draft, request) if resumes and len(matrix.low) > tuning.MANY_ROWS else None
-    return problem or _with_nadir_rows(_in_highs(draft, matrix, request), draft)
+    problem = _with_lazy_constraints(draft, request) if resumes and len(matrix.low) > tuning.MANY_ROWS else None
+    return problem or _with_lazy_nadir(_in_highs(draft, matrix, request), draft)
 
 
 def solver_options(formulation: Formulation, solver_name: str, options: dict[str, Any]) -> dict[str, Any]:
     """The user's, but where a search or the final check builds on a solution, none that make it inexact."""
     settings, notes = formulation.system.settings, formulation.system.notes
-    searched = settings.model_name == "machine" or formulation.departures is not None or formulation.online.switches
+    searched = settings.model_name == "machine" or formulation.deviations is not None or formulation.online.indicators
     dropped = dialects.inexact(solver_name, options) if searched else []
     note = INEXACT.format(listing(dropped))
     notes += [note] * bool(dropped and note not in notes)
     return {name: value for name, value in options.items() if name not in dropped}
 
 
-def _nadir_rows(draft: Draft) -> list[Screen]:
-    departures = draft.formulation.departures
-    return [NadirRows(draft.matrix, departures)] if departures is not None and departures.possible.any() else []
+def _lazy_nadir(draft: Draft) -> list[LazyConstraints]:
+    deviations = draft.formulation.deviations
+    return [LazyNadir(draft.matrix, deviations)] if deviations is not None and deviations.possible.any() else []
 
 
-def _with_nadir_rows(problem: Problem, draft: Draft) -> Problem:
+def _with_lazy_nadir(problem: Problem, draft: Draft) -> Problem:
     """These come on demand even where the solver has all the others."""
-    screens = _nadir_rows(draft)
-    return replace(problem, engine=OnDemand(problem.engine, Flows(draft.matrix, []), screens)) if screens else problem
+    families = _lazy_nadir(draft)
+    return (
+        replace(problem, engine=LazyEngine(problem.engine, Flows(draft.matrix, []), families)) if families else problem
+    )
 
 
-def _on_demand(draft: Draft, request: Request, outages: pd.MultiIndex | str | None = None) -> Problem | None:
+def _with_lazy_constraints(
+    draft: Draft, request: Request, outages: pd.MultiIndex | str | None = None
+) -> Problem | None:
     """The model with its rows on demand, unless it cannot do without them."""
-    screening = Screening(draft.formulation, draft.matrix)
-    if outages is not None and not screening.meshes:
+    split = LazySplit(draft.formulation, draft.matrix)
+    if outages is not None and not split.meshes:
         return None
     progress.stage("Finding the rows that bind")
-    problem = _in_highs(draft, screening.flows.without(screening.waiting), request)
-    with problem.engine.freed() if isinstance(problem.engine, Switched) else nullcontext():
+    problem = _in_highs(draft, split.flows.without(split.waiting), request)
+    with problem.engine.freed() if isinstance(problem.engine, IndicatorEngine) else nullcontext():
         first = problem.engine.relax(problem.groups)
     if first.status == UNBOUNDED:
         return None
-    if first.found and screening.is_congested(first.x):
-        screening.keep_flows()
+    if first.found and split.is_congested(first.x):
+        split.keep_flows()
         deadline = problem.engine.deadline
-        problem = _in_highs(draft, screening.flows.without(screening.waiting), request)
+        problem = _in_highs(draft, split.flows.without(split.waiting), request)
         problem.engine.end_at(deadline)
     if outages is not None:
-        screening.add_outages(outages)
-    return replace(problem, engine=OnDemand(problem.engine, screening.flows, screening.screens + _nadir_rows(draft)))
+        split.add_outages(outages)
+    return replace(problem, engine=LazyEngine(problem.engine, split.flows, split.families + _lazy_nadir(draft)))
 
 
 def _in_highs(draft: Draft, matrix: Matrix, request: Request) -> Problem:
     online, system = draft.formulation.online, draft.formulation.system
-    plans = bool(extendable_columns(system.network) or online.switches) and not system.units.committable.any()
+    plans = bool(extendable_columns(system.network) or online.indicators) and not system.units.committable.any()
     from_inside = plans and len(matrix.low) > tuning.LARGE_PLAN
     options = solver_options(draft.formulation, "highs", request.solver_options)
     engine = HighsEngine(matrix, options, request.interrupt, from_inside=from_inside)
     structure = draft.structure() if len(engine.integers) else None
-    ordering, switches = None, draft.formulation.online.switches
+    ordering, indicators = None, draft.formulation.online.indicators
     if structure is not None:
         engine.drop_integrality(*structure.implied_integers())
         ordering = structure.ordering()
     groups = [] if ordering is None else [engine.add(ordering)]
-    return Problem(draft.formulation, Switched(engine, switches) if switches else engine, groups)
+    return Problem(draft.formulation, IndicatorEngine(engine, indicators) if indicators else engine, groups)

@@ -15,7 +15,7 @@ from pypsa_rocof.grid.levels import STORAGE
 from pypsa_rocof.grid.ports import Port
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.tables import Table, port_column
-from pypsa_rocof.solving.model_rows import ModelRows
+from pypsa_rocof.solving.model_constraints import ModelConstraints
 from pypsa_rocof.support.arrays import Floats
 
 
@@ -27,7 +27,7 @@ def delayed_ports(system: System) -> Iterator[tuple[Port, Floats]]:
             yield port, delay
 
 
-def budget_rows(n: pypsa.Network) -> list[str]:
+def budget_constraints(n: pypsa.Network) -> list[str]:
     """The constraints that add something up over all the snapshots, if the model has them."""
     limits = n.c["GlobalConstraint"].static
     summed = limits.index[limits["type"].isin(["primary_energy", "operational_limit"])].unique(-1)
@@ -64,21 +64,25 @@ class Carry:
                 last = levels.iloc[self.whole.positions[start - 1]]
                 static[initial] = last.reindex(static.index).fillna(static[initial]).to_numpy()
 
-    def apply(self, rows: ModelRows) -> None:
+    def apply(self, constraints: ModelConstraints) -> None:
         """Move the right-hand sides of the window's model."""
-        steps = rows.steps
+        steps = constraints.steps
         first = np.arange(steps.size) % steps.length == 0
         hours = self.n.snapshot_weightings["stores"].iloc[steps.positions[0]]
         for component, (_, initial, _) in STORAGE.items() if self.start else ():
-            table, name = rows.system.table(component), f"{component}-energy_balance"
+            table, name = constraints.system.table(component), f"{component}-energy_balance"
             # PyPSA takes no standing loss from an initial level, but this one is the level of a snapshot before.
             lost = table.numbers(initial, 0.0) * (1 - (1 - table.numbers("standing_loss", 0.0)) ** hours)
-            rows.set_sides(name, np.where(first[:, None], rows.labels(name, table.names), -1), lost, relative=True)
-        buses = rows.system.buses.names
-        for port, arriving in self._arrivals(rows.system):
-            for name in (name for name in list(rows.model.constraints) if name.endswith("-nodal_balance")):
-                rows.set_sides(name, rows.labels(name, buses), -_by_bus(port, arriving, len(buses)), relative=True)
-        self._share_budgets(rows)
+            constraints.set_sides(
+                name, np.where(first[:, None], constraints.labels(name, table.names), -1), lost, relative=True
+            )
+        buses = constraints.system.buses.names
+        for port, arriving in self._arrivals(constraints.system):
+            for name in (name for name in list(constraints.model.constraints) if name.endswith("-nodal_balance")):
+                constraints.set_sides(
+                    name, constraints.labels(name, buses), -_by_bus(port, arriving, len(buses)), relative=True
+                )
+        self._share_budgets(constraints)
 
     def finish(self, window: System, kept: int) -> None:
         """After a window is solved: write what arrived in it, and count what its first ``kept`` snapshots used."""
@@ -87,7 +91,7 @@ class Carry:
             port.table.add_to_series(f"p{port.number}", -arriving)
             if not steps.has_scenarios:  # with them, PyPSA leaves the buses' p at 0
                 buses.add_to_series("p", _by_bus(port, arriving, len(buses)))
-        names = [name for name in budget_rows(n) if name in n.model.constraints]
+        names = [name for name in budget_constraints(n) if name in n.model.constraints]
         spent = np.zeros(label_counts(n.model)[0] + 1)
         for variable in (v for v in variables_of(n.model) if names and "snapshot" in v.dims):
             own = variable.isel(snapshot=slice(kept))
@@ -108,16 +112,16 @@ class Carry:
             sent = np.nan_to_num(sent[:, source, np.arange(len(delay))]) * ((source >= 0) & (source < self.start))
             yield port, sent.reshape(steps.size, -1) * port.gain
 
-    def _share_budgets(self, rows: ModelRows) -> None:
+    def _share_budgets(self, constraints: ModelConstraints) -> None:
         """A window may use all that is left of a ceiling. Of any other sum it must make its share of what is left."""
-        model, ahead = rows.model, self.hours[self.start :]
-        share = ahead[: rows.steps.length].sum() / ahead.sum() if ahead.sum() else 1.0
+        model, ahead = constraints.model, self.hours[self.start :]
+        share = ahead[: constraints.steps.length].sum() / ahead.sum() if ahead.sum() else 1.0
         levels = [
             model.variables[name].labels.values
             for c, (level, *_) in STORAGE.items()
             if (name := f"{c}-{level}") in model.variables
         ]
-        for name in (name for name in budget_rows(self.n) if name in model.constraints):
+        for name in (name for name in budget_constraints(self.n) if name in model.constraints):
             row = model.constraints[name]
             if any(np.isin(row.vars.values, labels[labels >= 0]).any() for labels in levels):
                 raise InputError(
@@ -126,7 +130,7 @@ class Carry:
                 )
             side, sign = (part.broadcast_like(row.labels).values for part in (row.rhs, row.sign))
             left = side - self.used.get(name, 0.0)
-            rows.set_sides(name, row.labels.values, np.where(sign == "<=", left, left * share))
+            constraints.set_sides(name, row.labels.values, np.where(sign == "<=", left, left * share))
 
 
 def _by_bus(port: Port, values: Floats, buses: int) -> Floats:

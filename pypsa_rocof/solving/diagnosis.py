@@ -18,13 +18,13 @@ from pypsa_rocof.grid.system import System
 from pypsa_rocof.io.planning import add_load_shedding
 from pypsa_rocof.market.shortfall import describe_shortfall, read_shortfall
 from pypsa_rocof.search.commitment import Search
+from pypsa_rocof.search.indicators import UNSETTLED
 from pypsa_rocof.search.machine import INSECURE, search_model
-from pypsa_rocof.search.switched import UNSETTLED
 from pypsa_rocof.solving.advice import advise
 from pypsa_rocof.solving.build import Problem, build
 from pypsa_rocof.solving.request import Request
 from pypsa_rocof.solving.state import restored
-from pypsa_rocof.solving.unruled import without_rules
+from pypsa_rocof.solving.without_rules import without_rules
 from pypsa_rocof.solving.writing import write
 
 logger = logging.getLogger(__name__)
@@ -48,23 +48,23 @@ def _unproven(problem: Problem, outcome: Outcome) -> bool:
     return outcome.detail == UNSETTLED or (outcome.status == INFEASIBLE and not problem.formulation.losses.exact)
 
 
-def unexplained_failure(problem: Problem, outcome: Outcome, hindrance: str = "") -> SolveError:
+def unexplained_failure(problem: Problem, outcome: Outcome, failure_reason: str = "") -> SolveError:
     """The error for an ``outcome`` that is no usable schedule, without solving anything more."""
-    limit, mend = problem.engine.limit, "pypsa_rocof.solve says what is missing."
+    limit, fix = problem.engine.limit, "pypsa_rocof.solve says what is missing."
     if outcome.status == UNBOUNDED:
         return SolveError(
             "The cost is unbounded: something earns money and can be built or run without limit. "
             "Look for a negative cost with no p_nom_max, or with an infinite p_nom."
         )
     if _unproven(problem, outcome):
-        return InsecureError(f"{_NOT_FOUND} {mend}", None)
+        return InsecureError(f"{_NOT_FOUND} {fix}", None)
     if outcome.status == INFEASIBLE:
-        return InfeasibleError(f"The case is infeasible. {mend}", None)
-    if outcome.status == INSECURE and hindrance:
+        return InfeasibleError(f"The case is infeasible. {fix}", None)
+    if outcome.status == INSECURE and failure_reason:
         ended = f" before {limit} ended the search" * bool(limit)
-        return InsecureError(f"No secure schedule was found{ended}. {hindrance}", None)
+        return InsecureError(f"No secure schedule was found{ended}. {failure_reason}", None)
     if outcome.status == INSECURE:
-        reason = f" before {outcome.detail} ended the search. Allow it more." if outcome.detail else f". {mend}"
+        reason = f" before {outcome.detail} ended the search. Allow it more." if outcome.detail else f". {fix}"
         return InsecureError(f"No secure schedule was found{reason}", None)
     if limit:
         return SolveError(f"No schedule was found before {limit} ended the search. Allow it more.")
@@ -77,8 +77,8 @@ def failure(system: System, problem: Problem, search: Search, request: Request) 
     if outcome.status not in (INFEASIBLE, INSECURE) and outcome.detail != UNSETTLED:
         return unexplained_failure(problem, outcome)
     attempt = _insecure_attempt(system, problem, outcome)
-    if search.hindrance:
-        return InsecureError(str(unexplained_failure(problem, outcome, search.hindrance)), attempt)
+    if search.failure_reason:
+        return InsecureError(str(unexplained_failure(problem, outcome, search.failure_reason)), attempt)
     if outcome.status == INSECURE and outcome.detail:
         last = f" Last attempt: {attempt}" if attempt is not None else ""
         message = f"No secure schedule was found before {outcome.detail} ended the search. Allow it more.{last}"
@@ -98,8 +98,8 @@ def failure(system: System, problem: Problem, search: Search, request: Request) 
 
 def _penalty(system: System, problem: Problem) -> float:
     weights = system.steps.weights
-    dearest = np.abs(problem.engine.matrix.cost).max() / weights[weights > 0].min(initial=1.0)
-    return float(np.clip(100 * dearest, 1e4, 1e8))
+    highest_cost = np.abs(problem.engine.matrix.cost).max() / weights[weights > 0].min(initial=1.0)
+    return float(np.clip(100 * highest_cost, 1e4, 1e8))
 
 
 def _soft_solve(system: System, problem: Problem, request: Request) -> tuple[Problem, Outcome]:

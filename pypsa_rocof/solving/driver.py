@@ -147,11 +147,11 @@ def _result(system: System, windows: list[Window], assessment: Assessment, *, un
     if len(ledger.shortfall):
         notes.append(f"SOFT LIMITS ARE MISSED. {describe_shortfall(ledger.shortfall)}")
     if len(assessment.violations):
-        mend = "" if security.model_name == "machine" else " Use model='machine' for a schedule that holds."
+        fix = "" if security.model_name == "machine" else " Use model='machine' for a schedule that holds."
         check = (
             "the machine model's check" if security.ac is None else f"the check {judged_by(security.physics_in_words)}"
         )
-        notes.append(f"The '{security.model_name}' schedule fails {check}. {assessment}{mend}")
+        notes.append(f"The '{security.model_name}' schedule fails {check}. {assessment}{fix}")
     prices = read_prices(system, ledger)
     return Result(
         security=security,

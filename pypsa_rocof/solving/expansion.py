@@ -12,15 +12,15 @@ from pypsa_rocof.constraints.online import loosely_committed
 from pypsa_rocof.grid.branches import UNBUILT_MW
 from pypsa_rocof.grid.system import System
 
-Sizes = dict[tuple[str, str], float]  # by component and name
+Capacities = dict[tuple[str, str], float]  # by component and name
 
 
-def sizes_that_matter(planned: System) -> Sizes:
+def capacities_that_matter(planned: System) -> Capacities:
     """The built sizes with which the case must be solved again, for its rows to hold of what was built."""
-    return _branch_sizes(planned) | _machine_sizes(planned)
+    return _branch_capacities(planned) | _machine_capacities(planned)
 
 
-def _machine_sizes(planned: System) -> Sizes:
+def _machine_capacities(planned: System) -> Capacities:
     """Size times status is linear only where one of the two is settled."""
     units = planned.units
     status = units.gather("status")
@@ -30,7 +30,7 @@ def _machine_sizes(planned: System) -> Sizes:
     return {(units.component[unit], units.name[unit]): float(built[unit]) for unit in chosen}
 
 
-def _branch_sizes(planned: System) -> Sizes:
+def _branch_capacities(planned: System) -> Capacities:
     """The built sizes of the branches that part an island or, for the locational models, change any reactance."""
     before = planned.branches
     if not any(table.switch("s_nom_extendable").any() for table in before.tables):
@@ -57,7 +57,7 @@ def _islands(system: System) -> np.ndarray:
 
 
 @contextmanager
-def held_at(n: pypsa.Network, sizes: Sizes) -> Iterator[None]:
+def held_at(n: pypsa.Network, sizes: Capacities) -> Iterator[None]:
     """Leave the optimiser no choice of size for these, and put the user's limits back afterwards."""
     limits = {c: ["s_nom_min", "s_nom_max"] if c in ("Line", "Transformer") else ["p_nom_set"] for c, _ in sizes}
     saved = {component: n.c[component].static[columns].copy() for component, columns in limits.items()}

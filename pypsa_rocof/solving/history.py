@@ -13,12 +13,12 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 
-from pypsa_rocof.constraints.rows import Affine
+from pypsa_rocof.constraints.builder import Affine
 from pypsa_rocof.grid.schedule import dispatched
 from pypsa_rocof.grid.steps import Steps
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.tables import Table
-from pypsa_rocof.solving.model_rows import ModelRows
+from pypsa_rocof.solving.model_constraints import ModelConstraints
 from pypsa_rocof.support.arrays import Floats
 
 COMMITTED = ("Generator", "Link", "Process")
@@ -77,17 +77,17 @@ class History:
         back = np.arange(1, self.depth - solved.shape[1] + 1)[:, None]
         return np.concatenate([np.nan_to_num(solved), np.where(down > 0, back > down, back <= up)], axis=1)
 
-    def mend(self, rows: ModelRows) -> None:
+    def apply(self, constraints: ModelConstraints) -> None:
         """Put the past into the rows for start-ups, shut-downs and minimum times."""
         steps = self.steps
         first, position = np.arange(steps.size) % steps.length == 0, np.arange(steps.size)[:, None] % steps.length
-        for component in (c for c in COMMITTED if self.start and f"{c}-status" in rows.model.variables):
+        for component in (c for c in COMMITTED if self.start and f"{c}-status" in constraints.model.variables):
             table = Table(self.n, component, steps)
             statuses = np.repeat(self._statuses(table), steps.length, axis=0)
-            status = Affine.of(rows.builder.existing(f"{component}-status", table.names))
+            status = Affine.of(constraints.builder.existing(f"{component}-status", table.names))
             for way, event, sign in (("up", "start_up", 1.0), ("down", "shut_down", -1.0)):
                 name = f"{component}-com-transition-{event.replace('_', '-')}"
-                rows.set_sides(name, rows.labels(name, table.names)[first], -sign * statuses[first, 0])
+                constraints.set_sides(name, constraints.labels(name, table.names)[first], -sign * statuses[first, 0])
 
                 # Σ events within the minimum time <= status (up) or 1 - status (down), with the past ones moved right.
                 least, room = table.numbers(f"min_{way}_time", 0.0), np.full((steps.size, len(table)), float(sign < 0))
@@ -95,12 +95,12 @@ class History:
                     happened = np.maximum(sign * (statuses[:, back - 1] - statuses[:, back]), 0.0)
                     room -= happened * (back + position < least)
                 name, forced = f"{component}-com-{way}-time", f"{component}-com-status-min_{way}_time_must_stay_up"
-                labels = rows.labels(name, table.names)
-                rows.set_sides(name, labels, room)
-                if forced in rows.model.constraints:
-                    rows.model.remove_constraints(forced)
+                labels = constraints.labels(name, table.names)
+                constraints.set_sides(name, labels, room)
+                if forced in constraints.model.constraints:
+                    constraints.model.remove_constraints(forced)
                 lacking = first[:, None] & (labels < 0) & (least > 0) & (status.labels[..., 0] >= 0)
-                events = Affine.of(rows.builder.existing(f"{component}-{event}", table.names))
-                rows.builder.rows(
+                events = Affine.of(constraints.builder.existing(f"{component}-{event}", table.names))
+                constraints.builder.constrain(
                     f"history-{component}-{way}", events - status * sign - room, "<=", table.names, lacking
                 )

@@ -15,7 +15,7 @@ from pypsa_rocof.engines.highs import configured
 from pypsa_rocof.engines.interrupt import Interrupt
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.solving.boundaries import Boundaries
-from pypsa_rocof.solving.model_rows import ModelRows
+from pypsa_rocof.solving.model_constraints import ModelConstraints
 
 MAX_ROUNDS = 12
 
@@ -35,7 +35,7 @@ class Request:
     interrupt: Interrupt = field(default_factory=Interrupt)
     boundaries: Boundaries = field(default_factory=Boundaries)
     solved_from: int | None = None  # in a rolling solve: the position of its first snapshot
-    carry: Callable[[ModelRows], None] | None = None  # and what brings in the state that earlier windows left
+    carry: Callable[[ModelConstraints], None] | None = None  # and what brings in the state that earlier windows left
 
     @property
     def drives_highs(self) -> bool:

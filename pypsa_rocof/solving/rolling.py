@@ -15,7 +15,7 @@ from pypsa_rocof.grid.levels import STORAGE
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.tables import Table, port_column
 from pypsa_rocof.market.ledger import Ledger
-from pypsa_rocof.solving.carry import Carry, budget_rows, delayed_ports
+from pypsa_rocof.solving.carry import Carry, budget_constraints, delayed_ports
 from pypsa_rocof.solving.history import COMMITTED
 from pypsa_rocof.solving.request import Request
 from pypsa_rocof.solving.window import Window, solve_window
@@ -93,7 +93,7 @@ def roll(whole: System, request: Request, horizon: int, overlap: int) -> list[Wi
 
 
 def _notes(whole: System) -> Iterator[str]:
-    if any(name in whole.network.model.constraints for name in budget_rows(whole.network)):
+    if any(name in whole.network.model.constraints for name in budget_constraints(whole.network)):
         yield (
             "Global constraints and energy sums hold over the whole horizon, but rolling windows cannot plan for them: "
             "each may use all that is left of a ceiling, and makes its share of any other sum."
@@ -135,15 +135,15 @@ def _refuse_what_cannot_roll(whole: System, request: Request) -> None:
     for port, delay in delayed_ports(whole):
         table, cyclic = port.table, port_column(port.table, "cyclic_delay", port.number)
         wraps = (delay > 0) & (table.switch(cyclic) | (cyclic not in table.static))
-        mend = f"The end of the horizon would feed its start, so its delay cannot be rolled. Set {cyclic} to False."
-        table.refuse(wraps, cyclic, wraps, mend)
+        fix = f"The end of the horizon would feed its start, so its delay cannot be rolled. Set {cyclic} to False."
+        table.refuse(wraps, cyclic, wraps, fix)
         factor = port_column(table, "rate" if table.component == "Process" else "efficiency", port.number)
-        mend = f"With a piecewise {factor}, that cannot be rolled. Give a plain one, or solve one window."
-        table.refuse((delay > 0) & table.curved(factor), "a delay of", delay, mend)
+        fix = f"With a piecewise {factor}, that cannot be rolled. Give a plain one, or solve one window."
+        table.refuse((delay > 0) & table.curved(factor), "a delay of", delay, fix)
     for table in map(whole.table, COMMITTED):
         events = table.numbers("maintenance_events", 0.0) * table.switch("maintainable") * table.active()
-        mend = "Each window would schedule them again. Solve one window, or give the outage as a p_max_pu of 0."
-        table.refuse(events > 0, "maintenance_events", events, mend)
+        fix = "Each window would schedule them again. Solve one window, or give the outage as a p_max_pu of 0."
+        table.refuse(events > 0, "maintenance_events", events, fix)
         if OLD_PYPSA:
             _refuse_old_ramps(table, request)
 
@@ -152,9 +152,9 @@ def _refuse_old_ramps(table: Table, request: Request) -> None:
     """Where PyPSA 1.2.4 writes ramp rows that leave out, or misread, the snapshot before a window."""
     limits = [table.numbers(f"ramp_limit_{way}") for way in ("up", "down", "start_up", "shut_down")]
     limit = np.fmin.reduce(np.broadcast_arrays(*limits))
-    mend = f"{RELEASE} cannot carry that from window to window {{}}. Use PyPSA 1.4, or one window."
+    fix = f"{RELEASE} cannot carry that from window to window {{}}. Use PyPSA 1.4, or one window."
     if table.steps.has_scenarios:
-        table.refuse(~np.isnan(limit), "a ramp limit of", limit, mend.format("with scenarios"))
+        table.refuse(~np.isnan(limit), "a ramp limit of", limit, fix.format("with scenarios"))
     if request.model.get("linearized_unit_commitment"):
         tightened = table.switch("committable") & (table.numbers("start_up_cost") == table.numbers("shut_down_cost"))
-        table.refuse(tightened & (limit < 1), "a ramp limit of", limit, mend.format("with a linearised commitment"))
+        table.refuse(tightened & (limit < 1), "a ramp limit of", limit, fix.format("with a linearised commitment"))

@@ -15,7 +15,7 @@ from pypsa_rocof.search.commitment import Round
 from pypsa_rocof.search.machine import INSECURE, search_model
 from pypsa_rocof.solving.build import build
 from pypsa_rocof.solving.diagnosis import failure
-from pypsa_rocof.solving.expansion import Sizes, held_at, sizes_that_matter
+from pypsa_rocof.solving.expansion import Capacities, capacities_that_matter, held_at
 from pypsa_rocof.solving.request import Request
 from pypsa_rocof.solving.writing import write
 from pypsa_rocof.support import progress
@@ -42,19 +42,19 @@ def solve_window(system: System, request: Request) -> Window:
     If storage cannot end at the levels that later snapshots start from, it ends where it can, and a note says so.
     """
     try:
-        return _solve_with_true_sizes(system, request)
+        return _solve_with_built_capacities(system, request)
     except (InfeasibleError, InsecureError):
         if request.interrupt.requested or not request.boundaries.holds_ends(system.steps):
             raise
-    window = _solve_with_true_sizes(system, replace(request, boundaries=request.boundaries.open_ended()))
+    window = _solve_with_built_capacities(system, replace(request, boundaries=request.boundaries.open_ended()))
     return replace(window, notes=[*window.notes, *request.boundaries.missed(system)])
 
 
-def _solve_with_true_sizes(system: System, request: Request) -> Window:
+def _solve_with_built_capacities(system: System, request: Request) -> Window:
     """If what gets built is not what the frequency rows assumed, the case is solved again with those sizes held."""
     window = _solve_once(system, request)
-    held: Sizes = {}
-    while changed := sizes_that_matter(system):
+    held: Capacities = {}
+    while changed := capacities_that_matter(system):
         held |= changed
         what = (
             f"The chosen sizes of {listing(name for _, name in held)} change the grid or the inertia that was assumed"
@@ -83,7 +83,7 @@ def _solve_once(system: System, request: Request) -> Window:
         raise failure(system, problem, search, request)
     progress.stage("Writing the schedule")
     write(problem, best, all_duals=request.assign_all_duals)
-    ledger, notes = read_ledger(formulation, problem.engine.matrix, best, search.tangents), formulation.system.notes
+    ledger, notes = read_ledger(formulation, problem.engine.matrix, best, search.cuts), formulation.system.notes
     if np.isnan(best.dual).all():
         notes.append(f"The solver '{request.solver_name}' returned no duals that hold, so the prices are NaN.")
     elif (ledger.weights == 0).any(axis=None):

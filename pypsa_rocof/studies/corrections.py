@@ -19,7 +19,7 @@ def corrections(system: System, keywords: Mapping[str, Any]) -> list[str]:
     sheds = sheds_load(system.table("Generator")).any()
     options = {**keywords, **(keywords.get("solver_options") or {})}
     found = {
-        "fleets": system.trips.fleet.any(),
+        "fleets": system.trips.aggregated.any(),
         "emulated inertia": (units.virtual_max > 0).any(),
         "reserve behind links": ((units.reserve_max > 0) & (units.component == "Link")).any(),
         "storage in a subset": stores and system.steps.length < len(system.network.snapshots),

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pypsa_rocof.constraints.rocof import centre_weight
+from pypsa_rocof.constraints.rocof import coi_weight
 from pypsa_rocof.grid.system import System
 
 # In place of an edition it had a digest of its own source: that of a checkout, and that of a wheel.
@@ -27,7 +27,7 @@ def migrated(figures: dict[str, Any], system: System, keywords: Mapping[str, Any
     figures = figures | {"secure": figures["secure"] and figures["trips"] > 0}
     if system.settings.model_name == "machine" and "gap" in figures:
         whole_loss = np.abs(1 + system.trips.partner_weight)
-        if (centre_weight(system) < whole_loss).any():
+        if (coi_weight(system) < whole_loss).any():
             figures["gap"] = math.nan  # its bound took the centre-of-inertia rows for a relaxation
     return figures
 

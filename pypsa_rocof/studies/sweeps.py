@@ -175,6 +175,6 @@ def _renewables(generators: Table, wanted: Sequence[str] | None) -> Table:
             f"No generator is wind or solar. Name them with renewables=; the carriers are {listing(carriers.unique())}."
         )
     table = generators.only(chosen)
-    mend = "The study sets the size of wind and solar, so make it fixed."
-    table.refuse(table.switch("p_nom_extendable"), "p_nom_extendable", table.switch("p_nom_extendable"), mend)
+    fix = "The study sets the size of wind and solar, so make it fixed."
+    table.refuse(table.switch("p_nom_extendable"), "p_nom_extendable", table.switch("p_nom_extendable"), fix)
     return table

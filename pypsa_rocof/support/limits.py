@@ -23,7 +23,7 @@ def stored_size(path: Path) -> int:
     return path.stat().st_size
 
 
-def require_within(size: float, limit: int, what: str, mend: str) -> None:
+def require_within(size: float, limit: int, what: str, fix: str) -> None:
     """Raise unless ``size`` is at most ``limit``."""
     if size > limit:
-        raise InputError(f"{what}: {size:,.0f} is over the limit of {limit:,}. {mend}")
+        raise InputError(f"{what}: {size:,.0f} is over the limit of {limit:,}. {fix}")

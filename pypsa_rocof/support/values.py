@@ -59,7 +59,7 @@ def bus_names(name: str, value: Any, default: str) -> tuple[str, ...] | None:
     return buses
 
 
-def departure(name: str, value: Any, frequency: float) -> float:
+def deviation(name: str, value: Any, frequency: float) -> float:
     """A limit in Hz from nominal, which must not be the frequency itself."""
     limit = number(name, value, 0, 1e15, "the largest departure from nominal in Hz", above=True)
     if limit > frequency / 2:

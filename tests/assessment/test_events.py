@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 import pypsa_rocof as pr
 from pypsa_rocof.assessment.andes_case import EVENT_TIME, describe
 from pypsa_rocof.assessment.andes_check import run_case
-from pypsa_rocof.grid.moment import Moment
+from pypsa_rocof.grid.snapshot_state import SnapshotState
 
 
 def online(n):
@@ -121,7 +121,7 @@ def split_case(physics):
 def test_a_split_on_the_ac_network_equals_andes_opening_the_lines():
     pytest.importorskip("andes")
     n, security = split_case("ac")
-    moment, buses = Moment(n, security, 0), security.events[0].buses
+    moment, buses = SnapshotState(n, security, 0), security.events[0].buses
     whole, cut = describe(moment, moment.area_of(0), None), n.lines.bus0.isin(buses) != n.lines.bus1.isin(buses)
     for line in n.lines.index[cut]:
         whole.add("Toggle", model="Line", dev=f"Line {line}", t=EVENT_TIME)

@@ -3,7 +3,7 @@ from helpers import integrated_rocof, laplacian, machines_of, random_network, ru
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pypsa_rocof.dynamics.centre import least_share
+from pypsa_rocof.dynamics.coi_share import least_share
 
 
 @settings(max_examples=25)

@@ -5,14 +5,14 @@ from hypothesis import strategies as st
 from psse_case import GOVERNORS
 from scipy.integrate import solve_ivp
 
-from pypsa_rocof.dynamics.fleet import Duty, Fleet, Governor
+from pypsa_rocof.dynamics.governor_group import Governor, GovernorGroup, Loading
 from pypsa_rocof.dynamics.governors import MODELS
 
 
 def fleet_of(model, start=0.5, up=np.inf, **changes):
     values = dict(zip(MODELS[model].PARAMETERS.split(), map(float, GOVERNORS[model].split()), strict=True)) | changes
     one = np.ones((1, 1))
-    return Fleet(Duty((Governor(model, tuple(values.values())),), one, start * one, np.inf * one, up * one))
+    return GovernorGroup(Loading((Governor(model, tuple(values.values())),), one, start * one, np.inf * one, up * one))
 
 
 def answer(fleet, speed, duration, step=0.02):

@@ -25,7 +25,7 @@ def test_they_still_mean_what_we_take_them_to():
     n.optimize(**options, log_to_console=False, include_objective_constant=False)
     assert called == [1000], "n.optimize no longer writes its results through n.optimize.assign_solution"
     built = internals.built_model(n)
-    assert (built.model, built.whole_status, built.big_m, internals.weighs_periods(n)) == (n.model, False, 7.0, True)
+    assert (built.model, built.integer_status, built.big_m, internals.weighs_periods(n)) == (n.model, False, 7.0, True)
     internals.set_objective(n, 5.0)
     assert n.objective == 5 and "assign_solution" not in vars(n.optimize)
 

@@ -170,8 +170,10 @@ def test_machine_with_an_objective_to_be_maximised():
 
 def test_cuts_are_made_for_the_model_as_it_is_solved_and_then_removed(monkeypatch):
     monkeypatch.setattr(tuning, "SMALL_MODEL", 0)
-    added, add_rows = [], bare.add_rows
-    monkeypatch.setattr(bare, "add_rows", lambda model, name, rows: added.append(name) or add_rows(model, name, rows))
+    added, add_constraints = [], bare.add_constraints
+    monkeypatch.setattr(
+        bare, "add_constraints", lambda model, name, rows: added.append(name) or add_constraints(model, name, rows)
+    )
     n = one_bus(60, snapshots=2)
     for name in ("first", "second"):
         machine(n, name, p_nom=100, stand_by_cost=40, up_time_before=0)

@@ -11,8 +11,8 @@ from scipy.optimize import linprog
 from zoo import Zoo
 
 import pypsa_rocof as pr
-from pypsa_rocof.engines.demand import OnDemand
 from pypsa_rocof.engines.engine import INFEASIBLE
+from pypsa_rocof.engines.lazy import LazyEngine
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.search import tuning
 from pypsa_rocof.solving.build import build
@@ -111,7 +111,7 @@ def test_a_heavily_congested_grid_keeps_its_flows_and_its_outages(monkeypatch):
 
 @pytest.mark.thorough
 def test_an_interior_point_solver_gets_the_whole_model_at_once():
-    assert not isinstance(engine_for(congested(4), rules(), solver="ipm"), OnDemand)
+    assert not isinstance(engine_for(congested(4), rules(), solver="ipm"), LazyEngine)
 
 
 def test_an_outage_that_would_split_the_grid_is_named():
@@ -146,7 +146,7 @@ def test_any_partial_commitment_has_the_whole_models_cost_and_true_duals(relaxed
     sides, rows = np.r_[matrix.high, -matrix.low], sparse.vstack([matrix.A, -matrix.A]).tocsr()
     whole = linprog(matrix.cost, rows[np.isfinite(sides)], sides[np.isfinite(sides)], bounds=np.c_[lower, upper])
     found = relaxed.relax((), (chosen, values))
-    assert isinstance(relaxed, OnDemand) and whole.success == (found.status != INFEASIBLE)
+    assert isinstance(relaxed, LazyEngine) and whole.success == (found.status != INFEASIBLE)
     if whole.success:
         assert found.cost == pytest.approx(whole.fun) and matrix.holds(found.x)
         dual = found.dual[matrix.constraints]
@@ -166,8 +166,8 @@ def test_a_commitment_that_breaks_a_waiting_row_is_not_handed_on(monkeypatch):
     kept = np.isfinite(sides)
     whole = linprog(matrix.cost, rows[kept], sides[kept], bounds=bounds, integrality=matrix.integer, options=options)
     assert matrix.holds(found.x) and found.cost == pytest.approx(whole.fun) and found.bound <= whole.fun * (1 + 1e-9)
-    given_rows = sum(len(called.upper) for called in engine.called.values())
-    assert 0 < given_rows < sum(len(screen.rows) for screen in engine.screens) / 2
+    given_rows = sum(len(blocks.upper) for blocks in engine.blocks.values())
+    assert 0 < given_rows < sum(len(family.rows) for family in engine.families) / 2
 
 
 def own_row(n, _):

@@ -13,8 +13,8 @@ from pypsa_rocof.assessment.detailed.models import machine_devices, machine_reco
 from pypsa_rocof.assessment.detailed.plants import converter_devices, has_converter
 from pypsa_rocof.assessment.nadir import Responding, Stage
 from pypsa_rocof.dynamics.ac_network import Losses
-from pypsa_rocof.dynamics.fleet import Duty
-from pypsa_rocof.dynamics.ringing import Ramps
+from pypsa_rocof.dynamics.governor_group import Loading
+from pypsa_rocof.dynamics.oscillations import Ramps
 from pypsa_rocof.errors import InputError
 from pypsa_rocof.grid.ac_grid import AcGrid, Circuit
 from pypsa_rocof.grid.operating_point import OperatingPoint
@@ -32,7 +32,7 @@ class Drives:
     sources: Ints
     stored: Floats  # MWs
     damping: Floats  # the part of its D that stands for damper windings, in MW per p.u. of speed
-    duty: Duty
+    loading: Loading
     governed: Ints  # by governor: its machine
     ramps: Ramps  # its ``node`` is a bus of the case
     sign: float  # of the response: 1 against a fall
@@ -201,7 +201,7 @@ class Describer:
             sources=sources,
             stored=stored,
             damping=2 * system.settings.damping * stored * [machine_record(controls, own) is None for own in sources],
-            duty=state.duty(system, step, direction, staying).of(governors),
+            loading=state.loading(system, step, direction, staying).of(governors),
             governed=np.searchsorted(sources, controls.governed[governors]),
             ramps=Ramps(ramps.mw[:-1], ramps.delay[:-1], ramps.full[:-1], machine, bus),
             sign=1.0 if direction == UP else -1.0,

@@ -43,7 +43,7 @@ class Figures(NamedTuple):
     depth: float
     depth_place: int
     depth_time: float
-    centre: float
+    coi: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,7 @@ class Reviewed:
                 "depth": nadirs.depth,
                 "depth_time": nadirs.time,
                 "depth_place": nadirs.place,
-                "centre": nadirs.centre,
+                "coi": nadirs.coi,
             }
             for name, values in own.items():
                 values[self.followed] = self.figures[name][self.followed]
@@ -219,10 +219,10 @@ class Review:
         slopes = np.abs(sampled(times, watched, starts + settings.window) - watched[: len(starts)]) / settings.window
         start, place = np.unravel_index(slopes.argmax(), slopes.shape)
         when, where = np.unravel_index((-drives.sign * at_buses).argmax(), at_buses.shape)
-        to_come, centre = frequency * record.still_to_come, -drives.sign * rotors @ drives.stored / drives.stored.sum()
-        depth = max(-drives.sign * at_buses[when, where], centre.max() + to_come)
+        to_come, coi = frequency * record.still_to_come, -drives.sign * rotors @ drives.stored / drives.stored.sum()
+        depth = max(-drives.sign * at_buses[when, where], coi.max() + to_come)
         rocof = (float(slopes.max()), int(places[place]), float(starts[start]), float(record.voltages.min()), "")
-        return Figures(*rocof, depth, int(buses[where]), np.inf if to_come else times[when], centre.max() + to_come)
+        return Figures(*rocof, depth, int(buses[where]), np.inf if to_come else times[when], coi.max() + to_come)
 
 
 def _failed(reason: str, time: float) -> Figures:

@@ -17,9 +17,9 @@ import numpy as np
 from pypsa_rocof.assessment.andes_case import BASE_MVA, EVENT_TIME, power_flow, to_system
 from pypsa_rocof.assessment.detailed.case import Detailed
 from pypsa_rocof.assessment.detailed.start import Start
-from pypsa_rocof.dynamics.fall import delivered
-from pypsa_rocof.dynamics.fleet import Fleet
+from pypsa_rocof.dynamics.governor_group import GovernorGroup
 from pypsa_rocof.dynamics.power_flow import LOWEST_VOLTAGE
+from pypsa_rocof.dynamics.system_response import delivered
 from pypsa_rocof.errors import InputError
 from pypsa_rocof.support.arrays import Floats
 
@@ -58,13 +58,13 @@ class Coupling:
 
     def __init__(self, case: Detailed, system: Any, *, every_bus: bool = False, stops: bool = True) -> None:
         self.case, self.drives, self.every_bus, self.stops = case, case.drives, every_bus, stops
-        names, self.fleet = self.drives.names, Fleet(case.drives.duty)
+        names, self.governors = self.drives.names, GovernorGroup(case.drives.loading)
         self.start, self.models = Start(system), []
         for model in (system.GENCLS, system.GENROU):
             machines = [k for k, name in enumerate(names) if name in model.idx.v]
             self.models += [(model, machines, model.idx2uid([names[k] for k in machines]))] * bool(machines)
         self.weight = self.drives.stored / self.drives.stored.sum()
-        self.times, self.attempts, self.centre = list[float](), 0, list[float]()
+        self.times, self.attempts, self.coi = list[float](), 0, list[float]()
         self.speeds, self.voltages, self.governed = list[Floats](), list[Floats](), list[Floats]()
         self.failure, self.rate, self.at_start = "", np.zeros(len(self.drives.governed)), dict[str, Floats]()
 
@@ -96,11 +96,11 @@ class Coupling:
         speed, governed, voltage = self._read("omega") - 1, self.drives.governed, system.Bus.v.v
         step, before = time - (self.times or [0.0])[-1], (self.governed or [0.0 * self.rate])[-1]
         electrical = (self._read("Pe") - self.at_start["Pe"]) * BASE_MVA
-        self.governed.append(self.fleet.advance(speed[None, governed], step, electrical[None, governed])[0])
+        self.governed.append(self.governors.advance(speed[None, governed], step, electrical[None, governed])[0])
         self.rate = (self.governed[-1] - before) / max(step, self.case.fine_step / 2)
         self.times.append(time)
         self.speeds.append(speed)
-        self.centre.append(-self.drives.sign * float(self.weight @ speed))
+        self.coi.append(-self.drives.sign * float(self.weight @ speed))
         self.voltages.append(voltage.copy() if self.every_bus else voltage.min(keepdims=True))
         apart = self._read("delta") - self.at_start["delta"]
         if not np.isfinite(speed).all():
@@ -111,13 +111,11 @@ class Coupling:
             self.failure = f"voltage collapse at bus '{self.case.andes.buses[voltage.argmin()]}'"
 
     def _drive(self, time: float, system: Any) -> None:
-        drives, ramps, centre = self.drives, self.drives.ramps, float(self.weight @ self.speeds[-1])
+        drives, ramps, coi = self.drives, self.drives.ramps, float(self.weight @ self.speeds[-1])
         mw = drives.sign * ramps.mw * delivered(ramps.delay, ramps.full, np.array(time))
-        placeless = (
-            mw[(ramps.machine < 0) & (ramps.node < 0)].sum() - drives.relief * centre * self.case.andes.frequency
-        )
+        placeless = mw[(ramps.machine < 0) & (ramps.node < 0)].sum() - drives.relief * coi * self.case.andes.frequency
         # The setting `damping` calms the swings, and must not hold up the centre.
-        added = self.weight * placeless + drives.damping * centre
+        added = self.weight * placeless + drives.damping * coi
         np.add.at(added, ramps.machine[ramps.machine >= 0], mw[ramps.machine >= 0])
         added[drives.governed] += self.governed[-1] + self.rate * (time - self.times[-1])
         for model, machines, rows in self.models:
@@ -127,7 +125,7 @@ class Coupling:
             system.PQ.Ipeq.v[row] = -mw[ramps.node == bus].sum() / BASE_MVA / system.PQ.v.v[row]
 
     def _furthest(self, before: float) -> float:
-        return max(self.centre[: np.searchsorted(self.times, self.times[-1] - before, side="right")], default=0.0)
+        return max(self.coi[: np.searchsorted(self.times, self.times[-1] - before, side="right")], default=0.0)
 
     def _passed(self) -> bool:
         return self._furthest(0.0) - self._furthest(_PAST_NADIR) <= _AT_REST * self._furthest(0.0)

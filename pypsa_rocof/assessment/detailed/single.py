@@ -17,10 +17,10 @@ from pypsa_rocof.assessment.nadir import Responding, Stage
 from pypsa_rocof.errors import InsecureError
 from pypsa_rocof.grid.areas import Area
 from pypsa_rocof.grid.event_points import points_for
-from pypsa_rocof.grid.moment import Disturbance, Moment
 from pypsa_rocof.grid.operating_point import Dispatch
 from pypsa_rocof.grid.reduction import MachineGrid
 from pypsa_rocof.grid.response import list_providers
+from pypsa_rocof.grid.snapshot_state import Disturbance, SnapshotState
 from pypsa_rocof.support.arrays import Floats, Ints
 
 logger = logging.getLogger(__name__)
@@ -31,7 +31,9 @@ _OPEN_ENDED = 20.0  # s for which a case is set up that the user will run
 class DetailedRun:
     """Reserve with no governor behind it ramps in only if the run is ``ramped``."""
 
-    def __init__(self, moment: Moment, area: Area, event: Disturbance | None, duration: float, *, ramped: bool) -> None:
+    def __init__(
+        self, moment: SnapshotState, area: Area, event: Disturbance | None, duration: float, *, ramped: bool
+    ) -> None:
         system, schedule, settings, notes = moment.system, moment.schedule, moment.system.settings, list[str]()
         assert settings.ac is not None
         self.moment, providers = moment, list_providers(system, notes, timed=ramped)
@@ -72,7 +74,7 @@ class DetailedRun:
         )
 
 
-def detailed_system(moment: Moment, area: Area, event: Disturbance | None) -> Any:
+def detailed_system(moment: SnapshotState, area: Area, event: Disturbance | None) -> Any:
     """An ``andes.System``, whose ``TDS.callpert`` steps the governors."""
     ramped = bool(moment.system.responding[moment.step, area.column])
     case = DetailedRun(moment, area, event, _OPEN_ENDED, ramped=ramped).case

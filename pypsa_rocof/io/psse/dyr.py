@@ -106,10 +106,10 @@ def _machine(path: Path, name: str, entry: Entry, stated: pd.Series, flagged: _F
         flagged.setdefault("have no rated_mva, so their data are taken to be per unit on p_nom", []).append(name)
     reactance = values.get("xd1", stated[SOURCE_REACTANCE]) + np.nan_to_num(stated[STEP_UP_REACTANCE])
     if reactance <= 0:
-        mend = "Check XT in the raw file, and ZX there for a classical machine"
+        fix = "Check XT in the raw file, and ZX there for a classical machine"
         if stated["in_service"]:
-            raise InputError(f"'{path}', line {entry.line}: '{name}' has a reactance of {reactance:g} p.u. {mend}.")
-        what = f"are out of service and have no reactance, so their machine data are left out. {mend}"
+            raise InputError(f"'{path}', line {entry.line}: '{name}' has a reactance of {reactance:g} p.u. {fix}.")
+        what = f"are out of service and have no reactance, so their machine data are left out. {fix}"
         flagged.setdefault(what, []).append(name)
         return {"inertia_constant": 0.0} if stated["inertia_constant"] > 0 else {}
     if np.isnan(reactance):

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from pypsa_rocof.constraints.nadir import Departures
-from pypsa_rocof.engines.demand import Called, Screen
-from pypsa_rocof.engines.matrix import Matrix, Rows
+from pypsa_rocof.constraints.nadir import Deviations
+from pypsa_rocof.engines.lazy import LazyBlock, LazyConstraints
+from pypsa_rocof.engines.matrix import Constraints, Matrix
 from pypsa_rocof.search import tuning
 from pypsa_rocof.support.arrays import Floats, Ints
 
@@ -14,52 +14,52 @@ _NOISE_MWS = 1e-6
 _SAME_TIME = 1e-5  # relative
 
 
-class NadirRows(Screen):
+class LazyNadir(LazyConstraints):
     """There is a row for every time, so a solution only ever comes close to meeting them all."""
 
     endless = True
 
-    def __init__(self, matrix: Matrix, departures: Departures) -> None:
-        self.matrix, self.departures = matrix, departures
+    def __init__(self, matrix: Matrix, deviations: Deviations) -> None:
+        self.matrix, self.deviations = matrix, deviations
         self.given: dict[tuple[int, int, int], float] = {}  # the time of each row, by step, case and rounded time
 
-    def call(self, x: Floats, *, near: bool) -> Called | None:
+    def separate(self, x: Floats, *, near: bool) -> LazyBlock | None:
         if near:
             return self._around_caps(x)
-        return self._broken(x, np.where(self.departures.led, tuning.LED_NADIR, tuning.BROKEN_NADIR))
+        return self._broken(x, np.where(self.deviations.corrected, tuning.LED_NADIR, tuning.BROKEN_NADIR))
 
-    def call_roughly(self, x: Floats) -> Called | None:
+    def separate_roughly(self, x: Floats) -> LazyBlock | None:
         return self._broken(x, np.array(tuning.ROUGH_NADIR))
 
     def share_over(self, x: Floats) -> tuple[Floats, Floats]:
         """Step x case: the worst time, and by what share of its right side the row is broken then."""
-        own = self.departures
+        own = self.deviations
         time, excess = own.worst(x)
-        excess += np.maximum(own.loss.value(x), 0.0) * own.lead - _NOISE_MWS
+        excess += np.maximum(own.loss.value(x), 0.0) * own.correction - _NOISE_MWS
         room = np.maximum((own.mass.value(x) + own.relief.value(x) * time) * own.limit, _NOISE_MWS)
         return time, np.where(own.possible, excess / room, -np.inf)
 
-    def _broken(self, x: Floats, tolerance: Floats) -> Called | None:
+    def _broken(self, x: Floats, tolerance: Floats) -> LazyBlock | None:
         """The next worst time lies within about the root of the excess, so rows on both sides save rounds."""
         time, share = self.share_over(x)
         cells = step, case = np.nonzero(share > tolerance)
         spread = np.minimum(np.sqrt(share[cells]), tuning.NADIR_LADDER - 1)[:, None] * tuning.NADIR_BRACKET
         return self._take(step, case, time[cells][:, None] * (1 + spread))
 
-    def _around_caps(self, x: Floats) -> Called | None:
+    def _around_caps(self, x: Floats) -> LazyBlock | None:
         """For the trips that can get near their cap, rows at some fixed times around that at which it binds."""
-        own = self.departures
+        own = self.deviations
         cap = np.minimum(own.largest, 1e6)
         for _ in range(3):  # Newton's method, from above
             time, excess = own.worst(x, cap)
-            per_mw = own.net * time + own.lead
+            per_mw = own.net * time + own.correction
             near = own.possible & (per_mw > 0)
-            cap = cap - np.divide(excess + cap * own.lead, per_mw, out=np.zeros(cap.shape), where=near)
+            cap = cap - np.divide(excess + cap * own.correction, per_mw, out=np.zeros(cap.shape), where=near)
         cells = step, case = np.nonzero(near & (own.largest > tuning.NEAR_COVER * cap) & (time > 0))
         rung = np.round(np.log(time[cells]) / np.log(tuning.NADIR_LADDER))[:, None] + tuning.NADIR_RUNGS
         return self._take(step, case, tuning.NADIR_LADDER**rung)
 
-    def again(self) -> Called | None:
+    def again(self) -> LazyBlock | None:
         """Start afresh, as the leads have changed, with the latest row of those given that lie close together."""
         earlier, self.given = self.given, {}
         coarse = round(tuning.KEPT_APART / _SAME_TIME)
@@ -67,15 +67,15 @@ class NadirRows(Screen):
         keys = np.array(list(kept), int).reshape(-1, 3)
         return self._take(keys[:, 0], keys[:, 1], np.array(list(kept.values()))[:, None])
 
-    def tight(self, x: Floats) -> Rows:
+    def tight(self, x: Floats) -> Constraints:
         """The rows given so far that a solution comes near."""
         keys = np.array(list(self.given), int).reshape(-1, 3)
-        rows = self.departures.rows(keys[:, 0], keys[:, 1], np.array(list(self.given.values())))
-        return Rows.at_most_zero(rows[rows.value(x)[:, 0] > -1.0])
+        rows = self.deviations.rows(keys[:, 0], keys[:, 1], np.array(list(self.given.values())))
+        return Constraints.at_most_zero(rows[rows.value(x)[:, 0] > -1.0])
 
-    def _take(self, step: Ints, case: Ints, times: Floats) -> Called | None:
+    def _take(self, step: Ints, case: Ints, times: Floats) -> LazyBlock | None:
         """``times`` has some for each cell."""
-        times = np.minimum(times, self.departures.last[step, case][:, None])
+        times = np.minimum(times, self.deviations.last[step, case][:, None])
         step, case, time = np.repeat(step, times.shape[1]), np.repeat(case, times.shape[1]), times.ravel()
         ticks, new = np.round(np.log(time + 1e-9) / _SAME_TIME).astype(int), []
         for row, key in enumerate(zip(step.tolist(), case.tolist(), ticks.tolist(), strict=True)):
@@ -84,5 +84,5 @@ class NadirRows(Screen):
                 new.append(row)
         if not new:
             return None
-        rows = Rows.at_most_zero(self.departures.rows(step[new], case[new], time[new]))
-        return Called(self.matrix.block(rows), rows.upper)
+        rows = Constraints.at_most_zero(self.deviations.rows(step[new], case[new], time[new]))
+        return LazyBlock(self.matrix.block(rows), rows.upper)

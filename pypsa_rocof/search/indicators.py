@@ -13,11 +13,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from pypsa_rocof.constraints.rows import Affine
-from pypsa_rocof.constraints.switches import Switches
-from pypsa_rocof.engines.demand import OnDemand
+from pypsa_rocof.constraints.builder import Affine
+from pypsa_rocof.constraints.indicators import Indicators
 from pypsa_rocof.engines.engine import FAILED, INFEASIBLE, STOPPED, Engine, Fixed, Outcome, Wrapper, relative_gap
-from pypsa_rocof.engines.matrix import Rows
+from pypsa_rocof.engines.lazy import LazyEngine
+from pypsa_rocof.engines.matrix import Constraints
 from pypsa_rocof.search import tuning
 from pypsa_rocof.support.arrays import Flags, Floats
 
@@ -26,19 +26,19 @@ _AT_EDGE = 1e-6  # MW
 _NOTHING: Fixed = (np.zeros(0, int), np.zeros(0))
 
 
-def switched_part(engine: Engine) -> Switched | None:
+def indicator_engine(engine: Engine) -> IndicatorEngine | None:
     """The engine itself, or the one inside it, if that settles switches."""
-    inner = engine.inner if isinstance(engine, OnDemand) else engine
-    return inner if isinstance(inner, Switched) else None
+    inner = engine.inner if isinstance(engine, LazyEngine) else engine
+    return inner if isinstance(inner, IndicatorEngine) else None
 
 
-class Switched(Wrapper):
+class IndicatorEngine(Wrapper):
     """``setting`` is that of the latest dispatch. ``branches`` says whether the solver can take integers at all."""
 
-    def __init__(self, inner: Engine, switches: Switches, *, branches: bool = True) -> None:
+    def __init__(self, inner: Engine, indicators: Indicators, *, branches: bool = True) -> None:
         super().__init__(inner, inner.matrix)
-        self.switches, self.labels, self.branches = switches, switches.joined("label"), branches
-        self.integers = np.setdiff1d(inner.integers, switches.all_labels())
+        self.indicators, self.labels, self.branches = indicators, indicators.joined("label"), branches
+        self.integers = np.setdiff1d(inner.integers, indicators.all_labels())
         self.few = branches and len(self.labels) <= tuning.FEW_SWITCHES
         self.setting: Flags | None = None
         self._free, self._columns = False, inner.matrix.A.tocsc()[:, inner.matrix.column[self.labels]]
@@ -93,7 +93,7 @@ class Switched(Wrapper):
             return relaxed
         if self.setting is not None:
             # Whole statuses may need more of a plant than the relaxation ran. With its switch on, any is allowed.
-            for setting in (self.setting, self.setting | (self.switches.joined("below") >= 0)):
+            for setting in (self.setting, self.setting | (self.indicators.joined("below") >= 0)):
                 found = self._commit(groups, start, self._with(fixed, setting), nodes)
                 if found.status != INFEASIBLE:
                     return found
@@ -104,7 +104,7 @@ class Switched(Wrapper):
         if self.tunable or fixed is None or not len(fixed[0]):
             return self.inner.commit(groups, start=start, fixed=fixed, nodes=nodes)
         sides = np.repeat([1.0, -1.0], len(fixed[0]))[:, None]
-        own = [self.add(Rows(np.tile(fixed[0], 2)[:, None], sides, np.r_[fixed[1], -fixed[1]]))]
+        own = [self.add(Constraints(np.tile(fixed[0], 2)[:, None], sides, np.r_[fixed[1], -fixed[1]]))]
         found = self.inner.commit([*groups, *own])
         self.forget(own)
         return found
@@ -114,7 +114,7 @@ class Switched(Wrapper):
         return np.r_[labels, self.labels], np.r_[values, setting]
 
     def _suited(self, x: Floats, at_edge: Flags | bool = True) -> Flags:
-        beyond = self.switches.beyond(x)
+        beyond = self.indicators.beyond(x)
         return np.where(np.abs(beyond) <= _AT_EDGE, at_edge, beyond > 0)
 
     def _dispatch(self, groups: Collection[int], fixed: Fixed, solve: Callable[[Fixed], Outcome]) -> Outcome:
@@ -180,14 +180,14 @@ class Switched(Wrapper):
 
         An outcome is returned where that ends with no solution. It is a proof only if no switch was off yet.
         """
-        switches, cost = self.switches, self.matrix.cost
-        assert switches.forfeit is not None
-        of_unit, step = switches.joined("below") >= 0, switches.joined("step")
-        dearest = np.abs(cost).max() / cost[self.matrix.column[switches.forfeit.labels]].max(initial=1e-9)
-        price = np.clip(tuning.SWITCH_PRESSURE * dearest, *tuning.SWITCH_PRICES)
-        short = (Affine.of(self.labels[None]) * -1 + 1) * (price * switches.joined("edge"))
-        charged = short.summed(step[None], len(switches.forfeit.constant))[0][:, None] - switches.forfeit
-        own, off = [self.add(Rows.at_most_zero(charged))], np.zeros(len(of_unit), bool)
+        indicators, cost = self.indicators, self.matrix.cost
+        assert indicators.forfeit is not None
+        of_unit, step = indicators.joined("below") >= 0, indicators.joined("step")
+        highest_cost = np.abs(cost).max() / cost[self.matrix.column[indicators.forfeit.labels]].max(initial=1e-9)
+        price = np.clip(tuning.SWITCH_PRESSURE * highest_cost, *tuning.SWITCH_PRICES)
+        short = (Affine.of(self.labels[None]) * -1 + 1) * (price * indicators.joined("edge"))
+        charged = short.summed(step[None], len(indicators.forfeit.constant))[0][:, None] - indicators.forfeit
+        own, off = [self.add(Constraints.at_most_zero(charged))], np.zeros(len(of_unit), bool)
         for _ in range(tuning.SWITCH_ROUNDS):
             held = np.r_[fixed[0], self.labels[off]], np.r_[fixed[1], np.zeros(off.sum())]
             if not (found := self.inner.relax([*groups, *own], held)).found:

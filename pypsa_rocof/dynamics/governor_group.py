@@ -21,7 +21,7 @@ class Governor:
 
 
 @dataclass(frozen=True, eq=False)
-class Duty:
+class Loading:
     """What the governors have to work with. Arrays are case x governor, and all but ``base`` are per unit on it."""
 
     governors: tuple[Governor, ...]
@@ -31,48 +31,50 @@ class Duty:
     up: Floats
 
     @classmethod
-    def joined(cls, parts: Sequence[Duty]) -> Duty:
+    def joined(cls, parts: Sequence[Loading]) -> Loading:
         """The cases of each, one after another."""
         arrays = (np.vstack([getattr(part, name) for part in parts]) for name in ("base", "start", "down", "up"))
         return cls(parts[0].governors, *arrays)
 
-    def of(self, chosen: Ints) -> Duty:
+    def of(self, chosen: Ints) -> Loading:
         """For some of the governors."""
         arrays = (part[:, chosen] for part in (self.base, self.start, self.down, self.up))
-        return Duty(tuple(self.governors[k] for k in chosen), *arrays)
+        return Loading(tuple(self.governors[k] for k in chosen), *arrays)
 
 
-class Fleet:
+class GovernorGroup:
     """``speed`` is per unit from nominal, by case and governor or as a column. Results are the MW added."""
 
-    def __init__(self, duty: Duty) -> None:
-        self.duty, self.groups = duty, []
-        running = duty.base.any(axis=0)
+    def __init__(self, loading: Loading) -> None:
+        self.loading, self.groups = loading, []
+        running = loading.base.any(axis=0)
         for name, model in MODELS.items():
-            own = np.flatnonzero(np.array([governor.model == name for governor in duty.governors], bool) & running)
+            own = np.flatnonzero(np.array([governor.model == name for governor in loading.governors], bool) & running)
             if len(own):
-                values = np.array([duty.governors[k].values for k in own]).T
-                start, down, up = (np.ascontiguousarray(part[:, own]) for part in (duty.start, duty.down, duty.up))
+                values = np.array([loading.governors[k].values for k in own]).T
+                start, down, up = (
+                    np.ascontiguousarray(part[:, own]) for part in (loading.start, loading.down, loading.up)
+                )
                 parameters = dict(zip(model.PARAMETERS.split(), np.ascontiguousarray(values), strict=True))
                 self.groups.append((own, model(parameters, start, start - down, start + up)))
 
     def _in_mw(self, powers: list[Floats]) -> Floats:
-        duty, power = self.duty, self.duty.start.copy()
+        loading, power = self.loading, self.loading.start.copy()
         for (own, _), part in zip(self.groups, powers, strict=True):
             power[:, own] = part
-        return within(power - duty.start, -duty.down, duty.up) * duty.base
+        return within(power - loading.start, -loading.down, loading.up) * loading.base
 
     def advance(self, speed: Floats, step: float, electrical: Floats) -> Floats:
         """``electrical`` is the MW that each machine has added to its output, at the end of the step."""
-        duty, shared = self.duty, speed.shape[1] == 1
-        load = duty.start + electrical / np.maximum(duty.base, 1e-9)
+        loading, shared = self.loading, speed.shape[1] == 1
+        load = loading.start + electrical / np.maximum(loading.base, 1e-9)
         return self._in_mw(
             [model.advance(speed if shared else speed[:, own], step, load[:, own]) for own, model in self.groups]
         )
 
     def envelope(self, speed: Floats) -> Floats:
         """Per unit: what the droop asks at a ``speed``, and the least and most of a valve that starts within them."""
-        found = np.zeros((3, *self.duty.base.shape))
+        found = np.zeros((3, *self.loading.base.shape))
         for own, model in self.groups:
             ends = (model.valve()[2] + 0.0 * model.start, model.lasting(speed[:, own]))
             found[:, :, own] = [

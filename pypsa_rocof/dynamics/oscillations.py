@@ -13,11 +13,11 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from pypsa_rocof.dynamics.fall import Fall, delivered
-from pypsa_rocof.dynamics.fleet import Duty
-from pypsa_rocof.dynamics.governed import GovernedFall, Governing
+from pypsa_rocof.dynamics.governed import GovernedResponse, Governing
+from pypsa_rocof.dynamics.governor_group import Loading
 from pypsa_rocof.dynamics.kron import Reduced
 from pypsa_rocof.dynamics.swing import Case
+from pypsa_rocof.dynamics.system_response import SystemResponse, delivered
 from pypsa_rocof.support.arrays import Array, Flags, Floats, Ints
 
 _NOTHING_LEFT = 1e-9  # of a machine's admittance
@@ -41,7 +41,7 @@ class Ramps:
 
 
 @dataclass(frozen=True, eq=False)
-class Scene:
+class SimulationCase:
     """One commitment, its response in one direction, and trips that call on that and leave some machine."""
 
     case: Case
@@ -53,23 +53,25 @@ class Scene:
     governing: Governing | None = None  # in all the scenes of an area, or in none
 
 
-def centre_of(scenes: Sequence[Scene], shown: float = 0.0) -> Fall | GovernedFall:
+def coi_response(simulations: Sequence[SimulationCase], shown: float = 0.0) -> SystemResponse | GovernedResponse:
     """The centre's path for the trips of all the scenes, one after another, for at least ``shown`` seconds."""
-    knots = np.unique(np.concatenate([[0.0], *(np.r_[scene.ramps.delay, scene.ramps.full] for scene in scenes)]))
+    knots = np.unique(
+        np.concatenate([[0.0], *(np.r_[simulation.ramps.delay, simulation.ramps.full] for simulation in simulations)])
+    )
     parts = []
-    for scene in scenes:
-        case, ramps = scene.case, scene.ramps
+    for simulation in simulations:
+        case, ramps = simulation.case, simulation.ramps
         share = delivered(ramps.delay[:, None], ramps.full[:, None], knots)
-        response = ramps.mw @ share - scene.provider_mw[:, None] * share[scene.provider]
+        response = ramps.mw @ share - simulation.provider_mw[:, None] * share[simulation.provider]
         mass = (case.admittance / case.stiffness).sum() - case.lost / case.stiffness[case.trip_machine]
-        net = scene.loss * (1 + case.partner_weight)
-        parts.append((net[:, None] - response, 2 * np.pi * mass, np.full(len(net), scene.relief)))
-    ramped = Fall(knots, *map(np.concatenate, zip(*parts, strict=True)))
-    if not (own := [scene.governing for scene in scenes if scene.governing is not None]):
+        net = simulation.loss * (1 + case.partner_weight)
+        parts.append((net[:, None] - response, 2 * np.pi * mass, np.full(len(net), simulation.relief)))
+    ramped = SystemResponse(knots, *map(np.concatenate, zip(*parts, strict=True)))
+    if not (own := [simulation.governing for simulation in simulations if simulation.governing is not None]):
         return ramped
     mass, per_hz = np.vstack([part.mass for part in own]), np.concatenate([part.per_hz for part in own])
-    return GovernedFall(
-        ramped, Governing(Duty.joined([part.duty for part in own]), own[0].machine, mass, per_hz), shown
+    return GovernedResponse(
+        ramped, Governing(Loading.joined([part.loading for part in own]), own[0].machine, mass, per_hz), shown
     )
 
 
@@ -90,8 +92,8 @@ class _Trips:
     provider: Ints
     own_push: Floats  # the acceleration that the tripped unit's response would have given
 
-    def take(self, scenes: Ints, order: Ints) -> _Trips:
-        return _Trips(*(getattr(self, own.name)[scenes[:, None], order] for own in fields(self)))
+    def take(self, simulations: Ints, order: Ints) -> _Trips:
+        return _Trips(*(getattr(self, own.name)[simulations[:, None], order] for own in fields(self)))
 
 
 def _padded(parts: Sequence[Array]) -> Array:
@@ -101,7 +103,7 @@ def _padded(parts: Sequence[Array]) -> Array:
     return whole
 
 
-class Ringing:
+class Oscillations:
     """Follows some scenes. ``places`` (scene x place) are the nodes of the whole grid whose frequency it gives.
 
     Those are all the nodes if the grid has a ``spread``. Otherwise they are the machines' own, as every other node is
@@ -109,33 +111,40 @@ class Ringing:
     """
 
     def __init__(
-        self, grid: Reduced, scenes: Sequence[Scene], damping: float, step: float, centre: Fall | GovernedFall
+        self,
+        grid: Reduced,
+        simulations: Sequence[SimulationCase],
+        damping: float,
+        step: float,
+        coi: SystemResponse | GovernedResponse,
     ) -> None:
         self.step, self.fade, self.sample = step, np.exp(-damping * step / 2), 0
-        self.ramps, self.shift = [scene.ramps for scene in scenes], (damping * step / 2) ** 2
-        starts = np.cumsum([0, *(len(scene.loss) for scene in scenes)])
-        shared, own = zip(*(_prepare(grid, s, first) for s, first in zip(scenes, starts, strict=False)), strict=True)
+        self.ramps, self.shift = [simulation.ramps for simulation in simulations], (damping * step / 2) ** 2
+        starts = np.cumsum([0, *(len(simulation.loss) for simulation in simulations)])
+        shared, own = zip(
+            *(_prepare(grid, s, first) for s, first in zip(simulations, starts, strict=False)), strict=True
+        )
         parts = map(_padded, zip(*shared, strict=True))
         self.stiffness, self.coupling, self.watching, self.places, self.on_rotors, self.through_grid = parts
         self.trips = _Trips(*(_padded([getattr(part, name.name) for part in own]) for name in fields(_Trips)))
-        self.governed = centre if isinstance(centre, GovernedFall) else None
-        self.governor = _padded([_governor_of_each_machine(scene) for scene in scenes])
+        self.governed = coi if isinstance(coi, GovernedResponse) else None
+        self.governor = _padded([_governor_of_each_machine(simulation) for simulation in simulations])
         self.watches_all = grid.spread is not None
-        kick = self._off_centre(self.trips.jump * self.trips.loss[..., None]) * step
+        kick = self._off_coi(self.trips.jump * self.trips.loss[..., None]) * step
         once = self._bent(kick)[0]
         # This is where the speeds were one sample before the trip, had they come through 0 at their first slope.
         self.before = -(kick - once / 6 + self._bent(once)[0] / 120) / self.fade
         self.speed = np.zeros(kick.shape)
 
-    def _off_centre(self, values: Floats) -> Floats:
+    def _off_coi(self, values: Floats) -> Floats:
         return values - (values * self.trips.weight).sum(axis=-1, keepdims=True)
 
     def _bent(self, speed: Floats) -> tuple[Floats, Floats]:
         """z times the speeds, and the speeds of the machines' nodes."""
         trips = self.trips
         nodes = (trips.left * speed) @ self.coupling
-        scene, trip = np.ix_(*map(np.arange, trips.real.shape))
-        nodes += trips.update * nodes[scene, trip, trips.lost_at][..., None]
+        simulation, trip = np.ix_(*map(np.arange, trips.real.shape))
+        nodes += trips.update * nodes[simulation, trip, trips.lost_at][..., None]
         bent = speed - nodes
         bent *= self.stiffness[:, None] * self.step**2
         bent -= self.shift * speed
@@ -145,16 +154,16 @@ class Ringing:
         """Time x scene x trip x machine, unless no ramp is under way."""
         if all(times[0] - self.step >= ramps.full.max() for ramps in self.ramps):
             return None
-        trips, scene = self.trips, np.arange(len(self.ramps))[:, None]
+        trips, simulation = self.trips, np.arange(len(self.ramps))[:, None]
         change = _padded([ramps.second_difference(times, self.step) for ramps in self.ramps])
         push = (change @ self.on_rotors).swapaxes(0, 1)[:, :, None] * trips.per_mass
-        push -= change.swapaxes(0, 1)[:, scene, trips.provider, None] * trips.own_push
+        push -= change.swapaxes(0, 1)[:, simulation, trips.provider, None] * trips.own_push
         if self.through_grid.any():
             angles = (change @ self.through_grid).swapaxes(0, 1)
-            push += (angles[:, :, None] + angles[:, scene, trips.lost_at, None] * trips.update) * self.stiffness[
+            push += (angles[:, :, None] + angles[:, simulation, trips.lost_at, None] * trips.update) * self.stiffness[
                 :, None
             ]
-        return self._off_centre(push)
+        return self._off_coi(push)
 
     def _driving(self, times: Floats) -> Floats | None:
         """The same for the governors."""
@@ -162,7 +171,7 @@ class Ringing:
         if rates is None:
             return None
         trips, governor = self.trips, self.governor[:, None]
-        return self._off_centre(
+        return self._off_coi(
             rates[:, trips.number[..., None], governor - 1] * (trips.per_mass * (governor > 0) * self.step**2)
         )
 
@@ -186,28 +195,34 @@ class Ringing:
         found /= 2 * np.pi
         return found
 
-    def keep(self, scenes: Ints, order: Ints) -> None:
+    def keep(self, simulations: Ints, order: Ints) -> None:
         """Go on with some scenes, and in each with the trips of its row of ``order``."""
-        self.trips, self.ramps = self.trips.take(scenes, order), [self.ramps[scene] for scene in scenes]
-        self.before, self.speed = self.before[scenes[:, None], order], self.speed[scenes[:, None], order]
+        self.trips, self.ramps = (
+            self.trips.take(simulations, order),
+            [self.ramps[simulation] for simulation in simulations],
+        )
+        self.before, self.speed = self.before[simulations[:, None], order], self.speed[simulations[:, None], order]
         providers = max(len(ramps.mw) for ramps in self.ramps)
-        self.on_rotors, self.through_grid = self.on_rotors[scenes, :providers], self.through_grid[scenes, :providers]
+        self.on_rotors, self.through_grid = (
+            self.on_rotors[simulations, :providers],
+            self.through_grid[simulations, :providers],
+        )
         for name in ("stiffness", "coupling", "watching", "places", "governor"):
-            setattr(self, name, getattr(self, name)[scenes])
+            setattr(self, name, getattr(self, name)[simulations])
 
 
-def _governor_of_each_machine(scene: Scene) -> Ints:
+def _governor_of_each_machine(simulation: SimulationCase) -> Ints:
     """For those online, counted from 1; 0 for none."""
-    number = np.zeros(len(scene.case.node), int)
-    if scene.governing is not None:
-        number[scene.governing.machine] = 1 + np.arange(len(scene.governing.machine))
-    return number[scene.case.admittance > 0]
+    number = np.zeros(len(simulation.case.node), int)
+    if simulation.governing is not None:
+        number[simulation.governing.machine] = 1 + np.arange(len(simulation.governing.machine))
+    return number[simulation.case.admittance > 0]
 
 
-def _prepare(grid: Reduced, scene: Scene, first: int) -> tuple[tuple[Array, ...], _Trips]:
+def _prepare(grid: Reduced, simulation: SimulationCase, first: int) -> tuple[tuple[Array, ...], _Trips]:
     """What a scene's trips share, and what each has of its own."""
-    case, ramps = scene.case, scene.ramps
-    online, trip = np.flatnonzero(case.admittance > 0), np.arange(len(scene.loss))
+    case, ramps = simulation.case, simulation.ramps
+    online, trip = np.flatnonzero(case.admittance > 0), np.arange(len(simulation.loss))
     node, admittance, stiffness = case.node[online], case.admittance[online], case.stiffness[online]
     inverse = np.linalg.inv(grid.matrix + np.diag(np.bincount(node, admittance, len(grid.matrix))))
     reach = inverse[:, node]
@@ -228,10 +243,13 @@ def _prepare(grid: Reduced, scene: Scene, first: int) -> tuple[tuple[Array, ...]
 
     drives = (ramps.machine[:, None] == online) * 1.0
     injected = ~drives.any(axis=1) & (ramps.node >= 0)
-    on_rotor, gone = drives[scene.provider] * scene.provider_mw[:, None], drives[scene.provider] * (left == 0)
+    on_rotor, gone = (
+        drives[simulation.provider] * simulation.provider_mw[:, None],
+        drives[simulation.provider] * (left == 0),
+    )
     # What is left of a plant's response when its only spinning unit trips goes straight into the grid.
-    off_grid = scene.provider_mw * injected[scene.provider]
-    off_grid -= gone.sum(axis=1) * (ramps.mw[scene.provider] - scene.provider_mw)
+    off_grid = simulation.provider_mw * injected[simulation.provider]
+    off_grid -= gone.sum(axis=1) * (ramps.mw[simulation.provider] - simulation.provider_mw)
     shared = (stiffness, coupling, watching, places, drives * ramps.mw[:, None])
     return (*shared, reach[ramps.node] * (ramps.mw * injected)[:, None]), _Trips(
         number=first + trip,
@@ -243,7 +261,7 @@ def _prepare(grid: Reduced, scene: Scene, first: int) -> tuple[tuple[Array, ...]
         update=update,
         watched_update=watching[lost_at] * factor,
         jump=jump,
-        loss=scene.loss,
-        provider=scene.provider,
+        loss=simulation.loss,
+        provider=simulation.provider,
         own_push=on_rotor * per_mass + off_grid[:, None] * jump,
     )

@@ -25,7 +25,7 @@ def _second_exprel(z: Floats) -> Floats:
     return np.where(small, 0.5 + z / 6 + z**2 / 24, (exprel(z) - 1) / np.where(small, 1.0, z))
 
 
-class Fall:
+class SystemResponse:
     """Some trips. ``deficit`` is trip x knot: u at the ``knots``, which start at 0. After the last, u stays.
 
     ``peak`` is the furthest that x ever goes, at ``peak_time``. Both are infinite if nothing stops the drift, and the

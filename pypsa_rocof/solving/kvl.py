@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pypsa_rocof.constraints.rows import Affine, Builder
+from pypsa_rocof.constraints.builder import Affine, Builder
 from pypsa_rocof.grid.internals import attributes_of
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.search import tuning
@@ -30,12 +30,12 @@ def branch_flows(system: System, builder: Builder) -> tuple[pd.MultiIndex, Ints]
     return pd.MultiIndex.from_arrays([branches.component, branches.name]), np.hstack(flows)
 
 
-class VoltageLaw:
+class SparseKvl:
     """Takes PyPSA's loops from it while it builds a large model. It keeps those with a phase shift in them."""
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self.loops: dict[Any, pd.DataFrame] = {}  # by period: branch x loop, the signed reactances
+        self.cycles: dict[Any, pd.DataFrame] = {}  # by period: branch x loop, the signed reactances
 
     def _shifters(self) -> list[tuple[str, str]]:
         """Read while PyPSA builds, as only then has it given each transformer the phase shift of its type."""
@@ -51,14 +51,14 @@ class VoltageLaw:
         cycle_matrix = n.cycle_matrix
 
         def only_shifted(*, investment_period: Any = None, apply_weights: bool = False, **options: Any) -> pd.DataFrame:
-            loops = cycle_matrix(investment_period=investment_period, apply_weights=apply_weights, **options)
-            signs, shifters = loops, self._shifters()
+            cycles = cycle_matrix(investment_period=investment_period, apply_weights=apply_weights, **options)
+            signs, shifters = cycles, self._shifters()
             if apply_weights and shifters:  # a shifter may have no reactance
                 signs = cycle_matrix(investment_period=investment_period, apply_weights=False, **options)
             shifted = (signs[signs.index.isin(shifters)] != 0).any()
             if apply_weights:
-                self.loops[investment_period] = loops.loc[:, ~shifted]
-            return loops.loc[:, shifted]
+                self.cycles[investment_period] = cycles.loc[:, ~shifted]
+            return cycles.loc[:, shifted]
 
         if len(self.system.branches.name) > tuning.MANY_BRANCHES:
             attributes_of(n)["cycle_matrix"] = only_shifted
@@ -69,28 +69,28 @@ class VoltageLaw:
 
     def write(self, builder: Builder) -> None:
         """Σ reactance x flow = 0 round each loop, in one constraint with the rows that PyPSA wrote."""
-        if all(loops.empty for loops in self.loops.values()):
+        if all(cycles.empty for cycles in self.cycles.values()):
             return
         model, steps = builder.model, self.system.steps
         theirs = dict(model.constraints.items()).get(NAME)
-        numbers = [loops.columns for loops in self.loops.values()] + (
+        numbers = [cycles.columns for cycles in self.cycles.values()] + (
             [] if theirs is None else [theirs.labels.indexes["cycle"]]
         )
         count = 1 + max(own.max() for own in numbers if len(own))
         names, flows = branch_flows(self.system, builder)
         lhs, used = Affine.fixed(np.zeros((steps.size, count))), np.zeros((steps.size, count), bool)
-        for period, loops in self.loops.items():
+        for period, cycles in self.cycles.items():
             during = np.ones(steps.size, bool) if period is None else steps.period == period
-            branch, loop = np.nonzero(loops.to_numpy())
-            terms = Affine.of(flows[:, names.get_indexer(loops.index)[branch]]) * (
-                _SCALE * loops.to_numpy()[branch, loop]
+            branch, cycle = np.nonzero(cycles.to_numpy())
+            terms = Affine.of(flows[:, names.get_indexer(cycles.index)[branch]]) * (
+                _SCALE * cycles.to_numpy()[branch, cycle]
             )
-            lhs += terms.summed(np.where(during[:, None], loops.columns.to_numpy(int)[loop], -1), count)
-            used[np.ix_(during, loops.columns.to_numpy(int))] = True
+            lhs += terms.summed(np.where(during[:, None], cycles.columns.to_numpy(int)[cycle], -1), count)
+            used[np.ix_(during, cycles.columns.to_numpy(int))] = True
         if theirs is not None:
             shifted, there = builder.written(NAME)
             place = np.where(there, theirs.labels.indexes["cycle"].to_numpy(int), -1)
             lhs += shifted.summed(place, count)
             used[np.nonzero(there)[0], place[there]] = True
             model.remove_constraints(NAME)
-        builder.rows(NAME, lhs, "=", range(count), used, dim="cycle", prefix="")
+        builder.constrain(NAME, lhs, "=", range(count), used, dim="cycle", prefix="")

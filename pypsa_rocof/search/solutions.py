@@ -8,19 +8,19 @@ import numpy as np
 
 from pypsa_rocof.assessment.judge import Running
 from pypsa_rocof.assessment.nadir import Responding
+from pypsa_rocof.constraints.builder import Affine
 from pypsa_rocof.constraints.formulation import Formulation
 from pypsa_rocof.constraints.presence import injection
-from pypsa_rocof.constraints.rows import Affine
 from pypsa_rocof.grid.held import states_reserve
 from pypsa_rocof.grid.operating_point import Dispatch
-from pypsa_rocof.grid.schedule import NOISE_MW, WHOLE, Decisions, Schedule, schedule_at
-from pypsa_rocof.search.tangents import Levers
+from pypsa_rocof.grid.schedule import INTEGER_TOLERANCE, NOISE_MW, Decisions, Schedule, schedule_at
+from pypsa_rocof.search.cuts import Injections
 from pypsa_rocof.support.arrays import Floats, Ints
 
 ANY_MW = 1e4  # stands for a size that has no limit
 
 
-class Trials:
+class Solutions:
     """Where the model takes a safe stand-in, this gives what really runs."""
 
     def __init__(self, formulation: Formulation) -> None:
@@ -30,9 +30,9 @@ class Trials:
             for port in system.ports
         ]
         self.shifts = Affine.of(builder.existing("Transformer-phase_shift", system.buses.transformers.names))
-        self.levers = self._levers()
+        self.injections = self._injections()
 
-    def _levers(self) -> Levers:
+    def _injections(self) -> Injections:
         system, parts = self.formulation.system, []
         for port, mw in zip(system.ports, self.ports, strict=True):
             shape = mw.constant.shape
@@ -41,7 +41,7 @@ class Trials:
             machine = np.broadcast_to(port.table.numbers("inertia_constant") > 0, shape)
             parts.append(((mw - least).packed()[:, free], (most - least)[:, free], port.bus[free], machine[:, free]))
         mws, *others = zip(*parts, strict=True)
-        return Levers(reduce(Affine.beside, mws), *map(np.hstack, others))
+        return Injections(reduce(Affine.beside, mws), *map(np.hstack, others))
 
     def labels(self) -> Ints:
         """The variables that the AC power flow depends on, beside the statuses and the inertia."""
@@ -52,7 +52,7 @@ class Trials:
         model, system = self.formulation, self.formulation.system
         units, sources = system.units, system.sources
         p, status = model.online.p.value(x), model.online.status.value(x)
-        status = np.where(np.abs(status - np.round(status)) < WHOLE, np.round(status), status)
+        status = np.where(np.abs(status - np.round(status)) < INTEGER_TOLERANCE, np.round(status), status)
         virtual = model.source_mva[:, sources.first_virtual :].value(x) * sources.constant[:, sources.first_virtual :]
         flows = model.losses.part_mw.value(x) * system.events.factor  # a branch's factor is its sign
         capacity = np.where(units.extendable, model.online.built.value(x), units.p_nom)

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from pypsa_rocof.constraints.formulation import Formulation
-from pypsa_rocof.engines.demand import Called, Screen
 from pypsa_rocof.engines.flows import Flows, Mesh, UnsettledError
+from pypsa_rocof.engines.lazy import LazyBlock, LazyConstraints
 from pypsa_rocof.engines.matrix import Matrix
 from pypsa_rocof.search import tuning
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
@@ -26,7 +26,7 @@ def _worst_of_each(group: Ints, excess: Floats, most: int) -> Ints:
     return np.sort(order[rank < most])
 
 
-class _HeldBack(Screen):
+class _HeldBack(LazyConstraints):
     """One-sided rows of the model itself, by position."""
 
     def __init__(self, matrix: Matrix, rows: Ints) -> None:
@@ -38,9 +38,9 @@ class _HeldBack(Screen):
     def slack(self, x: Floats) -> Floats:
         return self.upper - self.block @ x[self.matrix.variables]
 
-    def take(self, chosen: Ints) -> Called | None:
+    def take(self, chosen: Ints) -> LazyBlock | None:
         self.waiting[chosen] = False
-        return Called(self.block[chosen], self.upper[chosen], self.origin[chosen]) if len(chosen) else None
+        return LazyBlock(self.block[chosen], self.upper[chosen], self.origin[chosen]) if len(chosen) else None
 
 
 class BranchLimits(_HeldBack):
@@ -57,28 +57,28 @@ class BranchLimits(_HeldBack):
         if (flows.is_flow[entries.col] & (first_of_step[entries.col] != self.step[entries.row])).any():
             raise UnsettledError
 
-    def call(self, x: Floats, *, near: bool) -> Called | None:
+    def separate(self, x: Floats, *, near: bool) -> LazyBlock | None:
         slack, size = self.slack(x), np.maximum(np.abs(np.nan_to_num(self.upper, posinf=0.0)), 1.0)
         wanted = np.flatnonzero(self.waiting & (slack < ((1 - tuning.NEAR_RATING) * size if near else -_BROKEN_MW)))
         return self.take(wanted[_worst_of_each(self.step[wanted], -(slack / size)[wanted], tuning.BRANCH_ROWS)])
 
 
-class TripRows(_HeldBack):
+class LazyTrips(_HeldBack):
     """The RoCoF, reserve and settling rows. Those of a unit that is small beside the largest loss are seldom needed."""
 
     def __init__(self, matrix: Matrix, formulation: Formulation) -> None:
         self.loss, trips = formulation.losses.infeed, formulation.system.trips
-        families = [(rows, trip) for rows, trip, _ in formulation.cap_rows]
-        families.append((formulation.reserve.trip_rows, np.arange(len(trips))))
-        if (departures := formulation.departures) is not None:
-            families += [(rows, departures.trip) for rows in departures.steady_rows]
+        families = [(rows, trip) for rows, trip, _ in formulation.cap_constraints]
+        families.append((formulation.reserve.trip_constraints, np.arange(len(trips))))
+        if (deviations := formulation.deviations) is not None:
+            families += [(rows, deviations.trip) for rows in deviations.steady_constraints]
         usable = np.r_[matrix.one_sided(np.arange(len(matrix.low))), False]  # unless the user has changed it
         places = [(rows, trip, *np.nonzero(usable[matrix.row[rows]])) for rows, trip in families]
         super().__init__(matrix, np.concatenate([matrix.row[rows[step, k]] for rows, _, step, k in places]))
         self.cells = tuple(np.hstack([(step, trip[k]) for _, trip, step, k in places]))
         self.largest = trips.largest[self.cells]
 
-    def call(self, x: Floats, *, near: bool) -> Called | None:
+    def separate(self, x: Floats, *, near: bool) -> LazyBlock | None:
         slack = self.slack(x)
         wanted = slack < -_BROKEN_MW
         if near:
@@ -86,7 +86,7 @@ class TripRows(_HeldBack):
         return self.take(np.flatnonzero(self.waiting & wanted))
 
 
-class BranchOutages(Screen):
+class BranchOutages(LazyConstraints):
     """low <= s_l + LODF_lk s_k <= high, for each branch l and lost branch k of one mesh. None is ever in the model.
 
     ``low`` and ``high`` are step x branch. ``splits`` are the lost branches that have no path beside them.
@@ -104,7 +104,7 @@ class BranchOutages(Screen):
         self.given = np.zeros(0, int)
         self.shape = (2, len(low), *self.factors.shape)  # of the rows: side, step, branch, outage
 
-    def call(self, x: Floats, *, near: bool) -> Called | None:
+    def separate(self, x: Floats, *, near: bool) -> LazyBlock | None:
         flow = x[self.matrix.variables[self.flows]]
         size = np.maximum(np.abs(np.nan_to_num(self.high, posinf=0.0)), 1.0)
         margin = (1 - tuning.NEAR_RATING_AFTER_OUTAGE) * size if near else -_BROKEN_MW
@@ -121,7 +121,7 @@ class BranchOutages(Screen):
         places = (np.r_[number, number], np.r_[self.flows[step, line], self.flows[step, self.outages[outage]]])
         values, shape = np.r_[sign, sign * self.factors[line, outage]], (len(rows), len(self.matrix.variables))
         upper = np.where(side == 0, self.high[step, line], -self.low[step, line])
-        return Called(sparse.csr_array((values, places), shape=shape), upper)
+        return LazyBlock(sparse.csr_array((values, places), shape=shape), upper)
 
     def _spans(self) -> Sequence[Ints]:
         lines = np.arange(len(self.factors))

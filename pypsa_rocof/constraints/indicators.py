@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pypsa_rocof.constraints.rows import PREFIX, Affine, Builder
+from pypsa_rocof.constraints.builder import PREFIX, Affine, Builder
 from pypsa_rocof.support.arrays import Array, Flags, Floats, Ints
 
 _WHOLE = 1e-6
@@ -24,8 +24,8 @@ class Family(NamedTuple):
 
 
 @dataclass(eq=False)
-class Switches:
-    """Those of one model. The search, and not a solver's branch and bound, settles them: see search/switched.py.
+class Indicators:
+    """Those of one model. The search, and not a solver's branch and bound, settles them: see search/indicators.py.
 
     ``forfeit`` is a cost by step that no row of the model calls for. The search uses it to press switches on.
     """
@@ -85,10 +85,10 @@ class Switches:
             self.unused += [own[:, used][~where[:, used]]] * (kind == "on")
         on, below = (Affine.of(np.where(where, own, -1)) for own in found)
         least = on * edge + below
-        builder.rows(name, amount - on * top - below, "<=", labels, where, dim="trip")
+        builder.constrain(name, amount - on * top - below, "<=", labels, where, dim="trip")
         if exact:
-            builder.rows(f"{name}-amount", least - amount, "<=", labels, where, dim="trip")
-            builder.rows(f"{name}-edge", least - edge, "<=", labels, where, dim="trip")
+            builder.constrain(f"{name}-amount", least - amount, "<=", labels, where, dim="trip")
+            builder.constrain(f"{name}-edge", least - edge, "<=", labels, where, dim="trip")
         cells = np.nonzero(where)
         self.families.append(Family(found[0][cells], cells[0], amount.cells(*cells), edge[cells], found[1][cells]))
         if self.forfeit is None:

@@ -9,13 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from pypsa_rocof.constraints.formulation import Formulation
-from pypsa_rocof.engines.demand import Screen
 from pypsa_rocof.engines.flows import Flows, Mesh, UnsettledError
+from pypsa_rocof.engines.lazy import LazyConstraints
 from pypsa_rocof.engines.matrix import Matrix
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.search import tuning
-from pypsa_rocof.search.screens import BranchLimits, BranchOutages, TripRows
-from pypsa_rocof.solving import voltage_law
+from pypsa_rocof.search.lazy_constraints import BranchLimits, BranchOutages, LazyTrips
+from pypsa_rocof.solving import kvl
 from pypsa_rocof.support import limits
 from pypsa_rocof.support.arrays import Floats, Ints
 
@@ -23,8 +23,8 @@ _BALANCES = r"Bus.*-nodal_balance"
 _LIMITS = r"(Line|Transformer)-(fix-s|v_ang|v_ang-var)-(lower|upper)(-security-for-.*)?"
 
 
-class Screening:
-    """A model split into what the solver starts with, and ``screens`` for the rest.
+class LazySplit:
+    """A model split into what the solver starts with, and ``families`` for the rest.
 
     The flows stay in the model if a cost, a bound or any row but PyPSA's own limits touches them, as with losses,
     extendable branches or the user's own rows.
@@ -33,8 +33,8 @@ class Screening:
     def __init__(self, formulation: Formulation, matrix: Matrix) -> None:
         self.builder, self.system, self.matrix = formulation.builder, formulation.system, matrix
         self.tables = self.system.branches.tables
-        self.names, self.flow_labels = voltage_law.branch_flows(self.system, self.builder)
-        self.trips = TripRows(matrix, formulation)
+        self.names, self.flow_labels = kvl.branch_flows(self.system, self.builder)
+        self.trips = LazyTrips(matrix, formulation)
         self.meshes: list[tuple[Mesh, Ints]] = []  # each with its steps
         self.keep_flows()
         self._take_out_flows()
@@ -42,7 +42,7 @@ class Screening:
     def keep_flows(self) -> None:
         """Hold back the trips' rows alone."""
         self.flows, self.waiting = Flows(self.matrix, []), self.trips.rows
-        self.screens: list[Screen] = [self.trips]
+        self.families: list[LazyConstraints] = [self.trips]
 
     def is_congested(self, x: Floats) -> bool:
         """Whether the limits that a solution without them breaks would, as dense rows, far outweigh the network's."""
@@ -72,20 +72,20 @@ class Screening:
         ratings, columns = ratings[ratings >= 0], flows[flows >= 0]
         if not len(ratings) or any(f"{table.component}-loss" in variables for table in self.tables):
             return
-        balances, loops = self._rows(_BALANCES), self._rows(voltage_law.NAME)
-        foreign = np.setdiff1d(matrix.A[:, columns].nonzero()[0], np.r_[ratings, balances.ravel(), loops.ravel()])
+        balances, cycles = self._rows(_BALANCES), self._rows(kvl.NAME)
+        foreign = np.setdiff1d(matrix.A[:, columns].nonzero()[0], np.r_[ratings, balances.ravel(), cycles.ravel()])
         free = np.isinf(matrix.lower[columns]) & np.isinf(matrix.upper[columns]) & (matrix.cost[columns] == 0)
         if len(foreign) or not free.all() or not matrix.one_sided(ratings).all():
             return
         spans = [frame.steps for frame in self.system.frames if (flows[frame.steps] >= 0).any()]
         try:
-            whole = Flows(matrix, [Mesh.of(matrix, flows[steps], balances[steps], loops[steps]) for steps in spans])
-            screen = BranchLimits(whole, ratings)
+            whole = Flows(matrix, [Mesh.of(matrix, flows[steps], balances[steps], cycles[steps]) for steps in spans])
+            family = BranchLimits(whole, ratings)
         except UnsettledError:
             return
         self.flows, self.waiting = whole, np.r_[self.waiting, ratings]
         self.meshes = list(zip(whole.meshes, spans, strict=True))
-        self.screens.append(screen)
+        self.families.append(family)
 
     def add_outages(self, outages: pd.MultiIndex | str) -> None:
         """Hold every branch within its rating after each outage. There must be ``meshes``."""
@@ -96,14 +96,14 @@ class Screening:
             raise InputError(
                 f"branch_outages names {listing(names[idle].get_level_values(1))}, which is not active. Leave it out."
             )
-        size, mend = len(names) * lost.sum() * len(self.meshes), "Give branch_outages fewer branches."
-        limits.require_within(size, limits.DENSE_ENTRIES, "Branches times branch outages", mend)
+        size, fix = len(names) * lost.sum() * len(self.meshes), "Give branch_outages fewer branches."
+        limits.require_within(size, limits.DENSE_ENTRIES, "Branches times branch outages", fix)
         (low, high), splits = self._ratings(), np.zeros(len(names), bool)
         for mesh, steps in self.meshes:
             own = np.ix_(steps, mesh.branches)
-            screen = BranchOutages(self.matrix, mesh, lost, low[own], high[own])
-            self.screens.append(screen)
-            splits[screen.splits] = True
+            family = BranchOutages(self.matrix, mesh, lost, low[own], high[own])
+            self.families.append(family)
+            splits[family.splits] = True
         if splits.any():
             self.system.notes.append(
                 f"The outage of {listing(names[splits].get_level_values(1))} would split the grid, so no flows are "
@@ -114,6 +114,6 @@ class Screening:
         """Step x branch: the least and the most flow, as PyPSA's own rows have them."""
         found = []
         for side, values, unlimited in (("lower", self.matrix.low, -np.inf), ("upper", self.matrix.high, np.inf)):
-            labels = [self.builder.existing_rows(f"{t.component}-fix-s-{side}", t.names) for t in self.tables]
+            labels = [self.builder.existing_constraints(f"{t.component}-fix-s-{side}", t.names) for t in self.tables]
             found.append(np.r_[values, unlimited][self.matrix.row[np.hstack(labels)]])
         return found[0], found[1]

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pypsa_rocof.constraints.rows import Builder
+from pypsa_rocof.constraints.builder import Builder
 from pypsa_rocof.engines.internals import editable
 from pypsa_rocof.grid.internals import BuiltModel
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.support.arrays import Floats, Ints
 
 
-class ModelRows:
+class ModelConstraints:
     """A model that PyPSA has just built."""
 
     def __init__(self, built: BuiltModel, system: System) -> None:

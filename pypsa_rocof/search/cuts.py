@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from pypsa_rocof.constraints.rows import Affine
+from pypsa_rocof.constraints.builder import Affine
 from pypsa_rocof.grid.reduction import MachineGrid
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
-class Levers:
+class Injections:
     """The injections that a dispatch chooses, each as the MW above its least. The last axis is the lever."""
 
     mw: Affine  # by step
@@ -24,21 +24,23 @@ class Levers:
 
 
 @dataclass(frozen=True, eq=False)
-class Sway:
+class Sensitivity:
     """On the AC network the flows move a cap too. A row is then scale x loss <= ... + pulls . levers."""
 
-    levers: Levers
+    injections: Injections
     falls: Flags  # by row: whether it is about a loss of infeed, and not one of demand
     firm: Flags  # by row: whether it keeps away from a collapse, of which a margin elsewhere gives no warning
     scale: Floats  # by row
-    pulls: Floats  # row x lever, MW per MW
+    by_injection: Floats  # row x lever, MW per MW
 
-    def __getitem__(self, rows: Flags | Ints) -> Sway:
-        return Sway(self.levers, self.falls[rows], self.firm[rows], self.scale[rows], self.pulls[rows])
+    def __getitem__(self, rows: Flags | Ints) -> Sensitivity:
+        return Sensitivity(
+            self.injections, self.falls[rows], self.firm[rows], self.scale[rows], self.by_injection[rows]
+        )
 
 
 @dataclass(frozen=True, eq=False)
-class Tangents:
+class Cuts:
     """Rows |loss| <= intercept + slopes . (MVA left after the trip), in one area."""
 
     grid: MachineGrid
@@ -46,37 +48,39 @@ class Tangents:
     trip: Ints  # positions among the area's trips
     intercept: Floats
     slopes: Floats  # row x the area's sources, MW per MVA
-    sway: Sway | None = None
+    sensitivity: Sensitivity | None = None
     weights: Floats | None = None  # row x part: for an event, weights . (its parts' MW) stands for |loss|
 
     def __len__(self) -> int:
         return len(self.step)
 
-    def __getitem__(self, rows: Flags | Ints) -> Tangents:
-        sway = None if self.sway is None else self.sway[rows]
+    def __getitem__(self, rows: Flags | Ints) -> Cuts:
+        sensitivity = None if self.sensitivity is None else self.sensitivity[rows]
         figures = self.step[rows], self.trip[rows], self.intercept[rows], self.slopes[rows]
-        return Tangents(self.grid, *figures, sway, None if self.weights is None else self.weights[rows])
+        return Cuts(self.grid, *figures, sensitivity, None if self.weights is None else self.weights[rows])
 
     @classmethod
-    def joined(cls, parts: Sequence[Tangents]) -> Tangents:
+    def joined(cls, parts: Sequence[Cuts]) -> Cuts:
         """Of one area, and all with a sway or all without."""
 
         def rows(of: Sequence[object], *names: str) -> dict[str, Any]:
             return {name: np.concatenate([getattr(part, name) for part in of]) for name in names}
 
-        sway = parts[0].sway
-        if sway is not None:
-            sway = replace(sway, **rows([part.sway for part in parts], "falls", "firm", "scale", "pulls"))
+        sensitivity = parts[0].sensitivity
+        if sensitivity is not None:
+            sensitivity = replace(
+                sensitivity, **rows([part.sensitivity for part in parts], "falls", "firm", "scale", "by_injection")
+            )
         names = ("step", "trip", "intercept", "slopes", *["weights"] * (parts[0].weights is not None))
-        return replace(parts[0], **rows(parts, *names), sway=sway)
+        return replace(parts[0], **rows(parts, *names), sensitivity=sensitivity)
 
-    def raised(self, by: Floats) -> Tangents:
+    def raised(self, by: Floats) -> Cuts:
         return replace(self, intercept=self.intercept + by)
 
     @property
     def scale(self) -> Floats:
         """By row: the factor on the loss."""
-        return np.ones(len(self)) if self.sway is None else self.sway.scale
+        return np.ones(len(self)) if self.sensitivity is None else self.sensitivity.scale
 
     @property
     def cells(self) -> tuple[Ints, Ints]:
@@ -103,5 +107,5 @@ class Tangents:
 class Added:
     """Tangents in the engine, kept for their duals. A tangent gives two rows if its trip can go either way."""
 
-    tangents: Tangents
+    cuts: Cuts
     origin: Ints  # by row: its tangent

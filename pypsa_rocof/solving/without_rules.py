@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from pypsa_rocof.grid.columns import DEPARTURES
+from pypsa_rocof.grid.columns import DEVIATION_LIMITS
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.settings import Settings
 from pypsa_rocof.solving.state import restored
@@ -17,7 +17,7 @@ def without_rules(system: System) -> Iterator[Settings]:
     """Settings with no limit, reserve, floor or offer. The buses' own are set aside, and the network is put back."""
     with restored(system.network, always=True):
         buses = system.network.c["Bus"]
-        for column in ("min_inertia", *DEPARTURES):
+        for column in ("min_inertia", *DEVIATION_LIMITS):
             buses.static = buses.static.drop(columns=column, errors="ignore")
             buses.dynamic.pop(column, None)
         free = replace(rocof_alone(system.settings), model="none", reserve=False, events=())

@@ -126,7 +126,7 @@ class Builder:
     """Adds step x column blocks of variables, rows and costs to a model."""
 
     def __init__(self, built: BuiltModel, steps: Steps) -> None:
-        self.model, self.whole_status, self.big_m, self.steps = built.model, built.whole_status, built.big_m, steps
+        self.model, self.integer_status, self.big_m, self.steps = built.model, built.integer_status, built.big_m, steps
         template = model_snapshots(self.model)
         self.dims = ("scenario", "snapshot") if steps.has_scenarios else ("snapshot",)
         self.shape = tuple(template.sizes[dim] for dim in self.dims)
@@ -138,7 +138,7 @@ class Builder:
         """The labels of a variable for some names, -1 where it has none."""
         return self._by_name(self.model.variables, variable, names)
 
-    def existing_rows(self, constraint: str, names: Sequence[str] | Array) -> Ints:
+    def existing_constraints(self, constraint: str, names: Sequence[str] | Array) -> Ints:
         """The same for a constraint."""
         return self._by_name(self.model.constraints, constraint, names)
 
@@ -173,7 +173,7 @@ class Builder:
         )
         return Affine.of(self.by_step(self.model.add_variables(low, high, name=name, **kind).labels))
 
-    def rows(
+    def constrain(
         self, name: str, lhs: Affine, sign: str, columns: Any, mask: Flags, *, dim: str = "name", prefix: str = PREFIX
     ) -> Ints:
         """Add ``lhs sign 0`` where ``mask`` holds, and return the rows' labels (-1 elsewhere)."""
@@ -211,7 +211,7 @@ class Builder:
         expected = self._sum([cost * chance for cost in self.costs])
         if expected is not None:
             self.model.objective = self.model.objective.expression + expected
-        for order, name in enumerate(self.risk_rows()):
+        for order, name in enumerate(self.risk_constraints()):
             own = self._sum([cost[order * self.steps.length : (order + 1) * self.steps.length] for cost in self.costs])
             if own is not None:
                 row = self.model.constraints[name]
@@ -219,7 +219,7 @@ class Builder:
                 self.model.remove_constraints(name)
                 self.model.add_constraints(raised, name=name)
 
-    def risk_rows(self) -> list[str]:
+    def risk_constraints(self) -> list[str]:
         """PyPSA's rows, one for each scenario, that hold its running cost under the value at risk plus an excess."""
         names = [f"CVaR-excess-{scenario}" for scenario in self.steps.scenarios]
         return [name for name in names if name in self.model.constraints]

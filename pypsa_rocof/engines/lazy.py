@@ -19,7 +19,7 @@ from pypsa_rocof.support.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
-class Called:
+class LazyBlock:
     """Rows ``block x <= upper``, over the columns of the whole model."""
 
     block: sparse.csr_array
@@ -27,47 +27,47 @@ class Called:
     origin: sparse.csr_array | None = None  # row x the model's rows: 1 or -1 at the one that it is, if it is one
 
 
-class Screen(ABC):
+class LazyConstraints(ABC):
     """A family of rows that the solver does not have at first."""
 
     endless = False  # whether there are rows without end, so that a solution will always break some a little
 
     @abstractmethod
-    def call(self, x: Floats, *, near: bool) -> Called | None:
+    def separate(self, x: Floats, *, near: bool) -> LazyBlock | None:
         """Rows that a point, by label, breaks; or that it comes ``near``, so that a search from it may break them.
 
         No row is given twice. If the point breaks any that is left, at least one must be given.
         """
 
-    def call_roughly(self, x: Floats) -> Called | None:
+    def separate_roughly(self, x: Floats) -> LazyBlock | None:
         """The same for a relaxation, which may break endless rows a little."""
-        return self.call(x, near=False)
+        return self.separate(x, near=False)
 
 
-class OnDemand(Wrapper):
+class LazyEngine(Wrapper):
     """Stands for the whole model, while ``inner`` has only ``flows.without(...)`` and the rows called so far."""
 
-    def __init__(self, inner: Engine, flows: Flows, screens: Sequence[Screen]) -> None:
+    def __init__(self, inner: Engine, flows: Flows, families: Sequence[LazyConstraints]) -> None:
         super().__init__(inner, flows.matrix)
-        self.flows, self.screens = flows, screens
-        self.called: dict[int, Called] = {}
-        self.caller: dict[int, Screen] = {}
-        self.endless = any(screen.endless for screen in screens)
+        self.flows, self.families = flows, families
+        self.blocks: dict[int, LazyBlock] = {}
+        self.family_of: dict[int, LazyConstraints] = {}
+        self.endless = any(family.endless for family in families)
         self.latest: Floats | None = None  # the last solution of a linear programme
 
-    def replace(self, screen: Screen, anew: Callable[[], Called | None]) -> None:
+    def replace(self, family: LazyConstraints, anew: Callable[[], LazyBlock | None]) -> None:
         """Take back every row of a screen, and give these in their place."""
-        groups = [group for group, caller in self.caller.items() if caller is screen]
+        groups = [group for group, family_of in self.family_of.items() if family_of is family]
         self.inner.forget(groups)
         for group in groups:
-            del self.called[group], self.caller[group]
-        self._hand_over(screen, anew())
+            del self.blocks[group], self.family_of[group]
+        self._hand_over(family, anew())
 
     def relax(self, groups: Collection[int] = (), fixed: Fixed | None = None) -> Outcome:
-        return self._settled(lambda called: self.inner.relax([*groups, *called], fixed), rough=bool(len(self.integers)))
+        return self._settled(lambda blocks: self.inner.relax([*groups, *blocks], fixed), rough=bool(len(self.integers)))
 
     def dispatch(self, groups: Collection[int], x: Floats) -> Outcome:
-        return self._settled(lambda called: self.inner.dispatch([*groups, *called], x))
+        return self._settled(lambda blocks: self.inner.dispatch([*groups, *blocks], x))
 
     def commit(
         self,
@@ -82,44 +82,46 @@ class OnDemand(Wrapper):
         if self.latest is None and self.endless:
             self.relax(groups)
         if self.latest is not None:
-            self._call(self.latest, near=True)
+            self._separate(self.latest, near=True)
         while True:
-            found = self.inner.commit([*groups, *self.called], start=start, fixed=fixed, nodes=nodes)
+            found = self.inner.commit([*groups, *self.blocks], start=start, fixed=fixed, nodes=nodes)
             if not found.found:
                 return replace(best, status=STOPPED, bound=bound) if best.found else found
             found, bound = self._with_flows(found), max(bound, found.bound)
-            whole = not self._call(found.x, near=False)
-            mended = found if whole else self.dispatch(groups, found.x)
-            if mended.cost < best.cost:
-                best = replace(mended, detail=found.detail)
+            whole = not self._separate(found.x, near=False)
+            repaired = found if whole else self.dispatch(groups, found.x)
+            if repaired.cost < best.cost:
+                best = replace(repaired, detail=found.detail)
                 if start is None or best.cost < self.matrix.cost @ start[self.matrix.variables]:
                     start = best.x
-            whole = whole or (self.endless and mended.found and relative_gap(mended.cost, found.cost) <= self.gap / 4)
+            whole = whole or (
+                self.endless and repaired.found and relative_gap(repaired.cost, found.cost) <= self.gap / 4
+            )
             if best.found and (whole or found.status == STOPPED):
                 return replace(best, status=found.status, bound=bound)
             if best.found and relative_gap(best.cost, bound) <= self.gap:
                 return replace(best, status=OPTIMAL, bound=bound)
-            self._call(found.x, near=True)
+            self._separate(found.x, near=True)
 
     def _settled(self, solve: Callable[[Collection[int]], Outcome], *, rough: bool = False) -> Outcome:
-        while (outcome := solve(self.called)).found:
+        while (outcome := solve(self.blocks)).found:
             outcome = self._with_flows(outcome)
-            if not self._call(outcome.x, near=False, rough=rough):
+            if not self._separate(outcome.x, near=False, rough=rough):
                 self.latest = outcome.x
                 return self._with_prices(outcome)
         return outcome
 
-    def _call(self, x: Floats, *, near: bool, rough: bool = False) -> bool:
+    def _separate(self, x: Floats, *, near: bool, rough: bool = False) -> bool:
         """Hand the solver what the screens call for, and say whether there was any."""
-        known = len(self.called)
-        for screen in self.screens:
-            self._hand_over(screen, screen.call_roughly(x) if rough else screen.call(x, near=near))
-        return len(self.called) > known
+        known = len(self.blocks)
+        for family in self.families:
+            self._hand_over(family, family.separate_roughly(x) if rough else family.separate(x, near=near))
+        return len(self.blocks) > known
 
-    def _hand_over(self, screen: Screen, called: Called | None) -> None:
-        if called is not None:
-            group = self.inner.add(self.matrix.rows(*self.flows.on_injections(called.block, called.upper)))
-            self.called[group], self.caller[group] = called, screen
+    def _hand_over(self, family: LazyConstraints, blocks: LazyBlock | None) -> None:
+        if blocks is not None:
+            group = self.inner.add(self.matrix.rows(*self.flows.on_injections(blocks.block, blocks.upper)))
+            self.blocks[group], self.family_of[group] = blocks, family
 
     def _with_flows(self, outcome: Outcome) -> Outcome:
         values = outcome.x[self.matrix.variables]
@@ -131,11 +133,11 @@ class OnDemand(Wrapper):
         labels: Ints = self.matrix.constraints
         duals, pressure = np.nan_to_num(outcome.dual[labels]), np.zeros(len(self.matrix.variables))
         own = np.zeros(len(labels))
-        for group, called in self.called.items():
+        for group, blocks in self.blocks.items():
             dual = outcome.extra_duals.pop(group)
             if dual.any():
-                pressure += called.block.T @ dual
-                own += 0.0 if called.origin is None else called.origin.T @ dual
+                pressure += blocks.block.T @ dual
+                own += 0.0 if blocks.origin is None else blocks.origin.T @ dual
         self.flows.price(duals, pressure)
         outcome.dual[labels] = duals + own
         return outcome

@@ -31,7 +31,7 @@ class Disturbance:
     trip: int = -1
 
 
-class Moment:
+class SnapshotState:
     """The system and schedule at one step."""
 
     def __init__(self, n: pypsa.Network, settings: Settings, snapshot: Any, scenario: Any = None) -> None:
