@@ -8,11 +8,11 @@ from typing import Any
 
 import pypsa
 
+from pypsa_rocof.compat.pypsa import built_model, model_of
 from pypsa_rocof.constraints.builder import model_snapshots
 from pypsa_rocof.constraints.checks import notes_for_bare_hook
 from pypsa_rocof.constraints.formulation import formulate
 from pypsa_rocof.errors import InputError
-from pypsa_rocof.grid.internals import built_model, model_of
 from pypsa_rocof.grid.records import Record, has_frequency_constraints
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.settings import Settings
@@ -81,9 +81,8 @@ class FrequencySecurity(Settings):
         system = System(n, self, model_snapshots(built.model).indexes["snapshot"], planning=True)
         formulation = formulate(system, built, searched=self.model_name == "machine")
         system = formulation.system
-        record = Record(system)
-        record.write_after_solve()
-        take_over_solve(formulation, record)
+        Record(system).write_after_solve()
+        take_over_solve(formulation)
         notes = [*system.notes, *notes_for_bare_hook(system, integer_status=built.integer_status)]
         for note in dict.fromkeys([*notes, *Boundaries.of(system).notes_for_bare_hook(n)]):
             logger.warning("%s", note)

@@ -39,7 +39,7 @@ class Reference:
     """The first snapshot of a network with one island, generators and loads."""
 
     def __init__(self, n, security, snapshot=0):
-        self.security, grid = security, pr.solving.state.clone(n)
+        self.security, grid = security, pr.compat.copies.clone(n)
         grid.determine_network_topology()
         grid.calculate_dependent_values()
         island = grid.c["SubNetwork"].static["obj"].iloc[0]

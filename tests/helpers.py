@@ -144,7 +144,7 @@ def machines_of(n):
 
 def laplacian(n):
     """From PyPSA's own per-unit reactances."""
-    n = n.copy() if n._model is None else pr.solving.state.clone(n)
+    n = n.copy() if n._model is None else pr.compat.copies.clone(n)
     n.calculate_dependent_values()
     matrix = pd.DataFrame(0.0, n.buses.index, n.buses.index)
     for branch in itertools.chain(n.lines.itertuples(), n.transformers.itertuples()):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pypsa_rocof.compat.andes import set_up
 from pypsa_rocof.dynamics.ac_network import Losses
 from pypsa_rocof.errors import InputError
 from pypsa_rocof.grid.ac_grid import AcGrid, Circuit
@@ -84,17 +85,9 @@ def to_system(case: AndesCase) -> Any:
 
 def _set_up(case: AndesCase, more: list[Device]) -> Any:
     system = _new_system([f"System.freq={case.frequency}", f"System.mva={BASE_MVA}"])
-    # As options, these would make ANDES write its code for PQ anew, while another process may be reading it.
-    kept = ("p2p", "q2q") if case.plain_loads == "p" else ("p2i", "q2i")
-    for name in ("p2p", "p2i", "p2z", "q2q", "q2i", "q2z"):
-        setattr(system.PQ.config, name, float(name in kept))
     for model, parameters in (*case.devices, *more):
         system.add(model, parameters | (_NEVER_AN_IMPEDANCE if model == "PQ" else {}))
-    for exciter in (system.ESST3A, system.ESST4B):  # their source may well start at its limit, which ANDES would raise
-        exciter.VB_lim.allow_adjust = False
-    system.setup()
-    if system.BusFreq.n:  # ANDES adds these meters for the stabilisers by itself, and always for 60 Hz
-        system.BusFreq.fn.v[:] = system.BusFreq.fn.vin[:] = case.frequency
+    set_up(system, case.plain_loads, case.frequency)
     return system
 
 

@@ -17,8 +17,8 @@ import xarray as xr
 from linopy.constants import TERM_DIM
 from numpy.typing import ArrayLike
 
+from pypsa_rocof.compat.pypsa import BuiltModel
 from pypsa_rocof.errors import InputError
-from pypsa_rocof.grid.internals import BuiltModel
 from pypsa_rocof.grid.steps import Steps
 from pypsa_rocof.support.arrays import Array, Flags, Floats, Ints
 

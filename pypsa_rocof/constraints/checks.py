@@ -6,12 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pypsa_rocof.compat.pypsa import OLD_PYPSA, RELEASE
 from pypsa_rocof.constraints.linearisation import Planes
 from pypsa_rocof.constraints.online import loosely_committed
 from pypsa_rocof.constraints.rocof import coi_cap, coi_weight
 from pypsa_rocof.errors import ImpossibleError, InputError, listing
 from pypsa_rocof.grid.columns import SOURCE_REACTANCE
-from pypsa_rocof.grid.internals import OLD_PYPSA, RELEASE
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.units import times
 from pypsa_rocof.support import limits

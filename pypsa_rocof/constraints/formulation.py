@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pypsa_rocof.compat.pypsa import BuiltModel
 from pypsa_rocof.constraints.builder import Affine, Builder
 from pypsa_rocof.constraints.checks import check_model, check_reachable
 from pypsa_rocof.constraints.inertia import Inertia, define_inertia
@@ -20,7 +21,6 @@ from pypsa_rocof.constraints.rocof import CapConstraints, define_coi, define_fie
 from pypsa_rocof.constraints.safe_nadir import define_safe_nadir
 from pypsa_rocof.constraints.shortfall import define_shortfall
 from pypsa_rocof.constraints.virtual import define_bought_inertia, define_hosted_inertia
-from pypsa_rocof.grid.internals import BuiltModel
 from pypsa_rocof.grid.system import System
 
 

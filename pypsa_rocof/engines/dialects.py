@@ -8,7 +8,6 @@ from typing import Any
 import linopy
 import numpy as np
 
-from pypsa_rocof.engines.internals import native_solver
 from pypsa_rocof.support.arrays import Floats
 
 _TIME_LIMITS = {
@@ -66,32 +65,32 @@ def inexact(solver_name: str, options: Mapping[str, Any]) -> list[str]:
 
 def ending(model: linopy.Model, solver_name: str, condition: str) -> str:
     """How the last run ended, in linopy's words but with spaces."""
-    if solver_name == "gurobi" and getattr(native_solver(model), "Status", None) == _GUROBI_SOLUTION_LIMIT:
+    if solver_name == "gurobi" and getattr(model.solver_model, "Status", None) == _GUROBI_SOLUTION_LIMIT:
         return "solution limit"
-    if solver_name == "highs" and condition in ("unknown", "other", "terminated_by_limit") and native_solver(model):
-        return str(native_solver(model).modelStatusToString(native_solver(model).getModelStatus())).lower()
+    if solver_name == "highs" and condition in ("unknown", "other", "terminated_by_limit") and model.solver_model:
+        return str(model.solver_model.modelStatusToString(model.solver_model.getModelStatus())).lower()
     return condition.replace("_", " ")
 
 
 def lower_bound(model: linopy.Model, solver_name: str) -> float:
     """The bound that the last branch and bound proved, in the objective's own units."""
     bound = getattr(getattr(model.solver, "report", None), "dual_bound", None)
-    if solver_name == "scip" and native_solver(model) is not None:
-        bound = native_solver(model).getDualbound()
+    if solver_name == "scip" and model.solver_model is not None:
+        bound = model.solver_model.getDualbound()
     return -np.inf if bound is None or not abs(bound) < 1e19 else float(bound) / model.objective.scaling
 
 
 def cancel(model: linopy.Model) -> None:
     """Ask the solver that is running to stop."""
     for method in ("cancelSolve", "terminate", "interruptSolve"):
-        if hasattr(native_solver(model), method):
-            getattr(native_solver(model), method)()
+        if hasattr(model.solver_model, method):
+            getattr(model.solver_model, method)()
             return
 
 
 def incumbent(model: linopy.Model, solver_name: str) -> tuple[list[str], Floats] | None:
     """The names and values of the best solution of an interrupted run, which linopy does not read."""
-    native = native_solver(model)
+    native = model.solver_model
     if solver_name == "highs" and native.getSolution().value_valid:
         return list(native.getLp().col_names_), np.array(native.getSolution().col_value)
     if solver_name == "gurobi" and native.SolCount:

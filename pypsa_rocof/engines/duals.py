@@ -12,7 +12,6 @@ from scipy import sparse
 
 from pypsa_rocof.engines.engine import Fixed, Outcome
 from pypsa_rocof.engines.highs import HighsEngine
-from pypsa_rocof.engines.internals import constraints_of, variables_of
 from pypsa_rocof.engines.matrix import Constraints, Matrix
 from pypsa_rocof.support.arrays import Floats
 
@@ -47,7 +46,7 @@ def _linear_around(model: linopy.Model, matrix: Matrix, fixed: Fixed | None, x: 
     local.lower, local.upper, local.cost = matrix.lower.copy(), matrix.upper.copy(), matrix.gradient(x)
     if fixed is not None:
         local.lower[matrix.column[fixed[0]]] = local.upper[matrix.column[fixed[0]]] = fixed[1]
-    for variable in variables_of(model):
+    for _, variable in model.variables.items():
         labels = variable.labels
         if variable.attrs.get("sos_type"):
             labels = labels.transpose(..., variable.attrs["sos_dim"])
@@ -65,7 +64,7 @@ def _linear_around(model: linopy.Model, matrix: Matrix, fixed: Fixed | None, x: 
 
 def _indicated(model: linopy.Model, matrix: Matrix, x: Floats) -> Constraints:
     """The indicator constraints that are in force at ``x``, as plain rows."""
-    if not any(constraint.is_indicator for constraint in constraints_of(model)):
+    if not any(constraint.is_indicator for _, constraint in model.constraints.items()):
         return Constraints(np.zeros((0, 0), int), np.zeros((0, 0)), np.zeros(0))
     parts = model.matrices
     holds = np.round(x[matrix.variables[parts.indicator_binvar]]) == parts.indicator_binval

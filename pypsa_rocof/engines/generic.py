@@ -18,7 +18,6 @@ from pypsa_rocof.constraints.builder import PREFIX
 from pypsa_rocof.engines import dialects
 from pypsa_rocof.engines.duals import with_true_duals
 from pypsa_rocof.engines.engine import FAILED, INFEASIBLE, OPTIMAL, STOPPED, UNBOUNDED, Engine, Fixed, Outcome
-from pypsa_rocof.engines.internals import constraints_of, has_result, label_counts, variables_of
 from pypsa_rocof.engines.interrupt import Interrupt
 from pypsa_rocof.engines.matrix import Constraints, Matrix
 from pypsa_rocof.errors import SolveError
@@ -30,12 +29,12 @@ _LIMIT_WORDS = ("limit", "interrupt", "reached", "suboptimal")
 
 def _has_hidden_choices(model: linopy.Model) -> bool:
     """Whether there are discrete choices apart from the integer variables."""
-    return any(v.attrs.get("semi_continuous") or v.attrs.get("sos_type") for v in variables_of(model))
+    return any(v.attrs.get("semi_continuous") or v.attrs.get("sos_type") for _, v in model.variables.items())
 
 
 def is_plain(model: linopy.Model) -> bool:
     """Whether the model is a linear cost over linear rows, and nothing else."""
-    indicators = any(c.is_indicator for c in constraints_of(model))
+    indicators = any(c.is_indicator for _, c in model.constraints.items())
     return not (_has_hidden_choices(model) or indicators or model.objective.is_quadratic)
 
 
@@ -168,7 +167,7 @@ class LinopyEngine(Engine):
         """Without costs the model cannot be unbounded, so any solution settles which it is."""
         objective = self.model.objective
         cost = objective.expression
-        objective.expression = 0 * next(iter(variables_of(self.model))).sum()
+        objective.expression = 0 * self.model.variables[next(iter(self.model.variables))].sum()
         try:
             ending = self._solve()[1]
         finally:
@@ -188,17 +187,17 @@ class LinopyEngine(Engine):
         bound = dialects.lower_bound(model, self.solver_name) if integral or self.branches_anyway else cost
         if integral:
             return Outcome(ended, ending, x, cost, bound)
-        dual = np.full(label_counts(model)[1] + 1, np.nan)
-        for constraint in constraints_of(model):
-            if has_result(constraint, "dual"):
+        dual = np.full(model.shape[0] + 1, np.nan)
+        for _, constraint in model.constraints.items():
+            if "dual" in constraint.data:
                 dual[constraint.labels.values] = constraint.dual.values
         extra = {group: dual[model.constraints[name].labels.values] for group, name in cuts.items()}
         return Outcome(ended, ending, x, cost, bound, np.r_[dual[: len(matrix.row) - 1], np.nan], extra)
 
     def _solution(self) -> Floats | None:
         cost, x = self.model.objective.value, np.full(len(self.matrix.column), np.nan)
-        for variable in variables_of(self.model):
-            if has_result(variable, "solution"):
+        for _, variable in self.model.variables.items():
+            if "solution" in variable.data:
                 x[variable.labels.values] = variable.solution.values
         x[-1] = np.nan
         return x if cost is not None and math.isfinite(cost) else None

@@ -11,7 +11,6 @@ import numpy as np
 from scipy import sparse
 
 from pypsa_rocof.constraints.builder import Affine
-from pypsa_rocof.engines.internals import constraints_of, label_counts
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 
@@ -56,11 +55,11 @@ class Matrix:
     def __init__(self, model: linopy.Model) -> None:
         parts = model.matrices
         self.variables, self.constraints = np.array(parts.vlabels), np.array(parts.clabels)
-        columns, rows = label_counts(model)
+        rows, columns = model.shape
         self.column, self.row = _positions(self.variables, columns + 1), _positions(self.constraints, rows + 1)
         self.scale, self.cost_scale = parts.var_scaling, float(model.objective.scaling)
         self.row_scale = np.ones(len(self.row))  # by label
-        for constraint in (c for c in constraints_of(model) if not c.is_indicator):
+        for constraint in (c for _, c in model.constraints.items() if not c.is_indicator):
             if (np.asarray(constraint.scaling) != 1).any():
                 self.row_scale[constraint.labels.values] = constraint.scaling.broadcast_like(constraint.labels).values
         row_scale = self.row_scale[self.constraints]

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_rocof.compat.pypsa import after_next_solution, model_of
 from pypsa_rocof.grid.columns import SOLVED_OBJECTIVE, SOLVED_RATING, SOLVED_RATIO, SPARE, UNIT_COMPONENTS
-from pypsa_rocof.grid.internals import after_next_solution, model_of
 from pypsa_rocof.grid.ratings import may_have_been_built
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.tables import Table

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import pypsa
 
+from pypsa_rocof.compat.pypsa import model_of
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.columns import SPARE
 from pypsa_rocof.grid.emulated import deliverable_inertia, stated_inertia
 from pypsa_rocof.grid.events import Taken
 from pypsa_rocof.grid.flows import cut_flows
-from pypsa_rocof.grid.internals import model_of
 from pypsa_rocof.grid.output_range import dispatch_column
 from pypsa_rocof.grid.records import results_are_stale
 from pypsa_rocof.grid.steps import Steps

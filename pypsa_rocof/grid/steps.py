@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_rocof.compat.pypsa import weighs_periods
 from pypsa_rocof.errors import InputError, listing
-from pypsa_rocof.grid.internals import weighs_periods
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pypsa
 
+from pypsa_rocof.compat.copies import copy_with
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.areas import Area
 from pypsa_rocof.grid.branches import BranchTables
@@ -112,6 +113,10 @@ class System:
         if penalty is not None:
             system.settings = replace(self.settings, penalty=penalty)
         return system
+
+    def copy(self) -> System:
+        """The same system on a copy of its network, which has no solver model."""
+        return copy_with(self, self.network, self.settings, self.runs)
 
     def read_again(self, snapshots: Any = None, *, planning: bool = True, settings: Settings | None = None) -> System:
         """For a rolling window, or once some sizes are held: the network as it is now."""

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_rocof.compat.pypsa import OLD_PYPSA
 from pypsa_rocof.errors import listing
 from pypsa_rocof.grid.branches import BranchTables
 from pypsa_rocof.grid.buses import Buses
-from pypsa_rocof.grid.internals import OLD_PYPSA
 from pypsa_rocof.grid.ratings import UNLIMITED_MW
 from pypsa_rocof.grid.steps import Steps
 from pypsa_rocof.grid.topology import Topology

@@ -8,10 +8,10 @@ from typing import Any
 
 import pypsa
 
+from pypsa_rocof.compat.pandapower import is_saved_net
 from pypsa_rocof.errors import InputError, RocofError
 from pypsa_rocof.io.matpower import read_matpower
 from pypsa_rocof.io.pandapower import from_pandapower
-from pypsa_rocof.io.pandapower_internals import is_saved_net
 from pypsa_rocof.io.paper import read_paper_case
 from pypsa_rocof.io.psse.raw import read_raw
 from pypsa_rocof.io.rts_gmlc import read_rts_gmlc, source_folder

@@ -11,10 +11,10 @@ import pypsa
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from pypsa_rocof.compat.pandapower import Column, branch_data
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.ratings import UNLIMITED_MW
 from pypsa_rocof.io.branches import add_per_unit_branches
-from pypsa_rocof.io.pandapower_internals import Column, branch_data
 
 _SWITCH_R_OVER_X = 2.0  # pandapower's default
 

@@ -15,6 +15,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_rocof.assessment import Assessment
+from pypsa_rocof.compat.copies import clone
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.columns import UNIT_COLUMNS, UNIT_COMPONENTS
 from pypsa_rocof.grid.steps import Steps
@@ -23,7 +24,6 @@ from pypsa_rocof.market import Prices
 from pypsa_rocof.report.page import schedule_report, study_report
 from pypsa_rocof.settings import Settings
 from pypsa_rocof.solving.result import Result
-from pypsa_rocof.solving.state import clone
 
 _ASSESSMENT = ("trips", "violations", "rocof", "inertia", "virtual_inertia", "largest_loss")
 _PRICES = {f"price_{entry.name}": entry.name for entry in fields(Prices) if entry.name != "response"}

@@ -14,15 +14,15 @@ import linopy
 import numpy as np
 
 from pypsa_rocof.assessment.check import assess_system
+from pypsa_rocof.compat.linopy import around_solve
+from pypsa_rocof.compat.pypsa import model_of
 from pypsa_rocof.constraints.builder import PREFIX
 from pypsa_rocof.constraints.formulation import Formulation
 from pypsa_rocof.engines.dialects import inexact, without_limits
 from pypsa_rocof.engines.engine import FAILED, INFEASIBLE, Outcome, relative_gap
 from pypsa_rocof.engines.generic import add_constraints, continuous, is_plain
-from pypsa_rocof.engines.internals import around_solve
 from pypsa_rocof.engines.matrix import Constraints, Matrix
 from pypsa_rocof.errors import failed_check, listing
-from pypsa_rocof.grid.internals import model_of
 from pypsa_rocof.grid.records import Record
 from pypsa_rocof.search import tuning
 from pypsa_rocof.search.bus_nadirs import lazy_nadir
@@ -35,7 +35,7 @@ from pypsa_rocof.solving.build import INEXACT, QUADRATIC_OPTIONS, Draft, Problem
 from pypsa_rocof.solving.diagnosis import unexplained_failure
 from pypsa_rocof.solving.expansion import capacities_that_matter
 from pypsa_rocof.solving.request import MAX_ROUNDS, Request
-from pypsa_rocof.solving.state import restored
+from pypsa_rocof.solving.writing import with_model
 from pypsa_rocof.support.arrays import Floats
 from pypsa_rocof.support.parallel import require_executor
 
@@ -51,23 +51,23 @@ _PLAY = 1e-8  # of a continuous value that is pinned, for the solver's rounding
 _DISPATCH_PLAY = tuning.GUARD / 20
 
 
-def take_over_solve(formulation: Formulation, record: Record) -> None:
+def take_over_solve(formulation: Formulation) -> None:
     """Call this just after the frequency rows are added. A small model under the paper's rows needs nothing more."""
     model = formulation.builder.model
     if formulation.system.settings.model_name == "machine":
-        _Deferred(formulation, record).await_search()
+        _Deferred(formulation).await_search()
     elif formulation.online.indicators:
-        around_solve(model, _Deferred(formulation, record).solve_with_indicators)
+        around_solve(model, _Deferred(formulation).solve_with_indicators)
     elif sum(model.variables[name].size for name in (*model.binaries, *model.integers)) > tuning.SMALL_MODEL:
-        around_solve(model, _Deferred(formulation, record).solve_with_cuts)
+        around_solve(model, _Deferred(formulation).solve_with_cuts)
 
 
 class _Deferred:
     """Each ``solve_…`` stands in for one call of the model's own ``solve``, and takes its keywords."""
 
-    def __init__(self, formulation: Formulation, record: Record) -> None:
+    def __init__(self, formulation: Formulation) -> None:
         self.formulation, self.model, self.network = formulation, formulation.builder.model, formulation.system.network
-        self.known, self.before, self.record = list(self.model.constraints), Matrix(self.model), record
+        self.known, self.before = list(self.model.constraints), Matrix(self.model)
 
     def solve_with_cuts(self, **keywords: Any) -> Ending:
         """Order the twins of the final model. Those rows are gone afterwards, since the model may change again."""
@@ -147,13 +147,13 @@ class _Deferred:
             around_solve(self.model, self.solve_and_assess)
         if ending[1] != "optimal" or model_of(self.network) is not self.model:
             return ending
-        system = self.formulation.system
-        with restored(self.network):
-            self.network.optimize.assign_solution()
-            self.record.write()
-            assessment = assess_system(system.as_built())
-            if len(assessment.violations) and system.settings.penalty is None:
-                raise failed_check(assessment, _OTHER_SIZES * bool(capacities_that_matter(system)))
+        system = with_model(self.formulation.system, self.model)
+        record = Record(system)
+        system.network.optimize.assign_solution()
+        record.write()
+        assessment = assess_system(system.as_built())
+        if len(assessment.violations) and system.settings.penalty is None:
+            raise failed_check(assessment, _OTHER_SIZES if capacities_that_matter(system) else "")
         logger.log(logging.INFO if assessment.secure else logging.WARNING, "%s", assessment)
         return ending
 

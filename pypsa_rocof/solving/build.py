@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_rocof.compat.pypsa import RELEASE, built_model
 from pypsa_rocof.constraints.formulation import Formulation, formulate
 from pypsa_rocof.engines import dialects
 from pypsa_rocof.engines.engine import UNBOUNDED, Engine
@@ -21,7 +22,6 @@ from pypsa_rocof.engines.lazy import LazyConstraints, LazyEngine
 from pypsa_rocof.engines.matrix import Matrix
 from pypsa_rocof.errors import InputError, RocofError, listing
 from pypsa_rocof.grid.expandable import extendable_columns
-from pypsa_rocof.grid.internals import RELEASE, built_model
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.search import tuning
 from pypsa_rocof.search.indicators import IndicatorEngine

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 import pypsa
 from linopy.constants import TERM_DIM
 
-from pypsa_rocof.engines.internals import label_counts, variables_of
 from pypsa_rocof.errors import InputError
 from pypsa_rocof.grid.levels import STORAGE
 from pypsa_rocof.grid.ports import Port
@@ -38,28 +36,22 @@ class Carry:
     """The state of one rolling solve. ``whole`` is the system over all its snapshots."""
 
     def __init__(self, whole: System) -> None:
-        self.n, self.whole = whole.network, whole.steps
-        self.hours = self.n.snapshot_weightings["generators"].to_numpy(float)[self.whole.positions]
+        n, self.whole = whole.network, whole.steps
+        self.hours = n.snapshot_weightings["generators"].to_numpy(float)[self.whole.positions]
+        self.initial = {(c, name): n.c[c].static[name].copy() for c, (_, name, _) in STORAGE.items()}
         self.start = 0  # of the present window, among the snapshots
         self.used: dict[str, Floats] = {}  # of each budget, by the snapshots that are kept
 
-    @contextmanager
-    def inputs_kept(self) -> Iterator[None]:
-        """Let the windows change the initial levels, and put them back afterwards."""
-        saved = {
-            (component, name): self.n.c[component].static[name].copy() for component, (_, name, _) in STORAGE.items()
-        }
-        try:
-            yield
-        finally:
-            for (component, name), values in saved.items():
-                self.n.c[component].static[name] = values
+    def restore_initial_levels(self, n: pypsa.Network) -> None:
+        """Put back the user's own initial levels, which the windows have changed."""
+        for (component, name), values in self.initial.items():
+            n.c[component].static[name] = values
 
-    def begin(self, start: int) -> None:
+    def begin(self, n: pypsa.Network, start: int) -> None:
         """Start a window from the levels at the end of the snapshot before it."""
         self.start = start
         for component, (level, initial, _) in STORAGE.items() if start else ():
-            static, levels = self.n.c[component].static, self.n.c[component].dynamic[level]
+            static, levels = n.c[component].static, n.c[component].dynamic[level]
             if not levels.empty:
                 last = levels.iloc[self.whole.positions[start - 1]]
                 static[initial] = last.reindex(static.index).fillna(static[initial]).to_numpy()
@@ -68,7 +60,7 @@ class Carry:
         """Move the right-hand sides of the window's model."""
         steps = constraints.steps
         first = np.arange(steps.size) % steps.length == 0
-        hours = self.n.snapshot_weightings["stores"].iloc[steps.positions[0]]
+        hours = constraints.system.network.snapshot_weightings["stores"].iloc[steps.positions[0]]
         for component, (_, initial, _) in STORAGE.items() if self.start else ():
             table, name = constraints.system.table(component), f"{component}-energy_balance"
             # PyPSA takes no standing loss from an initial level, but this one is the level of a snapshot before.
@@ -86,14 +78,14 @@ class Carry:
 
     def finish(self, window: System, kept: int) -> None:
         """After a window is solved: write what arrived in it, and count what its first ``kept`` snapshots used."""
-        n, steps, buses = self.n, window.steps, window.buses.table
+        n, steps, buses = window.network, window.steps, window.buses.table
         for port, arriving in self._arrivals(window):
             port.table.add_to_series(f"p{port.number}", -arriving)
             if not steps.has_scenarios:  # with them, PyPSA leaves the buses' p at 0
                 buses.add_to_series("p", _by_bus(port, arriving, len(buses)))
         names = [name for name in budget_constraints(n) if name in n.model.constraints]
-        spent = np.zeros(label_counts(n.model)[0] + 1)
-        for variable in (v for v in variables_of(n.model) if names and "snapshot" in v.dims):
+        spent = np.zeros(n.model.shape[1] + 1)
+        for variable in (v for _, v in n.model.variables.items() if names and "snapshot" in v.dims):
             own = variable.isel(snapshot=slice(kept))
             spent[own.labels.values] = np.nan_to_num(own.solution.values)
         spent[-1] = 0.0
@@ -108,8 +100,9 @@ class Carry:
         for port, delay in delayed_ports(window) if self.start else ():
             left_at = began[self.start : self.start + steps.length, None] - delay
             source = np.searchsorted(began, left_at, side="right") - 1
-            sent = Table(self.n, port.table.component, self.whole).series("p").reshape(-1, len(began), len(delay))
-            sent = np.nan_to_num(sent[:, source, np.arange(len(delay))]) * ((source >= 0) & (source < self.start))
+            sent = Table(window.network, port.table.component, self.whole).series("p")
+            sent = sent.reshape(-1, len(began), len(delay))[:, source, np.arange(len(delay))]
+            sent = np.nan_to_num(sent) * ((source >= 0) & (source < self.start))
             yield port, sent.reshape(steps.size, -1) * port.gain
 
     def _share_budgets(self, constraints: ModelConstraints) -> None:
@@ -121,7 +114,7 @@ class Carry:
             for c, (level, *_) in STORAGE.items()
             if (name := f"{c}-{level}") in model.variables
         ]
-        for name in (name for name in budget_constraints(self.n) if name in model.constraints):
+        for name in (name for name in budget_constraints(constraints.system.network) if name in model.constraints):
             row = model.constraints[name]
             if any(np.isin(row.vars.values, labels[labels >= 0]).any() for labels in levels):
                 raise InputError(

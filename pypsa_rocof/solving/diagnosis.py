@@ -13,6 +13,7 @@ from pypsa_rocof.assessment import Assessment
 from pypsa_rocof.assessment.check import assess_system
 from pypsa_rocof.engines.engine import INFEASIBLE, UNBOUNDED, Outcome
 from pypsa_rocof.errors import InfeasibleError, InputError, InsecureError, SolveError
+from pypsa_rocof.grid.columns import DEVIATION_LIMITS
 from pypsa_rocof.grid.shedding import describe_shedding, shed_load
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.io.planning import add_load_shedding
@@ -23,9 +24,7 @@ from pypsa_rocof.search.machine import INSECURE, search_model
 from pypsa_rocof.solving.advice import advise
 from pypsa_rocof.solving.build import Problem, build
 from pypsa_rocof.solving.request import Request
-from pypsa_rocof.solving.state import restored
-from pypsa_rocof.solving.without_rules import without_rules
-from pypsa_rocof.solving.writing import write
+from pypsa_rocof.solving.writing import with_model, write
 
 logger = logging.getLogger(__name__)
 
@@ -110,12 +109,26 @@ def _soft_solve(system: System, problem: Problem, request: Request) -> tuple[Pro
     return softened, search_model(softened.engine, softened.formulation, softened.groups, 3).best
 
 
+def without_rules(system: System) -> System:
+    """The system on a copy of its network, with no limit, reserve, floor or offer in the settings or at the buses."""
+    system, settings = system.copy(), system.settings
+    buses = system.network.c["Bus"]
+    for column in ("min_inertia", *DEVIATION_LIMITS):
+        buses.static = buses.static.drop(columns=column, errors="ignore")
+        buses.dynamic.pop(column, None)
+    free = replace(settings, model="none", physics="linear", reserve=False, virtual_inertia=None, events=())
+    return system.read_again(
+        settings=replace(free, nadir_limit=None, settling_limit=None, min_inertia=None, response=())
+    )
+
+
 def _unserved(system: System, problem: Problem, request: Request) -> str:
     """Where load would have to be shed, if that is enough, with no frequency rule."""
-    n = system.network
-    with without_rules(system) as free, suppress(InputError):
+    free = without_rules(system)
+    n = free.network
+    with suppress(InputError):
         add_load_shedding(n, _penalty(system, problem))
-        softened, found = _soft_solve(system.read_again(settings=free), problem, replace(request, carry=None))
+        softened, found = _soft_solve(free.read_again(), problem, replace(request, carry=None))
         if found.found:
             write(softened, found, all_duals=False)
         if found.found and (shed := shed_load(n, system.steps)).size:
@@ -148,10 +161,10 @@ def _insecure_attempt(system: System, problem: Problem, outcome: Outcome) -> Ass
     """The verdict on the last commitment that was tried, if there was one and it shows a violation."""
     if not outcome.found:
         return None
-    with restored(system.network, always=True):
-        write(problem, outcome, all_duals=False)
-        try:
-            attempt = assess_system(system.as_built())
-        except InputError:
-            return None
+    trial = with_model(system, problem.formulation.builder.model)
+    write(replace(problem, formulation=replace(problem.formulation, system=trial)), outcome, all_duals=False)
+    try:
+        attempt = assess_system(trial.as_built())
+    except InputError:
+        return None
     return attempt if len(attempt.violations) else None

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import logging
 import math
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -15,11 +17,12 @@ from pypsa_rocof.assessment import Assessment
 from pypsa_rocof.assessment.andes_case import require_andes
 from pypsa_rocof.assessment.check import assess_system
 from pypsa_rocof.assessment.verdict import judged_by
+from pypsa_rocof.compat.copies import adopt, exchanged
+from pypsa_rocof.compat.pypsa import set_objective
 from pypsa_rocof.constraints.checks import refuse_costless, refuse_gaps
 from pypsa_rocof.engines.engine import relative_gap
 from pypsa_rocof.errors import InputError, SolveError, failed_check, listing
 from pypsa_rocof.grid.expandable import replanning_note
-from pypsa_rocof.grid.internals import set_objective
 from pypsa_rocof.grid.records import note_objective
 from pypsa_rocof.grid.shedding import describe_shedding, shed_load
 from pypsa_rocof.grid.system import System
@@ -33,7 +36,6 @@ from pypsa_rocof.solving.boundaries import Boundaries
 from pypsa_rocof.solving.request import MAX_ROUNDS, Request
 from pypsa_rocof.solving.result import Interrupted, Result
 from pypsa_rocof.solving.rolling import solve_all, total_cost, warn_if_large
-from pypsa_rocof.solving.state import restored
 from pypsa_rocof.solving.window import Window
 from pypsa_rocof.support import progress
 from pypsa_rocof.support.parallel import require_executor
@@ -102,27 +104,38 @@ def solve(
     for note in warned:  # before the wait, and even if there is no schedule
         logger.warning("%s", note)
     warn_if_large(system, horizon)
-    with request.interrupt.listening(), restored(n):
+    if request.hook is not None:
+        request = replace(request, hook=partial(_call_on, n, request.hook))
+    with request.interrupt.listening():
         try:
             free = solve_baseline(system, request, horizon, overlap) if baseline else None
-            windows = solve_all(system.read_again() if baseline else system, request, horizon, overlap)
+            windows, solved = solve_all(system, request, horizon, overlap)
         except SolveError as error:
             if request.interrupt.requested:
                 raise Interrupted(None) from error
             raise
-        unsolved = system.steps.length - sum(len(window.snapshots) for window in windows)
-        system = system.read_again(system.steps.snapshots[:-unsolved]) if unsolved else system.as_built()
+        unsolved, solved = system.steps.length - solved.steps.length, solved.as_built()
         progress.stage("Checking every trip")
-        assessment = assess_system(system)
+        assessment = assess_system(solved)
         if security.model_name == "machine" and security.penalty is None and len(assessment.violations):
             raise failed_check(assessment)
-        result = _result(system, windows, assessment, unsolved=unsolved)
+        result = _result(solved, windows, assessment, unsolved=unsolved)
+        adopt(n, solved.network)
     for note in result.notes:
         logger.warning("%s", note)
     result = replace(result, notes=(*warned, *result.notes), baseline=None if unsolved else free)
     if request.interrupt.requested:
         raise Interrupted(result)
     return result
+
+
+def _call_on(n: pypsa.Network, hook: Callable[..., Any], working: pypsa.Network, snapshots: Any) -> None:
+    """Call the user's hook with their own network object, which shows the ``working`` copy meanwhile.
+
+    A hook may well reach the model through a variable that it closes over, and not through its argument.
+    """
+    with exchanged(n, working):
+        hook(n, snapshots)
 
 
 def _result(system: System, windows: list[Window], assessment: Assessment, *, unsolved: int) -> Result:

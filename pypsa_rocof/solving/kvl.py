@@ -7,14 +7,14 @@ quarters of the time to build a day's model, and nearly all of the memory.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pypsa_rocof.compat.pypsa import cycle_matrix_replaced
 from pypsa_rocof.constraints.builder import Affine, Builder
-from pypsa_rocof.grid.internals import attributes_of
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.search import tuning
 from pypsa_rocof.support.arrays import Ints
@@ -60,12 +60,9 @@ class SparseKvl:
                 self.cycles[investment_period] = cycles.loc[:, ~shifted]
             return cycles.loc[:, shifted]
 
-        if len(self.system.branches.name) > tuning.MANY_BRANCHES:
-            attributes_of(n)["cycle_matrix"] = only_shifted
-        try:
+        large = len(self.system.branches.name) > tuning.MANY_BRANCHES
+        with cycle_matrix_replaced(n, only_shifted) if large else nullcontext():
             yield
-        finally:
-            attributes_of(n).pop("cycle_matrix", None)
 
     def write(self, builder: Builder) -> None:
         """Σ reactance x flow = 0 round each loop, in one constraint with the rows that PyPSA wrote."""

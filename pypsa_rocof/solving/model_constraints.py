@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pypsa_rocof.compat.linopy import editable
+from pypsa_rocof.compat.pypsa import BuiltModel
 from pypsa_rocof.constraints.builder import Builder
-from pypsa_rocof.engines.internals import editable
-from pypsa_rocof.grid.internals import BuiltModel
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.support.arrays import Floats, Ints
 

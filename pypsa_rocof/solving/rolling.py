@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from pypsa_rocof.compat.pypsa import OLD_PYPSA, RELEASE
 from pypsa_rocof.errors import InputError, SolveError, listing
-from pypsa_rocof.grid.internals import OLD_PYPSA, RELEASE, set_model
 from pypsa_rocof.grid.levels import STORAGE
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.tables import Table, port_column
@@ -38,67 +38,65 @@ def warn_if_large(system: System, horizon: int | None) -> None:
         )
 
 
-def solve_all(system: System, request: Request, horizon: int | None, overlap: int) -> list[Window]:
-    """As one window, unless the ``horizon`` is shorter."""
-    if horizon is None or horizon >= system.steps.length:
-        return [solve_window(system, request)]
-    return roll(system, request, horizon, overlap)
+def solve_all(system: System, request: Request, horizon: int | None, overlap: int) -> tuple[list[Window], System]:
+    """Solve as one window, unless the ``horizon`` is shorter. Also return the system of the solved copy."""
+    if horizon is not None and horizon < system.steps.length:
+        return roll(system, request, horizon, overlap)
+    window, solved = solve_window(system, request)
+    return [window], solved
 
 
 def total_cost(windows: list[Window], ledger: Ledger) -> float:
-    """The ``ledger`` is that of all the windows, each without its overlap."""
+    """The objective over all the windows, whose joined ``ledger`` leaves out their overlaps."""
     return windows[0].cost if len(windows) == 1 else float(ledger.by_kind().sum())
 
 
-def roll(whole: System, request: Request, horizon: int, overlap: int) -> list[Window]:
+def roll(whole: System, request: Request, horizon: int, overlap: int) -> tuple[list[Window], System]:
     """Solve ``horizon`` snapshots at a time, and keep all but the last ``overlap`` of each window.
 
-    After an interrupt, the windows that have a schedule are returned.
+    After an interrupt, the windows that have a schedule are returned, and the system covers their snapshots.
     """
-    n, snapshots = whole.network, whole.steps.snapshots
     _refuse_what_cannot_roll(whole, request)
-    carry, starts = Carry(whole), range(0, len(snapshots) - overlap, horizon - overlap)
+    snapshots, solved, carry = whole.steps.snapshots, whole.copy(), Carry(whole)
     request = replace(request, solved_from=int(whole.steps.positions[0]), carry=carry.apply)
-    windows: list[Window] = []
-    with carry.inputs_kept():
-        for number, start in enumerate(starts, 1):
-            own = snapshots[start : start + horizon]
-            news = progress.Count("Windows", number - 1, len(starts))
-            progress.tell(news, "Window %d of %d: %s to %s", number, len(starts), own[0], own[-1])
-            carry.begin(start)
-            if start:
-                set_model(n, None)
-                gc.collect()  # a model is full of cycles, so it would otherwise outlive its window
-            system = whole.read_again(own)  # with the initial levels that this window starts from
-            try:
-                window = solve_window(system, request)
-            except SolveError as error:
-                if request.interrupt.requested and windows:
-                    set_model(n, None)
-                    break
-                foresight = " Earlier windows are fixed by now, so a longer horizon or overlap may help." * bool(start)
-                error.args = (f"In the window from {own[0]} to {own[-1]}: {error}{foresight}",)
-                raise
-            carry.finish(system, horizon - overlap)
-            if windows:
-                kept = snapshots[start - horizon + overlap : start]
-                windows[-1] = replace(windows[-1], ledger=windows[-1].ledger.keep(kept), snapshots=kept)
-            windows.append(window)
-            if number == 1:
-                window.notes.extend(_notes(whole))
-            if request.interrupt.requested:
+    starts, windows = range(0, len(snapshots) - overlap, horizon - overlap), list[Window]()
+    for number, start in enumerate(starts, 1):
+        own = snapshots[start : start + horizon]
+        news = progress.Count("Windows", number - 1, len(starts))
+        progress.tell(news, "Window %d of %d: %s to %s", number, len(starts), own[0], own[-1])
+        carry.begin(solved.network, start)
+        if start:
+            del solved.network.model
+            gc.collect()  # a model is full of cycles, so it would otherwise outlive its window
+        try:
+            window, solved = solve_window(solved.read_again(own), request)
+        except SolveError as error:
+            if request.interrupt.requested and windows:
                 break
+            foresight = " Earlier windows are fixed by now, so a longer horizon or overlap may help." if start else ""
+            error.args = (f"In the window from {own[0]} to {own[-1]}: {error}{foresight}",)
+            raise
+        carry.finish(solved, horizon - overlap)
+        if windows:
+            kept = snapshots[start - horizon + overlap : start]
+            windows[-1] = replace(windows[-1], ledger=windows[-1].ledger.keep(kept), snapshots=kept)
+        else:
+            window.notes.extend(_notes(solved))
+        windows.append(window)
+        if request.interrupt.requested:
+            break
     progress.tell(progress.Count("Windows", len(starts), len(starts)), "The windows are done.", level=logging.DEBUG)
-    return windows
+    carry.restore_initial_levels(solved.network)
+    return windows, solved.read_again(snapshots[: sum(len(window.snapshots) for window in windows)])
 
 
-def _notes(whole: System) -> Iterator[str]:
-    if any(name in whole.network.model.constraints for name in budget_constraints(whole.network)):
+def _notes(first: System) -> Iterator[str]:
+    if any(name in first.network.model.constraints for name in budget_constraints(first.network)):
         yield (
             "Global constraints and energy sums hold over the whole horizon, but rolling windows cannot plan for them: "
             "each may use all that is left of a ceiling, and makes its share of any other sum."
         )
-    for port, delay in delayed_ports(whole):
+    for port, delay in delayed_ports(first):
         yield (
             f"{port.table.component} {listing(port.table.names[delay > 0])} has a delay. What is in transit is carried "
             "over, but a window sees no gain in what arrives after its end: give an overlap of at least the delay."

@@ -36,18 +36,20 @@ class Window:
     notes: list[str]
 
 
-def solve_window(system: System, request: Request) -> Window:
-    """Solve, and write dispatch and prices to the network. After an error the caller must restore it.
+def solve_window(system: System, request: Request) -> tuple[Window, System]:
+    """Solve a copy of the system's network, and return the system of that copy too, with its dispatch and prices.
 
+    The arguments are left as they are, so windows can be solved side by side. For a worker, pickle a ``System.copy``.
     If storage cannot end at the levels that later snapshots start from, it ends where it can, and a note says so.
     """
+    system = system.copy()
     try:
-        return _solve_with_built_capacities(system, request)
+        return _solve_with_built_capacities(system, request), system
     except (InfeasibleError, InsecureError):
         if request.interrupt.requested or not request.boundaries.holds_ends(system.steps):
             raise
     window = _solve_with_built_capacities(system, replace(request, boundaries=request.boundaries.open_ended()))
-    return replace(window, notes=[*window.notes, *request.boundaries.missed(system)])
+    return replace(window, notes=[*window.notes, *request.boundaries.missed(system)]), system
 
 
 def _solve_with_built_capacities(system: System, request: Request) -> Window:

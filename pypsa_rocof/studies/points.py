@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_rocof.compat.copies import clone
 from pypsa_rocof.errors import InfeasibleError, InputError, InsecureError, SolveError
 from pypsa_rocof.grid.steps import Steps, locate
 from pypsa_rocof.grid.system import System, asks_for_response
@@ -21,7 +22,6 @@ from pypsa_rocof.market.costs import KINDS
 from pypsa_rocof.settings import Settings
 from pypsa_rocof.solving.driver import solve
 from pypsa_rocof.solving.result import Result
-from pypsa_rocof.solving.state import clone
 from pypsa_rocof.studies import first_edition
 from pypsa_rocof.studies.checkpoints import EDITION, Checkpoints, digest, network_inputs
 from pypsa_rocof.studies.corrections import corrections

@@ -25,7 +25,7 @@ def online(n):
 
 def sides(n, buses, security):
     """By the first bus of each side: its net import and its RoCoF, from PyPSA's own linear power flow."""
-    flowed = pr.solving.state.clone(n)
+    flowed = pr.compat.copies.clone(n)
     flowed.generators_t.p_set, flowed.shunt_impedances["g"] = n.generators_t.p, 0.0
     flowed.lpf()
     cut = n.lines[n.lines.bus0.isin(buses) != n.lines.bus1.isin(buses)]

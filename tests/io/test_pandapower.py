@@ -9,7 +9,7 @@ from helpers import optimise, rules
 
 import pypsa_rocof as pr
 from pypsa_rocof.cli import main
-from pypsa_rocof.io import pandapower_internals as internals
+from pypsa_rocof.compat import pandapower as internals
 
 pp = pytest.importorskip("pandapower")
 networks = pytest.importorskip("pandapower.networks")
@@ -169,7 +169,7 @@ def test_matpowers_placeholder_base_is_no_rating(caplog):
 
 
 def test_the_private_names_of_pandapower_are_still_there():
-    """A failure here means that io/pandapower_internals.py must follow a change."""
+    """A failure here means that compat/pandapower.py must follow a change."""
     net = two_buses()
     pp.rundcpp(net)
     for name in ("_ppc", "_pd2ppc_lookups"):

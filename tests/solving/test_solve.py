@@ -1,3 +1,6 @@
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
 import pypsa
@@ -5,6 +8,9 @@ import pytest
 from helpers import machine, one_bus, random_network, rules
 
 import pypsa_rocof as pr
+from pypsa_rocof.grid.system import System
+from pypsa_rocof.solving.request import Request
+from pypsa_rocof.solving.window import solve_window
 
 
 def test_a_coi_schedule_that_fails_the_check_is_warned_of(caplog):
@@ -24,7 +30,7 @@ def tight():
 def test_infeasibility_is_explained_and_the_network_is_untouched(model):
     n = tight()
     pr.solve(n, rules("none"))
-    before, model_before = pr.solving.state.clone(n), n.model
+    before, model_before = pr.compat.copies.clone(n), n.model
     with pytest.raises(pr.InfeasibleError, match="missed at 1;.*'g' is 20.0 MW over.*500 MWs") as caught:
         pr.solve(n, rules(model, damping=0))
     assert caught.value.shortfall[["snapshot", "unit", "mw", "mws"]].to_numpy().tolist() == [
@@ -99,3 +105,27 @@ def test_the_users_hook_runs_once_and_may_use_our_variables():
 def test_a_snapshot_that_is_named_twice_is_refused():
     with pytest.raises(pr.InputError, match="snapshots names '?1'? more than once"):
         pr.solve(machine(one_bus(snapshots=3), "g"), rules(), [1, 1, 2])
+
+
+def test_windows_are_solved_side_by_side_and_in_a_worker_without_touching_the_network():
+    n = machine(one_bus(snapshots=2), "g")
+    n.loads_t.p_set["load"] = [50.0, 100.0]
+    tasks = [(System(n, rules("machine"), [hour], planning=True), Request.sort(n, {}, None, 12)) for hour in (0, 1)]
+    with ThreadPoolExecutor(2) as threads:
+        found = list(threads.map(lambda task: solve_window(*task), tasks))
+    shipped, solved = pickle.loads(pickle.dumps(solve_window(*pickle.loads(pickle.dumps(tasks[1])))))
+    assert found[0][0].cost == pytest.approx(500) and shipped.cost == pytest.approx(found[1][0].cost)
+    assert solved.network.generators_t.p.at[1, "g"] == pytest.approx(80.4, abs=0.1) and n.generators_t.p.empty
+
+
+def test_the_users_hook_and_tables_still_reach_their_own_network():
+    n = machine(one_bus(), "g")
+    units, n.config = n.generators, {"most": 30}
+
+    def closes_over_n(network, _):
+        assert network is n
+        n.model.add_constraints(n.model.variables["Generator-p"].loc[:, "g"] <= n.config["most"], name="own")
+        n.seen, n.generators["mark"] = True, 1
+
+    assert pr.solve(n, rules(), extra_functionality=closes_over_n).cost == pytest.approx(300 + 7000)
+    assert n.seen and n.generators is units and units.at["g", "mark"] == 1 and "own" in n.model.constraints

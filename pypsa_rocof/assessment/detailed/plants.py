@@ -72,7 +72,7 @@ def converter_devices(
 def _reactive_loop(values: dict[str, float], voltage: float, mvar: float) -> dict[str, float]:
     """What starts the loop at rest. ANDES takes Vref1 less the voltage for the order of Mvar, on the system's base.
 
-    Its Mvar loop gives a change of voltage. start.py adds the voltage itself.
+    Its Mvar loop gives a change of voltage. compat/andes.py adds the voltage itself.
     """
     highest, lowest = max(values["VMAX"], voltage + _ROOM), min(values["VMIN"], voltage - _ROOM)
     if not values["QFLAG"]:

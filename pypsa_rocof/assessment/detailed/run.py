@@ -16,7 +16,7 @@ import numpy as np
 
 from pypsa_rocof.assessment.andes_case import BASE_MVA, EVENT_TIME, power_flow, to_system
 from pypsa_rocof.assessment.detailed.case import Detailed
-from pypsa_rocof.assessment.detailed.start import Start
+from pypsa_rocof.compat.andes import Start
 from pypsa_rocof.dynamics.governor_group import GovernorGroup
 from pypsa_rocof.dynamics.power_flow import LOWEST_VOLTAGE
 from pypsa_rocof.dynamics.system_response import delivered

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_rocof.compat.pypsa import OLD_PYPSA
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.columns import SOURCE_REACTANCE, STEP_UP_REACTANCE
-from pypsa_rocof.grid.internals import OLD_PYPSA
 from pypsa_rocof.io.branches import add_per_unit_branches
 from pypsa_rocof.io.psse.raw_balance import Balance
 from pypsa_rocof.io.psse.raw_branches import Sections, distinct, label, read_sections

@@ -1,4 +1,4 @@
-"""Every use of a private name of pandapower. tests/io/test_pandapower.py fails if one of them goes."""
+"""The private names of pandapower that are used."""
 
 from __future__ import annotations
 

@@ -1,12 +1,13 @@
-"""Every use of a private name of PyPSA. tests/grid/test_internals.py fails if one of them goes."""
+"""The private names of PyPSA that are used, and the methods that are stood in for."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import linopy
+import pandas as pd
 import pypsa
 
 RELEASE = f"PyPSA {pypsa.__version__}"
@@ -32,8 +33,8 @@ def built_model(n: pypsa.Network) -> BuiltModel:
     return BuiltModel(n._model, not n._linearized_uc, getattr(n, "_committable_big_m", None))
 
 
-def set_model(n: pypsa.Network, model: linopy.Model | None) -> None:
-    """Give the network another model, or none."""
+def set_model(n: pypsa.Network, model: linopy.Model) -> None:
+    """Give a copy of a network the model that was built on the original."""
     n._model = model
 
 
@@ -68,6 +69,11 @@ class _ThenOnce:
         self.action()
 
 
-def attributes_of(n: pypsa.Network) -> dict[str, Any]:
-    """The network's own attributes, such as its model and objective, as the dictionary that holds them."""
-    return vars(n)
+@contextmanager
+def cycle_matrix_replaced(n: pypsa.Network, stand_in: Callable[..., pd.DataFrame]) -> Iterator[None]:
+    """Within this, PyPSA writes its KVL constraints for the cycles that ``stand_in`` gives."""
+    vars(n)["cycle_matrix"] = stand_in
+    try:
+        yield
+    finally:
+        del vars(n)["cycle_matrix"]

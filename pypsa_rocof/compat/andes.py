@@ -1,4 +1,7 @@
-"""What ANDES 2.0 cannot start at rest as it stands. It is started in a simpler form, and completed before any step."""
+"""The patches of ANDES 2.0.
+
+What it cannot start at rest as it stands is started in a simpler form, and completed before any step.
+"""
 
 from __future__ import annotations
 
@@ -23,6 +26,18 @@ _CEILINGS: dict[tuple[str, str], Callable[[Any], Floats]] = {
     ("ESDC2A", "VRMAXc"): lambda model: model.vfe0.v / model.v.v,
 }
 _LIFTED, _ROOM = 999.0, 1e-6
+
+
+def set_up(system: Any, plain_loads: str, frequency: float) -> None:
+    """Set up a system whose PQ devices keep their power ("p") or their current ("i") after the power flow."""
+    # As options, these would make ANDES write its code for PQ anew, while another process may be reading it.
+    for name in ("p2p", "p2i", "p2z", "q2q", "q2i", "q2z"):
+        setattr(system.PQ.config, name, float(name in (("p2p", "q2q") if plain_loads == "p" else ("p2i", "q2i"))))
+    for exciter in (system.ESST3A, system.ESST4B):  # their source may well start at its limit, which ANDES would raise
+        exciter.VB_lim.allow_adjust = False
+    system.setup()
+    if system.BusFreq.n:  # ANDES adds these meters for the stabilisers by itself, and always for 60 Hz
+        system.BusFreq.fn.v[:] = system.BusFreq.fn.vin[:] = frequency
 
 
 class Start:
