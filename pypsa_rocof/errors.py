@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from enum import StrEnum
 from typing import TYPE_CHECKING, Protocol
 
 if TYPE_CHECKING:
@@ -20,6 +21,27 @@ class AssessmentLike(Protocol):
 
     @property
     def violations(self) -> pd.DataFrame: ...
+
+
+class Failure(StrEnum):
+    """Why an island does not survive a trip. Each value opens the text in an assessment's column ``reason``."""
+
+    NONE = ""
+    NO_MACHINE_LEFT = "no machine left"
+    NO_POWER_FLOW = "no AC operating point"
+    VOLTAGE_COLLAPSE = "voltage collapse"
+    POLE_SLIP = "pole slip"
+    ANDES_FAILED = "failed run in ANDES"
+
+    @classmethod
+    def of(cls, reason: str) -> Failure:
+        """Read that column, which is all that a stored assessment keeps."""
+        return next((failure for failure in cls if failure and reason.startswith(failure)), cls.NONE)
+
+    @property
+    def before_start(self) -> bool:
+        """Whether there is nothing to simulate in time."""
+        return self in (Failure.NO_MACHINE_LEFT, Failure.NO_POWER_FLOW)
 
 
 class RocofError(Exception):

@@ -54,7 +54,7 @@ class FrequencySecurity(Settings):
         The hours for which storage must be able to sustain its reserve.
     physics
         What judges a trip, in ``assess`` and under ``machine``: ``"linear"``, ``"ac"`` or an :class:`AC`, or
-        ``"andes"`` or an :class:`Andes`.
+        ``"andes"`` or an :class:`Andes`. A subclass of ``simulators.Simulator`` is taken too.
     nadir_limit, settling_limit
         The largest departure from nominal after any single trip, in Hz: at its furthest, and once response has settled.
     load_damping

@@ -145,6 +145,18 @@ class Response(Value):
         return f"response_{plain}", f"response_down_{plain}"
 
 
+@dataclass(frozen=True, kw_only=True)
+class Governors:
+    """Primary control: each unit follows its ``droop`` (per unit on its rating) through one lag, up to its reserve."""
+
+    droop: float = 0.05
+    time_constant: float = 5.0
+
+    def __post_init__(self) -> None:
+        number("droop", self.droop, 1e-3, 1, "a fraction (0.05 for 5 %)")
+        number("time_constant", self.time_constant, 0.01, 600, "in s")
+
+
 def _products(value: Any) -> tuple[Response, ...]:
     given = () if value is None else tuple(value) if isinstance(value, Iterable) else (value,)
     if not all(isinstance(product, Response) for product in given):
@@ -223,7 +235,7 @@ class Settings(Value):
     penalty: float | None = None
     transient_time: float = 2.0
     reserve_duration: float = 0.25
-    physics: str | AC | Andes = field(default="linear", metadata=_LATER)
+    physics: str | AC | Andes | type = field(default="linear", metadata=_LATER)
     nadir_limit: float | None = field(default=None, metadata=_LATER)
     settling_limit: float | None = field(default=None, metadata=_LATER)
     load_damping: float = field(default=0.0, metadata=_LATER)
@@ -233,7 +245,7 @@ class Settings(Value):
     def __post_init__(self) -> None:
         if not isinstance(self.model, Fiedler):
             choice("model", self.model, MODELS)
-        if not isinstance(self.physics, AC | Andes):
+        if not isinstance(self.physics, AC | Andes) and self.own_simulator is None:
             choice("physics", self.physics, PHYSICS)
         if not isinstance(self.reserve, bool | np.bool_):
             raise InputError(f"reserve is {self.reserve!r}. Give True or False.")
@@ -283,8 +295,22 @@ class Settings(Value):
         return self.physics if isinstance(self.physics, Andes) else Andes() if self.physics == "andes" else None
 
     @property
+    def own_simulator(self) -> type | None:
+        """The subclass of ``simulators.Simulator`` that was given as the physics, if one was."""
+        return self.physics if isinstance(self.physics, type) and hasattr(self.physics, "trace") else None
+
+    @property
+    def secure_by(self) -> str:
+        """The words that follow "secure" in an assessment, to name its physics."""
+        if self.own_simulator is not None:
+            return f"by {self.own_simulator.__name__}"
+        return "by the machine model" if self.ac is None else "on the AC network" if self.andes is None else "in ANDES"
+
+    @property
     def physics_in_words(self) -> str:
-        """What judges a trip and with which loads, as every verdict states it."""
+        """What simulates a trip and with which loads, as every assessment states it."""
+        if self.own_simulator is not None:
+            return f"that of {self.own_simulator.__name__}"
         if self.ac is None:
             return "linear and lossless, with constant-power loads"
         active, reactive = _in_words(self.ac.active_load), _in_words(self.ac.reactive_load)

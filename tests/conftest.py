@@ -3,6 +3,7 @@
 import gc
 import logging
 import os
+from dataclasses import replace
 from pathlib import Path
 
 os.environ["PYPSA_GENERAL__ALLOW_NETWORK_REQUESTS"] = "false"
@@ -14,6 +15,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import pypsa_rocof as pr
+from pypsa_rocof.search import options
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -64,3 +66,9 @@ def paper(paper_file):
 def reference():
     """Finds a file of outside data, or skips the test."""
     return lambda name: _reference(name, "the source that docs/files.md names")
+
+
+@pytest.fixture
+def tune(monkeypatch):
+    """Changes the search's options, so that a small network takes the way of a large one."""
+    return lambda **changes: monkeypatch.setattr(options, "DEFAULTS", replace(options.DEFAULTS, **changes))

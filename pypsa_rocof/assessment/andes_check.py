@@ -11,16 +11,14 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_rocof.assessment.andes_case import EVENT_TIME, AndesCase, describe, generate_code, power_flow, to_system
 from pypsa_rocof.assessment.check import assess
-from pypsa_rocof.assessment.detailed.single import detailed_system
-from pypsa_rocof.assessment.judge import NO_MACHINE_LEFT
-from pypsa_rocof.errors import InputError
-from pypsa_rocof.grid.no_flow import NO_FLOW
+from pypsa_rocof.errors import Failure, InputError
 from pypsa_rocof.grid.snapshot_state import SnapshotState
 from pypsa_rocof.grid.steps import locate
 from pypsa_rocof.settings import Settings, count
-from pypsa_rocof.support.parallel import completed
+from pypsa_rocof.simulators import AndesSimulator
+from pypsa_rocof.simulators.andes.classical import EVENT_TIME, AndesCase, describe, generate_code, power_flow, to_system
+from pypsa_rocof.support.parallel import Runs, completed
 
 logger = logging.getLogger(__name__)
 
@@ -42,11 +40,14 @@ def andes_case(
     It holds one island: that of the trip, or else of ``bus``, or else of the first machine that is online. Its
     machines are classical, unless the physics is ``"andes"``.
     """
-    moment = SnapshotState(n, security, snapshot, scenario)
-    event = None if trip is None else moment.trip(trip)
-    first = int(moment.system.sources.bus[moment.online.argmax()]) if bus is None else moment.bus(bus)
-    area = moment.area_of(first) if event is None else event.area
-    return to_system(describe(moment, area, event)) if security.andes is None else detailed_system(moment, area, event)
+    state = SnapshotState(n, security, snapshot, scenario)
+    event = None if trip is None else state.trip(trip)
+    first = int(state.system.sources.bus[state.online.argmax()]) if bus is None else state.bus(bus)
+    area = state.area_of(first) if event is None else event.area
+    if security.andes is None:
+        return to_system(describe(state, area, event))
+    state.read_response(timed=bool(state.system.responding.any()))
+    return AndesSimulator(state.system, "bus", Runs()).system_for(state, area, event)
 
 
 def compare_with_andes(
@@ -84,16 +85,16 @@ def compare_with_andes(
             )
     else:
         table = ours.nlargest(count("trips", trips, 1), "rocof")
-    reasons = table["reason"].tolist() if "reason" in table else [NO_MACHINE_LEFT] * len(table)
+    reasons = table["reason"].tolist() if "reason" in table else [Failure.NO_MACHINE_LEFT.value] * len(table)
     table = table[[*keys, "mw", "rocof", "bus", "limit"]].reset_index(drop=True)
-    can_start = np.array([not reason.startswith((NO_MACHINE_LEFT, NO_FLOW)) for reason in reasons], bool)
+    can_start = np.array([not Failure.of(reason).before_start for reason in reasons], bool)
     runnable = table[np.isfinite(table["rocof"]) | can_start]
 
     def tasks() -> Iterator[tuple[AndesCase, float, float]]:
         for row in runnable.to_dict("records"):
-            moment = SnapshotState(n, security, row["snapshot"], row.get("scenario"))
-            event = moment.trip(row["unit"])
-            yield describe(moment, event.area, event), security.window, security.transient_time
+            state = SnapshotState(n, security, row["snapshot"], row.get("scenario"))
+            event = state.trip(row["unit"])
+            yield describe(state, event.area, event), security.window, security.transient_time
 
     results = [(reason, np.nan, "", np.nan) for reason in reasons]
     for done, (position, result) in enumerate(completed(run_case, tasks(), executor), 1):

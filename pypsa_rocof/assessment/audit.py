@@ -16,8 +16,8 @@ from pypsa_rocof.grid.held import deliverable, held_products, stated_reserve, st
 from pypsa_rocof.grid.levels import STORAGE, jumps
 from pypsa_rocof.grid.output_range import output_range
 from pypsa_rocof.grid.records import results_are_stale
-from pypsa_rocof.grid.response import UP, list_providers, lost_with_trip
-from pypsa_rocof.grid.schedule import Lost, Schedule
+from pypsa_rocof.grid.response import UP, Lost, list_providers, lost_with_trip
+from pypsa_rocof.grid.schedule import Schedule
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.tables import side_by_side
 from pypsa_rocof.support.arrays import Array, Flags, Floats
@@ -119,7 +119,7 @@ def _lines(system: System, injected: Floats) -> Iterator[pd.DataFrame]:
         flows = np.abs(branch_flows(system, injected, (area for area in system.areas if not area.joined))[0])
         assessed = np.zeros(flows.shape, bool)
         for area in (area for area in system.areas if not area.joined):
-            assessed[area.steps] |= area.topology.island[branches.start] == area.first_bus
+            assessed[area.steps] |= area.holds(branches.start)
         names = branches.component.astype(object) + " " + branches.name
         yield _rows("line", rated & assessed & _over(flows, rating), names, flows, rating)
 
@@ -131,10 +131,10 @@ def _reserve_rule(system: System, schedule: Schedule) -> pd.DataFrame:
     held, offered = held_products(system, providers, UP, []), system.units.reserve_max
     held[:, : len(system.units)] = deliverable(system, schedule, stated_reserve(system, UP) if stated else offered, UP)
     held = np.minimum(held, np.finfo(np.float32).max)  # a unit may have no size
-    own = lost_with_trip(trips, Lost(schedule.loss, schedule.lost_share), held[None])[UP]
+    own = lost_with_trip(trips, Lost(schedule.loss_mw, schedule.lost_share), held[None])[UP]
     members = events.of_members(lost_with_trip(events.members, schedule.members, held[None])[UP])
     left = system.at_trips(system.per_island(held * (providers.island >= 0), providers.island))
-    left, loss = left - own - events.by_trip(members, len(trips)), schedule.loss * (1 + trips.partner_weight)
+    left, loss = left - own - events.by_trip(members, len(trips)), schedule.loss_mw * (1 + trips.partner_weight)
     return _rows(
         "reserve", trips.possible & trips.covered & _over(loss, left), trips.label, np.maximum(left, 0.0), loss
     )

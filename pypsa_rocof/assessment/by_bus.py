@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from pypsa_rocof.assessment.judge import Running
 from pypsa_rocof.dynamics.swing import peaks_by_node
 from pypsa_rocof.grid.reduction import MachineGrid
 from pypsa_rocof.grid.schedule import read_schedule
@@ -20,9 +19,9 @@ def worst_by_bus(system: System, rocof: Floats) -> Floats:
     ``rocof`` is the assessment's, by step and trip. The linear model spreads that figure over the buses. A trip that
     the island does not survive is infinite at all of them.
     """
-    running, worst = Running.of(system, read_schedule(system), None), np.full(len(system.buses.names), np.nan)
+    schedule, worst = read_schedule(system), np.full(len(system.buses.names), np.nan)
     for area in system.simulated_areas:
-        own, buses = rocof[np.ix_(area.steps, area.trips)], np.flatnonzero(area.topology.island == area.first_bus)
+        own, buses = rocof[np.ix_(area.steps, area.trips)], area.buses
         if not own.any():
             continue
         if np.isinf(own).any():
@@ -33,6 +32,6 @@ def worst_by_bus(system: System, rocof: Floats) -> Floats:
         node = np.searchsorted(grid.nodes, area.topology.node[buses])
         for row in np.unique(rows):
             chosen = trips[rows == row]
-            shape = peaks_by_node(grid.reduced, grid.case(int(area.steps[row]), running, chosen), grid.measurement())
+            shape = peaks_by_node(grid.reduced, grid.case(int(area.steps[row]), schedule, chosen), grid.measurement())
             worst[buses] = np.fmax(worst[buses], (shape / shape.max(axis=0) * own[row, chosen]).max(axis=1)[node])
     return worst

@@ -2,30 +2,27 @@
 
 from __future__ import annotations
 
-from concurrent.futures import Executor
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from pypsa_rocof.assessment.judge import Running
-from pypsa_rocof.assessment.linear import LinearJudge
-from pypsa_rocof.grid.reduction import MachineGrid
-from pypsa_rocof.grid.system import System
-from pypsa_rocof.support.arrays import Floats
+from pypsa_rocof.grid.schedule import Schedule
+from pypsa_rocof.simulators.base import Metrics, Simulator
+from pypsa_rocof.simulators.linear import rocof_per_mw
 
 _TIMES_AS_LONG, _LEAST_SECONDS, _MOST_SECONDS = 3.0, 6.0, 20.0
 _NEAR = 0.5  # of the limit, or of the worst trip that keeps it: the trips that are followed further
 _HIGHER, _OVER = 1.01, 1.001  # times that worst trip, and times the limit
 
 
-def late_peaks(
-    system: System, running: Running, rocof: Floats, per_mw: Floats, measure: str, executor: Executor | None
-) -> pd.DataFrame:
+def late_peaks(simulator: Simulator, schedule: Schedule, metrics: Metrics) -> pd.DataFrame:
     """A row for each trip that keeps the limit, but later passes it or the worst RoCoF of those that keep it.
 
-    ``rocof`` is the verdict's and ``per_mw`` the linear model's, by step and trip. The linear model follows them
-    further, and says by what factor the peak grows. The columns are ``step``, ``unit``, ``time``, ``rocof``, ``limit``.
+    The linear model follows the trips further, and says by what factor the peak in the ``metrics`` grows. The columns
+    are ``step``, ``unit``, ``time``, ``rocof`` and ``limit``.
     """
+    system, rocof, per_mw = simulator.system, metrics.rocof, metrics.per_mw
     settings, limit = system.settings, system.at_trips(system.limit)
     duration = min(max(_TIMES_AS_LONG * settings.transient_time, _LEAST_SECONDS), _MOST_SECONDS)
     shares = np.where((rocof <= limit * (1 + 1e-6)) & (per_mw > 0) & np.isfinite(per_mw), rocof / limit, 0.0)
@@ -34,9 +31,10 @@ def late_peaks(
     for area in system.simulated_areas:
         block = np.ix_(area.steps, area.trips)
         if asked[block].any():
-            judge = LinearJudge(MachineGrid(system, area), measure, executor, duration=duration)
-            found = judge.judge(running, asked[block])
-            growth[block], time[block] = found.per_mw / np.where(asked[block], per_mw[block], 1.0), found.time
+            grid = simulator.grid(area)
+            longer = replace(grid.measurement(rotor=simulator.measure == "rotor"), duration=duration)
+            found, _, time[block] = rocof_per_mw(grid, schedule, asked[block], longer, simulator.runs.executor)
+            growth[block] = found / np.where(asked[block], per_mw[block], 1.0)
     later = shares * growth
     cells = step, trip = np.nonzero(
         (time > settings.transient_time) & (later > min(_HIGHER * shares.max(initial=0.0), _OVER))

@@ -111,7 +111,7 @@ def island_modes(n: pypsa.Network, *, period: Any = None, scenario: Any = None) 
     for area in system.areas:
         if area.frame is frames[0] and (area.sources < system.sources.first_virtual).any():
             grid, names = modal_grid(system, area, spread=True), system.buses.names.rename("bus")
-            members = np.flatnonzero(area.topology.island == area.first_bus)
+            members = area.buses
             machines, numbers = (
                 names[grid.nodes[grid.reduced.kept]],
                 pd.RangeIndex(1, len(grid.values) + 1, name="mode"),

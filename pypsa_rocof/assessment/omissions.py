@@ -30,7 +30,7 @@ def without_machine(system: System, inertia: Floats) -> pd.DataFrame:
     for area, steps in bare:
         served = np.zeros(len(steps))
         for port, mw in zip(system.ports, drawn, strict=True):
-            served += mw[steps] @ (area.topology.island[port.bus] == area.first_bus)
+            served += mw[steps] @ (area.holds(port.bus))
         rows += [(step, area.name, mw, area.limit) for step, mw in zip(steps, served, strict=True) if mw > SERVED_MW]
     table = pd.DataFrame(sorted(rows), columns=["step", "island", "mw", "limit"])
     return table.astype({"step": int, "mw": float, "limit": float})
@@ -63,7 +63,7 @@ def unchecked_infeeds(system: System, largest: Floats) -> pd.DataFrame:
     """
     checked_at_bus = np.repeat(largest.max(axis=1, initial=0.0)[:, None], len(system.buses.names), axis=1)
     for area in system.areas:
-        members = np.flatnonzero(area.topology.island == area.first_bus)
+        members = area.buses
         checked_at_bus[np.ix_(area.steps, members)] = largest[area.steps, area.column, None]
     rows = []
     for port in system.ports:

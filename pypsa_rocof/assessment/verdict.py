@@ -9,11 +9,9 @@ import numpy as np
 import pandas as pd
 
 from pypsa_rocof.assessment.audit import describe_audit
-from pypsa_rocof.assessment.judge import NO_MACHINE_LEFT
 from pypsa_rocof.assessment.late_peaks import describe_late_peaks
 from pypsa_rocof.assessment.omissions import describe_unchecked
-from pypsa_rocof.errors import amount
-from pypsa_rocof.grid.no_flow import NO_FLOW
+from pypsa_rocof.errors import Failure, amount
 from pypsa_rocof.settings import Settings
 
 TOLERANCE = 1e-6  # of the limit: a solver's rounding is not a violation
@@ -169,11 +167,7 @@ class Assessment:
                 .sort_values("rocof", ascending=False, kind="stable")
                 .iloc[0]
             )
-            verdict = (
-                f"Secure {judged_by(self.security.physics_in_words)}: none"
-                if over.empty
-                else f"NOT SECURE: {len(over):,}"
-            )
+            verdict = f"Secure {self.security.secure_by}: none" if over.empty else f"NOT SECURE: {len(over):,}"
             count = f"{len(over):,}" if sentences else verdict
             several = "nadir" in self.trips
             sentences.append(f"{count} of {len(self.trips):,} trips over {'a' if several else 'the'} limit.")
@@ -247,21 +241,14 @@ def _describe_deviations(trips: pd.DataFrame) -> list[str]:
     return sentences
 
 
-def judged_by(physics: str | None) -> str:
-    """The words that follow "secure", for a ``Settings.physics_in_words``."""
-    if physics is not None and physics.startswith("ANDES"):
-        return "in ANDES"
-    return "on the AC network" if physics is not None and physics.startswith("AC") else "by the machine model"
-
-
 def _describe_worst(over: pd.DataFrame, row: pd.Series, subject: str) -> str:
     """A snapshot with no power flow comes before any trip."""
-    if "reason" in over and (stranded := over[[reason.startswith(NO_FLOW) for reason in over["reason"]]]).size:
-        others = len(stranded[[key for key in ("scenario", "snapshot") if key in over]].drop_duplicates()) - 1
+    if "reason" in over and (no_flow := over[over["reason"].map(Failure.of) == Failure.NO_POWER_FLOW]).size:
+        others = len(no_flow[[key for key in ("scenario", "snapshot") if key in over]].drop_duplicates()) - 1
         more = f" {others:,} more snapshots have none." * bool(others)
-        return f"At {stranded['snapshot'].iloc[0]} there is {stranded['reason'].iloc[0]}.{more}"
+        return f"At {no_flow['snapshot'].iloc[0]} there is {no_flow['reason'].iloc[0]}.{more}"
     effect = f"{'gives' if subject == 'The worst' else 'is'} {row['rocof']:.4f} Hz/s at bus '{row['bus']}'"
-    if row.get("reason", "") not in ("", NO_MACHINE_LEFT):
+    if Failure.of(row.get("reason", "")) not in (Failure.NONE, Failure.NO_MACHINE_LEFT):
         effect = f"ends in a {row['reason']} after {row['time']:.2f} s"
     elif np.isinf(row["rocof"]):
         effect = "leaves its island without a machine"

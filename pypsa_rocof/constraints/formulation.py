@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_rocof.compat.pypsa import BuiltModel
-from pypsa_rocof.constraints.builder import Affine, Builder
+from pypsa_rocof.constraints.builder import PREFIX, Affine, Builder
 from pypsa_rocof.constraints.checks import check_model, check_reachable
 from pypsa_rocof.constraints.inertia import Inertia, define_inertia
 from pypsa_rocof.constraints.linearisation import Planes, linearise
@@ -41,6 +41,9 @@ class Formulation:
     cap_constraints: CapConstraints
     planes: Planes | None
     deviations: Deviations | None  # under a nadir or settling limit
+    slack_cost: (
+        Affine  # by step: under `machine` with hard limits, a cost by which the search may make its cuts elastic
+    )
     intact: bool = True  # whether the user has only added to the model since
 
 
@@ -76,6 +79,9 @@ def formulate(system: System, built: BuiltModel, *, searched: bool = True) -> Fo
     absent = Affine.fixed(np.zeros(system.floor.shape))
     if name == "machine":
         absent = define_presence(system, builder, online, source_mva)
+    slack_cost = Affine.fixed(np.zeros((system.steps.size, 1)))
+    if name == "machine" and system.settings.penalty is None:
+        builder.charge(slack_cost := builder.variable(PREFIX + "slack_cost", ["all"], np.inf, dim="island"), 1.0)
     builder.finish()
 
     if planes is not None and (planes.errors["under_estimate"] > 0).any():
@@ -87,5 +93,18 @@ def formulate(system: System, built: BuiltModel, *, searched: bool = True) -> Fo
             "pwl='safe' never does."
         )
     return Formulation(
-        system, builder, online, losses, source_mva, shed, inertia, reserve, short, absent, caps, planes, deviations
+        system,
+        builder,
+        online,
+        losses,
+        source_mva,
+        shed,
+        inertia,
+        reserve,
+        short,
+        absent,
+        caps,
+        planes,
+        deviations,
+        slack_cost,
     )

@@ -82,7 +82,7 @@ class Deviations:
     def _times(self, pool: Ints) -> tuple[Floats, Floats]:
         return np.r_[self.pools.delay, 0.0][pool], np.r_[self.pools.full, 1.0][pool]
 
-    def rows(self, step: Ints, case: Ints, time: Floats) -> Affine:
+    def excess(self, step: Ints, case: Ints, time: Floats) -> Affine:
         """The first row at some cells and times, as a column that must not be above 0."""
         pools, cells, at = self.pools, (step, case), time[:, None]
         weights = energy(pools.delay, pools.full, at) * (pools.side == self.side[cells][:, None])

@@ -27,7 +27,7 @@ def define_presence(system: System, builder: Builder, online: Online, source_mva
     island = np.full((system.steps.size, len(system.buses.names)), -1)  # by bus, where a row is needed
     for area in (area for area in system.areas if area.has_machines):
         steps = area.steps[count.constant[area.steps, area.column] < 1]
-        island[np.ix_(steps, np.flatnonzero(area.topology.island == area.first_bus))] = area.column
+        island[np.ix_(steps, area.buses)] = area.column
     if (island < 0).all():
         return Affine.fixed(np.zeros(shape))
 

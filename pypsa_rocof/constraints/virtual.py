@@ -43,7 +43,7 @@ def define_bought_inertia(system: System, builder: Builder) -> Affine:
         island = np.where(sources.offered, system.island[:, len(sources) - len(names) :], -1)
         first, side = np.zeros(shape, int), np.zeros((len(system.events.areas), *shape), bool)
         for own, area in zip(side, system.events.areas, strict=True):
-            own[area.steps] = (area.topology.island[sources.sites] == area.first_bus) & sources.offered
+            own[area.steps] = (area.holds(sources.sites)) & sources.offered
         for frame in system.frames:
             places = np.vstack([island[frame.steps[0]], side[:, frame.steps[0]]])
             _, leader, member = np.unique(places, axis=1, return_index=True, return_inverse=True)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from typing import NamedTuple
@@ -96,25 +95,23 @@ class Sample(NamedTuple):
 def march(network: AfterTrips, step: float, damping: float) -> Iterator[Sample]:
     """The state at each of ``multistep.sample_times``, without end."""
     share = network.mass / network.mass.sum(axis=0)
-    angle, speed = np.zeros(share.shape), np.zeros(share.shape)
-    latest, currents = np.zeros((multistep.ORDER, *share.shape)), np.zeros((multistep.ORDER, *network.a.shape), complex)
-    guess, stride = currents[0], None
-    for number in itertools.count():
+    rotors, currents = (
+        multistep.Rotors(share.shape, step, damping),
+        np.zeros((multistep.ORDER, *network.a.shape), complex),
+    )
+    guess = currents[0]
+    while True:
         # The first samples lie close together, so an error in them would show more in the rate of the angle.
-        network.tolerance = TOLERANCE * (1.0 if number > multistep.ORDER else 0.01)
-        coi = (share * angle).sum(axis=0)
-        apart = angle - coi
+        network.tolerance = TOLERANCE * (1.0 if rotors.number > multistep.ORDER else 0.01)
+        coi = (share * rotors.angle).sum(axis=0)
+        apart = rotors.angle - coi
         source = network.source * np.exp(1j * apart)
         voltage, current = network.voltages(source, guess)
         acceleration = (network.mechanical - network.electrical(source, voltage)) * network.per_mass
         yield Sample(coi, apart, source, voltage, acceleration)
-        latest[:-1], currents[:-1] = latest[1:], currents[1:]
-        latest[-1], currents[-1] = acceleration * ~network.collapsed, current
-        if stride is not None:
-            speed = stride.decay * speed + _weighted(stride.speed, latest)
-        stride = multistep.stride(step, damping, number)
-        angle = angle + stride.coast * speed + _weighted(stride.angle, latest)
-        guess = _weighted(stride.ahead, currents.view(float)).view(complex)
+        currents[:-1], currents[-1] = currents[1:], current
+        rotors.advance(acceleration * ~network.collapsed)
+        guess = multistep.weighted(rotors.stride.ahead, currents.view(float)).view(complex)
 
 
 def _follow(network: AfterTrips, times: Floats, step: float, measurement: Measurement) -> Swings:
@@ -135,10 +132,6 @@ def _follow(network: AfterTrips, times: Floats, step: float, measurement: Measur
         lowest_voltage=np.where(np.isfinite(lowest), lowest, 0.0),
         fate=watch.fate,
     )
-
-
-def _weighted(weights: Floats, values: Floats) -> Floats:
-    return (weights @ values.reshape(len(weights), -1)).reshape(values.shape[1:])
 
 
 def _peaks(times: Floats, angles: Floats, step: float, measurement: Measurement) -> tuple[Floats, Ints, Floats]:

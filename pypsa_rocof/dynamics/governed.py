@@ -71,7 +71,7 @@ class GovernedResponse:
     def _follow(self, shown: float) -> None:
         ramps, own, count = self.ramps, self.governing, len(self.trips)
         times, lifts, kept, powers = [0.0], [np.zeros(count)], [0.0], [np.zeros(own.mass.shape, np.float32)]
-        total, trend, following = np.zeros(count), np.zeros(count), np.isfinite(self.settling)
+        total, following = np.zeros(count), np.isfinite(self.settling)
         earlier, spare, least = [self.peak, self.peak], 0.0 * own.mass, max(_SHORTEST, ramps.knots[-1] + 2 * _SPAN)
         depth = np.zeros(count)
         while times[-1] < shown or (following.any() and times[-1] < _LONGEST + least - _SHORTEST):
@@ -80,14 +80,13 @@ class GovernedResponse:
             fading = np.exp(-ramps.rate * step)
             for time, ungoverned in zip(span, ramps.at(self.trips, span[:, None]), strict=True):
                 carried = (lifts[-1] + step * total / (2 * ramps.mass)) * fading
-                foreseen = ungoverned - carried - step * (total + trend * step) / (2 * ramps.mass)
+                expected = self.sign[:, 0] * self.governors.ahead(step).sum(axis=1)
+                foreseen = ungoverned - carried - step * expected / (2 * ramps.mass)
                 # A machine delivers what its turbine adds, and what its rotor gives up.
                 electrical = spare + self.sign * own.mass * ((foreseen - depth) / step)[:, None]
-                spare = self.governors.advance(
-                    (foreseen.clip(max=_COLLAPSE / np.abs(own.per_hz)) * own.per_hz)[:, None], step, electrical
-                )
-                new = self.sign[:, 0] * spare.sum(axis=1)
-                total, trend = new, (new - total) / step
+                speed = foreseen.clip(max=_COLLAPSE / np.abs(own.per_hz)) * own.per_hz
+                spare = self.governors.advance(step, speed[:, None], electrical)
+                total = self.sign[:, 0] * spare.sum(axis=1)
                 times.append(time)
                 lifts.append(carried + step * total / (2 * ramps.mass))
                 depth = ungoverned - lifts[-1]

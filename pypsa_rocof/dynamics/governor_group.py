@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_rocof.dynamics.blocks import within
+from pypsa_rocof.dynamics.controllers import Controller
 from pypsa_rocof.dynamics.governors import MODELS
 from pypsa_rocof.support.arrays import Floats, Ints
 
@@ -42,10 +43,11 @@ class Loading:
         return Loading(tuple(self.governors[k] for k in chosen), *arrays)
 
 
-class GovernorGroup:
-    """``speed`` is per unit from nominal, by case and governor or as a column. Results are the MW added."""
+class GovernorGroup(Controller):
+    """The units' own governors. A speed is by case and governor, or one column for them all."""
 
     def __init__(self, loading: Loading) -> None:
+        super().__init__(loading.base.shape)
         self.loading, self.groups = loading, []
         running = loading.base.any(axis=0)
         for name, model in MODELS.items():
@@ -64,8 +66,7 @@ class GovernorGroup:
             power[:, own] = part
         return within(power - loading.start, -loading.down, loading.up) * loading.base
 
-    def advance(self, speed: Floats, step: float, electrical: Floats) -> Floats:
-        """``electrical`` is the MW that each machine has added to its output, at the end of the step."""
+    def respond(self, step: float, speed: Floats, electrical: Floats) -> Floats:
         loading, shared = self.loading, speed.shape[1] == 1
         load = loading.start + electrical / np.maximum(loading.base, 1e-9)
         return self._in_mw(

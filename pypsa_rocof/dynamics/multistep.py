@@ -61,3 +61,24 @@ def _interpolation(known: Floats, wanted: Floats) -> Floats:
     """wanted x ORDER: the weights of the polynomial through ``known``, with zeros for the values that are missing."""
     weights = np.vander(wanted, len(known)) @ np.linalg.inv(np.vander(known))
     return np.pad(weights, ((0, 0), (ORDER - len(known), 0)))
+
+
+class Rotors:
+    """The angles and speeds of some rotors, from rest, at each of :func:`sample_times` in turn."""
+
+    def __init__(self, shape: tuple[int, ...], step: float, damping: float) -> None:
+        self.angle, self.speed, self.latest = np.zeros(shape), np.zeros(shape), np.zeros((ORDER, *shape))
+        self.step, self.damping, self.number, self.stride = step, damping, 0, stride(step, damping, 0)
+
+    def advance(self, acceleration: Floats) -> None:
+        """Take the acceleration at the present angles. The speed is then this sample's, and the angle the next's."""
+        self.latest[:-1], self.latest[-1] = self.latest[1:], acceleration
+        if self.number:
+            self.speed = self.stride.decay * self.speed + weighted(self.stride.speed, self.latest)
+        self.stride, self.number = stride(self.step, self.damping, self.number), self.number + 1
+        self.angle = self.angle + self.stride.coast * self.speed + weighted(self.stride.angle, self.latest)
+
+
+def weighted(weights: Floats, values: Floats) -> Floats:
+    """The sum of the ``values`` over their first axis, with these weights."""
+    return (weights @ values.reshape(len(weights), -1)).reshape(values.shape[1:])

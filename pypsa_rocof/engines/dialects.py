@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
+from enum import Enum
 from typing import Any
 
 import linopy
@@ -63,13 +65,27 @@ def inexact(solver_name: str, options: Mapping[str, Any]) -> list[str]:
     return [name for name, value in options.items() if loosens(name.lower(), value)]
 
 
-def ending(model: linopy.Model, solver_name: str, condition: str) -> str:
-    """How the last run ended, in linopy's words but with spaces."""
-    if solver_name == "gurobi" and getattr(model.solver_model, "Status", None) == _GUROBI_SOLUTION_LIMIT:
-        return "solution limit"
-    if solver_name == "highs" and condition in ("unknown", "other", "terminated_by_limit") and model.solver_model:
-        return str(model.solver_model.modelStatusToString(model.solver_model.getModelStatus())).lower()
-    return condition.replace("_", " ")
+class Ending(Enum):
+    """The ways in which a run through linopy can end, each by its words there. The first that fits counts."""
+
+    EITHER = "infeasible or unbounded"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    INTERRUPT = "user interrupt"
+    TIME_LIMIT = "time"
+    OTHER_LIMIT = "limit|interrupt|reached|suboptimal"
+    OPTIMAL = "^optimal$"
+    OTHER = ""
+
+
+def ending(model: linopy.Model, solver_name: str, condition: str) -> tuple[Ending, str]:
+    """How the last run ended, and the solver's words for that."""
+    words, native = condition.replace("_", " "), model.solver_model
+    if solver_name == "gurobi" and getattr(native, "Status", None) == _GUROBI_SOLUTION_LIMIT:
+        words = "solution limit"
+    if solver_name == "highs" and condition in ("unknown", "other", "terminated_by_limit") and native:
+        words = str(native.modelStatusToString(native.getModelStatus())).lower()
+    return next(own for own in Ending if re.search(own.value, words)), words
 
 
 def lower_bound(model: linopy.Model, solver_name: str) -> float:

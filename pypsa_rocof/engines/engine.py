@@ -7,6 +7,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from enum import Enum, auto
 
 import numpy as np
 
@@ -14,17 +15,27 @@ from pypsa_rocof.engines.interrupt import Interrupt
 from pypsa_rocof.engines.matrix import Constraints, Matrix
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
-OPTIMAL, STOPPED, INFEASIBLE, FAILED = "optimal", "stopped", "infeasible", "failed"
-UNBOUNDED = "unbounded"
 Fixed = tuple[Ints, Floats]  # labels and their values
+
+
+class Status(Enum):
+    """How a run of the solver, or a search, ended."""
+
+    OPTIMAL = auto()
+    STOPPED = auto()  # at a limit
+    INFEASIBLE = auto()
+    UNBOUNDED = auto()
+    FAILED = auto()
+    UNSETTLED = auto()  # the heuristic for indicator variables found no solution, which proves nothing
+    INSECURE = auto()  # there are solutions, but none was made secure
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
     """One run of the solver. ``x`` is there only if it is a feasible point."""
 
-    status: str
-    detail: str
+    status: Status
+    detail: str = ""  # in the solver's words, for a message
     x: Floats = field(default_factory=lambda: np.zeros(0))
     cost: float = math.inf
     bound: float = -math.inf
@@ -56,7 +67,8 @@ class Engine(ABC):
         self.began = time.monotonic()
         self.deadline = self.began + seconds
         self.pricing = False  # while it is, no limit holds
-        self.solver_limit = ""  # how the solver last ended a run at a limit that the user set
+        self.solver_limit = ""  # the solver's words when it last ended a run at a limit that the user set
+        self.timed_out = False  # whether that was the time limit
 
     @property
     def seconds_left(self) -> float:
@@ -73,7 +85,7 @@ class Engine(ABC):
         """What has cut a run or the search short, if anything has."""
         if self.interrupt.requested:
             return "an interrupt"
-        if self.seconds_left <= 0 or "time" in self.solver_limit:
+        if self.seconds_left <= 0 or self.timed_out:
             return "the time limit"
         return f"a limit of the solver ('{self.solver_limit}')" if self.solver_limit else ""
 

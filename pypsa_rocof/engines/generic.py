@@ -16,15 +16,15 @@ from linopy.constants import TERM_DIM
 
 from pypsa_rocof.constraints.builder import PREFIX
 from pypsa_rocof.engines import dialects
+from pypsa_rocof.engines.dialects import Ending
 from pypsa_rocof.engines.duals import with_true_duals
-from pypsa_rocof.engines.engine import FAILED, INFEASIBLE, OPTIMAL, STOPPED, UNBOUNDED, Engine, Fixed, Outcome
+from pypsa_rocof.engines.engine import Engine, Fixed, Outcome, Status
 from pypsa_rocof.engines.interrupt import Interrupt
 from pypsa_rocof.engines.matrix import Constraints, Matrix
 from pypsa_rocof.errors import SolveError
 from pypsa_rocof.support.arrays import Flags, Floats
 
-_EITHER = "infeasible or unbounded"
-_LIMIT_WORDS = ("limit", "interrupt", "reached", "suboptimal")
+_WITHOUT_SOLUTION = {Ending.INFEASIBLE: Status.INFEASIBLE, Ending.UNBOUNDED: Status.UNBOUNDED}
 
 
 def _has_hidden_choices(model: linopy.Model) -> bool:
@@ -107,8 +107,8 @@ class LinopyEngine(Engine):
             at[fixed[0]] = fixed[1]
         with continuous(model, [*model.binaries, *model.integers], at):
             outcome = self._run(groups, integral=False)
-        if outcome.status == STOPPED and not self.branches_anyway:
-            return Outcome(FAILED, outcome.detail)
+        if outcome.status is Status.STOPPED and not self.branches_anyway:
+            return Outcome(Status.FAILED, outcome.detail)
         if not outcome.found:
             return outcome
         return with_true_duals(self.model, self.matrix, {group: self.groups[group] for group in groups}, fixed, outcome)
@@ -125,21 +125,23 @@ class LinopyEngine(Engine):
 
     def _run(self, groups: Collection[int], *, integral: bool) -> Outcome:
         if self.seconds_left <= 0:
-            return Outcome(FAILED, "time limit")
+            return Outcome(Status.FAILED, "time limit")
         model, names = self.model, {group: f"{PREFIX}cut-{group}" for group in groups}
         for group, name in names.items():
             add_constraints(model, name, self.groups[group])
         try:
-            status, ending = self._solve()
-            if ending == _EITHER:
-                return self._unbounded_or_infeasible()
-            return self._read(status, ending, names, integral)
+            ending, words = self._solve()
+            return (
+                self._unbounded_or_infeasible()
+                if ending is Ending.EITHER
+                else self._read(ending, words, names, integral)
+            )
         finally:
             for name in names.values():
                 model.remove_constraints(name)
 
-    def _solve(self) -> tuple[str, str]:
-        """linopy's status, and how the run ended."""
+    def _solve(self) -> tuple[Ending, str]:
+        """Run the solver, and return how it ended and its words for that."""
         options = dict(self.options)
         if self.pricing and not self.branches_anyway:
             options = dialects.without_limits(self.solver_name, options)
@@ -148,7 +150,7 @@ class LinopyEngine(Engine):
             options[self.time_option] = math.ceil(self.seconds_left) if whole else max(self.seconds_left, 1e-3)
         self.interrupt.cancel = None if self.pricing else partial(dialects.cancel, self.model)
         try:
-            status, condition = self.model.solve(solver_name=self.solver_name, **options)
+            condition = self.model.solve(solver_name=self.solver_name, **options)[1]
         except Exception as error:  # each solver has its own exceptions
             raise SolveError(
                 f"The solver '{self.solver_name}' failed ({type(error).__name__}: {str(error).strip()[:300]}). "
@@ -156,12 +158,11 @@ class LinopyEngine(Engine):
             ) from error
         finally:
             self.interrupt.cancel = None
-        ending = dialects.ending(self.model, self.solver_name, condition)
-        if ending == "user interrupt":  # some solvers hear Ctrl-C themselves
-            self.interrupt.requested = True
-        if any(word in ending for word in _LIMIT_WORDS):
-            self.solver_limit = ending
-        return status, ending
+        ending, words = dialects.ending(self.model, self.solver_name, condition)
+        self.interrupt.requested |= ending is Ending.INTERRUPT  # some solvers hear Ctrl-C themselves
+        if ending in (Ending.INTERRUPT, Ending.TIME_LIMIT, Ending.OTHER_LIMIT):
+            self.solver_limit, self.timed_out = words, ending is Ending.TIME_LIMIT
+        return ending, words
 
     def _unbounded_or_infeasible(self) -> Outcome:
         """Without costs the model cannot be unbounded, so any solution settles which it is."""
@@ -169,30 +170,30 @@ class LinopyEngine(Engine):
         cost = objective.expression
         objective.expression = 0 * self.model.variables[next(iter(self.model.variables))].sum()
         try:
-            ending = self._solve()[1]
+            ending, words = self._solve()
         finally:
             objective.expression = cost
-        if ending == "optimal":
-            return Outcome(UNBOUNDED, "unbounded")
-        return Outcome(INFEASIBLE, "infeasible") if "infeasible" in ending else Outcome(FAILED, ending)
+        if ending is Ending.OPTIMAL:
+            return Outcome(Status.UNBOUNDED)
+        return Outcome(Status.INFEASIBLE if ending in (Ending.INFEASIBLE, Ending.EITHER) else Status.FAILED, words)
 
-    def _read(self, status: str, ending: str, cuts: dict[int, str], integral: bool) -> Outcome:
+    def _read(self, ending: Ending, words: str, cuts: dict[int, str], integral: bool) -> Outcome:
         model, matrix = self.model, self.matrix
-        x = self._solution() if status == "ok" else self._incumbent() if ending == "user interrupt" else None
+        x = self._solution() if model.status == "ok" else self._incumbent() if ending is Ending.INTERRUPT else None
         # Solvers report "ok" for a time limit without a solution, and leave zeros.
         if x is None or not matrix.holds(x):
-            return Outcome({"infeasible": INFEASIBLE, "unbounded": UNBOUNDED}.get(ending, FAILED), ending)
+            return Outcome(_WITHOUT_SOLUTION.get(ending, Status.FAILED), words)
         cost = float((matrix.cost + matrix.gradient(x)) @ x[matrix.variables] / 2)
-        ended = OPTIMAL if ending == "optimal" else STOPPED
+        ended = Status.OPTIMAL if ending is Ending.OPTIMAL else Status.STOPPED
         bound = dialects.lower_bound(model, self.solver_name) if integral or self.branches_anyway else cost
         if integral:
-            return Outcome(ended, ending, x, cost, bound)
+            return Outcome(ended, words, x, cost, bound)
         dual = np.full(model.shape[0] + 1, np.nan)
         for _, constraint in model.constraints.items():
             if "dual" in constraint.data:
                 dual[constraint.labels.values] = constraint.dual.values
         extra = {group: dual[model.constraints[name].labels.values] for group, name in cuts.items()}
-        return Outcome(ended, ending, x, cost, bound, np.r_[dual[: len(matrix.row) - 1], np.nan], extra)
+        return Outcome(ended, words, x, cost, bound, np.r_[dual[: len(matrix.row) - 1], np.nan], extra)
 
     def _solution(self) -> Floats | None:
         cost, x = self.model.objective.value, np.full(len(self.matrix.column), np.nan)

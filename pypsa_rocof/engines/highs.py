@@ -15,17 +15,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from pypsa_rocof.engines.engine import (
-    FAILED,
-    INFEASIBLE,
-    OPTIMAL,
-    STOPPED,
-    UNBOUNDED,
-    Engine,
-    Fixed,
-    Outcome,
-    relative_gap,
-)
+from pypsa_rocof.engines.engine import Engine, Fixed, Outcome, Status, relative_gap
 from pypsa_rocof.engines.interrupt import Interrupt
 from pypsa_rocof.engines.matrix import Constraints, Matrix
 from pypsa_rocof.errors import InputError, SolveError
@@ -146,7 +136,7 @@ class HighsEngine(Engine):
         self._fix(fixed)
         self._solve_linear()
         if self.lp.getModelStatus() in _LIMITS:
-            self.solver_limit = self.lp.modelStatusToString(self.lp.getModelStatus()).lower()
+            self._note_limit(self.lp)
         if self.lp.getModelStatus() == _STATUS.kUnboundedOrInfeasible:
             return self._unbounded_or_infeasible(self.lp)
         if self.lp.getModelStatus() != _STATUS.kOptimal:
@@ -155,7 +145,7 @@ class HighsEngine(Engine):
         duals, dual = np.array(solution.row_dual), np.full(len(self.matrix.row), np.nan)
         dual[self.matrix.constraints] = duals[: len(self.matrix.constraints)]
         extra = {group: duals[self.groups[group][0]] for group in groups}
-        return Outcome(OPTIMAL, "optimal", self._by_label(solution.col_value), cost, cost, dual, extra)
+        return Outcome(Status.OPTIMAL, "optimal", self._by_label(solution.col_value), cost, cost, dual, extra)
 
     def _solve_linear(self) -> None:
         """The simplex method can stall for good on dense rows that are nearly alike. Interior points then take over."""
@@ -230,17 +220,21 @@ class HighsEngine(Engine):
         ours = nodes is not None and not self.nodes_given and info.mip_node_count >= nodes
         detail = mip.modelStatusToString(status).lower()
         if status in _LIMITS and not (ours and status == _STATUS.kSolutionLimit):
-            self.solver_limit = detail
+            self._note_limit(mip)
         if status == _STATUS.kUnboundedOrInfeasible:
             return self._unbounded_or_infeasible(mip)
         if info.primal_solution_status != highspy.kSolutionStatusFeasible or status == _STATUS.kUnbounded:
             if status == _STATUS.kInfeasible and "objective_bound" in self.options:
                 self.solver_limit = "objective_bound"
-                return Outcome(FAILED, "no schedule under objective_bound")
+                return Outcome(Status.FAILED, "no schedule under objective_bound")
             return self._nothing(mip)
         x = self._by_label(mip.getSolution().col_value)
-        ended = OPTIMAL if status == _STATUS.kOptimal else STOPPED
+        ended = Status.OPTIMAL if status == _STATUS.kOptimal else Status.STOPPED
         return Outcome(ended, detail, x, info.objective_function_value, info.mip_dual_bound)
+
+    def _note_limit(self, highs: highspy.Highs) -> None:
+        status = highs.getModelStatus()
+        self.solver_limit, self.timed_out = highs.modelStatusToString(status).lower(), status == _STATUS.kTimeLimit
 
     def _linear(self) -> highspy.Highs:
         return configured(self.options | {"objective_bound": math.inf}, _LINEAR)  # that is for branch and bound
@@ -280,7 +274,9 @@ class HighsEngine(Engine):
 
     def _nothing(self, highs: highspy.Highs) -> Outcome:
         status = highs.getModelStatus()
-        ended = {_STATUS.kInfeasible: INFEASIBLE, _STATUS.kUnbounded: UNBOUNDED}.get(status, FAILED)
+        ended = {_STATUS.kInfeasible: Status.INFEASIBLE, _STATUS.kUnbounded: Status.UNBOUNDED}.get(
+            status, Status.FAILED
+        )
         return Outcome(ended, highs.modelStatusToString(status).lower())
 
     def _unbounded_or_infeasible(self, highs: highspy.Highs) -> Outcome:
@@ -289,9 +285,9 @@ class HighsEngine(Engine):
         highs.changeColsCost(size, np.arange(size), np.zeros(size))
         self._run(highs)
         status = highs.getModelStatus()
-        outcome = Outcome(UNBOUNDED, "unbounded") if status == _STATUS.kOptimal else self._nothing(highs)
+        outcome = Outcome(Status.UNBOUNDED, "unbounded") if status == _STATUS.kOptimal else self._nothing(highs)
         highs.changeColsCost(size, np.arange(size), self.matrix.cost)
-        return Outcome(INFEASIBLE, "infeasible") if status == _STATUS.kUnboundedOrInfeasible else outcome
+        return Outcome(Status.INFEASIBLE, "infeasible") if status == _STATUS.kUnboundedOrInfeasible else outcome
 
     def _report(self, seconds: float, bounds: list[float] | None, *, due: bool) -> None:
         """``bounds`` are those of a search over all commitments. A line is ``due`` only now and then."""

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pypsa_rocof.engines.engine import FAILED, OPTIMAL, STOPPED, Engine, Fixed, Outcome, Wrapper, relative_gap
+from pypsa_rocof.engines.engine import Engine, Fixed, Outcome, Status, Wrapper, relative_gap
 from pypsa_rocof.engines.flows import Flows
 from pypsa_rocof.support.arrays import Floats, Ints
 
@@ -78,7 +78,7 @@ class LazyEngine(Wrapper):
         nodes: int | None = None,
     ) -> Outcome:
         """A commitment that breaks a row is dispatched again. Only if that costs too much is the search repeated."""
-        best, bound = Outcome(FAILED, "time limit"), -np.inf
+        best, bound = Outcome(Status.FAILED, "time limit"), -np.inf
         if self.latest is None and self.endless:
             self.relax(groups)
         if self.latest is not None:
@@ -86,7 +86,7 @@ class LazyEngine(Wrapper):
         while True:
             found = self.inner.commit([*groups, *self.blocks], start=start, fixed=fixed, nodes=nodes)
             if not found.found:
-                return replace(best, status=STOPPED, bound=bound) if best.found else found
+                return replace(best, status=Status.STOPPED, bound=bound) if best.found else found
             found, bound = self._with_flows(found), max(bound, found.bound)
             whole = not self._separate(found.x, near=False)
             repaired = found if whole else self.dispatch(groups, found.x)
@@ -97,10 +97,10 @@ class LazyEngine(Wrapper):
             whole = whole or (
                 self.endless and repaired.found and relative_gap(repaired.cost, found.cost) <= self.gap / 4
             )
-            if best.found and (whole or found.status == STOPPED):
+            if best.found and (whole or found.status is Status.STOPPED):
                 return replace(best, status=found.status, bound=bound)
             if best.found and relative_gap(best.cost, bound) <= self.gap:
-                return replace(best, status=OPTIMAL, bound=bound)
+                return replace(best, status=Status.OPTIMAL, bound=bound)
             self._separate(found.x, near=True)
 
     def _settled(self, solve: Callable[[Collection[int]], Outcome], *, rough: bool = False) -> Outcome:

@@ -25,8 +25,8 @@ class Gradients:
 
     loss: Floats  # by the MW lost, at the same injections
     mva: Floats  # by what is left of each of the area's sources
-    machine_output: Floats  # by node
-    other_injection: Floats  # by node
+    machine_output: Floats  # by bus
+    other_injection: Floats  # by bus
 
 
 def gradients(
@@ -86,7 +86,10 @@ def gradients(
     by_output = np.where(staying > 1.0, by_machines.real / np.maximum(staying, 1.0), by_inverter.real)
     near, far = by_inverter.real[losses.node, trips]
     by_loss = -np.where(synchronous, by_output[losses.node[0], trips], near + partner_weight * far)
-    return Gradients(by_loss, by_mva.T, (by_active + by_output).T, (by_active + by_inverter.real).T)
+    at_buses = (
+        ((by_active + own).T)[:, points.grid.node] * (points.grid.node >= 0) for own in (by_output, by_inverter.real)
+    )
+    return Gradients(by_loss, by_mva.T, *at_buses)
 
 
 def _with_every_machine(

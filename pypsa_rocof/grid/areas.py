@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from pypsa_rocof.grid.steps import Frame
 from pypsa_rocof.grid.topology import Topology
-from pypsa_rocof.support.arrays import Ints
+from pypsa_rocof.support.arrays import Flags, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,3 +45,12 @@ class Area:
     def is_side(self) -> bool:
         """Whether it is what a split leaves of an island."""
         return self.island is not None and self.island.topology is not self.topology
+
+    @property
+    def buses(self) -> Ints:
+        """The positions of its buses among all."""
+        return np.flatnonzero(self.topology.island == self.first_bus)
+
+    def holds(self, buses: Ints | int) -> Flags:
+        """Whether each of some buses lies in it."""
+        return self.topology.island[buses] == self.first_bus

@@ -10,10 +10,11 @@ from pypsa_rocof.dynamics.ac_network import CONSTANT_CURRENT, Losses, without
 from pypsa_rocof.errors import InputError
 from pypsa_rocof.grid.areas import Area
 from pypsa_rocof.grid.no_flow import NoFlow
-from pypsa_rocof.grid.operating_point import Dispatch, OperatingPoint, OperatingPoints
+from pypsa_rocof.grid.operating_point import OperatingPoint, OperatingPoints
+from pypsa_rocof.grid.schedule import Schedule
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.settings import AC
-from pypsa_rocof.support.arrays import Complex, Floats, Ints
+from pypsa_rocof.support.arrays import Complex, Ints
 
 
 def points_for(system: System, area: Area, options: AC) -> OperatingPoints:
@@ -44,13 +45,13 @@ class EventPoints(OperatingPoints):
                 f"'{system.buses.names[others[shared][0]]}', so its AC flow is not known. Give that branch a small x."
             )
 
-    def at(self, step: int, online: Floats, dispatch: Dispatch) -> OperatingPoint | NoFlow:
-        point = self.whole.at(step, online, dispatch)
+    def at(self, step: int, schedule: Schedule) -> OperatingPoint | NoFlow:
+        point = self.whole.at(step, schedule)
         if isinstance(point, NoFlow):
             return point
         if self.area.is_side:
-            return self._side(point, dispatch)
-        events, (mw, mva) = self.system.events, dispatch.parts
+            return self._side(point, schedule)
+        events, (mw, mva), online = self.system.events, schedule.parts, schedule.online_mva[step]
         own = self.parts[events.source[self.parts] >= 0]
         if len(own):
             chosen = events.member[own], events.source[own]
@@ -59,9 +60,9 @@ class EventPoints(OperatingPoints):
             lost = _infeeds(self.grid.node[events.bus[self.parts]], mw[step, self.parts] + 0j)
         return replace(point, event=lost)
 
-    def _side(self, point: OperatingPoint, dispatch: Dispatch) -> OperatingPoint:
+    def _side(self, point: OperatingPoint, schedule: Schedule) -> OperatingPoint:
         before, own = point.equilibrium, self.position
-        admittance = self.grid.circuit(point.step, dispatch.shifts[point.step]).admittance()
+        admittance = self.grid.circuit(point.step, schedule.shifts[point.step]).admittance()
         voltage = before.voltage[own]
         ends, inflow = np.unique(self.grid.node[self.system.events.bus[self.parts]]), np.zeros(len(own), complex)
         inflow[ends] = (voltage * (admittance @ voltage - (before.admittance @ before.voltage)[own]).conj())[ends]
@@ -73,8 +74,8 @@ class EventPoints(OperatingPoints):
             point, equilibrium=side, sources=point.sources[here], event=_infeeds(ends, inflow[ends]), **feeds
         )
 
-    def losses(self, point: OperatingPoint, online: Floats, trips: Ints, mw: Floats, mva: Floats) -> Losses:
-        """They all happen at once."""
+    def losses(self, point: OperatingPoint, schedule: Schedule, trips: Ints) -> Losses:
+        """The event's parts, which are all lost at once."""
         assert point.event is not None
         return point.event
 

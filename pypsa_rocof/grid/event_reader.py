@@ -204,7 +204,7 @@ class EventReader:
 
     def _losses(self, event: Loss, area: Area, bus: int | None) -> dict[_Part, Floats | float]:
         if bus is not None and event.mw is not None:
-            return {_Part("", bus): event.mw} if area.topology.island[bus] == area.first_bus else {}
+            return {_Part("", bus): event.mw} if area.holds(bus) else {}
         members, parts = self.members, dict[_Part, Floats | float]()
         for member in np.flatnonzero(np.isin(members.unit, self.chosen[event.name])).tolist():
             here = (members.island[area.steps, member] == area.column) * 1.0

@@ -53,13 +53,13 @@ def fitted_times(system: System) -> Floats:
         np.maximum(_LOADING * most, reach.least / base),
         np.minimum(reach.droop.min(axis=0) / base, _RESERVE * most),
     )
-    aggregated = GovernorGroup(
+    governors = GovernorGroup(
         Loading(controls.governors, np.ones((1, len(base))), start[None], start[None] + np.inf, reserve[None])
     )
     step, energy = 0.05, np.zeros(len(base))
     added: Floats = np.zeros((1, len(base)))
     for time in np.arange(step, span.max() + step, step):
-        added = aggregated.advance(-depth * (1 - np.maximum(1 - time / span, 0.0) ** 2)[None], step, added)
+        added = governors.advance(step, -depth * (1 - np.maximum(1 - time / span, 0.0) ** 2)[None], added)
         energy += step * added[0] * (time <= span)
     seconds = np.clip(energy / np.maximum(reserve, 1e-9), 1e-6, 0.99 * span)  # of its full reserve
     full = np.where(seconds < span / 2, span**2 / (2 * seconds), 2 * (span - seconds))

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from pypsa_rocof.errors import listing
 from pypsa_rocof.grid.backing import Promise, backed, within
 from pypsa_rocof.grid.emulated import inertial_power
 from pypsa_rocof.grid.records import results_are_stale, stored_products
-from pypsa_rocof.grid.response import DOWN, RESERVES, UP, Providers
+from pypsa_rocof.grid.response import DOWN, RESERVES, UP, HeldResponse, Lost, Providers, list_providers, lost_with_trip
 from pypsa_rocof.grid.schedule import NOISE_MW, Schedule
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.support.arrays import Flags, Floats
@@ -36,16 +38,19 @@ def stated_reserve(system: System, direction: int) -> Floats:
     return np.nan_to_num(system.units.gather(RESERVES[direction])) * (not results_are_stale(system.network))
 
 
-def governor_reach(system: System, schedule: Schedule, held: Floats, stated: Flags) -> Floats:
-    """Direction x step x unit: what is ``held`` where reserve is ``stated``, and else all that a unit can deliver.
+def with_response(system: System, schedule: Schedule, providers: Providers, held: Floats, stated: Flags) -> Schedule:
+    """The schedule with the MW ``held``, by direction, step and provider.
 
+    A governor stops at those MW in a direction whose reserve is ``stated``, and else at all that its unit can deliver.
     A unit of a raw file then goes by its governor's limits and not by its PT, as it does in PSS/E.
     """
-    units = system.units
-    reach, free = held[..., : len(units)].copy(), np.where(system.controls.has_governor, units.reserve_max, 0.0)
+    units, governed = system.units, system.controls.has_governor
+    reach, free = held[..., : len(units)].copy(), np.where(governed, units.reserve_max, 0.0)
     for direction in np.flatnonzero(~stated).tolist():
         reach[direction] = np.where(units.from_raw_file, free, deliverable(system, schedule, free, direction))
-    return reach
+    pairs = (system.trips, Lost(schedule.loss_mw, schedule.lost_share)), (system.events.members, schedule.members)
+    lost, members = (lost_with_trip(trips, own, held) * ~governed[trips.unit] for trips, own in pairs)
+    return replace(schedule, response=HeldResponse(providers, held, lost, system.events.of_members(members), reach))
 
 
 def held_products(system: System, providers: Providers, direction: int, notes: list[str]) -> Floats:
@@ -70,9 +75,9 @@ def held_products(system: System, providers: Providers, direction: int, notes: l
     return np.where(held < NOISE_MW, 0.0, held)
 
 
-def read_held(system: System, providers: Providers, schedule: Schedule, notes: list[str]) -> Floats:
-    """Direction x step x provider: the MW of response that the network's results hold, and that can be delivered."""
-    units, silent = system.units, system.controls.silent
+def read_response(system: System, schedule: Schedule, notes: list[str], *, timed: bool = True) -> Schedule:
+    """The schedule with the response that the network holds and can deliver. Its speed is read only if ``timed``."""
+    units, silent, providers = system.units, system.controls.silent, list_providers(system, notes, timed=timed)
     held = np.array([held_products(system, providers, direction, notes) for direction in (UP, DOWN)])
     stated = np.array([stated_reserve(system, direction) * ~silent for direction in (UP, DOWN)])
     for direction in (UP, DOWN):
@@ -83,7 +88,7 @@ def read_held(system: System, providers: Providers, schedule: Schedule, notes: l
             f"The reserve of {listing(units.label[cut])} is more than its reserve_max, the room that its output "
             "leaves, or the power and stored energy behind it. Only what it can deliver is counted."
         )
-    return held
+    return with_response(system, schedule, providers, held, states_reserve(system))
 
 
 def _what_is_not_counted(system: System, *, holds_any: bool) -> list[str]:

@@ -7,11 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_rocof.dynamics.power_flow import HIGHEST_VOLTAGE, Flow, FlowCase
-from pypsa_rocof.errors import listing
+from pypsa_rocof.errors import Failure, listing
 from pypsa_rocof.grid.ac_grid import AcGrid, Circuit
 from pypsa_rocof.support.arrays import Floats, Ints
 
-NO_FLOW = "no AC operating point"
 _NAMED = 3  # buses
 _STEEP = np.radians(50)  # across a branch: the angle gives out before the voltage does
 _SAGGING = 0.9  # p.u.
@@ -28,7 +27,7 @@ class NoFlow:
 def _at(grid: AcGrid, nodes: Ints, text: str) -> NoFlow:
     buses = grid.nodes[nodes[:_NAMED]]
     named = f"bus{'es' * (len(buses) > 1)} {listing(grid.system.buses.names[buses])}"
-    return NoFlow(buses, f"{NO_FLOW}: {text.replace('@', named, 1)}")
+    return NoFlow(buses, f"{Failure.NO_POWER_FLOW}: {text.replace('@', named, 1)}")
 
 
 def _largest(values: Floats) -> Ints:

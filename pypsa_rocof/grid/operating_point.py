@@ -11,7 +11,6 @@ from pypsa_rocof.dynamics.ac_network import CONSTANT_CURRENT, Equilibrium, Losse
 from pypsa_rocof.dynamics.power_flow import Flow, FlowCase, solve_flow
 from pypsa_rocof.grid.ac_grid import AcGrid
 from pypsa_rocof.grid.areas import Area
-from pypsa_rocof.grid.events import Taken
 from pypsa_rocof.grid.no_flow import NoFlow, explain, unbalanced
 from pypsa_rocof.grid.ports import SERVED_MW
 from pypsa_rocof.grid.schedule import Schedule
@@ -24,22 +23,6 @@ from pypsa_rocof.support.arrays import Complex, Flags, Floats, Ints
 _IDLE_MW = 1e-4  # an inverter that feeds less does not hold its voltage
 _LEAST_EXCITATION = 0.5  # p.u. behind its reactance: a machine takes in no Mvar beyond that, or beyond its MVA if more
 _BEYOND_SHOWN = 1.1
-
-
-@dataclass(frozen=True, eq=False)
-class Dispatch:
-    """What the AC physics needs of a schedule beside the MVA online. The first axis of each array is the step."""
-
-    output: Floats  # by unit: the MW injected at its bus
-    ports: list[Floats]  # for each of the system's ports: the MW injected by each row
-    shifts: Floats  # by transformer: the degrees that a solve chose
-    parts: Taken
-
-    @classmethod
-    def of(cls, system: System, schedule: Schedule) -> Dispatch:
-        """As the network holds it."""
-        ports = [port.injected() for port in system.ports]
-        return cls(system.units.gain * schedule.p, ports, system.branches.chosen_shifts(), schedule.parts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,9 +105,9 @@ class OperatingPoints:
         one = np.where(units.modular, units.module * units.mva_per_mw, units.most_mva)
         self.whole_mva = np.where(units.must_run, 0.0, np.where(units.by_status, one * (1 - 1e-4), np.inf))
 
-    def at(self, step: int, online: Floats, dispatch: Dispatch) -> OperatingPoint | NoFlow:
-        """``online`` is the step's MVA by source, of which the area must have some."""
-        grid, machines, feeds = self.grid, self._machines(step, online, dispatch), self._feeds(step, dispatch)
+    def at(self, step: int, schedule: Schedule) -> OperatingPoint | NoFlow:
+        """Solve the power flow of one step, in which the area must have a machine online."""
+        grid, machines, feeds = self.grid, self._machines(step, schedule), self._feeds(step, schedule)
         node, generated = machines.node, machines.total(machines.output)
         # Losses come off the loads. Where these are the smaller part of what is drawn, the rest shares them too.
         intake = np.maximum(feeds.intake + machines.total(np.minimum(machines.output, 0.0)), 0.0)
@@ -140,7 +123,7 @@ class OperatingPoints:
             set_point[grid.node[buses[::-1]]] = set_points[buses[::-1]]
         held_mw = grid.by_node(holders, feeds.holding[holders]).real
         up, down = (np.where(held_mw > 0, np.inf, most) for most in (machines.most_given, machines.most_taken))
-        circuit, injection = grid.circuit(step, dispatch.shifts[step]), feeds.others - feeds.load
+        circuit, injection = grid.circuit(step, schedule.shifts[step]), feeds.others - feeds.load
         case = FlowCase(circuit.admittance(), injection, shares.sum(axis=0), set_point, up, down, grid.no_load_angle)
         flow = solve_flow(case)
         if flow is None or flow.carried < 1:
@@ -156,19 +139,16 @@ class OperatingPoints:
         kinds -= np.outer(CONSTANT_CURRENT, inverters)
         before = Equilibrium(case.admittance, flow.voltage, kinds, node, machines.susceptance, machines.mass, power)
 
-        output = dispatch.output[step]
+        output = schedule.output[step]
         per_mw = np.divide(flow.reactive - by_machines, held_mw, out=np.zeros(len(held_mw)), where=held_mw > 0)
         holds = at_step(self.unit_holds, step) & (np.abs(output) > _IDLE_MW)
         reactive = at_step(self.unit_reactive, step) + holds * np.abs(output) * per_mw[grid.node[self.system.units.bus]]
         taken_off = 0.0 if idle else flow.lacking / drawn
         return OperatingPoint(step, case, flow, before, machines.sources, load, inverters, reactive, output, taken_off)
 
-    def _machines(self, step: int, online: Floats, dispatch: Dispatch) -> _Machines:
-        table, count, virtual = (
-            self.system.sources,
-            len(self.grid.nodes),
-            np.zeros(len(online) - len(self.system.units)),
-        )
+    def _machines(self, step: int, schedule: Schedule) -> _Machines:
+        table, count, online = self.system.sources, len(self.grid.nodes), schedule.online_mva[step]
+        virtual = np.zeros(len(online) - len(self.system.units))
         sources = self.area.sources[online[self.area.sources] > 0]
         node, mva, reactance = self.grid.node[table.bus[sources]], online[sources], table.reactance[step, sources]
         mass = mva * table.constant[step, sources] / (np.pi * self.area.frequency)
@@ -178,14 +158,14 @@ class OperatingPoints:
         given, taken = np.where(has_whole, np.inf, at_node), at_node * np.where(has_whole, per_mva, 1.0)
         shown = np.bincount(node, np.r_[at_step(self.shown_intake, step), virtual][sources], count)
         taken = np.maximum(taken, has_whole * shown * _BEYOND_SHOWN)
-        output = np.r_[dispatch.output[step], virtual][sources]
+        output = np.r_[schedule.output[step], virtual][sources]
         return _Machines(sources, node, mva, output, mva / reactance, mass, given, taken)
 
-    def _feeds(self, step: int, dispatch: Dispatch) -> _Feeds:
+    def _feeds(self, step: int, schedule: Schedule) -> _Feeds:
         grid = self.grid
         injected, drawn = np.zeros((2, len(grid.nodes)), complex), np.zeros((2, len(grid.nodes)))
         holding, shed = np.zeros(len(grid.node)), np.zeros(len(grid.nodes))
-        for port, mw, (reactive, holds) in zip(self.system.ports, dispatch.ports, self.port_data, strict=True):
+        for port, mw, (reactive, holds) in zip(self.system.ports, schedule.ports, self.port_data, strict=True):
             kind, now = int(port.table.component != "Load"), mw[step]
             injected[kind] += grid.by_node(port.bus, now + 1j * at_step(reactive, step))
             drawn[kind] += grid.by_node(port.bus, np.maximum(-now, 0.0)).real
@@ -197,9 +177,11 @@ class OperatingPoints:
         load = -injected[0].real - shed - 1j * injected[0].imag * kept
         return _Feeds(load, injected[1] - shed, drawn[0] - shed, drawn[1], holding)
 
-    def losses(self, point: OperatingPoint, online: Floats, trips: Ints, mw: Floats, mva: Floats) -> Losses:
-        """What some trips take away, given the ``mw`` and ``mva`` of each."""
-        return self.of_units(self.system.trips, point, online, (trips, self.system.trips.source[trips]), mw, mva)
+    def losses(self, point: OperatingPoint, schedule: Schedule, trips: Ints) -> Losses:
+        """What some trips take away from an operating point."""
+        table, online = self.system.trips, schedule.online_mva[point.step]
+        mw, mva = schedule.loss_mw[point.step, trips], schedule.lost_mva[point.step, trips]
+        return self.of_units(table, point, online, (trips, table.source[trips]), mw, mva)
 
     def to_follow(self, point: OperatingPoint, losses: Losses) -> tuple[OperatingPoint, Losses]:
         """The same in the form that the classical simulation takes, with a column of the losses for each trip."""

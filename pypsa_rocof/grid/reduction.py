@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from pypsa_rocof.dynamics import kron, modal
 from pypsa_rocof.dynamics.swing import Case, Measurement
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.areas import Area
-from pypsa_rocof.grid.events import Taken
+from pypsa_rocof.grid.contingencies import Spinning
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.support import limits
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
@@ -40,19 +39,6 @@ def reduce_island(area: Area, buses: Ints, *, spread: bool = False) -> tuple[Int
         ) from None
 
 
-class Spinning(Protocol):
-    """What is online, and what goes with each trip, over the whole system."""
-
-    @property
-    def online_mva(self) -> Floats: ...
-
-    @property
-    def lost_mva(self) -> Floats: ...
-
-    @property
-    def parts(self) -> Taken: ...
-
-
 class MachineGrid:
     """An island, or what an event leaves of it, as the machine model needs it."""
 
@@ -62,7 +48,7 @@ class MachineGrid:
         self.parts = np.zeros(0, int) if area.parts is None else area.parts
         part_bus = system.events.bus[self.parts]
         bus = trips.bus[area.trips] if area.parts is None else part_bus[:1]
-        partner = np.where(area.topology.island[trips.partner] == area.first_bus, trips.partner, trips.bus)
+        partner = np.where(area.holds(trips.partner), trips.partner, trips.bus)
         places = [system.sources.bus[area.sources], bus, partner[area.trips] if area.parts is None else bus, part_bus]
         extra = [] if extra_buses is None else [extra_buses]
         self.nodes, self.reduced = reduce_island(area, np.concatenate(places + extra), spread=spread)

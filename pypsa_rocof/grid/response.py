@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from pypsa_rocof.errors import listing
 from pypsa_rocof.grid.columns import DEFAULT_RESPONSE_TIME, checked
 from pypsa_rocof.grid.governor_ramps import fitted_times
-from pypsa_rocof.grid.schedule import Lost
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.tables import Table, side_by_side
 from pypsa_rocof.grid.trips import Trips
@@ -39,6 +39,26 @@ class Providers:
 
     def __len__(self) -> int:
         return len(self.bus)
+
+
+class Lost(NamedTuple):
+    """What each trip takes of its unit, by step and trip."""
+
+    mw: Floats  # of infeed; negative for demand
+    share: Floats  # of the unit's MVA
+
+
+class HeldResponse(NamedTuple):
+    """The response that a schedule holds, in MW. Each array is by direction, then by step, and then as stated."""
+
+    providers: Providers
+    held: Floats  # by provider
+    lost: Floats  # by trip: what leaves with it
+    lost_parts: Floats  # by part of an event
+    reach: Floats  # by unit: how far its governor may move it
+
+
+NO_RESPONSE = HeldResponse(Providers(*[np.array([])] * 7), *np.zeros((4, 0, 0, 0)))
 
 
 def list_providers(system: System, notes: list[str], *, timed: bool = True, fitted: bool = False) -> Providers:

@@ -16,6 +16,7 @@ from pypsa_rocof.grid.events import Taken
 from pypsa_rocof.grid.flows import cut_flows
 from pypsa_rocof.grid.output_range import dispatch_column
 from pypsa_rocof.grid.records import results_are_stale
+from pypsa_rocof.grid.response import NO_RESPONSE, HeldResponse, Lost
 from pypsa_rocof.grid.steps import Steps
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.tables import Table, side_by_side
@@ -39,41 +40,43 @@ class Decisions(NamedTuple):
     virtual: Floats  # MWs, by virtual source
     flows: Floats  # by part of an event
     shed: Floats  # MW, by island
-
-
-class Lost(NamedTuple):
-    """Step x trip."""
-
-    mw: Floats  # of infeed; negative for demand
-    share: Floats  # of the unit's MVA
+    ports: list[Floats]
+    shifts: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """Arrays by step."""
+    """The state before any trip, as plain arrays by step. It is all that a simulator is told of a schedule.
+
+    :func:`read_schedule` makes one from a network, and the search makes one from each solution of its model.
+    """
 
     p: Floats  # by unit, in the component's own terms
+    output: Floats  # by unit: the MW injected at its bus
+    ports: list[Floats]  # for each of the system's ports: the MW injected by each of its rows
+    shifts: Floats  # by transformer: the degrees that a solve chose
     capacity: Floats  # by unit: p_nom as built
     room: Floats  # by unit, with a first axis for its headroom and its footroom in MW
     served: Floats  # by island: the MW of load
-    online: Floats  # by source, MVA
-    loss: Floats  # by trip, MW of infeed; negative for demand
+    online_mva: Floats  # by source
+    loss_mw: Floats  # by trip, of infeed; negative for demand
     lost_share: Floats  # by trip: the part of the unit that goes with it
     lost_mva: Floats  # by trip: of its source
-    members: Lost  # the same two for the units that events name
+    members: Lost  # the MW and the share for the units that events name
     parts: Taken
-    fractional: bool
-    notes: list[str]
+    response: HeldResponse = NO_RESPONSE  # held.py adds it, where a simulator needs it
+    fractional: bool = False
+    notes: tuple[str, ...] = ()
 
     def emulated(self, system: System) -> Floats:
         """Step x host: the MWs."""
         hosts = slice(len(system.units), len(system.units) + len(system.sources.hosts))
-        return self.online[:, hosts] * system.sources.constant[:, hosts]
+        return self.online_mva[:, hosts] * system.sources.constant[:, hosts]
 
     def rising(self, system: System) -> Flags:
         """Step x island: where a trip drops more load than infeed."""
         trips = system.trips
-        raises = (self.loss * (1 + trips.partner_weight) < 0) & trips.possible
+        raises = (self.loss_mw * (1 + trips.partner_weight) < 0) & trips.possible
         return system.per_island(raises * 1.0, trips.island) > 0
 
 
@@ -102,7 +105,8 @@ def read_schedule(system: System) -> Schedule:
         notes.append(f"Counted as synchronous condensers that are always online: {listing(units.label[standing])}.")
 
     spare, virtual, flows = _spare(system, notes), stated_inertia(system, notes), cut_flows(system, notes)
-    chosen = Decisions(p, capacity, status, spare, virtual, flows, system.shed())
+    ports, shifts = [port.injected() for port in system.ports], system.branches.chosen_shifts()
+    chosen = Decisions(p, capacity, status, spare, virtual, flows, system.shed(), ports, shifts)
     if (idle := (_idle(system, chosen) & units.machine).any(axis=0)).any():
         notes.append(
             f"{listing(units.label[idle])} must run by its p_min_pu, but is at 0 MW in some snapshots. It counts as "
@@ -114,7 +118,7 @@ def read_schedule(system: System) -> Schedule:
             system, hosted, schedule.room, schedule.rising(system), notes
         )
         schedule = schedule_at(system, chosen._replace(virtual=virtual))
-    return replace(schedule, fractional=bool(fractional.any()), notes=notes)
+    return replace(schedule, fractional=bool(fractional.any()), notes=tuple(notes))
 
 
 def _idle(system: System, chosen: Decisions) -> Flags:
@@ -150,7 +154,8 @@ def schedule_at(system: System, chosen: Decisions) -> Schedule:
     available, injection = np.where(units.by_status, committed, np.where(idle, 0.0, capacity)), units.gain * p
     room = np.array([times(units.high, available) - injection, injection - times(units.low, available)])
     served = np.maximum(system.island_demand - chosen.shed, 0.0)
-    return Schedule(p, capacity, room, served, online, loss, share, lost_mva, members, parts, False, [])
+    dispatch = p, injection, chosen.ports, chosen.shifts, capacity, room, served
+    return Schedule(*dispatch, online, loss, share, np.where(system.trips.possible, lost_mva, 0.0), members, parts)
 
 
 def _lost_mva(system: System, trips: Trips, share: Floats, online: Floats, trip: Ints, source: Ints) -> Floats:

@@ -12,6 +12,7 @@ from pypsa_rocof.grid.tables import Table
 from pypsa_rocof.support.arrays import Flags
 
 SHEDDING = "load shedding"  # the carrier that add_load_shedding gives
+SHED_NOTE = "LOAD IS SHED"  # opens the note of a result that sheds any
 # Without case, spaces or punctuation. PyPSA's own add_load_shedding and PyPSA-Eur use "load".
 _CARRIERS = {"load", "voll", "ens", "lostload", "energynotserved", "loadcurtailment"}
 _WORDS = ("shedding", "loadshed", "shedload", "unserved")

@@ -12,8 +12,9 @@ from pypsa_rocof.dynamics.ac_network import Losses
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.areas import Area
 from pypsa_rocof.grid.event_points import points_for
+from pypsa_rocof.grid.held import read_response
 from pypsa_rocof.grid.no_flow import NoFlow
-from pypsa_rocof.grid.operating_point import Dispatch, OperatingPoint
+from pypsa_rocof.grid.operating_point import OperatingPoint
 from pypsa_rocof.grid.schedule import read_schedule
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.settings import Settings
@@ -42,16 +43,18 @@ class SnapshotState:
             raise InputError(f"scenario is {scenario!r}. {choice}")
         self.snapshot, self.step = system.steps.snapshots[0], scenarios.index(scenario)
         self.schedule = read_schedule(system)
-        self.online = self.schedule.online[self.step]
+        self.online = self.schedule.online_mva[self.step]
+
+    def read_response(self, *, timed: bool = True) -> list[str]:
+        """Add the network's response to the schedule, and return the notes on that."""
+        notes: list[str] = []
+        self.schedule = read_response(self.system, self.schedule, notes, timed=timed)
+        return notes
 
     def area_of(self, bus: int) -> Area:
         """The island that a bus lies in, which must have a machine."""
         for area in self.system.areas:
-            if (
-                self.step in area.steps
-                and area.topology.island[bus] == area.first_bus
-                and self.online[area.sources].any()
-            ):
+            if self.step in area.steps and bus in area.buses and self.online[area.sources].any():
                 return area
         raise InputError(
             f"No machine is online in the island of bus '{self.system.buses.names[bus]}' at {self.snapshot}."
@@ -77,13 +80,10 @@ class SnapshotState:
                 f"'{label}' is not a contingency. Set its contingency to True, or choose from {listing(trips.label)}."
             )
         trip = int(np.flatnonzero(trips.label == str(label))[0])
-        events, (loss, lost_mw, lost_mva) = (
-            self.system.events,
-            (np.zeros(len(self.system.buses.names)), 0 * self.online, 0 * self.online),
-        )
+        events, loss = self.system.events, np.zeros(len(self.system.buses.names))
+        lost_mw, lost_mva = np.zeros((2, len(self.online)))
         if trips.single[trip]:
-            mw = self.schedule.loss[step, trip]
-            mva = self.schedule.lost_mva[step, trip] * trips.possible[step, trip]
+            mw, mva = self.schedule.loss_mw[step, trip], self.schedule.lost_mva[step, trip]
             lost_mw[trips.unit[trip]], lost_mva[trips.source[trip]] = mw, mva
             loss[trips.bus[trip]] = mw
             loss[trips.partner[trip]] += mw * trips.partner_weight[step, trip]
@@ -115,13 +115,11 @@ class SnapshotState:
         options = self.system.settings.ac
         assert options is not None
         points = points_for(self.system, area, options)
-        point = points.at(self.step, self.online, Dispatch.of(self.system, self.schedule))
+        point = points.at(self.step, self.schedule)
         if isinstance(point, NoFlow):
             raise InputError(f"At {self.snapshot} there is {point.reason}.")
         if event is None:
             return point, None
         if event.trip < 0:
             return point, points.load_step(int(np.abs(event.loss).argmax()), float(event.loss.sum()))
-        trips = np.array([event.trip])
-        mw, mva = self.schedule.loss[self.step, trips], np.array([event.lost_mva.sum()])
-        return point, points.losses(point, self.online, trips, mw, mva)
+        return point, points.losses(point, self.schedule, np.array([event.trip]))

@@ -27,7 +27,6 @@ from pypsa_rocof.grid.trips import list_trips
 from pypsa_rocof.grid.units import read_units
 from pypsa_rocof.settings import Settings, require_settings
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
-from pypsa_rocof.support.parallel import Runs
 from pypsa_rocof.support.values import deviation
 
 
@@ -56,7 +55,6 @@ class System:
         self.network, self.settings, self._weigh_periods = n, settings, weigh_periods
         self.steps = steps = Steps(n, snapshots, weigh_periods=weigh_periods)
         self.notes: list[str] = []
-        self.runs = Runs()
         check_column_names(n, self.notes, responds=asks_for_response(n, settings))
         self.buses = Buses(n, steps)
         self.units = units = read_units(n, steps, self.buses, self.notes, named_units(settings.events))
@@ -116,16 +114,13 @@ class System:
 
     def copy(self) -> System:
         """The same system on a copy of its network, which has no solver model."""
-        return copy_with(self, self.network, self.settings, self.runs)
+        return copy_with(self, self.network, self.settings)
 
     def read_again(self, snapshots: Any = None, *, planning: bool = True, settings: Settings | None = None) -> System:
         """For a rolling window, or once some sizes are held: the network as it is now."""
         chosen = self.steps.snapshots if snapshots is None else snapshots
-        system = System(
-            self.network, settings or self.settings, chosen, planning=planning, weigh_periods=self._weigh_periods
-        )
-        system.runs = self.runs
-        return system
+        settings = settings or self.settings
+        return System(self.network, settings, chosen, planning=planning, weigh_periods=self._weigh_periods)
 
     def as_built(self) -> System:
         """After a solve: this system, unless the optimiser chose something about the grid."""

@@ -9,6 +9,7 @@ import pypsa
 from pypsa_rocof.assessment import Assessment
 from pypsa_rocof.assessment.verdict import TOLERANCE, shares_of_limits
 from pypsa_rocof.grid.expandable import CONDENSER
+from pypsa_rocof.grid.shedding import SHED_NOTE
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.market import Prices
 from pypsa_rocof.solving.result import Result
@@ -105,7 +106,7 @@ def describe_cost(result: Result) -> list[str]:
     parts = result.costs[result.costs.abs() >= 0.5].sort_values(ascending=False, key=abs)
     split = ", ".join(f"{str(kind).replace('_', ' ')} {cost:,.0f}" for kind, cost in parts.head(4).items())
     lines = [f"The '{result.security.model_name}' schedule costs {result.cost:,.0f}{f' ({split})' * (len(parts) > 1)}."]
-    lines += [note for note in result.notes if note.startswith("LOAD IS SHED")]
+    lines += [note for note in result.notes if note.startswith(SHED_NOTE)]
     if (free := result.baseline) is not None:
         share = f" ({result.security_cost / abs(free.cost):+.1%})" if free.cost else ""
         worst = "no machine left" if np.isinf(free.worst) else f"up to {free.worst:.2f} Hz/s"

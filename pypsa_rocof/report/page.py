@@ -11,7 +11,7 @@ import pypsa
 from pypsa_rocof.assessment import Assessment
 from pypsa_rocof.assessment.by_bus import MOST_TRIPS
 from pypsa_rocof.assessment.modes import island_modes
-from pypsa_rocof.assessment.verdict import TOLERANCE, judged_by, shares_of_limits
+from pypsa_rocof.assessment.verdict import TOLERANCE, shares_of_limits
 from pypsa_rocof.errors import InsecureError
 from pypsa_rocof.grid.expandable import built_sources
 from pypsa_rocof.report import findings, plots
@@ -61,7 +61,7 @@ def schedule_report(n: pypsa.Network, outcome: Result | Assessment) -> str:
     """The verdict; what binds, where and when; the cost; what inertia and response are worth; and the settings."""
     result, check = (outcome, outcome.assessment) if isinstance(outcome, Result) else (None, outcome)
     short = result is not None and len(result.shortfall) > 0
-    secure = f"Secure {judged_by(check.security.physics_in_words)}"
+    secure = f"Secure {check.security.secure_by}"
     verdict, tone = (secure, "good") if check.secure else ("Not secure", "bad")
     if check.secure and short:
         verdict, tone = "Within the frequency limits, but other rules are missed", "bad"
@@ -209,7 +209,8 @@ def study_report(n: pypsa.Network, table: pd.DataFrame, security: Settings | Non
     sections += [] if security is None else [settings_section(security)]
     # A table carries its physics with it, unless it has been through a file or comes from before there was a choice.
     physics = table.attrs.get("physics") or (None if security is None else security.physics_in_words)
-    verdict = f"{secure.sum()} of {len(rows)} points are secure {judged_by(physics)}"
+    secure_by = table.attrs.get("secure_by") or ("" if security is None else security.secure_by)
+    verdict = f"{secure.sum()} of {len(rows)} points are secure {secure_by}".strip()
     lines += [] if physics is None else [f"Physics: {physics}."]
     scope = scope_of(security, nadir="worst_nadir" in heads)
     return render(n, verdict=verdict, tone="plain", scope=scope, lines=lines, notes=notes, sections=sections)

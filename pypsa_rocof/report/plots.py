@@ -156,7 +156,7 @@ def commitment(n: pypsa.Network, security: Settings, *, snapshots: Any = None, a
     loading = np.divide(
         100 * np.abs(schedule.p), schedule.capacity, out=np.zeros(schedule.p.shape), where=schedule.capacity > 0
     )
-    online, machines = schedule.online[:, : len(units)], np.flatnonzero(units.machine.any(axis=0))
+    online, machines = schedule.online_mva[:, : len(units)], np.flatnonzero(units.machine.any(axis=0))
     shown = np.sort(machines[np.argsort(-online[:, machines].sum(axis=0), kind="stable")[:_MOST_ROWS]])
     table = system.steps.table(np.where(online > 0, loading, np.nan)[:, shown], units.label[shown])
     ax = take_axes(ax, 1.4 + 0.13 * max(len(shown), 8))

@@ -1,27 +1,29 @@
 """The cap on each trip at a point of the optimisation, and rows that hold a trip under it.
 
 A trip's cap is the MW at which its RoCoF reaches the limit. It depends on the MVA that is left online at each source.
-These are the linear model's caps. Under another physics they only steer, and judged.py has the last word.
+These are the linear model's caps. Under another physics they only steer, and its simulator has the last word.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pypsa_rocof.assessment.judge import Running
-from pypsa_rocof.assessment.physics import steering_judge
 from pypsa_rocof.constraints.builder import Affine
-from pypsa_rocof.constraints.formulation import Formulation
 from pypsa_rocof.constraints.presence import LEAST_MVA
 from pypsa_rocof.dynamics.swing import peaks
+from pypsa_rocof.engines.engine import Engine
 from pypsa_rocof.engines.matrix import Constraints
+from pypsa_rocof.grid.areas import Area
+from pypsa_rocof.grid.contingencies import gross_loss, happening
 from pypsa_rocof.grid.events import Taken
 from pypsa_rocof.grid.reduction import MachineGrid
-from pypsa_rocof.search import tuning
 from pypsa_rocof.search.cuts import Cuts, Sensitivity
+from pypsa_rocof.search.problem import Problem
+from pypsa_rocof.simulators import Simulator
+from pypsa_rocof.simulators.linear import rocof_per_mw
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 _NOISE = 1e-6  # MW or MVA
@@ -31,35 +33,29 @@ _UNBOUNDED_MVA = 1e4  # stands for the size of a source that has no limit
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """A solution as the judge sees it. All from ``lost_mva`` on are step x trip."""
+    """A solution of the model, with the cap of each trip there. All from ``lost_mva`` on are step x trip."""
 
     x: Floats
     online_mva: Floats  # step x source
     parts: Taken
     lost_mva: Floats
-    loss: Floats  # the magnitude, MW; of an event, its gross
+    loss_mw: Floats  # the magnitude; of an event, that of its net loss
+    loss: Floats  # the same, but for an event its gross loss, which is what its cap holds
     excused: Floats  # by the penalty, MW
     on: Floats  # the status of the unit that trips
     cap: Floats  # MW; infinite where nothing trips, 0 where no machine would be left
-
-    @property
-    def broken(self) -> Flags:
-        """Where a loss is over its cap. This is the loop's one test of security."""
-        return self.loss - self.excused > self.cap * (1 + tuning.BROKEN_CAP) + 1e-9
+    violated: Flags  # where the loss is over the cap
 
 
 class Caps:
-    """Asks the judges for caps, and turns those into rows over the model's variables."""
+    """Works out the linear model's caps, and turns them into constraints on the model's variables."""
 
-    def __init__(self, formulation: Formulation) -> None:
-        self.formulation = formulation
-        self.system = system = formulation.system
-        self.grids = [
-            MachineGrid(system, area) for area in system.simulated_areas if len(area.trips) and len(area.sources)
-        ]
-        self.judges = [steering_judge(grid) for grid in self.grids]
-        self.largest = system.trips.largest
-        self.directions = [(loss, possible) for _, loss, possible in formulation.losses.magnitudes(system.trips)]
+    def __init__(self, problem: Problem, simulator: Simulator) -> None:
+        self.formulation, self.options, self.executor = problem.formulation, problem.options, simulator.runs.executor
+        self.system = system = problem.formulation.system
+        self.grids = [simulator.grid(area) for area in system.simulated_areas if len(area.trips) and len(area.sources)]
+        self.largest, self.short = system.trips.largest, self.formulation.rocof_short  # by which a cut may be missed
+        self.directions = [(loss, possible) for _, loss, possible in self.formulation.losses.magnitudes(system.trips)]
 
     def point(self, x: Floats, also: Flags | None = None) -> Point:
         """Work out the exact cap of every trip that happens at ``x``, and ``also`` of some that do not."""
@@ -67,22 +63,23 @@ class Caps:
         x, losses = model.online.indicators.true_to(x), model.losses
         online_mva, lost_mva = model.source_mva.value(x), losses.mva.value(x)
         parts = Taken(losses.part_mw.value(x), losses.part_mva.value(x))
-        loss = np.maximum.reduce([np.where(possible, mw.value(x), 0.0) for mw, possible in self.directions])
-        loss = np.where(system.trips.single, loss, np.abs(system.events.by_trip(parts.mw, len(system.trips))))
-        for values in (online_mva, lost_mva, loss, parts.mva):
+        net = np.maximum.reduce([np.where(possible, mw.value(x), 0.0) for mw, possible in self.directions])
+        net = np.where(system.trips.single, net, np.abs(system.events.by_trip(parts.mw, len(system.trips))))
+        for values in (online_mva, lost_mva, net, parts.mva):
             values[values < _NOISE] = 0.0
         parts.mw[np.abs(parts.mw) < _NOISE] = 0.0
-        running, cap = Running(online_mva, lost_mva, loss, parts), np.full(loss.shape, np.inf)
-        loss = running.size(system)
-        for judge in self.judges:
-            area = judge.grid.area
-            block = np.ix_(area.steps, area.trips)
-            happens = (loss[block] > 0) | ((lost_mva[block] > 0) & area.supplies)
-            happens = happens if area.parts is None else running.happening(system)[block]
-            happens |= also is not None and also[block]
-            per_mw = judge.judge(running, happens).per_mw
-            cap[block] = np.where(happens, area.limit / np.maximum(per_mw, 1e-30), np.inf)
-        return Point(x, online_mva, parts, lost_mva, loss, model.rocof_short.value(x), losses.on.value(x), cap)
+        excused, cap = model.rocof_short.value(x), np.full(net.shape, np.inf)
+        point = Point(x, online_mva, parts, lost_mva, net, net, excused, losses.on.value(x), cap, net < 0)
+        loss, happens = gross_loss(system, point), happening(system, point)
+        for grid in self.grids:
+            area, block = grid.area, np.ix_(grid.area.steps, grid.area.trips)
+            asked = (
+                (loss[block] > 0) | ((lost_mva[block] > 0) & area.supplies) if area.parts is None else happens[block]
+            )
+            asked |= also is not None and also[block]
+            per_mw = rocof_per_mw(grid, point, asked, grid.measurement(), self.executor)[0]
+            cap[block] = np.where(asked, area.limit / np.maximum(per_mw, 1e-30), np.inf)
+        return replace(point, loss=loss, violated=loss - excused > cap * (1 + self.options.cap_tolerance) + 1e-9)
 
     def ceilings(self, x: Floats) -> Constraints:
         """Rows that hold every trip under its cap, for any dispatch with the inertia of the secure schedule ``x``.
@@ -166,7 +163,7 @@ class Caps:
             ).sum(axis=1)
         return released
 
-    def rows(self, cuts: Cuts) -> tuple[Constraints, Ints]:
+    def constraints(self, cuts: Cuts) -> tuple[Constraints, Ints]:
         """The rows of some tangents, and for each row the tangent that it came from.
 
         The intercept counts by the status of the unit that trips: one that is off must not ask for inertia.
@@ -183,7 +180,7 @@ class Caps:
         room = (
             room
             + (cuts.sensitivity.injections.mw[cuts.step] * cuts.sensitivity.by_injection).total()
-            + model.rocof_short.cells(*cells)
+            + self.short.cells(*cells)
         )
         return Constraints.at_most_zero((self._scaled_loss(cuts, cuts.sensitivity) - room).packed()), np.arange(
             len(cuts)
@@ -205,13 +202,17 @@ class Caps:
         mva_left = mva_left - model.losses.part_mva[np.ix_(cells[0], grid.parts)].total()
         return Constraints.at_most_zero(model.losses.on.cells(*cells) * LEAST_MVA - mva_left)
 
-    def discrete(self, grid: MachineGrid) -> bool:
-        """Whether the area's synchronous inertia is settled by on-or-off decisions alone."""
+    def settled_by_statuses(self, engine: Engine) -> bool:
+        """Whether integer on-or-off decisions alone settle the synchronous inertia."""
         units = self.system.units
-        sources = grid.area.sources[grid.area.sources < len(units)]
-        block = np.ix_(grid.area.steps, sources)
-        plain = units.together[block] | ~units.machine[block]
-        return bool(plain.all() and not units.extendable[sources].any())
+        machines = [(grid.area.steps, grid.area.sources[grid.area.sources < len(units)]) for grid in self.grids]
+        plain = (units.together | ~units.machine) & ~units.extendable
+        return len(engine.integers) > 0 and all(plain[np.ix_(*block)].all() for block in machines)
+
+    @property
+    def is_elastic(self) -> bool:
+        """Whether new cuts may be missed, at the price of slack."""
+        return self.short is not self.formulation.rocof_short
 
     def no_virtual_inertia(self) -> Constraints | None:
         """Rows that forbid virtual inertia, if there is any to forbid."""
@@ -219,8 +220,8 @@ class Caps:
         return Constraints.at_most_zero(virtual.total()) if virtual.labels.size else None
 
     def valid_cuts(self, point: Point) -> Iterator[Constraints]:
-        """Rows that cut off an insecure point, and no secure schedule of :meth:`discrete` areas."""
-        can_break = np.isfinite(point.cap) & (self.largest > point.cap) & point.broken.any()
+        """Rows that cut off an insecure point, and no secure schedule where :meth:`settled_by_statuses` holds."""
+        can_break = np.isfinite(point.cap) & (self.largest > point.cap) & point.violated.any()
         for grid in self.grids:
             for rows in (self._caps_of_commitments(grid, point, can_break), self.survivors(grid, point)):
                 if rows is not None:
@@ -234,7 +235,7 @@ class Caps:
         model, area, sources = self.formulation, grid.area, self.system.sources
         machines = area.sources[area.sources < sources.first_virtual]
         if area.parts is not None:
-            return self._event_caps(grid, point, wanted, machines)
+            return self._event_caps(grid, point, wanted)
         by_machine, by_trip = np.ix_(area.steps, machines), np.ix_(area.steps, area.trips)
         mva = model.source_mva[by_machine]
         mva_per_status = mva.factors.sum(axis=2)
@@ -252,35 +253,35 @@ class Caps:
         example, row = np.nonzero(machine_set[example_row, None] == machine_set)
         cells = (area.steps[row], area.trips[example_trip[example]])
         cap = point.cap[area.steps[example_row[example]], cells[1]]
-        differing = self.differing(cells[0], machines, is_on[example_row[example]])
+        differing = self.differing(area, cells[0], point.online_mva[area.steps[example_row[example]]] > 0)
         lift = np.maximum(self.largest[cells] - cap, 0.0)
         return self._loss_within(cells, differing * lift[:, None] + cap[:, None])[0]
 
-    def _event_caps(self, grid: MachineGrid, point: Point, wanted: Flags, machines: Ints) -> Constraints | None:
+    def _event_caps(self, grid: MachineGrid, point: Point, wanted: Flags) -> Constraints | None:
         """The same for an event, at the bus and time of its peak."""
         cuts = self.cuts(grid, point, wanted)
         if not len(cuts) or cuts.weights is None:
             return None
-        cap, was_on = point.cap[cuts.cells], point.online_mva[np.ix_(cuts.step, machines)] > 0
+        cap, was_on = point.cap[cuts.cells], point.online_mva[cuts.step] > 0
         lift = np.maximum(np.abs(cuts.weights).max(axis=1) * np.minimum(self.largest[cuts.cells], _ANY_MW) - cap, 0.0)
-        return self._event_within(cuts, self.differing(cuts.step, machines, was_on) * lift[:, None] + cap[:, None])
+        return self._event_within(cuts, self.differing(grid.area, cuts.step, was_on) * lift[:, None] + cap[:, None])
 
     def _event_within(self, cuts: Cuts, room: Affine) -> Constraints:
         assert cuts.weights is not None
-        model = self.formulation
-        lost = (model.losses.part_mw[cuts.parts] * cuts.weights).total()
-        return Constraints.at_most_zero((lost - room - model.rocof_short.cells(*cuts.cells)).packed())
+        lost = (self.formulation.losses.part_mw[cuts.parts] * cuts.weights).total()
+        return Constraints.at_most_zero((lost - room - self.short.cells(*cuts.cells)).packed())
 
-    def differing(self, step: Ints, machines: Ints, was_on: Flags) -> Affine:
-        """For each of some steps, how many statuses of the ``machines`` are not as in its row of ``was_on``."""
-        model, block = self.formulation, np.ix_(step, machines)
+    def differing(self, area: Area, step: Ints, was_on: Flags) -> Affine:
+        """For each of some steps, how many of an area's statuses differ from its row of ``was_on``, by unit."""
+        model, machines = self.formulation, area.sources[area.sources < len(self.system.units)]
+        block = np.ix_(step, machines)
         has_status = model.source_mva[block].factors.sum(axis=2) > 0
-        was_on = was_on & has_status
+        was_on = was_on[:, machines] & has_status
         return (model.online.status[block] * (has_status * np.where(was_on, -1.0, 1.0)) + was_on).total()
 
     def _loss_within(self, cells: tuple[Ints, Ints], room: Affine) -> tuple[Constraints, Ints]:
         """|loss| <= room, as a row for each direction that the trip can take; and the cell of each row."""
-        room = room + self.formulation.rocof_short.cells(*cells)
+        room = room + self.short.cells(*cells)
         (infeed, may_fall), (demand, may_rise) = self.directions
         both = infeed.cells(*cells).beside(demand.cells(*cells))
         origin, direction = np.nonzero(np.column_stack([may_fall[cells], may_rise[cells]]))

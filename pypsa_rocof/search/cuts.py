@@ -75,6 +75,7 @@ class Cuts:
         return replace(parts[0], **rows(parts, *names), sensitivity=sensitivity)
 
     def raised(self, by: Floats) -> Cuts:
+        """The same cuts, each allowing so many more MW."""
         return replace(self, intercept=self.intercept + by)
 
     @property

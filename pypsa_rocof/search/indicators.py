@@ -15,13 +15,12 @@ import numpy as np
 
 from pypsa_rocof.constraints.builder import Affine
 from pypsa_rocof.constraints.indicators import Indicators
-from pypsa_rocof.engines.engine import FAILED, INFEASIBLE, STOPPED, Engine, Fixed, Outcome, Wrapper, relative_gap
+from pypsa_rocof.engines.engine import Engine, Fixed, Outcome, Status, Wrapper, relative_gap
 from pypsa_rocof.engines.lazy import LazyEngine
 from pypsa_rocof.engines.matrix import Constraints
-from pypsa_rocof.search import tuning
+from pypsa_rocof.search.options import SearchOptions
 from pypsa_rocof.support.arrays import Flags, Floats
 
-UNSETTLED = "no way was found to run the aggregated plants"  # the detail of a failure that proves nothing
 _AT_EDGE = 1e-6  # MW
 _NOTHING: Fixed = (np.zeros(0, int), np.zeros(0))
 
@@ -35,11 +34,12 @@ def indicator_engine(engine: Engine) -> IndicatorEngine | None:
 class IndicatorEngine(Wrapper):
     """``setting`` is that of the latest dispatch. ``branches`` says whether the solver can take integers at all."""
 
-    def __init__(self, inner: Engine, indicators: Indicators, *, branches: bool = True) -> None:
+    def __init__(self, inner: Engine, indicators: Indicators, options: SearchOptions, *, branches: bool = True) -> None:
         super().__init__(inner, inner.matrix)
+        self.options = options
         self.indicators, self.labels, self.branches = indicators, indicators.joined("label"), branches
         self.integers = np.setdiff1d(inner.integers, indicators.all_labels())
-        self.few = branches and len(self.labels) <= tuning.FEW_SWITCHES
+        self.few = branches and len(self.labels) <= self.options.few_indicators
         self.setting: Flags | None = None
         self._free, self._columns = False, inner.matrix.A.tocsc()[:, inner.matrix.column[self.labels]]
 
@@ -57,7 +57,7 @@ class IndicatorEngine(Wrapper):
             return self._dispatch(groups, _NOTHING, lambda held: self.inner.relax(groups, held))
         if not self._free and not self.few:
             settled = self._settle(groups, fixed or _NOTHING, lambda held: self.inner.relax(groups, held))
-            if settled.detail != UNSETTLED:
+            if settled.status is not Status.UNSETTLED:
                 return settled
         relaxed = self.inner.relax(groups, fixed)
         if relaxed.found and self._free:
@@ -69,7 +69,7 @@ class IndicatorEngine(Wrapper):
 
         def solve(held: Fixed) -> Outcome:
             # With no statuses, the last basis is the best start. A time limit must not keep a schedule from its price.
-            if not len(self.integers) and (warm := self.inner.relax(groups, held)).status != FAILED:
+            if not len(self.integers) and (warm := self.inner.relax(groups, held)).status is not Status.FAILED:
                 return warm
             point = x.copy()
             point[held[0]] = held[1]
@@ -95,7 +95,7 @@ class IndicatorEngine(Wrapper):
             # Whole statuses may need more of a plant than the relaxation ran. With its switch on, any is allowed.
             for setting in (self.setting, self.setting | (self.indicators.joined("below") >= 0)):
                 found = self._commit(groups, start, self._with(fixed, setting), nodes)
-                if found.status != INFEASIBLE:
+                if found.status is not Status.INFEASIBLE:
                     return found
         return self._branch(groups, fixed, nodes)
 
@@ -120,10 +120,10 @@ class IndicatorEngine(Wrapper):
     def _dispatch(self, groups: Collection[int], fixed: Fixed, solve: Callable[[Fixed], Outcome]) -> Outcome:
         """With every status ``fixed``."""
         best = self._settle(groups, fixed, solve)
-        if not (best.detail == UNSETTLED or (best.found and self.few)):
+        if not (best.status is Status.UNSETTLED or (best.found and self.few)):
             return replace(best, bound=-np.inf)
-        found = self._branch(groups, fixed, tuning.SWITCH_NODES, best.x if best.found else None)
-        if found.found and (not best.found or relative_gap(best.cost, found.cost) > tuning.SETTLED_SWITCHES):
+        found = self._branch(groups, fixed, self.options.indicator_nodes, best.x if best.found else None)
+        if found.found and (not best.found or relative_gap(best.cost, found.cost) > self.options.indicator_saving):
             self.setting = np.round(found.x[self.labels]) > 0
             other = self._improve(fixed, solve)
             best = other if other.cost < best.cost else best
@@ -135,11 +135,11 @@ class IndicatorEngine(Wrapper):
         self, groups: Collection[int], fixed: Fixed | None, nodes: int | None, start: Floats | None = None
     ) -> Outcome:
         """Branch and bound over the switches too, where that has a chance."""
-        if not self.branches or len(self.labels) > tuning.HOPELESS_SWITCHES:
-            return Outcome(FAILED, UNSETTLED)
+        if not self.branches or len(self.labels) > self.options.many_indicators:
+            return Outcome(Status.UNSETTLED)
         found = self._commit(groups, start, fixed, nodes)
-        gave_up = found.status in (FAILED, STOPPED) and not found.found and not self.limit
-        return Outcome(FAILED, UNSETTLED) if gave_up else found
+        gave_up = found.status in (Status.FAILED, Status.STOPPED) and not found.found and not self.limit
+        return Outcome(Status.UNSETTLED) if gave_up else found
 
     def _settle(self, groups: Collection[int], fixed: Fixed, solve: Callable[[Fixed], Outcome]) -> Outcome:
         """From the latest setting, or if that has no solution, from one with as many switches on as can be."""
@@ -148,7 +148,7 @@ class IndicatorEngine(Wrapper):
                 return relaxed
             self.setting = self._suited(relaxed.x)
         found, before = self._improve(fixed, solve), self.setting
-        if found.status != INFEASIBLE:
+        if found.status is not Status.INFEASIBLE:
             return found
         pressed = self._press(groups, fixed)
         if isinstance(pressed, Outcome):
@@ -156,22 +156,22 @@ class IndicatorEngine(Wrapper):
         self.setting = pressed
         found = self._improve(fixed, solve)
         self.setting = self.setting if found.found else before
-        return Outcome(FAILED, UNSETTLED) if found.status == INFEASIBLE else found
+        return Outcome(Status.UNSETTLED) if found.status is Status.INFEASIBLE else found
 
     def _improve(self, fixed: Fixed, solve: Callable[[Fixed], Outcome]) -> Outcome:
         """Solve, and set the switches as the solution has them, in turn. One at its edge moves if its price says so."""
         assert self.setting is not None
         best = solve(self._with(fixed, self.setting))
-        for _ in range(tuning.SWITCH_ROUNDS * best.found):
+        for _ in range(self.options.indicator_rounds * best.found):
             price = self._columns.T @ np.nan_to_num(best.dual[self.matrix.constraints])
             suited = self._suited(best.x, self.setting ^ (np.abs(price) > _AT_EDGE))
             if np.array_equal(suited, self.setting) or self.seconds_left <= 0:
                 break
             found = solve(self._with(fixed, suited))
-            if not found.found or relative_gap(found.cost, best.cost) > tuning.SETTLED_SWITCHES:
+            if not found.found or relative_gap(found.cost, best.cost) > self.options.indicator_saving:
                 break
             saved, best, self.setting = relative_gap(best.cost, found.cost), found, suited
-            if saved <= (tuning.SETTLED_SWITCHES if self.few else self.gap / 10):
+            if saved <= (self.options.indicator_saving if self.few else self.gap / 10):
                 break
         return best
 
@@ -183,12 +183,11 @@ class IndicatorEngine(Wrapper):
         indicators, cost = self.indicators, self.matrix.cost
         assert indicators.forfeit is not None
         of_unit, step = indicators.joined("below") >= 0, indicators.joined("step")
-        highest_cost = np.abs(cost).max() / cost[self.matrix.column[indicators.forfeit.labels]].max(initial=1e-9)
-        price = np.clip(tuning.SWITCH_PRESSURE * highest_cost, *tuning.SWITCH_PRICES)
+        price = self.options.slack_price(self.matrix, cost[self.matrix.column[indicators.forfeit.labels]])
         short = (Affine.of(self.labels[None]) * -1 + 1) * (price * indicators.joined("edge"))
         charged = short.summed(step[None], len(indicators.forfeit.constant))[0][:, None] - indicators.forfeit
         own, off = [self.add(Constraints.at_most_zero(charged))], np.zeros(len(of_unit), bool)
-        for _ in range(tuning.SWITCH_ROUNDS):
+        for _ in range(self.options.indicator_rounds):
             held = np.r_[fixed[0], self.labels[off]], np.r_[fixed[1], np.zeros(off.sum())]
             if not (found := self.inner.relax([*groups, *own], held)).found:
                 break
@@ -199,4 +198,4 @@ class IndicatorEngine(Wrapper):
         self.forget(own)
         if found.found:
             return self._suited(found.x) & ~off
-        return Outcome(FAILED, UNSETTLED) if found.status == INFEASIBLE and off.any() else found
+        return Outcome(Status.UNSETTLED) if found.status is Status.INFEASIBLE and off.any() else found

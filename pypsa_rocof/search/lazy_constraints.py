@@ -11,7 +11,7 @@ from pypsa_rocof.constraints.formulation import Formulation
 from pypsa_rocof.engines.flows import Flows, Mesh, UnsettledError
 from pypsa_rocof.engines.lazy import LazyBlock, LazyConstraints
 from pypsa_rocof.engines.matrix import Matrix
-from pypsa_rocof.search import tuning
+from pypsa_rocof.search.options import SearchOptions
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 _BROKEN_MW = 1e-7  # the solver's own tolerance on a row
@@ -29,8 +29,8 @@ def _worst_of_each(group: Ints, excess: Floats, most: int) -> Ints:
 class _HeldBack(LazyConstraints):
     """One-sided rows of the model itself, by position."""
 
-    def __init__(self, matrix: Matrix, rows: Ints) -> None:
-        self.matrix, self.rows, self.waiting = matrix, rows, np.ones(len(rows), bool)
+    def __init__(self, matrix: Matrix, rows: Ints, options: SearchOptions) -> None:
+        self.matrix, self.options, self.waiting = matrix, options, np.ones(len(rows), bool)
         sign = np.where(np.isfinite(matrix.high[rows]), 1.0, -1.0)
         self.origin = sparse.csr_array((sign, (np.arange(len(rows)), rows)), shape=(len(rows), len(matrix.low)))
         self.block, self.upper = self.origin @ matrix.A, np.where(sign > 0, matrix.high[rows], -matrix.low[rows])
@@ -46,8 +46,8 @@ class _HeldBack(LazyConstraints):
 class BranchLimits(_HeldBack):
     """Rows on the flows. They are dense once written on the injections, and a few often relieve the rest."""
 
-    def __init__(self, flows: Flows, rows: Ints) -> None:
-        super().__init__(flows.matrix, rows)
+    def __init__(self, flows: Flows, rows: Ints, options: SearchOptions) -> None:
+        super().__init__(flows.matrix, rows, options)
         first_of_step = np.zeros(len(flows.is_flow), int)
         for mesh in flows.meshes:
             first_of_step[mesh.flows] = mesh.flows[:, :1]
@@ -59,14 +59,18 @@ class BranchLimits(_HeldBack):
 
     def separate(self, x: Floats, *, near: bool) -> LazyBlock | None:
         slack, size = self.slack(x), np.maximum(np.abs(np.nan_to_num(self.upper, posinf=0.0)), 1.0)
-        wanted = np.flatnonzero(self.waiting & (slack < ((1 - tuning.NEAR_RATING) * size if near else -_BROKEN_MW)))
-        return self.take(wanted[_worst_of_each(self.step[wanted], -(slack / size)[wanted], tuning.BRANCH_ROWS)])
+        wanted = np.flatnonzero(
+            self.waiting & (slack < ((1 - self.options.near_rating) * size if near else -_BROKEN_MW))
+        )
+        return self.take(
+            wanted[_worst_of_each(self.step[wanted], -(slack / size)[wanted], self.options.limits_per_round)]
+        )
 
 
 class LazyTrips(_HeldBack):
     """The RoCoF, reserve and settling rows. Those of a unit that is small beside the largest loss are seldom needed."""
 
-    def __init__(self, matrix: Matrix, formulation: Formulation) -> None:
+    def __init__(self, matrix: Matrix, formulation: Formulation, options: SearchOptions) -> None:
         self.loss, trips = formulation.losses.infeed, formulation.system.trips
         families = [(rows, trip) for rows, trip, _ in formulation.cap_constraints]
         families.append((formulation.reserve.trip_constraints, np.arange(len(trips))))
@@ -74,7 +78,8 @@ class LazyTrips(_HeldBack):
             families += [(rows, deviations.trip) for rows in deviations.steady_constraints]
         usable = np.r_[matrix.one_sided(np.arange(len(matrix.low))), False]  # unless the user has changed it
         places = [(rows, trip, *np.nonzero(usable[matrix.row[rows]])) for rows, trip in families]
-        super().__init__(matrix, np.concatenate([matrix.row[rows[step, k]] for rows, _, step, k in places]))
+        self.rows = np.concatenate([matrix.row[rows[step, k]] for rows, _, step, k in places])
+        super().__init__(matrix, self.rows, options)
         self.cells = tuple(np.hstack([(step, trip[k]) for _, trip, step, k in places]))
         self.largest = trips.largest[self.cells]
 
@@ -82,18 +87,18 @@ class LazyTrips(_HeldBack):
         slack = self.slack(x)
         wanted = slack < -_BROKEN_MW
         if near:
-            wanted |= self.largest > tuning.NEAR_COVER * (slack + np.abs(self.loss.value(x))[self.cells])
+            wanted |= self.largest > self.options.near_cover * (slack + np.abs(self.loss.value(x))[self.cells])
         return self.take(np.flatnonzero(self.waiting & wanted))
 
 
 class BranchOutages(LazyConstraints):
     """low <= s_l + LODF_lk s_k <= high, for each branch l and lost branch k of one mesh. None is ever in the model.
 
-    ``low`` and ``high`` are step x branch. ``splits`` are the lost branches that have no path beside them.
+    ``limits`` has low and high, by step and branch. ``splits`` are the lost branches that have no path beside them.
     """
 
-    def __init__(self, matrix: Matrix, mesh: Mesh, lost: Flags, low: Floats, high: Floats) -> None:
-        self.matrix, self.flows, self.low, self.high = matrix, mesh.flows, low, high
+    def __init__(self, matrix: Matrix, mesh: Mesh, lost: Flags, limits: Floats, options: SearchOptions) -> None:
+        self.matrix, self.flows, (self.low, self.high), self.options = matrix, mesh.flows, limits, options
         outages = np.flatnonzero(lost[mesh.branches])
         factors = mesh.transfers(outages)
         around = 1 - factors[outages, np.arange(len(outages))]
@@ -102,19 +107,19 @@ class BranchOutages(LazyConstraints):
         self.factors = factors[:, meshed] / around[meshed]
         self.factors[self.outages, np.arange(len(self.outages))] = 0.0  # the lost branch itself has no limit to keep
         self.given = np.zeros(0, int)
-        self.shape = (2, len(low), *self.factors.shape)  # of the rows: side, step, branch, outage
+        self.shape = (2, len(self.low), *self.factors.shape)  # of the rows: side, step, branch, outage
 
     def separate(self, x: Floats, *, near: bool) -> LazyBlock | None:
         flow = x[self.matrix.variables[self.flows]]
         size = np.maximum(np.abs(np.nan_to_num(self.high, posinf=0.0)), 1.0)
-        margin = (1 - tuning.NEAR_RATING_AFTER_OUTAGE) * size if near else -_BROKEN_MW
+        margin = (1 - self.options.near_rating_after_outage) * size if near else -_BROKEN_MW
         room = np.stack([self.high - flow, flow - self.low]) - margin
         found = [self._over(flow[:, self.outages], room, lines) for lines in self._spans()]
         rows, excess = (np.concatenate(parts) for parts in zip(*found, strict=True))
         if not len(rows):
             return None
         _, step, line, _ = np.unravel_index(rows, self.shape)
-        rows = rows[_worst_of_each(step, excess / size[step, line], tuning.BRANCH_ROWS)]
+        rows = rows[_worst_of_each(step, excess / size[step, line], self.options.limits_per_round)]
         self.given = np.r_[self.given, rows]
         side, step, line, outage = np.unravel_index(rows, self.shape)
         sign, number = 1.0 - 2 * side, np.arange(len(rows))

@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from pypsa_rocof.constraints.nadir import Deviations
-from pypsa_rocof.engines.lazy import LazyBlock, LazyConstraints
+from pypsa_rocof.engines.engine import Engine
+from pypsa_rocof.engines.lazy import LazyBlock, LazyConstraints, LazyEngine
 from pypsa_rocof.engines.matrix import Constraints, Matrix
-from pypsa_rocof.search import tuning
+from pypsa_rocof.search.options import SearchOptions
 from pypsa_rocof.support.arrays import Floats, Ints
 
 _NOISE_MWS = 1e-6
@@ -19,17 +20,19 @@ class LazyNadir(LazyConstraints):
 
     endless = True
 
-    def __init__(self, matrix: Matrix, deviations: Deviations) -> None:
-        self.matrix, self.deviations = matrix, deviations
+    def __init__(self, matrix: Matrix, deviations: Deviations, options: SearchOptions) -> None:
+        self.matrix, self.deviations, self.options = matrix, deviations, options
         self.given: dict[tuple[int, int, int], float] = {}  # the time of each row, by step, case and rounded time
 
     def separate(self, x: Floats, *, near: bool) -> LazyBlock | None:
         if near:
             return self._around_caps(x)
-        return self._broken(x, np.where(self.deviations.corrected, tuning.LED_NADIR, tuning.BROKEN_NADIR))
+        return self._broken(
+            x, np.where(self.deviations.corrected, self.options.tolerance, self.options.nadir_tolerance)
+        )
 
     def separate_roughly(self, x: Floats) -> LazyBlock | None:
-        return self._broken(x, np.array(tuning.ROUGH_NADIR))
+        return self._broken(x, np.array(self.options.relaxed_tolerance))
 
     def share_over(self, x: Floats) -> tuple[Floats, Floats]:
         """Step x case: the worst time, and by what share of its right side the row is broken then."""
@@ -43,7 +46,7 @@ class LazyNadir(LazyConstraints):
         """The next worst time lies within about the root of the excess, so rows on both sides save rounds."""
         time, share = self.share_over(x)
         cells = step, case = np.nonzero(share > tolerance)
-        spread = np.minimum(np.sqrt(share[cells]), tuning.NADIR_LADDER - 1)[:, None] * tuning.NADIR_BRACKET
+        spread = np.minimum(np.sqrt(share[cells]), self.options.nadir_ladder - 1)[:, None] * self.options.nadir_bracket
         return self._take(step, case, time[cells][:, None] * (1 + spread))
 
     def _around_caps(self, x: Floats) -> LazyBlock | None:
@@ -55,14 +58,14 @@ class LazyNadir(LazyConstraints):
             per_mw = own.net * time + own.correction
             near = own.possible & (per_mw > 0)
             cap = cap - np.divide(excess + cap * own.correction, per_mw, out=np.zeros(cap.shape), where=near)
-        cells = step, case = np.nonzero(near & (own.largest > tuning.NEAR_COVER * cap) & (time > 0))
-        rung = np.round(np.log(time[cells]) / np.log(tuning.NADIR_LADDER))[:, None] + tuning.NADIR_RUNGS
-        return self._take(step, case, tuning.NADIR_LADDER**rung)
+        cells = step, case = np.nonzero(near & (own.largest > self.options.near_cover * cap) & (time > 0))
+        rung = np.round(np.log(time[cells]) / np.log(self.options.nadir_ladder))[:, None] + self.options.nadir_rungs
+        return self._take(step, case, self.options.nadir_ladder**rung)
 
     def again(self) -> LazyBlock | None:
         """Start afresh, as the leads have changed, with the latest row of those given that lie close together."""
         earlier, self.given = self.given, {}
-        coarse = round(tuning.KEPT_APART / _SAME_TIME)
+        coarse = round(self.options.kept_apart / _SAME_TIME)
         kept = {(step, case, tick // coarse): time for (step, case, tick), time in earlier.items()}
         keys = np.array(list(kept), int).reshape(-1, 3)
         return self._take(keys[:, 0], keys[:, 1], np.array(list(kept.values()))[:, None])
@@ -70,7 +73,7 @@ class LazyNadir(LazyConstraints):
     def tight(self, x: Floats) -> Constraints:
         """The rows given so far that a solution comes near."""
         keys = np.array(list(self.given), int).reshape(-1, 3)
-        rows = self.deviations.rows(keys[:, 0], keys[:, 1], np.array(list(self.given.values())))
+        rows = self.deviations.excess(keys[:, 0], keys[:, 1], np.array(list(self.given.values())))
         return Constraints.at_most_zero(rows[rows.value(x)[:, 0] > -1.0])
 
     def _take(self, step: Ints, case: Ints, times: Floats) -> LazyBlock | None:
@@ -84,5 +87,11 @@ class LazyNadir(LazyConstraints):
                 new.append(row)
         if not new:
             return None
-        rows = Constraints.at_most_zero(self.deviations.rows(step[new], case[new], time[new]))
+        rows = Constraints.at_most_zero(self.deviations.excess(step[new], case[new], time[new]))
         return LazyBlock(self.matrix.block(rows), rows.upper)
+
+
+def lazy_nadir(engine: Engine) -> LazyNadir | None:
+    """The engine's lazy constraints for the nadir, if it has any."""
+    families = engine.families if isinstance(engine, LazyEngine) else ()
+    return next((family for family in families if isinstance(family, LazyNadir)), None)

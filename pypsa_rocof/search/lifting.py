@@ -13,14 +13,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_rocof.constraints.builder import Affine
-from pypsa_rocof.constraints.formulation import Formulation
 from pypsa_rocof.constraints.nadir import Deviations, energy, power
 from pypsa_rocof.constraints.rocof import coi_cap, coi_weight
-from pypsa_rocof.engines.engine import Engine, Outcome
+from pypsa_rocof.engines.engine import Outcome
 from pypsa_rocof.engines.matrix import Constraints
 from pypsa_rocof.grid.response import UP
-from pypsa_rocof.search import tuning
 from pypsa_rocof.search.cuts import Cuts
+from pypsa_rocof.search.problem import Problem
 from pypsa_rocof.support.arrays import Floats, Ints
 
 
@@ -40,9 +39,9 @@ class _Covers:
 class Lifting:
     """Finds the broken cuts at a solution of the relaxation."""
 
-    def __init__(self, engine: Engine, formulation: Formulation) -> None:
-        self.engine, self.formulation = engine, formulation
-        system = formulation.system
+    def __init__(self, problem: Problem) -> None:
+        engine, formulation, system = problem.engine, problem.formulation, problem.formulation.system
+        self.engine, self.formulation, self.options = engine, formulation, problem.options
         self.coi_weight = coi_weight(system)
         whole = np.isin(formulation.losses.on.labels, engine.integers).any(axis=2)  # not so if it is linearised
         self.eligible = whole & (system.trips.least == 0) & (system.trips.partner_weight == 0) & formulation.intact
@@ -52,7 +51,7 @@ class Lifting:
         engine = self.engine
         added: dict[int, Constraints] = {}
         relaxed = engine.relax(groups)
-        for _ in range(tuning.LIFTING_ROUNDS):
+        for _ in range(self.options.lifting_rounds):
             if not relaxed.found:
                 break
             known = len(added)
@@ -63,13 +62,13 @@ class Lifting:
             if len(added) == known:
                 break
             before, relaxed = relaxed.cost, engine.relax([*groups, *added])
-            if relaxed.cost - before < tuning.WORTHWHILE_LIFT * abs(before):
+            if relaxed.cost - before < self.options.worthwhile_lift * abs(before):
                 break
         if not relaxed.found:
             return relaxed, list(added)
         x = np.nan_to_num(relaxed.x)
         tight = {
-            g: rows.upper - (rows.factors * x[rows.labels]).sum(axis=1) < tuning.LIFTED_SLACK_MW
+            g: rows.upper - (rows.factors * x[rows.labels]).sum(axis=1) < self.options.lifted_slack_mw
             for g, rows in added.items()
         }
         engine.thin(tight)
@@ -177,4 +176,4 @@ class Lifting:
         worst = order[
             np.unique((covers.step * len(self.formulation.system.trips) + covers.trip)[order], return_index=True)[1]
         ]
-        return Constraints.at_most_zero(excess[worst[amount[worst] > tuning.LIFTED_SLACK_MW]].packed())
+        return Constraints.at_most_zero(excess[worst[amount[worst] > self.options.lifted_slack_mw]].packed())

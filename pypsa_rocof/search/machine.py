@@ -1,303 +1,222 @@
-"""The ``machine`` model's loop. Start reading at :func:`search_machine`; tuning.py has every figure.
+"""The search for a commitment under ``machine``. Start at :func:`search_machine`; docs/algorithm.md explains it.
 
-The cuts are tangents of a cap that is not known to be concave, so they only steer the cost. Security comes from the
-re-dispatch under the exact caps, or on the AC network from its judge (judged.py). The lower bound is taken only from
-models that hold no tangent.
+The cuts on RoCoF touch a cap that is not known to be concave, so they only steer the cost. Security comes from
+``secure_dispatch``, and the lower bound only from models that hold no heuristic cut.
 """
 
 from __future__ import annotations
 
-from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from pypsa_rocof.constraints.formulation import Formulation
-from pypsa_rocof.engines.engine import INFEASIBLE, STOPPED, Engine, Fixed, Outcome, relative_gap
-from pypsa_rocof.search import tuning
-from pypsa_rocof.search.attempts import Attempts
-from pypsa_rocof.search.commitment import Search, dive, is_large, search_once
+from pypsa_rocof.engines.engine import Fixed, Outcome, Status, relative_gap
+from pypsa_rocof.search.commitment import dive, search_once
+from pypsa_rocof.search.enumeration import enumerate_commitments
 from pypsa_rocof.search.indicators import indicator_engine
-from pypsa_rocof.search.judged import Hopeless, JudgedAttempts
+from pypsa_rocof.search.problem import Problem, Search
+from pypsa_rocof.search.separators.simulated_rocof import Hopeless
+from pypsa_rocof.search.state import SearchState
+from pypsa_rocof.simulators import simulator_for
+from pypsa_rocof.support.parallel import Runs
 from pypsa_rocof.support.progress import stage
 
-INSECURE = "insecure"
 
-
-@dataclass(eq=False)
-class _Progress:
-    """What the steps have shown, beside the schedules themselves."""
-
-    max_rounds: int
-    bound: float  # valid for the problem that was asked
-    mip_gap: float  # of the last mixed-integer solve, tangents and all
-    out_of_rounds: bool = False
-    proven_infeasible: Outcome | None = None
-
-
-def search_model(engine: Engine, formulation: Formulation, groups: Collection[int], max_rounds: int) -> Search:
-    """Search under any model."""
-    switched, least = indicator_engine(engine), None
-    if switched is not None and not switched.few:  # the runs that follow prove nothing, as each holds its switches
+def search_model(problem: Problem, runs: Runs) -> Search:
+    """Search under any model. ``runs`` has the executor for the simulations."""
+    indicators, formulation, least = indicator_engine(problem.engine), problem.formulation, None
+    if indicators is not None and not indicators.few:  # later runs prove nothing, as each holds its indicators
         stage("Solving the relaxation")
-        with switched.freed():
-            least = engine.relax(groups)
+        with indicators.freed():
+            least = problem.engine.relax(problem.groups)
         if not least.found:
             return Search(least)
-    if formulation.system.settings.model_name == "machine":
-        search = search_machine(engine, formulation, groups, max_rounds)
-    else:
-        search = search_once(engine, formulation, groups)
-    if not formulation.losses.exact and formulation.system.settings.model_name == "machine":
-        return search
-    return search if least is None else replace(search, bound=least.bound)
+    machine = formulation.system.settings.model_name == "machine"
+    search = search_machine(problem, runs) if machine else search_once(problem)
+    search = search if least is None else replace(search, bound=least.bound)
+    # Constraints that are stricter than the assessment prove nothing about the problem that was asked.
+    return replace(search, bound=-np.inf) if machine and not formulation.losses.exact else search
 
 
-def search_machine(engine: Engine, formulation: Formulation, groups: Collection[int], max_rounds: int) -> Search:
-    """The cheapest schedule found, within the bounds on rounds and time, in which no trip breaks its cap."""
-    linear = formulation.system.settings.ac is None
-    attempts = (Attempts if linear else JudgedAttempts)(engine, formulation, groups)
-    relaxed = _relax_valid_rows(attempts)
+def search_machine(problem: Problem, runs: Runs) -> Search:
+    """The cheapest schedule found, within the limits on rounds and time, that survives every N-1 contingency."""
+    state = SearchState(problem, simulator_for(problem.formulation.system, runs=runs))
+    pool = state.pool
+    stage("Solving the relaxation")
+    relaxed, pool.strong = (
+        pool.lifting.tighten(pool.valid) if problem.is_large else (problem.engine.relax(pool.valid), [])
+    )
     if not relaxed.found:
         return Search(relaxed)
-    progress = _Progress(max_rounds, relaxed.bound, np.nan if len(engine.integers) else 0.0)
+    state.bound = relaxed.bound
     with suppress(Hopeless):
-        _find_schedule_with_guides(attempts, progress)
-        if not attempts.best.found:
-            _find_schedule(attempts, progress, relaxed)
-        if isinstance(attempts, JudgedAttempts):
-            _find_schedule_by_judge_alone(attempts, progress, relaxed)
-            _judge_each_if_small(attempts, progress)
-        else:
-            _prove_if_small(attempts, progress)
-    return _conclude(attempts, progress)
+        if problem.is_large and problem.options.coi_cuts and pool.add_coi_cuts():
+            _search_from(state, pool.lift())
+            pool.drop_coi_cuts()
+        if state.incumbent is None:
+            _search_from(state, relaxed)
+        if state.incumbent is None:
+            _restore_feasibility(state)
+        enumerate_commitments(state)
+    return _conclude(state)
 
 
-def _find_schedule_by_judge_alone(attempts: JudgedAttempts, progress: _Progress, relaxed: Outcome) -> None:
-    """The judge may be kinder than the linear model, whose tangents then leave no schedule."""
-    if not attempts.best.found and attempts.pool.cuts and attempts.engine.seconds_left > 0:
-        attempts.pool.drop_cuts()
-        _commit(attempts, progress, relaxed, still_feasible=True)
-
-
-def _find_schedule(attempts: Attempts, progress: _Progress, relaxed: Outcome) -> None:
-    relaxed, still_feasible = _cut_relaxation(attempts, relaxed)
-    _commit(attempts, progress, relaxed, still_feasible=still_feasible)
-
-
-def _commit(attempts: Attempts, progress: _Progress, relaxed: Outcome, *, still_feasible: bool) -> None:
-    if not len(attempts.engine.integers):
-        attempts.redispatch(relaxed, attempts.caps.point(relaxed.x))
+def _search_from(state: SearchState, relaxed: Outcome) -> None:
+    """Cut a relaxation, and go from there to integer commitments: by rounding, near the incumbent, and by branching."""
+    if not relaxed.found:
         return
-    if is_large(attempts.engine) and still_feasible:
-        _round_relaxation(attempts)
-    if is_large(attempts.engine) and attempts.best.found and not attempts.near_relaxation:
-        _search_near_best(attempts)
-    if attempts.near_relaxation:
-        progress.mip_gap = relative_gap(attempts.best.cost, attempts.pool.least)
+    relaxed, still_feasible = _cut_relaxation(state, relaxed)
+    if not len(state.engine.integers):
+        state.try_commitment("commitment", relaxed)
+        return
+    if state.problem.is_large and still_feasible:
+        _round_relaxation(state)
+    _improve(state)
+
+
+def _improve(state: SearchState) -> None:
+    if state.problem.is_large and state.incumbent is not None and not state.within_gap_of(state.pool.least):
+        _search_near_incumbent(state)
+    if state.within_gap_of(state.pool.least):
+        state.mip_gap = relative_gap(state.best.cost, state.pool.least)
     else:
-        _branch_and_bound(attempts, progress)
+        _branch_and_bound(state)
 
 
-def _relax_valid_rows(attempts: Attempts) -> Outcome:
-    """The relaxation without a tangent, whose cost is a true lower bound."""
-    pool = attempts.pool
-    stage("Solving the relaxation")
-    if not is_large(attempts.engine):
-        return attempts.engine.relax(pool.valid)
-    relaxed, pool.strong = pool.lifting.tighten(pool.valid)
-    return relaxed
-
-
-def _find_schedule_with_guides(attempts: Attempts, progress: _Progress) -> None:
-    """Search under the full centre-of-inertia rows first, where those say more than the valid ones."""
-    if is_large(attempts.engine) and attempts.pool.add_coi_cuts():
-        guided = attempts.pool.lift()
-        if guided.found:
-            _find_schedule(attempts, progress, guided)
-        attempts.pool.drop_coi_cuts()
-
-
-def _cut_relaxation(attempts: Attempts, relaxed: Outcome) -> tuple[Outcome, bool]:
-    """Add tangents until the relaxation keeps its caps. Return its last solution, and whether it still has one."""
-    stage("Finding the caps that bind")
-    for number in range(tuning.RELAXATION_ROUNDS):
-        point = attempts.caps.point(relaxed.x)
-        cuts = attempts.pool.cut(point, tuning.RELAXED_TOLERANCE)
-        cuts += attempts.learn_nadirs(relaxed.x) if not cuts or not number else 0
-        attempts.record("relaxation", relaxed.cost, attempts.caps.worst(point), cuts)
+def _cut_relaxation(state: SearchState, relaxed: Outcome) -> tuple[Outcome, bool]:
+    """Add the linear model's cuts until the relaxation keeps them. Return its last solution, and whether it has one."""
+    stage("Cutting the relaxation")
+    for number in range(state.options.relaxation_rounds):
+        candidate = state.candidate(relaxed, integer=False)
+        cuts = state.pool.cut(candidate.point, state.options.relaxed_tolerance)
+        if state.nadir is not None and (not cuts or not number):
+            cuts += state.nadir.learn(candidate)
+        state.record("relaxation", relaxed.cost, state.caps.worst(candidate.point), cuts)
         if not cuts:
             break
-        tighter = attempts.engine.relax(attempts.pool.groups)
-        if not tighter.found:
+        if not (tighter := state.engine.relax(state.pool.groups)).found:
             return relaxed, False
         relaxed = tighter
     return relaxed, True
 
 
-def _round_relaxation(attempts: Attempts) -> None:
-    """Cheap commitments, which find the cuts that whole statuses need and give the full search a secure start.
+def _round_relaxation(state: SearchState) -> None:
+    """Cheap commitments, which find the cuts that integer statuses need and give the full search a secure start.
 
     A first secure one far above the relaxation is often bad luck, so on all but huge models it gets one rival.
     """
-    engine, pool = attempts.engine, attempts.pool
-    for _ in range(tuning.ROUNDED_ROUNDS):
-        relaxed, before = pool.lift(), attempts.best
-        if before.found and relative_gap(before.cost, relaxed.cost) < tuning.NEAR_BOUND:
+    pool, options = state.pool, state.options
+    for _ in range(options.rounded_rounds):
+        relaxed, before = pool.lift(), state.best
+        if not relaxed.found or (before.found and relative_gap(before.cost, relaxed.cost) < options.near_bound):
             return
-        found = dive(engine, attempts.caps.formulation, pool.groups, relaxed) if relaxed.found else relaxed
-        if not found.found:
+        if not (found := dive(state.problem, pool.groups, relaxed)).found:
             return
-        settled = attempts.try_commitment("rounded", found)
-        wants_rival = attempts.best.found and not before.found and len(engine.integers) <= tuning.HUGE_MODEL
-        if attempts.near_relaxation or ((settled or attempts.best.found) and not wants_rival):
+        settled = state.try_commitment("rounded", found)
+        wants_rival = state.best.found and not before.found and len(state.engine.integers) <= options.huge_model
+        if state.within_gap_of(pool.least) or ((settled or state.best.found) and not wants_rival):
             return
 
 
-def _search_near_best(attempts: Attempts) -> None:
-    """Search among the statuses on which the best secure schedule and the relaxation disagree."""
-    engine, pool = attempts.engine, attempts.pool
-    for _ in range(tuning.NEIGHBOURHOODS):
-        relaxed, before = pool.lift(), attempts.best
-        if not relaxed.found or attempts.within_gap_of(relaxed.cost):
+def _search_near_incumbent(state: SearchState) -> None:
+    """Search among the statuses on which the incumbent and the relaxation disagree, as RINS does."""
+    engine, pool, options = state.engine, state.pool, state.options
+    for _ in range(options.neighbourhoods):
+        relaxed, before = pool.lift(), state.best
+        if not relaxed.found or state.within_gap_of(relaxed.cost):
             return
         stage("Searching near the best schedule")
-        agreed = _where_they_agree(engine, before, relaxed, tuning.AGREEING_STATUS)
-        found = engine.commit(pool.groups, start=before.x, fixed=agreed, nodes=tuning.SHORT_SEARCH)
+        agreed = _where_they_agree(state, relaxed, options.agreeing_status)
+        found = engine.commit(pool.groups, start=before.x, fixed=agreed, nodes=options.short_search)
         if relative_gap(before.cost, found.cost) > engine.gap / 2:
-            attempts.try_commitment("neighbourhood", found)
-        if attempts.best is before:
+            state.try_commitment("neighbourhood", found)
+        if state.best is before:
             return
 
 
-def _where_they_agree(engine: Engine, schedule: Outcome, other: Outcome, within: float) -> Fixed:
-    statuses = np.round(schedule.x[engine.integers])
-    same = np.abs(statuses - other.x[engine.integers]) < within
-    return engine.integers[same], statuses[same]
+def _where_they_agree(state: SearchState, other: Outcome, within: float) -> Fixed:
+    """The incumbent's statuses that another solution has too."""
+    integers = state.engine.integers
+    statuses = np.round(state.best.x[integers])
+    same = np.abs(statuses - other.x[integers]) < within
+    return integers[same], statuses[same]
 
 
-def _branch_and_bound(attempts: Attempts, progress: _Progress) -> None:
-    """Its proof would be about the tangents only, so on a large model it is kept short once there is a schedule."""
-    engine, pool, spare_rounds = attempts.engine, attempts.pool, tuning.SPARE_ROUNDS
+def _branch_and_bound(state: SearchState) -> None:
+    """Its proof would be about the heuristic cuts only, so on a large model it is short once there is an incumbent."""
+    engine, pool, options, large = state.engine, state.pool, state.options, state.problem.is_large
+    spare_rounds = options.spare_rounds
     agreed: Fixed | None = None  # set once the search is between two commitments only
-    for _ in range(progress.max_rounds):
-        best = attempts.best
-        short = is_large(engine) and best.found
+    for _ in range(options.max_rounds):
+        best, short = state.best, large and state.best.found
         if short:  # later cuts may have shut out the start
-            attempts.anchor_at_best()
-        if is_large(engine) and agreed is None:
-            progress.mip_gap = relative_gap(best.cost, pool.lift().bound)
-            # The judge's rows are dense, and make a node too dear for the last per cent or two.
-            dear = isinstance(attempts, JudgedAttempts) and progress.mip_gap < tuning.POOR_START
-            futile = (len(engine.integers) > tuning.HUGE_MODEL or dear) and not engine.nodes_given
-            if short and (futile or progress.mip_gap <= engine.gap):
+            state.admit_incumbent()
+        if large and agreed is None:
+            state.mip_gap = relative_gap(best.cost, pool.lift().bound)
+            # A simulation's cuts are dense, and make a node too expensive for the last per cent or two.
+            dense = not state.is_linear and state.mip_gap < options.poor_start
+            futile = (len(engine.integers) > options.huge_model or dense) and not engine.nodes_given
+            if short and (futile or state.mip_gap <= engine.gap):
                 return
         stage("Searching")
-        steered = bool(pool.cuts or pool.coi_cuts or pool.supports) or attempts.corrected or agreed is not None
-        nodes = tuning.SHORT_SEARCH * (10 if progress.mip_gap < tuning.NEAR_BOUND else 1) if short else None
-        found = engine.commit(pool.groups, start=best.x if best.found else None, fixed=agreed, nodes=nodes)
-        if not found.found:
+        corrected = state.nadir is not None and not state.nadir.exact
+        heuristic = bool(pool.cuts or pool.coi_cuts or pool.supports) or corrected or agreed is not None
+        nodes = options.short_search * (10 if state.mip_gap < options.near_bound else 1) if short else None
+        if not (
+            found := engine.commit(pool.groups, start=best.x if best.found else None, fixed=agreed, nodes=nodes)
+        ).found:
             return
-        if not steered:
-            progress.bound = max(progress.bound, found.bound)
-        if agreed is None:
-            progress.mip_gap = relative_gap(found.cost, found.bound)
-        settled = attempts.try_commitment("commitment" if agreed is None else "repair", found)
-        spare_rounds -= attempts.best.found
+        state.bound = state.bound if heuristic else max(state.bound, found.bound)
+        state.mip_gap = relative_gap(found.cost, found.bound) if agreed is None else state.mip_gap
+        settled = state.try_commitment("commitment" if agreed is None else "repair", found)
+        spare_rounds -= state.best.found
         if settled or spare_rounds < 0 or engine.seconds_left <= 0:
             return
-        if is_large(engine) and attempts.best.found:
-            # The commitment was cheaper but broke a cap. Look between it and the best secure one.
-            agreed = _where_they_agree(engine, attempts.best, found, 0.5)
+        if large and state.best.found:  # it was cheaper but insecure, so look between it and the incumbent
+            agreed = _where_they_agree(state, found, 0.5)
             if len(agreed[0]) == len(engine.integers):
                 return
-    progress.out_of_rounds = True
+    state.out_of_rounds = True
 
 
-def _has_few_machines(attempts: Attempts) -> bool:
-    first_virtual = attempts.caps.system.sources.first_virtual
-    return all((grid.area.sources < first_virtual).sum() <= tuning.FEW_MACHINES for grid in attempts.caps.grids)
+def _restore_feasibility(state: SearchState) -> None:
+    """Heuristic cuts may have cut off every secure schedule. Start afresh with elastic ones, as soft limits would.
 
-
-def _is_provable(attempts: Attempts) -> bool:
-    """No row is known that holds for governors under every commitment, so each would have to be simulated."""
-    return _has_few_machines(attempts) and (attempts.nadirs is None or not attempts.nadirs.governed.any())
-
-
-def _worth_going_through(attempts: Attempts) -> bool:
-    """Whether to try the commitments one by one, cheapest first."""
-    engine = attempts.engine
-    small = attempts.switched and len(engine.integers) <= tuning.SMALL_MODEL
-    return small and (not attempts.best.found or _is_provable(attempts)) and engine.seconds_left > 0
-
-
-def _judge_each_if_small(attempts: JudgedAttempts, progress: _Progress) -> None:
-    """Among few machines each one changes much, and a tangent misleads. Here each serves its own commitment only."""
-    engine, pool = attempts.engine, attempts.pool
-    learnt: list[int] = []
-    if not _worth_going_through(attempts):
-        return
-    stage("Judging the commitments one by one")
-    pool.drop_cuts()
-    if attempts.nadirs is not None:
-        attempts.nadirs.forget()
-    pool.add_coi_cuts(tuning.LEAST_CENTRE_SHARE)
-    for _ in range(max(progress.max_rounds * tuning.JUDGED_STEPS // attempts.caps.system.steps.size, 1)):
-        found = engine.commit(pool.groups + learnt)
-        if (
-            not found.found
-            or attempts.within_gap_of(found.bound)
-            or relative_gap(attempts.best.cost, found.cost) < tuning.SETTLED
-        ):
-            return
-        learnt += attempts.try_alone(found)
-        if found.status == STOPPED or engine.seconds_left <= 0:
-            return
-
-
-def _prove_if_small(attempts: Attempts, progress: _Progress) -> None:
-    """Drop the tangents, and cut only at the commitments seen. This is slow, but it proves what it finds.
-
-    It must leave virtual inertia out. Where there is some, it only makes sure that the offer does no harm.
+    The MILP then gives the commitment that comes nearest to them, and its simulation puts the cuts right there.
     """
-    engine, caps = attempts.engine, attempts.caps
-    if not _worth_going_through(attempts):
+    engine, pool, options, tried, short = state.engine, state.pool, state.options, set[bytes](), 0
+    if not state.can_be_elastic or engine.seconds_left <= 0:
         return
-    stage("Proving the optimum")
-    forbidden, attempts.pool.cuts = caps.no_virtual_inertia(), []
-    groups = attempts.pool.valid + ([] if forbidden is None else [engine.add(forbidden)])
-    if attempts.nadirs is not None:
-        attempts.nadirs.forget()
-    proves = attempts.discrete  # until rows come in that rest on the nadir's leads
-    for _ in range(progress.max_rounds * (tuning.PROOF_ROUNDS if _is_provable(attempts) else 1)):
-        found = engine.commit(groups)
-        if proves and found.status == INFEASIBLE:
-            progress.proven_infeasible = found
-        if proves and found.found:
-            progress.bound = max(progress.bound, found.bound)
-        if not found.found or attempts.within_gap_of(found.bound):
-            return
-        point, before = attempts.point_of(found), attempts.best
-        new_groups = [engine.add(rows) for rows in caps.valid_cuts(point)]
-        attempts.record("exact", found.cost, caps.worst(point), int(point.broken.sum()))
-        secure = attempts.redispatch(found, point)
-        if corrected := attempts.nadirs_alone(found.x):
-            if secure and not new_groups and relative_gap(before.cost, found.cost) < tuning.SETTLED:
+    stage("Restoring feasibility")
+    state.forget_cuts()
+    with state.elastic():
+        while state.incumbent is None and len(tried) < options.max_rounds and short <= options.patience:
+            found = engine.relax(pool.groups)
+            if found.found and len(engine.integers):
+                found = (
+                    dive(state.problem, pool.groups, found) if state.problem.is_large else engine.commit(pool.groups)
+                )
+            if not found.found or (statuses := np.round(found.x[engine.integers]).astype(int).tobytes()) in tried:
                 return
-            proves = False
-        groups += new_groups + corrected
-        if not new_groups + corrected or found.status == STOPPED:
-            return
-    progress.out_of_rounds = True
+            tried.add(statuses)
+            short += state.candidate(found).slack > 0
+            state.try_commitment("restoration", found, repairs=0)
+    if state.incumbent is not None and len(engine.integers):
+        state.out_of_rounds = False
+        _improve(state)
 
 
-def _conclude(attempts: Attempts, progress: _Progress) -> Search:
-    # Rows that are stricter than the assessment prove nothing about the problem that was asked.
-    bound = progress.bound if attempts.caps.formulation.losses.exact else -np.inf
-    limit = attempts.engine.limit or ("max_rounds" if progress.out_of_rounds else "")
-    search = Search(attempts.best, bound, progress.mip_gap, rounds=attempts.rounds, cuts=attempts.pool.added)
-    if attempts.best.found:
-        return replace(search, stopped="" if attempts.within_gap_of(bound) else limit)
-    best = progress.proven_infeasible or replace(attempts.last, status=INSECURE, detail=limit)
-    return replace(search, best=best, failure_reason=attempts.failure_reason)
+def _conclude(state: SearchState) -> Search:
+    limit = state.engine.limit or ("max_rounds" if state.out_of_rounds else "")
+    search = Search(state.best, state.bound, state.mip_gap, rounds=state.rounds, cuts=state.pool.added)
+    if state.incumbent is not None:
+        return replace(search, stopped="" if state.within_gap_of(state.bound) else limit)
+    best = (
+        Outcome(Status.INFEASIBLE)
+        if state.proven_infeasible
+        else replace(state.last, status=Status.INSECURE, detail=limit)
+    )
+    return replace(
+        search, best=best, failure_reason=next(filter(None, (own.failure_reason for own in state.separators)), "")
+    )

@@ -8,28 +8,28 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_rocof.constraints.rocof import coi_excess
-from pypsa_rocof.engines.engine import Engine, Outcome
+from pypsa_rocof.engines.engine import Outcome
 from pypsa_rocof.engines.matrix import Constraints
 from pypsa_rocof.grid.reduction import MachineGrid
-from pypsa_rocof.search import tuning
 from pypsa_rocof.search.caps import Caps, Point
 from pypsa_rocof.search.cuts import Added, Cuts
 from pypsa_rocof.search.lifting import Lifting
+from pypsa_rocof.search.problem import Problem
 from pypsa_rocof.support.arrays import Flags, Floats
 
 
 class CutPool:
     """Groups of rows in the engine, by how far they can be trusted."""
 
-    def __init__(self, engine: Engine, caps: Caps, groups: Collection[int]) -> None:
-        self.engine, self.caps = engine, caps
-        self.valid = list(groups)  # rows that cut off no secure optimum
+    def __init__(self, problem: Problem, caps: Caps) -> None:
+        self.problem, self.engine, self.options, self.caps = problem, problem.engine, problem.options, caps
+        self.valid = list(problem.groups)  # rows that cut off no secure optimum
         self.strong: list[int] = []  # likewise, but of no use once the statuses are whole
         self.coi_cuts: list[int] = []  # the centre-of-inertia rows in full, where only a share of them is valid
         self.cuts: list[int] = []
         self.supports: list[int] = []  # more machines online, where there was no AC operating point
         self.lifted: list[int] = []  # lifted from the cuts, and as heuristic as they are
-        self.lifting = Lifting(engine, caps.formulation)
+        self.lifting = Lifting(problem)
         self.added: dict[int, Added] = {}
         self.least = -np.inf  # the cost of the latest lifted relaxation
 
@@ -60,7 +60,7 @@ class CutPool:
         """Go on without them, and without what was lifted from them."""
         self.engine.forget(self.coi_cuts + self.lifted)
         self.coi_cuts, self.lifted, self.least = [], [], -np.inf
-        self.lifting = Lifting(self.engine, self.caps.formulation)
+        self.lifting = Lifting(self.problem)
 
     def drop_cuts(self) -> None:
         """Start afresh, from the valid rows."""
@@ -77,7 +77,8 @@ class CutPool:
 
     def cut(self, point: Point, tolerance: float) -> int:
         """Cut off the trips that are over their cap by more than ``tolerance`` of it, and return how many cuts."""
-        count = self.keep_survivors(point)
+        self.valid += (survivors := self.add_survivors(point))
+        count = len(survivors)
         for grid in self.caps.grids:
             chosen = self._fewest_cuts(grid, point, tolerance)
             if chosen:
@@ -85,23 +86,22 @@ class CutPool:
             count += len(chosen)
         return count
 
-    def keep_survivors(self, point: Point) -> int:
-        """Cut off the trips that leave no machine, and return in how many areas."""
-        needed = [rows for grid in self.caps.grids if (rows := self.caps.survivors(grid, point)) is not None]
-        self.valid += [self.engine.add(rows) for rows in needed]
-        return len(needed)
+    def add_survivors(self, point: Point) -> list[int]:
+        """Hand the engine cuts against the trips that leave no machine, and return their groups."""
+        needed = (self.caps.survivors(grid, point) for grid in self.caps.grids)
+        return [self.engine.add(cuts) for cuts in needed if cuts is not None]
 
     def _fewest_cuts(self, grid: MachineGrid, point: Point, tolerance: float) -> list[Cuts]:
         """Take the most broken tangent with its copies, pass over the trips that those hold, and repeat."""
         loss = point.loss - point.excused
-        near_cap = loss > tuning.NEAR_CAP * point.cap * np.maximum(point.on, tuning.LEAST_STATUS)
+        near_cap = loss > self.options.near_cap * point.cap * np.maximum(point.on, self.options.least_status)
         candidates, chosen = self.caps.cuts(grid, point, near_cap), []
         excess = self._excess(candidates, point, loss)
         while len(candidates) and excess.max() > tolerance:
             worst = int(excess.argmax())
             chosen.append(self._copies(candidates, worst, point))
             everywhere = replace(candidates[np.full(len(excess), worst)], step=candidates.step, trip=candidates.trip)
-            held = self._excess(everywhere, point, loss) >= tuning.MOSTLY_HELD * excess
+            held = self._excess(everywhere, point, loss) >= self.options.mostly_held * excess
             excess[self._alike(candidates, worst)[candidates.step, candidates.trip] & held] = 0.0
             excess[worst] = 0.0
         return chosen
@@ -123,13 +123,13 @@ class CutPool:
     def _copies(self, cuts: Cuts, row: int, point: Point) -> Cuts:
         step, trip = np.nonzero(self._alike(cuts, row))
         copies = replace(cuts[np.full(len(step), row)], step=step, trip=trip)
-        return copies[self.caps.largest[copies.cells] > tuning.WORTH_COPYING * self.caps.room(copies, point)]
+        return copies[self.caps.largest[copies.cells] > self.options.worth_copying * self.caps.room(copies, point)]
 
     def add(self, cuts: Cuts) -> list[int]:
         """Hand tangents to the engine, and return their group if there are any."""
         if not len(cuts):
             return []
-        rows, origin = self.caps.rows(cuts)
+        rows, origin = self.caps.constraints(cuts)
         group = self.engine.add(rows)
         self.added[group] = Added(cuts, origin)
         return [group]

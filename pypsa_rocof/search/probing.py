@@ -11,23 +11,23 @@ from collections.abc import Collection
 
 import numpy as np
 
-from pypsa_rocof.constraints.formulation import Formulation
-from pypsa_rocof.engines.engine import INFEASIBLE, Engine, Outcome, relative_gap
+from pypsa_rocof.engines.engine import Outcome, Status, relative_gap
 from pypsa_rocof.engines.matrix import Constraints
-from pypsa_rocof.search import tuning
+from pypsa_rocof.search.problem import Problem
 
 
-def probe(engine: Engine, formulation: Formulation, groups: Collection[int], start: Outcome) -> tuple[list[int], float]:
+def probe(problem: Problem, groups: Collection[int], start: Outcome) -> tuple[list[int], float]:
     """Hold a status as in ``start`` wherever the opposite cannot beat it by more than the gap.
 
     Returns the groups of those rows, and the least cost of any schedule that they cut off.
     """
+    engine, formulation, options = problem.engine, problem.formulation, problem.options
     units, labels = formulation.system.units, formulation.online.status.labels[..., 0]
     usable = np.isin(labels, engine.integers) & ~units.modular
     held: list[int] = []
     size, least, point = np.minimum(units.most_mva.max(axis=0), 1e9) + 1, math.inf, engine.relax(groups)
-    for _ in range(tuning.PROBES):
-        if not point.found or relative_gap(start.cost, point.cost) <= tuning.POOR_START:
+    for _ in range(options.probes):
+        if not point.found or relative_gap(start.cost, point.cost) <= options.poor_start:
             break
         status = np.where(usable, point.x[labels], 0.0)
         fractional = np.abs(status - np.round(status)) > 1e-6
@@ -39,7 +39,9 @@ def probe(engine: Engine, formulation: Formulation, groups: Collection[int], sta
         usable[step, unit], label = False, labels[step, [unit]]
         value = np.round(start.x[label])
         opposite = engine.relax([*groups, *held], (label, 1 - value))
-        if opposite.status == INFEASIBLE or (opposite.found and relative_gap(start.cost, opposite.cost) <= engine.gap):
+        if opposite.status is Status.INFEASIBLE or (
+            opposite.found and relative_gap(start.cost, opposite.cost) <= engine.gap
+        ):
             held.append(engine.add(Constraints(label[:, None], 1 - 2 * value[:, None], -value)))
             least, point = min(least, opposite.cost), engine.relax([*groups, *held])
     return held, least

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
-from pypsa_rocof.assessment.judge import Running
-from pypsa_rocof.assessment.nadir import Responding
 from pypsa_rocof.constraints.builder import Affine
 from pypsa_rocof.constraints.formulation import Formulation
 from pypsa_rocof.constraints.presence import injection
-from pypsa_rocof.grid.held import states_reserve
-from pypsa_rocof.grid.operating_point import Dispatch
+from pypsa_rocof.grid.held import states_reserve, with_response
 from pypsa_rocof.grid.schedule import INTEGER_TOLERANCE, NOISE_MW, Decisions, Schedule, schedule_at
 from pypsa_rocof.search.cuts import Injections
 from pypsa_rocof.support.arrays import Floats, Ints
@@ -23,16 +20,22 @@ ANY_MW = 1e4  # stands for a size that has no limit
 class Solutions:
     """Where the model takes a safe stand-in, this gives what really runs."""
 
-    def __init__(self, formulation: Formulation) -> None:
-        self.formulation, system, builder = formulation, formulation.system, formulation.builder
+    def __init__(self, formulation: Formulation, *, responds: bool = False) -> None:
+        self.formulation, self.responds, system, builder = (
+            formulation,
+            responds,
+            formulation.system,
+            formulation.builder,
+        )
         self.ports = [
             Affine.fixed(port.injected()) if port.table.component == "Load" else injection(builder, port)
             for port in system.ports
         ]
         self.shifts = Affine.of(builder.existing("Transformer-phase_shift", system.buses.transformers.names))
-        self.injections = self._injections()
 
-    def _injections(self) -> Injections:
+    @cached_property
+    def injections(self) -> Injections:
+        """The injections that a dispatch chooses."""
         system, parts = self.formulation.system, []
         for port, mw in zip(system.ports, self.ports, strict=True):
             shape = mw.constant.shape
@@ -49,6 +52,7 @@ class Solutions:
         return np.unique(np.concatenate([part.labels[(part.labels >= 0) & (part.factors != 0)] for part in parts]))
 
     def schedule(self, x: Floats) -> Schedule:
+        """The schedule of a solution, by label, with its response if that is needed."""
         model, system = self.formulation, self.formulation.system
         units, sources = system.units, system.sources
         p, status = model.online.p.value(x), model.online.status.value(x)
@@ -56,20 +60,13 @@ class Solutions:
         virtual = model.source_mva[:, sources.first_virtual :].value(x) * sources.constant[:, sources.first_virtual :]
         flows = model.losses.part_mw.value(x) * system.events.factor  # a branch's factor is its sign
         capacity = np.where(units.extendable, model.online.built.value(x), units.p_nom)
-        spare, shed = model.online.spare.value(x), model.shed.value(x)
-        return schedule_at(system, Decisions(p, capacity, status, spare, virtual, flows, shed))
-
-    def responding(self, x: Floats) -> Responding:
-        system, schedule, held = self.formulation.system, self.schedule(x), self.formulation.reserve.held
-        offered = [(mw.labels[:, : len(system.units)] >= 0).any() for mw in held]
-        usable, count = np.array([mw.value(x) for mw in held]), len(system.units)
-        usable[..., :count] = np.minimum(usable[..., :count], schedule.room) * ~system.controls.silent
-        usable[usable < NOISE_MW] = 0.0
-        return Responding.of(system, schedule, usable, states_reserve(system) | offered)
-
-    def running(self, x: Floats) -> Running:
-        system, schedule = self.formulation.system, self.schedule(x)
-        ports = [port.value(x) for port in self.ports]
-        return Running.of(
-            system, schedule, Dispatch(system.units.gain * schedule.p, ports, self.shifts.value(x), schedule.parts)
-        )
+        spare, shed, ports = model.online.spare.value(x), model.shed.value(x), [port.value(x) for port in self.ports]
+        chosen = Decisions(p, capacity, status, spare, virtual, flows, shed, ports, self.shifts.value(x))
+        schedule = schedule_at(system, chosen)
+        if not self.responds:
+            return schedule
+        held, count = np.array([mw.value(x) for mw in model.reserve.held]), len(units)
+        held[..., :count] = np.minimum(held[..., :count], schedule.room) * ~system.controls.silent
+        held[held < NOISE_MW] = 0.0
+        stated = states_reserve(system) | [(mw.labels[:, :count] >= 0).any() for mw in model.reserve.held]
+        return with_response(system, schedule, model.reserve.providers, held, stated)

@@ -55,4 +55,4 @@ def _has_site(system: System, area: Area) -> bool:
     sources = system.sources
     offered = sources.sites[sources.offered]
     buses = system.units.bus[system.units.machine.any(axis=0)] if system.settings.virtual_inertia is None else offered
-    return bool((area.topology.island[buses] == area.first_bus).any())
+    return bool((area.holds(buses)).any())

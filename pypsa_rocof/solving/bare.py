@@ -19,25 +19,26 @@ from pypsa_rocof.compat.pypsa import model_of
 from pypsa_rocof.constraints.builder import PREFIX
 from pypsa_rocof.constraints.formulation import Formulation
 from pypsa_rocof.engines.dialects import inexact, without_limits
-from pypsa_rocof.engines.engine import FAILED, INFEASIBLE, Outcome, relative_gap
+from pypsa_rocof.engines.engine import Outcome, Status, relative_gap
 from pypsa_rocof.engines.generic import add_constraints, continuous, is_plain
 from pypsa_rocof.engines.matrix import Constraints, Matrix
 from pypsa_rocof.errors import failed_check, listing
 from pypsa_rocof.grid.records import Record
-from pypsa_rocof.search import tuning
-from pypsa_rocof.search.bus_nadirs import lazy_nadir
+from pypsa_rocof.search import options
 from pypsa_rocof.search.caps import Caps
-from pypsa_rocof.search.commitment import Search
-from pypsa_rocof.search.indicators import UNSETTLED, indicator_engine
-from pypsa_rocof.search.machine import INSECURE, search_model
+from pypsa_rocof.search.indicators import indicator_engine
+from pypsa_rocof.search.lazy_nadir import lazy_nadir
+from pypsa_rocof.search.machine import search_model
+from pypsa_rocof.search.problem import Problem, Search
 from pypsa_rocof.search.solutions import Solutions
-from pypsa_rocof.solving.build import INEXACT, QUADRATIC_OPTIONS, Draft, Problem, with_engine
+from pypsa_rocof.simulators import simulator_for
+from pypsa_rocof.solving.build import INEXACT, QUADRATIC_OPTIONS, Draft, with_engine
 from pypsa_rocof.solving.diagnosis import unexplained_failure
 from pypsa_rocof.solving.expansion import capacities_that_matter
-from pypsa_rocof.solving.request import MAX_ROUNDS, Request
+from pypsa_rocof.solving.request import Request
 from pypsa_rocof.solving.writing import with_model
 from pypsa_rocof.support.arrays import Floats
-from pypsa_rocof.support.parallel import require_executor
+from pypsa_rocof.support.parallel import Runs, require_executor
 
 logger = logging.getLogger(__name__)
 
@@ -47,8 +48,8 @@ _UNSEARCHED, _ORDERING = PREFIX + "unsearched", PREFIX + "twins"
 _OUTPUTS = ("problem_fn", "solution_fn", "log_fn", "basis_fn", "warmstart_fn", "keep_files", "log_to_console")
 _FORMATS = ("io_api", "explicit_coordinate_names", "set_names", "slice_size", "progress")
 _OTHER_SIZES = " The chosen sizes are not those that the rows assumed. Use solve, which solves again with them held."
+_NO_SOLUTION = ("infeasible", "infeasible_or_unbounded")  # of linopy's termination conditions
 _PLAY = 1e-8  # of a continuous value that is pinned, for the solver's rounding
-_DISPATCH_PLAY = tuning.GUARD / 20
 
 
 def take_over_solve(formulation: Formulation) -> None:
@@ -58,7 +59,7 @@ def take_over_solve(formulation: Formulation) -> None:
         _Deferred(formulation).await_search()
     elif formulation.online.indicators:
         around_solve(model, _Deferred(formulation).solve_with_indicators)
-    elif sum(model.variables[name].size for name in (*model.binaries, *model.integers)) > tuning.SMALL_MODEL:
+    elif sum(model.variables[name].size for name in (*model.binaries, *model.integers)) > options.DEFAULTS.small_model:
         around_solve(model, _Deferred(formulation).solve_with_cuts)
 
 
@@ -67,7 +68,7 @@ class _Deferred:
 
     def __init__(self, formulation: Formulation) -> None:
         self.formulation, self.model, self.network = formulation, formulation.builder.model, formulation.system.network
-        self.known, self.before = list(self.model.constraints), Matrix(self.model)
+        self.known, self.before, self.runs = list(self.model.constraints), Matrix(self.model), Runs()
 
     def solve_with_cuts(self, **keywords: Any) -> Ending:
         """Order the twins of the final model. Those rows are gone afterwards, since the model may change again."""
@@ -93,22 +94,24 @@ class _Deferred:
         setting: Floats | None = None
         with _minimised(model):
             problem = self._problem(keywords)
-            switched = indicator_engine(problem.engine)
-            assert switched is not None
-            linear = not len(switched.integers)
-            found = problem.engine.relax(problem.groups) if linear or not switched.few else Outcome(FAILED, "")
-            if linear and found.detail == UNSETTLED:
+            indicators = indicator_engine(problem.engine)
+            assert indicators is not None
+            linear = not len(indicators.integers)
+            found = problem.engine.relax(problem.groups) if linear or not indicators.few else Outcome(Status.FAILED)
+            if linear and found.status is Status.UNSETTLED:
                 raise unexplained_failure(problem, found)
-            if linear and found.status == INFEASIBLE:  # it is so for every setting, and the solver is to say it
+            if linear and found.status is Status.INFEASIBLE:  # it is so for every setting, and the solver is to say it
                 setting = np.zeros(len(problem.engine.matrix.column))
             elif found.found:
-                setting = found.x if np.allclose(found.x[switched.labels], found.x[switched.labels].round()) else None
-        keywords = (QUADRATIC_OPTIONS if not switched.branches else {}) | keywords
+                setting = (
+                    found.x if np.allclose(found.x[indicators.labels], found.x[indicators.labels].round()) else None
+                )
+        keywords = (QUADRATIC_OPTIONS if not indicators.branches else {}) | keywords
         if setting is not None:
-            own = [name for name in model.integers if np.isin(model.variables[name].labels, switched.labels).any()]
+            own = [name for name in model.integers if np.isin(model.variables[name].labels, indicators.labels).any()]
             with continuous(model, own, setting.round()):
                 ending = self.model.solve(**keywords) if linear else self.solve_with_cuts(**keywords)
-            if linear or "infeasible" not in ending[1]:
+            if linear or ending[1] not in _NO_SOLUTION:
                 return ending
         return self.model.solve(**keywords)
 
@@ -119,15 +122,15 @@ class _Deferred:
         around_solve(self.model, self.solve_after_search)
 
     def solve_after_search(self, **keywords: Any) -> Ending:
-        """Search as ``solve`` does, and pin the model to what was found. ``executor`` is for ANDES's runs."""
+        """Search as ``solve`` does, and pin the model to what was found. ``executor`` is for the simulations."""
         require_executor(executor := keywords.pop("executor", None))
-        self.formulation.system.runs.executor = executor
+        self.runs = Runs(executor)
         self.model.remove_constraints(_UNSEARCHED)
         try:
             with _minimised(self.model):
                 problem = self._problem(keywords)
-                search = search_model(problem.engine, problem.formulation, problem.groups, MAX_ROUNDS)
-            if search.best.status == INSECURE or not search.best.found:
+                search = search_model(problem, self.runs)
+            if not search.succeeded:
                 raise unexplained_failure(problem, search.best, search.failure_reason)
         except BaseException:
             self.await_search()
@@ -151,7 +154,7 @@ class _Deferred:
         record = Record(system)
         system.network.optimize.assign_solution()
         record.write()
-        assessment = assess_system(system.as_built())
+        assessment = assess_system(system.as_built(), runs=self.runs)
         if len(assessment.violations) and system.settings.penalty is None:
             raise failed_check(assessment, _OTHER_SIZES if capacities_that_matter(system) else "")
         logger.log(logging.INFO if assessment.secure else logging.WARNING, "%s", assessment)
@@ -159,7 +162,7 @@ class _Deferred:
 
     def _problem(self, keywords: dict[str, Any]) -> Problem:
         keywords = {name: value for name, value in keywords.items() if name not in _OUTPUTS + _FORMATS}
-        request = Request.sort(self.network, keywords | {"solver_options": {}}, None, MAX_ROUNDS)
+        request = Request.sort(self.network, keywords | {"solver_options": {}}, None, options.DEFAULTS.max_rounds)
         return with_engine(Draft.of(self.formulation, self.known, self.before), request)
 
 
@@ -173,13 +176,13 @@ def _pin(problem: Problem, search: Search) -> None:
     formulation, matrix = problem.formulation, problem.engine.matrix
     x = formulation.online.indicators.true_to(search.best.x)  # the caps are those of the true losses
     model, whole, inertia = formulation.builder.model, matrix.variables[matrix.integer], formulation.source_mva
-    caps, parts = Caps(formulation), formulation.losses.part_mw
+    caps, parts = Caps(problem, simulator_for(formulation.system)), formulation.losses.part_mw
     fed = parts.labels[parts.labels >= 0]
-    if formulation.system.settings.ac is None:
+    if formulation.system.settings.physics == "linear":
         ceilings = [caps.ceilings(x)]
     else:
         fed, groups = Solutions(formulation).labels(), search.best.extra_duals.keys() & search.cuts.keys()
-        ceilings = [caps.rows(search.cuts[group].cuts)[0] for group in sorted(groups)]
+        ceilings = [caps.constraints(search.cuts[group].cuts)[0] for group in sorted(groups)]
     if (lazy := lazy_nadir(problem.engine)) is not None:
         deviations = lazy.deviations
         answers = (formulation.losses.infeed, *formulation.reserve.held, deviations.short["nadir"], deviations.relief)
@@ -188,7 +191,7 @@ def _pin(problem: Problem, search: Search) -> None:
     pinned = np.unique(np.r_[whole, fed, inertia.labels[(inertia.labels >= 0) & (inertia.factors != 0)]])
     is_whole = np.isin(pinned, whole)
     value = np.where(is_whole, np.round(x[pinned]), x[pinned])
-    plays = [0.0 * value, _DISPATCH_PLAY * (np.abs(value) + 1)]
+    plays = [0.0 * value, problem.options.tolerance / 20 * (np.abs(value) + 1)]
     play = np.select([is_whole, np.isin(pinned, fed)], plays, _PLAY * np.abs(value))
     sides = np.repeat([1.0, -1.0], len(pinned))[:, None]
     add_constraints(

@@ -14,7 +14,7 @@ import pypsa
 from pypsa_rocof.compat.pypsa import RELEASE, built_model
 from pypsa_rocof.constraints.formulation import Formulation, formulate
 from pypsa_rocof.engines import dialects
-from pypsa_rocof.engines.engine import UNBOUNDED, Engine
+from pypsa_rocof.engines.engine import Engine, Status
 from pypsa_rocof.engines.flows import Flows
 from pypsa_rocof.engines.generic import LinopyEngine, is_plain
 from pypsa_rocof.engines.highs import HighsEngine
@@ -23,9 +23,10 @@ from pypsa_rocof.engines.matrix import Matrix
 from pypsa_rocof.errors import InputError, RocofError, listing
 from pypsa_rocof.grid.expandable import extendable_columns
 from pypsa_rocof.grid.system import System
-from pypsa_rocof.search import tuning
 from pypsa_rocof.search.indicators import IndicatorEngine
 from pypsa_rocof.search.lazy_nadir import LazyNadir
+from pypsa_rocof.search.options import SearchOptions
+from pypsa_rocof.search.problem import Problem
 from pypsa_rocof.search.symmetry import Structure, keeps_constraints
 from pypsa_rocof.solving.history import History
 from pypsa_rocof.solving.kvl import SparseKvl
@@ -37,15 +38,6 @@ from pypsa_rocof.support import progress
 # With its own, larger value, HiGHS's quadratic solver can cycle for good on the rows of an aggregated plant.
 QUADRATIC_OPTIONS = {"qp_regularization_value": 1e-10}
 INEXACT = "The search needs exact solutions, so the solver keeps its own defaults for {}."
-
-
-@dataclass(frozen=True, eq=False)
-class Problem:
-    """A model that is ready to be searched. ``groups`` are the engine's rows that order interchangeable units."""
-
-    formulation: Formulation
-    engine: Engine
-    groups: list[int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +110,7 @@ def build(system: System, request: Request) -> Problem:
 
 def _draft(system: System, request: Request) -> Draft:
     progress.stage("Building the model", first=True)
-    n, history, law = system.network, History(system, request.solved_from), SparseKvl(system)
+    n, history, law = system.network, History(system, request.solved_from), SparseKvl(system, request.options)
     with history.shown(), law.withheld():
         handed = _create_model(n, system.steps.snapshots, request)
     built = built_model(n)
@@ -159,10 +151,14 @@ def with_engine(draft: Draft, request: Request) -> Problem:
         options = request.linopy_options | solver_options(formulation, request.solver_name, request.solver_options)
         options = (QUADRATIC_OPTIONS if indicators and not branches else {}) | options
         engine: Engine = LinopyEngine(model, matrix, request.solver_name, options, request.interrupt)
-        engine = IndicatorEngine(engine, indicators, branches=branches) if indicators else engine
-        return _with_lazy_nadir(Problem(formulation, engine, []), draft)
+        engine = IndicatorEngine(engine, indicators, request.options, branches=branches) if indicators else engine
+        return _with_lazy_nadir(Problem(formulation, engine, [], request.options), draft)
     resumes = request.solver_options.get("solver", "choose") in ("choose", "simplex")  # others start afresh each time
-    problem = _with_lazy_constraints(draft, request) if resumes and len(matrix.low) > tuning.MANY_ROWS else None
+    problem = (
+        _with_lazy_constraints(draft, request)
+        if resumes and len(matrix.low) > request.options.many_constraints
+        else None
+    )
     return problem or _with_lazy_nadir(_in_highs(draft, matrix, request), draft)
 
 
@@ -176,14 +172,16 @@ def solver_options(formulation: Formulation, solver_name: str, options: dict[str
     return {name: value for name, value in options.items() if name not in dropped}
 
 
-def _lazy_nadir(draft: Draft) -> list[LazyConstraints]:
+def _lazy_nadir(draft: Draft, options: SearchOptions) -> list[LazyConstraints]:
     deviations = draft.formulation.deviations
-    return [LazyNadir(draft.matrix, deviations)] if deviations is not None and deviations.possible.any() else []
+    return (
+        [LazyNadir(draft.matrix, deviations, options)] if deviations is not None and deviations.possible.any() else []
+    )
 
 
 def _with_lazy_nadir(problem: Problem, draft: Draft) -> Problem:
     """These come on demand even where the solver has all the others."""
-    families = _lazy_nadir(draft)
+    families = _lazy_nadir(draft, problem.options)
     return (
         replace(problem, engine=LazyEngine(problem.engine, Flows(draft.matrix, []), families)) if families else problem
     )
@@ -193,14 +191,14 @@ def _with_lazy_constraints(
     draft: Draft, request: Request, outages: pd.MultiIndex | str | None = None
 ) -> Problem | None:
     """The model with its rows on demand, unless it cannot do without them."""
-    split = LazySplit(draft.formulation, draft.matrix)
+    split = LazySplit(draft.formulation, draft.matrix, request.options)
     if outages is not None and not split.meshes:
         return None
     progress.stage("Finding the rows that bind")
     problem = _in_highs(draft, split.flows.without(split.waiting), request)
     with problem.engine.freed() if isinstance(problem.engine, IndicatorEngine) else nullcontext():
         first = problem.engine.relax(problem.groups)
-    if first.status == UNBOUNDED:
+    if first.status is Status.UNBOUNDED:
         return None
     if first.found and split.is_congested(first.x):
         split.keep_flows()
@@ -209,13 +207,15 @@ def _with_lazy_constraints(
         problem.engine.end_at(deadline)
     if outages is not None:
         split.add_outages(outages)
-    return replace(problem, engine=LazyEngine(problem.engine, split.flows, split.families + _lazy_nadir(draft)))
+    return replace(
+        problem, engine=LazyEngine(problem.engine, split.flows, split.families + _lazy_nadir(draft, request.options))
+    )
 
 
 def _in_highs(draft: Draft, matrix: Matrix, request: Request) -> Problem:
     online, system = draft.formulation.online, draft.formulation.system
     plans = bool(extendable_columns(system.network) or online.indicators) and not system.units.committable.any()
-    from_inside = plans and len(matrix.low) > tuning.LARGE_PLAN
+    from_inside = plans and len(matrix.low) > request.options.large_plan
     options = solver_options(draft.formulation, "highs", request.solver_options)
     engine = HighsEngine(matrix, options, request.interrupt, from_inside=from_inside)
     structure = draft.structure() if len(engine.integers) else None
@@ -224,4 +224,5 @@ def _in_highs(draft: Draft, matrix: Matrix, request: Request) -> Problem:
         engine.drop_integrality(*structure.implied_integers())
         ordering = structure.ordering()
     groups = [] if ordering is None else [engine.add(ordering)]
-    return Problem(draft.formulation, IndicatorEngine(engine, indicators) if indicators else engine, groups)
+    outer = IndicatorEngine(engine, indicators, request.options) if indicators else engine
+    return Problem(draft.formulation, outer, groups, request.options)

@@ -14,9 +14,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_rocof.assessment import Assessment
-from pypsa_rocof.assessment.andes_case import require_andes
 from pypsa_rocof.assessment.check import assess_system
-from pypsa_rocof.assessment.verdict import judged_by
 from pypsa_rocof.compat.copies import adopt, exchanged
 from pypsa_rocof.compat.pypsa import set_objective
 from pypsa_rocof.constraints.checks import refuse_costless, refuse_gaps
@@ -24,21 +22,23 @@ from pypsa_rocof.engines.engine import relative_gap
 from pypsa_rocof.errors import InputError, SolveError, failed_check, listing
 from pypsa_rocof.grid.expandable import replanning_note
 from pypsa_rocof.grid.records import note_objective
-from pypsa_rocof.grid.shedding import describe_shedding, shed_load
+from pypsa_rocof.grid.shedding import SHED_NOTE, describe_shedding, shed_load
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.market.ledger import Ledger
 from pypsa_rocof.market.prices import read_prices
 from pypsa_rocof.market.settlement import settle
 from pypsa_rocof.market.shortfall import describe_shortfall
+from pypsa_rocof.search.options import SearchOptions
 from pypsa_rocof.settings import Settings, count
+from pypsa_rocof.simulators.andes.classical import require_andes
 from pypsa_rocof.solving.baseline import solve_baseline
 from pypsa_rocof.solving.boundaries import Boundaries
-from pypsa_rocof.solving.request import MAX_ROUNDS, Request
+from pypsa_rocof.solving.request import Request
 from pypsa_rocof.solving.result import Interrupted, Result
 from pypsa_rocof.solving.rolling import solve_all, total_cost, warn_if_large
 from pypsa_rocof.solving.window import Window
 from pypsa_rocof.support import progress
-from pypsa_rocof.support.parallel import require_executor
+from pypsa_rocof.support.parallel import Runs, require_executor
 
 logger = logging.getLogger(__name__)
 
@@ -50,7 +50,7 @@ def solve(
     *,
     horizon: int | None = None,
     overlap: int = 0,
-    max_rounds: int = MAX_ROUNDS,
+    max_rounds: int = SearchOptions.max_rounds,
     branch_outages: Any = None,
     executor: Executor | None = None,
     baseline: bool = False,
@@ -69,7 +69,7 @@ def solve(
     branch_outages
         Also survive the outage of these lines, or of ``"all"`` branches, as ``optimize_security_constrained`` does.
     executor
-        Spreads the runs of ``physics="andes"`` over its workers.
+        Spreads the simulations over its workers. That pays under ``physics="andes"``, and on a large AC grid.
     baseline
         Also solve the case with no frequency rule, so that the result can say what security costs.
     **kwargs
@@ -94,12 +94,12 @@ def solve(
         twice = system.steps.snapshots[system.steps.snapshots.duplicated()].unique()
         raise InputError(f"snapshots names {listing(twice, 3)} more than once. Give each snapshot once.")
     require_executor(executor)
-    system.runs.executor = executor
     if security.andes is not None:
         require_andes()
     refuse_costless(system)
     refuse_gaps(system)  # bad data are refused before any model is built
-    request = replace(Request.sort(n, kwargs, branch_outages, max_rounds), boundaries=Boundaries.of(system))
+    request = Request.sort(n, kwargs, branch_outages, max_rounds)
+    request = replace(request, boundaries=Boundaries.of(system), runs=Runs(executor))
     warned = [*replanning_note(n, system.steps), *request.boundaries.notes()]
     for note in warned:  # before the wait, and even if there is no schedule
         logger.warning("%s", note)
@@ -116,7 +116,7 @@ def solve(
             raise
         unsolved, solved = system.steps.length - solved.steps.length, solved.as_built()
         progress.stage("Checking every trip")
-        assessment = assess_system(solved)
+        assessment = assess_system(solved, runs=request.runs)
         if security.model_name == "machine" and security.penalty is None and len(assessment.violations):
             raise failed_check(assessment)
         result = _result(solved, windows, assessment, unsolved=unsolved)
@@ -156,14 +156,12 @@ def _result(system: System, windows: list[Window], assessment: Assessment, *, un
     if unsolved:
         notes.append(f"The interrupt left the {unsolved:,} snapshots after {system.steps.snapshots[-1]} unsolved.")
     if (shed := shed_load(system.network, system.steps)).size:
-        notes.append(f"LOAD IS SHED: {describe_shedding(shed)}.")
+        notes.append(f"{SHED_NOTE}: {describe_shedding(shed)}.")
     if len(ledger.shortfall):
         notes.append(f"SOFT LIMITS ARE MISSED. {describe_shortfall(ledger.shortfall)}")
     if len(assessment.violations):
         fix = "" if security.model_name == "machine" else " Use model='machine' for a schedule that holds."
-        check = (
-            "the machine model's check" if security.ac is None else f"the check {judged_by(security.physics_in_words)}"
-        )
+        check = "the machine model's check" if security.physics == "linear" else f"the check {security.secure_by}"
         notes.append(f"The '{security.model_name}' schedule fails {check}. {assessment}{fix}")
     prices = read_prices(system, ledger)
     return Result(

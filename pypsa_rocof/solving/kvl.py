@@ -16,7 +16,7 @@ import pandas as pd
 from pypsa_rocof.compat.pypsa import cycle_matrix_replaced
 from pypsa_rocof.constraints.builder import Affine, Builder
 from pypsa_rocof.grid.system import System
-from pypsa_rocof.search import tuning
+from pypsa_rocof.search.options import SearchOptions
 from pypsa_rocof.support.arrays import Ints
 
 NAME = "Kirchhoff-Voltage-Law"
@@ -33,8 +33,8 @@ def branch_flows(system: System, builder: Builder) -> tuple[pd.MultiIndex, Ints]
 class SparseKvl:
     """Takes PyPSA's loops from it while it builds a large model. It keeps those with a phase shift in them."""
 
-    def __init__(self, system: System) -> None:
-        self.system = system
+    def __init__(self, system: System, options: SearchOptions) -> None:
+        self.system, self.large = system, len(system.branches.name) > options.many_branches
         self.cycles: dict[Any, pd.DataFrame] = {}  # by period: branch x loop, the signed reactances
 
     def _shifters(self) -> list[tuple[str, str]]:
@@ -60,8 +60,7 @@ class SparseKvl:
                 self.cycles[investment_period] = cycles.loc[:, ~shifted]
             return cycles.loc[:, shifted]
 
-        large = len(self.system.branches.name) > tuning.MANY_BRANCHES
-        with cycle_matrix_replaced(n, only_shifted) if large else nullcontext():
+        with cycle_matrix_replaced(n, only_shifted) if self.large else nullcontext():
             yield
 
     def write(self, builder: Builder) -> None:

@@ -13,8 +13,8 @@ from pypsa_rocof.engines.flows import Flows, Mesh, UnsettledError
 from pypsa_rocof.engines.lazy import LazyConstraints
 from pypsa_rocof.engines.matrix import Matrix
 from pypsa_rocof.errors import InputError, listing
-from pypsa_rocof.search import tuning
 from pypsa_rocof.search.lazy_constraints import BranchLimits, BranchOutages, LazyTrips
+from pypsa_rocof.search.options import SearchOptions
 from pypsa_rocof.solving import kvl
 from pypsa_rocof.support import limits
 from pypsa_rocof.support.arrays import Floats, Ints
@@ -30,11 +30,11 @@ class LazySplit:
     extendable branches or the user's own rows.
     """
 
-    def __init__(self, formulation: Formulation, matrix: Matrix) -> None:
-        self.builder, self.system, self.matrix = formulation.builder, formulation.system, matrix
+    def __init__(self, formulation: Formulation, matrix: Matrix, options: SearchOptions) -> None:
+        self.builder, self.system, self.matrix, self.options = formulation.builder, formulation.system, matrix, options
         self.tables = self.system.branches.tables
         self.names, self.flow_labels = kvl.branch_flows(self.system, self.builder)
-        self.trips = LazyTrips(matrix, formulation)
+        self.trips = LazyTrips(matrix, formulation, options)
         self.meshes: list[tuple[Mesh, Ints]] = []  # each with its steps
         self.keep_flows()
         self._take_out_flows()
@@ -55,7 +55,7 @@ class LazySplit:
         level = matrix.A[ratings] @ values
         broken = np.count_nonzero((level > matrix.high[ratings]) | (level < matrix.low[ratings]))
         injections = sum(np.count_nonzero(~is_flow[laws.indices]) for laws in self.flows.laws) / self.system.steps.size
-        return bool(broken * injections > tuning.DENSE_BRANCH_ROWS * np.count_nonzero(is_flow[matrix.A.indices]))
+        return bool(broken * injections > self.options.dense_limits * np.count_nonzero(is_flow[matrix.A.indices]))
 
     def _labels(self, pattern: str) -> list[xr.DataArray]:
         return [rows.labels for name, rows in self.builder.model.constraints.items() if re.fullmatch(pattern, name)]
@@ -80,7 +80,7 @@ class LazySplit:
         spans = [frame.steps for frame in self.system.frames if (flows[frame.steps] >= 0).any()]
         try:
             whole = Flows(matrix, [Mesh.of(matrix, flows[steps], balances[steps], cycles[steps]) for steps in spans])
-            family = BranchLimits(whole, ratings)
+            family = BranchLimits(whole, ratings, self.options)
         except UnsettledError:
             return
         self.flows, self.waiting = whole, np.r_[self.waiting, ratings]
@@ -101,7 +101,7 @@ class LazySplit:
         (low, high), splits = self._ratings(), np.zeros(len(names), bool)
         for mesh, steps in self.meshes:
             own = np.ix_(steps, mesh.branches)
-            family = BranchOutages(self.matrix, mesh, lost, low[own], high[own])
+            family = BranchOutages(self.matrix, mesh, lost, np.array([low[own], high[own]]), self.options)
             self.families.append(family)
             splits[family.splits] = True
         if splits.any():

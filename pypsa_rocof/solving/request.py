@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import linopy
@@ -14,10 +14,11 @@ import pypsa
 from pypsa_rocof.engines.highs import configured
 from pypsa_rocof.engines.interrupt import Interrupt
 from pypsa_rocof.errors import InputError, listing
+from pypsa_rocof.search import options as search
+from pypsa_rocof.search.options import SearchOptions
 from pypsa_rocof.solving.boundaries import Boundaries
 from pypsa_rocof.solving.model_constraints import ModelConstraints
-
-MAX_ROUNDS = 12
+from pypsa_rocof.support.parallel import Runs
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,8 @@ class Request:
     hook: Callable[..., Any] | None
     branch_outages: Any
     assign_all_duals: bool
-    max_rounds: int
+    options: SearchOptions
+    runs: Runs = field(default_factory=Runs)
     interrupt: Interrupt = field(default_factory=Interrupt)
     boundaries: Boundaries = field(default_factory=Boundaries)
     solved_from: int | None = None  # in a rolling solve: the position of its first snapshot
@@ -68,7 +70,8 @@ class Request:
             if {*own} == {"log_fn"}:  # HiGHS can write its own log, so this needs no detour through linopy
                 options["log_file"] = str(own.pop("log_fn"))
             configured({name: value for name, value in options.items() if name != "log_file"}, {})
-        return cls(model, solver_name, options, own, hook, _outages(n, branch_outages), duals, max_rounds)
+        steering = replace(search.DEFAULTS, max_rounds=max_rounds)
+        return cls(model, solver_name, options, own, hook, _outages(n, branch_outages), duals, steering)
 
 
 def _outages(n: pypsa.Network, wanted: Any) -> pd.MultiIndex | str | None:

@@ -11,10 +11,10 @@ import pandas as pd
 from pypsa_rocof.errors import InfeasibleError, InsecureError, SolveError, listing
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.market.ledger import Ledger, read_ledger
-from pypsa_rocof.search.commitment import Round
-from pypsa_rocof.search.machine import INSECURE, search_model
+from pypsa_rocof.search.machine import search_model
+from pypsa_rocof.search.problem import Round
 from pypsa_rocof.solving.build import build
-from pypsa_rocof.solving.diagnosis import failure
+from pypsa_rocof.solving.diagnosis import with_soft_limits
 from pypsa_rocof.solving.expansion import Capacities, capacities_that_matter, held_at
 from pypsa_rocof.solving.request import Request
 from pypsa_rocof.solving.writing import write
@@ -78,11 +78,11 @@ def _solve_with_built_capacities(system: System, request: Request) -> Window:
 
 def _solve_once(system: System, request: Request) -> Window:
     problem = build(system, request)
-    formulation, request.interrupt.armed = problem.formulation, True
-    search = search_model(problem.engine, formulation, problem.groups, request.max_rounds)
-    best = search.best
-    if best.status == INSECURE or not best.found:
-        raise failure(system, problem, search, request)
+    request.interrupt.armed = True
+    search = search_model(problem, request.runs)
+    if not search.succeeded:
+        problem, search = with_soft_limits(system, problem, search, request)
+    formulation, best = problem.formulation, search.best
     progress.stage("Writing the schedule")
     write(problem, best, all_duals=request.assign_all_duals)
     ledger, notes = read_ledger(formulation, problem.engine.matrix, best, search.cuts), formulation.system.notes

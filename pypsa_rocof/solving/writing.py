@@ -15,8 +15,7 @@ from pypsa_rocof.engines.matrix import Matrix
 from pypsa_rocof.grid.records import Record
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.market.costs import scenario_weights
-from pypsa_rocof.search import tuning
-from pypsa_rocof.solving.build import Problem
+from pypsa_rocof.search.problem import Problem
 
 
 def write(problem: Problem, outcome: Outcome, *, all_duals: bool) -> None:
@@ -24,7 +23,8 @@ def write(problem: Problem, outcome: Outcome, *, all_duals: bool) -> None:
     system = problem.formulation.system
     n, steps, record = system.network, system.steps, Record(system)
     _assign(n, problem.engine.matrix, outcome)
-    assign_results(n, steps.positions, all_duals=all_duals, large=len(system.branches.name) > tuning.MANY_BRANCHES)
+    large = len(system.branches.name) > problem.options.many_branches
+    assign_results(n, steps.positions, all_duals=all_duals, large=large)
     record.write()
 
     prices = n.c["Bus"].dynamic["marginal_price"]

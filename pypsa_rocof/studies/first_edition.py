@@ -62,7 +62,7 @@ def _can_go_dark(system: System) -> bool:
     for area in (area for area in system.areas if area.has_machines):
         lacking = np.zeros(len(area.steps))  # the load, less all that can be had without a machine
         for port in system.ports:
-            table, here = port.table, (port.bus >= 0) & (area.topology.island[port.bus] == area.first_bus)
+            table, here = port.table, (port.bus >= 0) & (area.holds(port.bus))
             size = table.numbers("p_nom", 1e12)  # a Store has no limit
             most = np.maximum(*(port.gain * size * table.numbers(f"p_{end}_pu", 1.0) for end in ("min", "max")))
             mw = port.injected() if table.component == "Load" else np.maximum(most, 0.0)

@@ -85,7 +85,7 @@ def run_points(
     none = {"response": 0.0, "cost_response": 0.0}
     rows = [point.label | (none if "cost" in figures[k] else {}) | figures[k] for k, point in enumerate(points)]
     table = pd.DataFrame(rows, columns=[*points[0].label, *COLUMNS])
-    table.attrs["physics"] = points[0].security.physics_in_words
+    table.attrs |= {"physics": points[0].security.physics_in_words, "secure_by": points[0].security.secure_by}
     return table
 
 

@@ -21,3 +21,11 @@ def first_equal_row(rows: Array) -> Ints:
     """For each row, the position of the first one that equals it, so that equal cases are worked out once."""
     seen: dict[bytes, int] = {}
     return np.array([seen.setdefault(row.tobytes(), position) for position, row in enumerate(rows)], int)
+
+
+def spread_known(values: Floats, known: Flags) -> Floats:
+    """Fill the cells that are not ``known`` with the mean of those in their column, or else with the median of all."""
+    if not known.any():
+        return values
+    count, usual = known.sum(axis=0), np.full(values.shape[1], np.median(values[known]))
+    return np.where(known, values, np.divide((values * known).sum(axis=0), count, out=usual, where=count > 0))

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pypsa_rocof as pr
-from pypsa_rocof.assessment import ac
 from pypsa_rocof.dynamics import ac_network
+from pypsa_rocof.simulators import ac
 
 MIXED = pr.AC(active_load=(0.2, 0.3, 0.5), reactive_load=(0.5, 0.4, 0.1))
 

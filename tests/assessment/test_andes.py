@@ -8,7 +8,7 @@ from ac_reference import CONSTANT_POWER, balanced, random_ac_network
 from helpers import machine, one_bus, optimise, rules, upstream_bug, with_schedule
 
 import pypsa_rocof as pr
-from pypsa_rocof.assessment.andes_case import power_flow
+from pypsa_rocof.simulators.andes.classical import power_flow
 
 pytest.importorskip("andes")
 

@@ -8,8 +8,8 @@ from andes_models import RECORDS, grid, record, security, trip, values_of
 from helpers import empty, rules, with_schedule
 
 import pypsa_rocof as pr
-from pypsa_rocof.assessment.andes_case import generate_code
 from pypsa_rocof.grid.dyr_models import CONTROLS
+from pypsa_rocof.simulators.andes.classical import generate_code
 
 andes = pytest.importorskip("andes")
 pytestmark = pytest.mark.thorough

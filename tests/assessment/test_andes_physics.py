@@ -9,8 +9,8 @@ from helpers import empty, machine, optimise, rules, with_schedule
 from psse_case import DYR, GOVERNORS, read
 
 import pypsa_rocof as pr
-from pypsa_rocof.assessment.detailed import review
 from pypsa_rocof.dynamics.governors import MODELS
+from pypsa_rocof.simulators.andes import simulator
 
 andes = pytest.importorskip("andes")
 SHORT = {"window": 0.2, "transient_time": 0.4}
@@ -124,11 +124,11 @@ def test_a_run_that_fails_is_not_secure_and_what_andes_lacks_is_named(tmp_path, 
 
 @pytest.mark.parametrize(("hook", "nadir_limit"), [(False, None), pytest.param(True, 0.9, marks=pytest.mark.slow)])
 def test_machine_ends_secure_in_andes_and_runs_no_trip_twice(tmp_path, monkeypatch, hook, nadir_limit):
-    n, workers, run, keys = read(tmp_path), Counting(), review.run, []
+    n, workers, run, keys = read(tmp_path), Counting(), simulator.run, []
     pr.attach_dynamics(n, pd.DataFrame({"marginal_cost": [10, 30, 40, 0]}, ["1-1", "2-1", "2-G2", "4-W"]))
     n.add("Generator", "imports", bus="3", p_nom=500, marginal_cost=90, contingency=False)
-    monkeypatch.setattr(review, "run", lambda case: (keys.append(case.key()), run(case))[1])
-    review.run.__name__ = "run"
+    monkeypatch.setattr(simulator, "run", lambda case: (keys.append(case.key()), run(case))[1])
+    simulator.run.__name__ = "run"
     security = rules("machine", rocof_limit=1.2, nadir_limit=nadir_limit, physics="andes", reserve=True, **SHORT)
     optimise(n, security, executor=workers) if hook else pr.solve(n, security, executor=workers)
     assert workers.runs == len(keys) == len({*keys}) > 0

@@ -7,7 +7,7 @@ import pytest
 from helpers import empty, machine, one_bus, optimise, rules, thorough, with_schedule
 
 import pypsa_rocof as pr
-from pypsa_rocof.assessment import ac
+from pypsa_rocof.simulators import ac
 
 
 def stated(n, kind, **series):

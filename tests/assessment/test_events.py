@@ -13,9 +13,9 @@ from nadir_reference import integrated_nadir, mixed_network
 from scipy.sparse.csgraph import connected_components
 
 import pypsa_rocof as pr
-from pypsa_rocof.assessment.andes_case import EVENT_TIME, describe
 from pypsa_rocof.assessment.andes_check import run_case
 from pypsa_rocof.grid.snapshot_state import SnapshotState
+from pypsa_rocof.simulators.andes.classical import EVENT_TIME, describe
 
 
 def online(n):

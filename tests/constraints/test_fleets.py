@@ -9,7 +9,6 @@ from helpers import built_once, empty, one_bus, optimise, rules, thorough
 from scipy.optimize import linprog
 
 import pypsa_rocof as pr
-from pypsa_rocof.search import tuning
 
 
 def fleet(n, name, p_nom, cost, size, **more):
@@ -88,9 +87,8 @@ def test_the_optimum_equals_brute_force(seed, model, by_hook):
 
 
 @pytest.mark.parametrize(("seed", "model"), [(0, "machine"), thorough(1, "coi"), thorough(4, "coi")])
-def test_many_switches_give_a_secure_schedule_and_a_valid_bound(monkeypatch, seed, model):
-    monkeypatch.setattr(tuning, "FEW_SWITCHES", 0)
-    monkeypatch.setattr(tuning, "HOPELESS_SWITCHES", 0)
+def test_many_switches_give_a_secure_schedule_and_a_valid_bound(tune, seed, model):
+    tune(few_indicators=0, many_indicators=0)
     n = random_fleets(seed, 4)
     best = sum(best_of_all_regimes(n, load) for load in n.loads_t.p_set["load"])
     result = pr.solve(n, rules(model, reserve=True, damping=0))
@@ -98,10 +96,10 @@ def test_many_switches_give_a_secure_schedule_and_a_valid_bound(monkeypatch, see
 
 
 @pytest.mark.parametrize(("by_hook", "solver"), [(False, "highs"), thorough(True, "highs"), thorough(False, "scip")])
-def test_many_switches_beside_statuses(monkeypatch, by_hook, solver):
+def test_many_switches_beside_statuses(tune, by_hook, solver):
     if solver == "scip":
         pytest.importorskip("pyscipopt")
-    monkeypatch.setattr(tuning, "FEW_SWITCHES", 0)
+    tune(few_indicators=0)
     n, security = with_idle_coal(), rules(reserve=True)
     n.add("Generator", "unit", bus="a", p_nom=100, p_min_pu=0.5, marginal_cost=5, committable=True, inertia_constant=5)
     optimise(n, security) if by_hook else pr.solve(n, security, solver_name=solver)
@@ -148,8 +146,8 @@ def test_part_load_adds_no_integer():
 
 
 @pytest.mark.parametrize("many", [False, True])
-def test_pumped_storage_loses_one_unit_either_way(monkeypatch, many):
-    monkeypatch.setattr(tuning, "FEW_SWITCHES", 0 if many else 100)
+def test_pumped_storage_loses_one_unit_either_way(tune, many):
+    tune(few_indicators=0 if many else 100)
     n = empty()
     n.set_snapshots(range(2))
     n.add("Bus", "a")

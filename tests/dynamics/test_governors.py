@@ -19,7 +19,7 @@ def answer(fleet, speed, duration, step=0.02):
     """To a speed over time, on a stiff grid that takes whatever the turbine gives."""
     added, times = [np.zeros((1, 1))], np.arange(step, duration + step / 2, step)
     for time in times:
-        added.append(fleet.advance(np.full((1, 1), speed(time)), step, added[-1]))
+        added.append(fleet.advance(step, np.full((1, 1), speed(time)), added[-1]))
     return times, np.ravel(added[1:])
 
 

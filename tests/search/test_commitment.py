@@ -8,7 +8,6 @@ from helpers import machine, one_bus, optimise, random_network, rules
 import pypsa_rocof as pr
 from pypsa_rocof.engines import highs
 from pypsa_rocof.grid.system import System
-from pypsa_rocof.search import tuning
 from pypsa_rocof.search.commitment import dive
 from pypsa_rocof.search.lifting import Lifting
 from pypsa_rocof.search.probing import probe
@@ -89,21 +88,20 @@ def test_lifted_cuts_raise_the_bound_and_keep_the_optimum(model):
     built = problem(n, rules(model, reserve=True), mip_rel_gap=0)
     engine = built.engine
     loose, optimum = engine.relax().cost, engine.commit().cost
-    relaxed, cuts = Lifting(engine, built.formulation).tighten([])
+    relaxed, cuts = Lifting(built).tighten([])
     assert loose * 1.001 < relaxed.cost <= optimum * (1 + 1e-9)
     assert engine.commit(cuts).cost == pytest.approx(optimum)
 
 
-def test_probing_cuts_off_nothing_below_the_bound_that_it_gives(monkeypatch):
-    monkeypatch.setattr(tuning, "POOR_START", 0.0)
-    monkeypatch.setattr(tuning, "PROBES", 30)
+def test_probing_cuts_off_nothing_below_the_bound_that_it_gives(tune):
+    tune(poor_start=0.0, probes=30)
     built = problem(random_network(3, machines=7, snapshots=3, load=0.15), rules(reserve=True), mip_rel_gap=0)
     engine, statuses = built.engine, built.engine.integers
     best = engine.commit()
     poor = engine.commit(fixed=(statuses[:7], np.ones(7)))
     for start, gap in ((best, 0.3), (poor, 0.9)):
         engine.gap = gap
-        held, least = probe(engine, built.formulation, [], start)
+        held, least = probe(built, [], start)
         engine.gap = 0.0
         left = engine.commit(held).cost
         assert held and left <= start.cost * (1 + 1e-9) and min(left, least) <= best.cost * (1 + 1e-9)
@@ -111,20 +109,18 @@ def test_probing_cuts_off_nothing_below_the_bound_that_it_gives(monkeypatch):
     assert left > best.cost * 1.001
 
 
-def test_batches_of_units_are_rounded_to_a_whole_schedule(monkeypatch):
-    monkeypatch.setattr(tuning, "VAST_MODEL", 0)
-    monkeypatch.setattr(tuning, "FEW_FRACTIONAL", 0)
+def test_batches_of_units_are_rounded_to_a_whole_schedule(tune):
+    tune(vast_model=0, few_fractional=0)
     built = problem(random_network(1, machines=8, snapshots=3), rules(reserve=True), mip_rel_gap=0)
     engine = built.engine
-    found, best = dive(engine, built.formulation, [], engine.relax()), engine.commit()
+    found, best = dive(built, [], engine.relax()), engine.commit()
     statuses = found.x[engine.integers]
     assert engine.matrix.holds(found.x) and statuses == pytest.approx(np.round(statuses))
     assert found.bound <= best.cost <= found.cost * (1 + 1e-9) <= 1.1 * best.cost
 
 
-def test_the_route_for_large_models_reaches_the_bare_hooks_optimum(monkeypatch):
-    monkeypatch.setattr(tuning, "SMALL_MODEL", 0)
-    monkeypatch.setattr(tuning, "FEW_FRACTIONAL", 2)
+def test_the_route_for_large_models_reaches_the_bare_hooks_optimum(monkeypatch, tune):
+    tune(small_model=0, few_fractional=2)
     security, n = rules(reserve=True), random_network(1, machines=8, snapshots=3)
     expected = optimise(n, security, mip_rel_gap=0).objective
     assert pr.solve(n, security, mip_rel_gap=0).cost == pytest.approx(expected)

@@ -21,7 +21,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pypsa_rocof as pr
-from pypsa_rocof.search import tuning
 from pypsa_rocof.search.pool import CutPool
 
 
@@ -121,26 +120,25 @@ def test_machine_raises_where_only_the_locational_limit_is_out_of_reach():
     assert n.generators_t.p.empty
 
 
-def test_a_loop_that_runs_out_of_rounds_raises_with_its_last_attempt(monkeypatch):
-    monkeypatch.setattr(tuning, "RELAXATION_ROUNDS", 0)
-    monkeypatch.setattr(tuning, "DISPATCH_ROUNDS", 0)
+def test_a_loop_that_runs_out_of_rounds_raises_with_its_last_attempt(tune):
+    tune(relaxation_rounds=0, dispatch_rounds=0)
     n = random_network(0, machines=12, load=0.5)
     with pytest.raises(pr.InsecureError, match="max_rounds") as caught:
         pr.solve(n, rules("machine", rocof_limit=0.5), max_rounds=1)
     assert not caught.value.assessment.secure and n.generators_t.p.empty
 
 
-def test_the_independent_check_has_the_last_word(monkeypatch):
-    monkeypatch.setattr(tuning, "BROKEN_CAP", 100.0)
+def test_the_independent_check_has_the_last_word(monkeypatch, tune):
+    tune(cap_tolerance=100.0)
     monkeypatch.setattr(CutPool, "add", lambda *_: [])
     with pytest.raises(pr.InsecureError, match="independent check"):
         pr.solve(random_network(0), rules("machine"))
 
 
 @pytest.mark.parametrize("backup_mw", [1000, 0])
-def test_the_guides_of_a_large_search_cut_off_no_schedule_for_good(backup_mw, monkeypatch):
+def test_the_guides_of_a_large_search_cut_off_no_schedule_for_good(backup_mw, tune):
     """The centre allows 106.6 MW. With no backup, only the true cap can carry the load."""
-    monkeypatch.setattr(tuning, "SMALL_MODEL", 0)
+    tune(small_model=0)
     n = machine(unlike_condensers(0.5, 5.0), "spare", p_min_pu=0.9)
     n.loads["p_set"], n.generators.loc["backup", "p_nom"] = 107.2, backup_mw
     result = pr.solve(n, rules("machine", window=0.5))

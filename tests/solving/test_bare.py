@@ -21,7 +21,6 @@ from helpers import (
 from zoo import Zoo
 
 import pypsa_rocof as pr
-from pypsa_rocof.search import tuning
 from pypsa_rocof.solving import bare
 
 QUIET = {"log_to_console": False}
@@ -134,7 +133,7 @@ def test_machine_refuses_a_schedule_that_counts_on_a_line_that_was_not_built():
 
 def test_the_search_takes_the_gap_and_time_limit_of_the_call(monkeypatch):
     n, seen, search = random_network(0), [], bare.search_model
-    monkeypatch.setattr(bare, "search_model", lambda engine, *rest: seen.append(engine.gap) or search(engine, *rest))
+    monkeypatch.setattr(bare, "search_model", lambda own, runs: seen.append(own.engine.gap) or search(own, runs))
     hooked(n, MACHINE)
     with pytest.raises(pr.SolveError, match="before the time limit"):
         n.optimize.solve_model(solver_options={"time_limit": 1e-9, "mip_rel_gap": 0.25}, **QUIET)
@@ -168,8 +167,8 @@ def test_machine_with_an_objective_to_be_maximised():
     assert n.objective == pytest.approx(80, rel=0.01) and pr.assess(n, MACHINE).worst == pytest.approx(1)
 
 
-def test_cuts_are_made_for_the_model_as_it_is_solved_and_then_removed(monkeypatch):
-    monkeypatch.setattr(tuning, "SMALL_MODEL", 0)
+def test_cuts_are_made_for_the_model_as_it_is_solved_and_then_removed(monkeypatch, tune):
+    tune(small_model=0)
     added, add_constraints = [], bare.add_constraints
     monkeypatch.setattr(
         bare, "add_constraints", lambda model, name, rows: added.append(name) or add_constraints(model, name, rows)
@@ -192,7 +191,7 @@ def test_cuts_are_made_for_the_model_as_it_is_solved_and_then_removed(monkeypatc
 
 
 @pytest.mark.thorough
-def test_lifted_cuts_are_not_made_from_rows_that_the_user_has_changed(monkeypatch):
+def test_lifted_cuts_are_not_made_from_rows_that_the_user_has_changed(tune):
     def own_reserve(n, _):
         rows = n.model.constraints["FrequencySecurity-reserve-total"]
         rows.update(rhs=rows.rhs - 60)
@@ -204,6 +203,6 @@ def test_lifted_cuts_are_not_made_from_rows_that_the_user_has_changed(monkeypatc
     security, n = rules(reserve=True), random_network(3, machines=7, snapshots=3, load=0.15)
     n.generators["reserve_max"] = 0.2 * n.generators.p_nom.where(n.generators.committable)
     expected = optimise(n, both, mip_rel_gap=0).objective
-    monkeypatch.setattr(tuning, "SMALL_MODEL", 0)
+    tune(small_model=0)
     pr.solve(n, security, extra_functionality=own_reserve, mip_rel_gap=0)
     assert n.objective == pytest.approx(expected)

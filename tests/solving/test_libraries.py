@@ -11,7 +11,6 @@ from helpers import OLD_PYPSA, empty, machine, one_bus, optimise, random_network
 from packaging.requirements import Requirement
 
 import pypsa_rocof as pr
-from pypsa_rocof.search import tuning
 from pypsa_rocof.support.parallel import completed
 
 # highs-default in PyPSA-Eur's config.default.yaml
@@ -70,9 +69,8 @@ BRANCHES = {
 
 
 @pytest.mark.parametrize("kind", ["typed shifter", *map(thorough, list(BRANCHES)[1:])])
-def test_our_voltage_law_is_pypsas_for_every_kind_of_branch(monkeypatch, kind):
-    monkeypatch.setattr(tuning, "MANY_BRANCHES", 0)
-    monkeypatch.setattr(tuning, "MANY_ROWS", 0)
+def test_our_voltage_law_is_pypsas_for_every_kind_of_branch(tune, kind):
+    tune(many_branches=0, many_constraints=0)
     n = empty()
     n.add("Bus", ["a", "b", "c"], v_nom=380)
     n.add("Line", ["ab", "ac", "cb"], bus0=["a", "a", "c"], bus1=["b", "c", "b"], x=[30, 40, 50], s_nom=[120, 400, 400])

@@ -11,10 +11,10 @@ from scipy.optimize import linprog
 from zoo import Zoo
 
 import pypsa_rocof as pr
-from pypsa_rocof.engines.engine import INFEASIBLE
+from pypsa_rocof.engines.engine import Status
 from pypsa_rocof.engines.lazy import LazyEngine
 from pypsa_rocof.grid.system import System
-from pypsa_rocof.search import tuning
+from pypsa_rocof.search import options
 from pypsa_rocof.solving.build import build
 from pypsa_rocof.solving.request import Request
 
@@ -27,11 +27,8 @@ RESULTS = (
 
 
 @pytest.fixture(autouse=True)
-def always_on_demand(monkeypatch):
-    monkeypatch.setattr(tuning, "MANY_ROWS", 0)
-    monkeypatch.setattr(tuning, "MANY_BRANCHES", 0)
-    monkeypatch.setattr(tuning, "BRANCH_ROWS", 1)
-    monkeypatch.setattr(tuning, "DENSE_BRANCH_ROWS", np.inf)
+def always_on_demand(tune):
+    tune(many_constraints=0, many_branches=0, limits_per_round=1, dense_limits=np.inf)
 
 
 def congested(seed, *, shift=0.0, snapshots=3):
@@ -101,9 +98,9 @@ def test_branch_outages_are_those_of_pypsas_security_constrained_model(seed, hoo
 
 
 @pytest.mark.thorough
-def test_a_heavily_congested_grid_keeps_its_flows_and_its_outages(monkeypatch):
+def test_a_heavily_congested_grid_keeps_its_flows_and_its_outages(tune):
     without_flows = engine_for(congested(4), rules(), "all")
-    monkeypatch.setattr(tuning, "DENSE_BRANCH_ROWS", 0.01)
+    tune(dense_limits=0.01)
     with_flows = engine_for(congested(4), rules(), "all")
     assert without_flows.flows.meshes and not with_flows.flows.meshes
     assert with_flows.relax().cost == pytest.approx(without_flows.relax().cost)
@@ -130,8 +127,7 @@ def test_an_outage_that_would_split_the_grid_is_named():
 @pytest.fixture(scope="module")
 def relaxed():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(tuning, "MANY_ROWS", 0)
-        patch.setattr(tuning, "DENSE_BRANCH_ROWS", np.inf)
+        patch.setattr(options, "DEFAULTS", options.SearchOptions(many_constraints=0, dense_limits=np.inf))
         return engine_for(congested(6, snapshots=2), rules(reserve=True))
 
 
@@ -146,7 +142,7 @@ def test_any_partial_commitment_has_the_whole_models_cost_and_true_duals(relaxed
     sides, rows = np.r_[matrix.high, -matrix.low], sparse.vstack([matrix.A, -matrix.A]).tocsr()
     whole = linprog(matrix.cost, rows[np.isfinite(sides)], sides[np.isfinite(sides)], bounds=np.c_[lower, upper])
     found = relaxed.relax((), (chosen, values))
-    assert isinstance(relaxed, LazyEngine) and whole.success == (found.status != INFEASIBLE)
+    assert isinstance(relaxed, LazyEngine) and whole.success == (found.status is not Status.INFEASIBLE)
     if whole.success:
         assert found.cost == pytest.approx(whole.fun) and matrix.holds(found.x)
         dual = found.dual[matrix.constraints]
@@ -156,9 +152,8 @@ def test_any_partial_commitment_has_the_whole_models_cost_and_true_duals(relaxed
         assert multipliers[counts] @ touched[counts] == pytest.approx(whole.fun)
 
 
-def test_a_commitment_that_breaks_a_waiting_row_is_not_handed_on(monkeypatch):
-    monkeypatch.setattr(tuning, "NEAR_RATING", 9.0)
-    monkeypatch.setattr(tuning, "NEAR_COVER", 1e9)
+def test_a_commitment_that_breaks_a_waiting_row_is_not_handed_on(tune):
+    tune(near_rating=9.0, near_cover=1e9)
     engine = engine_for(congested(7), rules(reserve=True), mip_rel_gap=0)
     matrix, found = engine.matrix, engine.commit()
     sides, rows = np.r_[matrix.high, -matrix.low], sparse.vstack([matrix.A, -matrix.A]).tocsr()
@@ -255,11 +250,9 @@ def test_a_phase_shift_that_is_chosen():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1] if OLD_PYPSA else range(4))
-def test_every_kind_of_component_costs_the_same(seed):
+def test_every_kind_of_component_costs_the_same(seed, tune):
     zoo, reference = Zoo(seed), Zoo(seed)
     result = pr.solve(zoo.n, zoo.rules("coi"), mip_rel_gap=0, **zoo.options)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(tuning, "MANY_ROWS", np.inf)
-        patch.setattr(tuning, "MANY_BRANCHES", np.inf)
-        whole = pr.solve(reference.n, reference.rules("coi"), mip_rel_gap=0, **reference.options)
+    tune(many_constraints=np.inf, many_branches=np.inf)
+    whole = pr.solve(reference.n, reference.rules("coi"), mip_rel_gap=0, **reference.options)
     assert result.cost == pytest.approx(whole.cost, rel=1e-7)

@@ -104,9 +104,9 @@ def power_flow(system: Any) -> bool:
     return bool((system.Bus.v.v > _LOWEST_VOLTAGE).all() and (np.cos(across) > 0).all())
 
 
-def _injections(moment: SnapshotState) -> tuple[Complex, Flags]:
+def _injections(state: SnapshotState) -> tuple[Complex, Flags]:
     """By bus: the MVA that all but the online machines inject, and whether an inverter holds the voltage."""
-    system, step = moment.system, moment.step
+    system, step = state.system, state.step
     units, size = system.units, len(system.buses.names)
     power, held = np.zeros(size, complex), np.zeros(size, bool)
     for port in system.ports:
@@ -117,30 +117,30 @@ def _injections(moment: SnapshotState) -> tuple[Complex, Flags]:
             np.add.at(power, port.bus, 1j * other * at_step(port.gain * table.numbers("q_set", 0.0), step))
         if table.component == "Generator":
             held[port.bus[other & (injected != 0) & np.isin(table.text("control"), ("PV", "Slack"))]] = True
-    spinning = moment.online[: len(units)] > 0
-    power -= np.bincount(units.bus, units.gain[step] * moment.schedule.p[step] * spinning, size)
+    spinning = state.online[: len(units)] > 0
+    power -= np.bincount(units.bus, units.gain[step] * state.schedule.p[step] * spinning, size)
     return power, held
 
 
-def describe(moment: SnapshotState, area: Area, event: Disturbance | None) -> AndesCase:
+def describe(state: SnapshotState, area: Area, event: Disturbance | None) -> AndesCase:
     """The island's devices, and the switching of an ``event``."""
-    system, grid = moment.system, AcGrid(moment.system, area)
+    system, grid = state.system, AcGrid(state.system, area)
     case = AndesCase(area.frequency, [str(name) for name in system.buses.names[grid.nodes]])
-    circuit = grid.circuit(moment.step, system.branches.chosen_shifts()[moment.step])
+    circuit = grid.circuit(state.step, system.branches.chosen_shifts()[state.step])
     if system.settings.ac is None:
         add_circuit(case, circuit, grid.nodes, grid.no_load_angle)
-        _as_scheduled(case, moment, grid, event)
+        _as_scheduled(case, state, grid, event)
     else:
-        point, losses = moment.on_ac_network(area, event)
+        point, losses = state.on_ac_network(area, event)
         add_circuit(case, circuit, grid.nodes, np.angle(point.equilibrium.voltage))
-        _at_operating_point(case, moment, grid, event, point, losses)
+        _at_operating_point(case, state, grid, event, point, losses)
     return case
 
 
-def _as_scheduled(case: AndesCase, moment: SnapshotState, grid: AcGrid, event: Disturbance | None) -> None:
+def _as_scheduled(case: AndesCase, state: SnapshotState, grid: AcGrid, event: Disturbance | None) -> None:
     """For the linear physics: constant power everywhere, and the losses on the slack."""
-    system, step = moment.system, moment.step
-    power, held = _injections(moment)
+    system, step = state.system, state.step
+    power, held = _injections(state)
     if event is not None:
         infeed = event.loss - np.bincount(system.sources.bus, event.lost_mw * (event.lost_mva > 0), len(power))
         power = power - infeed * (not event.area.is_side)  # what flows over a cut is no part of it
@@ -148,28 +148,28 @@ def _as_scheduled(case: AndesCase, moment: SnapshotState, grid: AcGrid, event: D
             _add_lost_infeed(case, f"lost {bus}", grid.nodes[grid.node[bus]], infeed[bus])
     _add_loads(case, "load", grid.nodes, -grid.by_node(grid.members, power[grid.members]))
     voltage = at_step(system.buses.table.numbers("v_mag_pu_set", 1.0), step)
-    output = np.r_[system.units.gain[step] * moment.schedule.p[step], np.zeros(len(moment.online) - len(system.units))]
-    taken = _add_machines(case, moment, grid, event, output, voltage, grid.no_load_angle)
+    output = np.r_[system.units.gain[step] * state.schedule.p[step], np.zeros(len(state.online) - len(system.units))]
+    taken = _add_machines(case, state, grid, event, output, voltage, grid.no_load_angle)
     holders = {int(grid.nodes[grid.node[bus]]): float(voltage[bus]) for bus in grid.members[held[grid.members]]}
     case.held = {bus: set_point for bus, set_point in holders.items() if bus not in taken}
 
 
 def _at_operating_point(
     case: AndesCase,
-    moment: SnapshotState,
+    state: SnapshotState,
     grid: AcGrid,
     event: Disturbance | None,
     point: OperatingPoint,
     losses: Losses | None,
 ) -> None:
     """For the AC physics: its loads, and its share of the losses. ANDES still solves the power flow for itself."""
-    options = moment.system.settings.ac
+    options = state.system.settings.ac
     assert options is not None
     before = point.equilibrium
     add_demand(case, options, grid, point.load, point.inverters, losses)
-    output = np.zeros(len(moment.online))
+    output = np.zeros(len(state.online))
     output[point.sources] = before.power.real
-    _add_machines(case, moment, grid, event, output, np.abs(before.voltage)[grid.node], np.angle(before.voltage))
+    _add_machines(case, state, grid, event, output, np.abs(before.voltage)[grid.node], np.angle(before.voltage))
 
 
 def add_demand(
@@ -218,7 +218,7 @@ def add_circuit(case: AndesCase, circuit: Circuit, buses: Ints, angles: Floats) 
 
 def _add_machines(
     case: AndesCase,
-    moment: SnapshotState,
+    state: SnapshotState,
     grid: AcGrid,
     event: Disturbance | None,
     output: Floats,
@@ -230,9 +230,9 @@ def _add_machines(
     Its machines share its power by their dispatch, and its reactive power by size. ``output`` is by source,
     ``voltage`` by bus and ``angle`` by node.
     """
-    system, step, area, sources = moment.system, moment.step, grid.area, moment.system.sources
-    source = area.sources[moment.online[area.sources] > 0]
-    output, mva, tripping = output[source], moment.online[source], np.zeros(len(source), bool)
+    system, step, area, sources = state.system, state.step, grid.area, state.system.sources
+    source = area.sources[state.online[area.sources] > 0]
+    output, mva, tripping = output[source], state.online[source], np.zeros(len(source), bool)
     if event is not None:
         lost_mva, lost_mw = event.lost_mva[source], event.lost_mw[source]
         mva, output = np.r_[mva - lost_mva, lost_mva], np.r_[output - lost_mw * (lost_mva > 0), lost_mw]

@@ -6,11 +6,11 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from pypsa_rocof.assessment.andes_case import BASE_MVA, Device
-from pypsa_rocof.assessment.detailed.excitation import control_device, control_differences
-from pypsa_rocof.assessment.detailed.plants import plant_differences
 from pypsa_rocof.grid.controls import Controls
 from pypsa_rocof.grid.dyr_models import MACHINES, Record
+from pypsa_rocof.simulators.andes.classical import BASE_MVA, Device
+from pypsa_rocof.simulators.andes.excitation import control_device, control_differences
+from pypsa_rocof.simulators.andes.plants import plant_differences
 from pypsa_rocof.support.arrays import Flags, Ints
 
 _REACTANCES = ("xd", "xq", "xd1", "xq1", "xd2", "xq2", "xl")

@@ -11,13 +11,11 @@ from scipy.optimize import brentq
 from zoo import Zoo
 
 import pypsa_rocof as pr
-from pypsa_rocof.assessment.ac import AcJudge
-from pypsa_rocof.assessment.judge import Running
 from pypsa_rocof.cli import main
-from pypsa_rocof.grid.operating_point import Dispatch
-from pypsa_rocof.grid.reduction import MachineGrid
+from pypsa_rocof.grid.contingencies import happening
 from pypsa_rocof.grid.schedule import read_schedule
 from pypsa_rocof.grid.system import System
+from pypsa_rocof.simulators import simulator_for
 
 SLOW = [pytest.mark.slow]
 
@@ -26,10 +24,11 @@ SLOW = [pytest.mark.slow]
 def test_the_gradients_equal_finite_differences(seed, physics):
     n, security = balanced(random_ac_network(seed), seed), rules(physics=physics, transient_time=1.0)
     system, trips = System(n, security), pr.assess(n, security).trips
-    schedule, judge = read_schedule(system), AcJudge(MachineGrid(system, system.areas[0]), security.ac)
-    running, chosen = Running.of(system, schedule, Dispatch.of(system, schedule)), pd.Index(system.trips.label)
-    peaks = n.buses.index.get_indexer(trips["bus"]), trips["time"].to_numpy()
-    by = judge.gradients(running, 0, chosen.get_indexer(trips["unit"]), *peaks)
+    schedule, simulator = read_schedule(system), simulator_for(system)
+    happens, chosen = happening(system, schedule), pd.Index(system.trips.label).get_indexer(trips["unit"])
+    by = simulator.sensitivities(
+        schedule, simulator.run(schedule, happens, happens & False), system.areas[0], 0, chosen
+    )
 
     def slope(table, cell):
         ends = []

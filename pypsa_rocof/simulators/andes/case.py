@@ -8,17 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pypsa_rocof.assessment.andes_case import BASE_MVA, EVENT_TIME, KV, AndesCase, add_circuit, add_demand
-from pypsa_rocof.assessment.detailed.models import machine_devices, machine_record
-from pypsa_rocof.assessment.detailed.plants import converter_devices, has_converter
-from pypsa_rocof.assessment.nadir import Responding, Stage
 from pypsa_rocof.dynamics.ac_network import Losses
 from pypsa_rocof.dynamics.governor_group import Loading
 from pypsa_rocof.dynamics.oscillations import Ramps
 from pypsa_rocof.errors import InputError
-from pypsa_rocof.grid.ac_grid import AcGrid, Circuit
+from pypsa_rocof.grid.ac_grid import AcGrid
 from pypsa_rocof.grid.operating_point import OperatingPoint
 from pypsa_rocof.grid.response import DOWN, UP
+from pypsa_rocof.grid.schedule import Schedule
+from pypsa_rocof.simulators.andes.classical import BASE_MVA, EVENT_TIME, KV, AndesCase, add_circuit, add_demand
+from pypsa_rocof.simulators.andes.models import machine_devices, machine_record
+from pypsa_rocof.simulators.andes.plants import converter_devices, has_converter
+from pypsa_rocof.simulators.nadir import IslandModel
 from pypsa_rocof.support.arrays import Floats, Ints
 
 _NOISE = 1e-6  # MW, Mvar or MVA
@@ -40,7 +41,7 @@ class Drives:
 
 
 @dataclass(frozen=True, eq=False)
-class Detailed:
+class DetailedCase:
     """Run finely for ``watched`` s, and for ``followed`` s in all; with ``to_nadir``, until that has passed too."""
 
     andes: AndesCase
@@ -77,10 +78,10 @@ class _Part(NamedTuple):
 class Describer:
     """Describes the disturbances of one step of one area."""
 
-    def __init__(self, stage: Stage, grid: AcGrid, point: OperatingPoint, circuit: Circuit, state: Responding) -> None:
-        self.stage, self.grid, self.point, self.circuit, self.state = stage, grid, point, circuit, state
-        self.system = system = stage.system
-        self.step, units = point.step, system.units
+    def __init__(self, model: IslandModel, grid: AcGrid, point: OperatingPoint, schedule: Schedule) -> None:
+        self.model, self.grid, self.point, self.schedule = model, grid, point, schedule
+        self.system, self.circuit = model.system, grid.circuit(point.step, schedule.shifts[point.step])
+        self.step, units = point.step, model.system.units
         inside = (grid.node[units.bus] >= 0) & (units.far_bus < 0)
         self.inverters = np.flatnonzero(inside & ~units.machine[self.step] & (np.abs(point.output) > _NOISE)).tolist()
 
@@ -107,7 +108,7 @@ class Describer:
         assert system.settings.ac is not None
         add_demand(case, system.settings.ac, grid, point.load, others, losses)
 
-        mva, power = self.state.running.online_mva[self.step, point.sources].copy(), point.equilibrium.power.copy()
+        mva, power = self.schedule.online_mva[self.step, point.sources].copy(), point.equilibrium.power.copy()
         parts = [_Part(unit, "plant", self._rating(unit), own) for unit, own in zip(plants, by_plant, strict=True)]
         for machine, share, lost in (
             () if losses is None else zip(losses.machine, losses.share, losses.power, strict=True)
@@ -183,27 +184,30 @@ class Describer:
     def _drives(
         self, case: AndesCase, sources: Ints, mva: Floats, trip: int, direction: int, *, ramped: bool
     ) -> Drives:
-        system, stage, state, step = self.system, self.stage, self.state, self.step
-        controls = system.controls
-        held = (state.held_after(system, step, direction, trip) if trip >= 0 else state.held[direction, step]) * ramped
-        staying = state.staying(system, step, np.array([trip])) if trip >= 0 else np.ones((1, len(system.units)))
-        ramps, holders = stage.ramps(step, held)
+        system, controls, model, schedule, step = (
+            self.system,
+            self.system.controls,
+            self.model,
+            self.schedule,
+            self.step,
+        )
+        ramps, holders = model.ramps(step, model.held_after(schedule, step, direction, trip) * ramped)
         on_rotor = np.isin(holders, sources) & (holders < len(system.units))
-        placed = stage.providers.placed[holders] & ~on_rotor
-        bus = np.where(placed, self.grid.nodes[self.grid.node[stage.providers.bus[holders]]], -1)
+        placed = model.providers.placed[holders] & ~on_rotor
+        bus = np.where(placed, self.grid.nodes[self.grid.node[model.providers.bus[holders]]], -1)
         for own in np.unique(bus[placed]):
             case.add("PQ", idx=f"response {own}", bus=own, Vn=KV, p0=0.0, q0=0.0)
         machine = np.where(on_rotor, np.searchsorted(sources, holders), -1)
-        governors = np.flatnonzero(np.isin(controls.governed, sources))
+        governors = np.flatnonzero(np.isin(controls.governed[model.governors], sources))
         stored = mva * system.sources.constant[step, sources]
         return Drives(
             names=[str(name) for name in system.sources.label[sources]],
             sources=sources,
             stored=stored,
             damping=2 * system.settings.damping * stored * [machine_record(controls, own) is None for own in sources],
-            loading=state.loading(system, step, direction, staying).of(governors),
-            governed=np.searchsorted(sources, controls.governed[governors]),
+            loading=model.governing(schedule, step, direction, np.array([trip])).loading.of(governors),
+            governed=np.searchsorted(sources, controls.governed[model.governors[governors]]),
             ramps=Ramps(ramps.mw[:-1], ramps.delay[:-1], ramps.full[:-1], machine, bus),
             sign=1.0 if direction == UP else -1.0,
-            relief=stage.relief(state, step) * ramped,
+            relief=model.relief(schedule, step) * ramped,
         )

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pypsa_rocof.assessment.andes_case import BASE_MVA, Device
 from pypsa_rocof.grid.controls import Controls
+from pypsa_rocof.simulators.andes.classical import BASE_MVA, Device
 
 CONVERTER, CONVERTER_CONTROLS = "REGCA1", ("REECA1", "REECB1")
 _NO_LIMIT, _ROOM = 99.0, 1e-3  # p.u.

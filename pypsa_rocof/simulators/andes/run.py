@@ -14,16 +14,15 @@ from typing import Any
 
 import numpy as np
 
-from pypsa_rocof.assessment.andes_case import BASE_MVA, EVENT_TIME, power_flow, to_system
-from pypsa_rocof.assessment.detailed.case import Detailed
 from pypsa_rocof.compat.andes import Start
+from pypsa_rocof.dynamics.controllers import RampController
 from pypsa_rocof.dynamics.governor_group import GovernorGroup
 from pypsa_rocof.dynamics.power_flow import LOWEST_VOLTAGE
-from pypsa_rocof.dynamics.system_response import delivered
-from pypsa_rocof.errors import InputError
+from pypsa_rocof.errors import Failure, InputError
+from pypsa_rocof.simulators.andes.case import DetailedCase
+from pypsa_rocof.simulators.andes.classical import BASE_MVA, EVENT_TIME, power_flow, to_system
 from pypsa_rocof.support.arrays import Floats
 
-FAILED = "failed run in ANDES"
 _COARSE_STEP = 0.04  # s
 _PAST_NADIR, _LONGEST = 4.0, 60.0  # s: with no further fall for this long, it has passed; and the end in any case
 _AT_REST = 5e-4  # of the centre's furthest
@@ -39,7 +38,7 @@ class Record:
     speeds: Floats  # x machine, p.u. from nominal
     voltages: Floats  # x bus, or the lowest alone
     governed: Floats  # x governor, MW
-    failure: str = ""
+    failure: str = ""  # in words that open with a Failure
     still_to_come: float = 0.0  # p.u.: what the centre would yet fall, if it was still on its way at the end
     not_started: str = ""  # why the case could not be set up, with the mend
 
@@ -56,17 +55,18 @@ class _Stop(Exception):
 class Coupling:
     """ANDES calls this before it tries each step. It notes the last one that succeeded, and sets the turbines."""
 
-    def __init__(self, case: Detailed, system: Any, *, every_bus: bool = False, stops: bool = True) -> None:
+    def __init__(self, case: DetailedCase, system: Any, *, every_bus: bool = False, stops: bool = True) -> None:
         self.case, self.drives, self.every_bus, self.stops = case, case.drives, every_bus, stops
         names, self.governors = self.drives.names, GovernorGroup(case.drives.loading)
-        self.start, self.models = Start(system), []
+        self.start, self.models, ramps = Start(system), [], self.drives.ramps
+        self.ramps = RampController(self.drives.sign * ramps.mw, ramps.delay, ramps.full)
         for model in (system.GENCLS, system.GENROU):
             machines = [k for k, name in enumerate(names) if name in model.idx.v]
             self.models += [(model, machines, model.idx2uid([names[k] for k in machines]))] * bool(machines)
         self.weight = self.drives.stored / self.drives.stored.sum()
         self.times, self.attempts, self.coi = list[float](), 0, list[float]()
         self.speeds, self.voltages, self.governed = list[Floats](), list[Floats](), list[Floats]()
-        self.failure, self.rate, self.at_start = "", np.zeros(len(self.drives.governed)), dict[str, Floats]()
+        self.failure, self.at_start = "", dict[str, Floats]()
 
     def _read(self, variable: str) -> Floats:
         values = np.zeros(len(self.weight))
@@ -88,36 +88,36 @@ class Coupling:
         if self.attempts > _MOST_ATTEMPTS * (
             self.case.watched / self.case.fine_step + max(coming, 0) / _COARSE_STEP + 20
         ):
-            self.failure = f"{FAILED} (its steps became too short)"
+            self.failure = f"{Failure.ANDES_FAILED} (its steps became too short)"
         if self.stops and (self.failure or self._over()):
             raise _Stop
 
     def _note(self, time: float, system: Any) -> None:
         speed, governed, voltage = self._read("omega") - 1, self.drives.governed, system.Bus.v.v
-        step, before = time - (self.times or [0.0])[-1], (self.governed or [0.0 * self.rate])[-1]
         electrical = (self._read("Pe") - self.at_start["Pe"]) * BASE_MVA
-        self.governed.append(self.governors.advance(speed[None, governed], step, electrical[None, governed])[0])
-        self.rate = (self.governed[-1] - before) / max(step, self.case.fine_step / 2)
+        for controller in (self.governors, self.ramps):
+            controller.advance(time - controller.time, speed[None, governed], electrical[None, governed])
+        self.governed.append(self.governors.power[0])
         self.times.append(time)
         self.speeds.append(speed)
         self.coi.append(-self.drives.sign * float(self.weight @ speed))
         self.voltages.append(voltage.copy() if self.every_bus else voltage.min(keepdims=True))
         apart = self._read("delta") - self.at_start["delta"]
         if not np.isfinite(speed).all():
-            self.failure = f"{FAILED} (its figures are no numbers)"
+            self.failure = f"{Failure.ANDES_FAILED} (its figures are no numbers)"
         elif np.ptp(apart) > np.pi:
-            self.failure = f"pole slip of '{self.drives.names[np.abs(apart - self.weight @ apart).argmax()]}'"
+            self.failure = f"{Failure.POLE_SLIP} of '{self.drives.names[np.abs(apart - self.weight @ apart).argmax()]}'"
         elif voltage.min() <= LOWEST_VOLTAGE:
-            self.failure = f"voltage collapse at bus '{self.case.andes.buses[voltage.argmin()]}'"
+            self.failure = f"{Failure.VOLTAGE_COLLAPSE} at bus '{self.case.andes.buses[voltage.argmin()]}'"
 
     def _drive(self, time: float, system: Any) -> None:
         drives, ramps, coi = self.drives, self.drives.ramps, float(self.weight @ self.speeds[-1])
-        mw = drives.sign * ramps.mw * delivered(ramps.delay, ramps.full, np.array(time))
+        governed, mw = (controller.ahead(time - controller.time)[0] for controller in (self.governors, self.ramps))
         placeless = mw[(ramps.machine < 0) & (ramps.node < 0)].sum() - drives.relief * coi * self.case.andes.frequency
         # The setting `damping` calms the swings, and must not hold up the centre.
         added = self.weight * placeless + drives.damping * coi
         np.add.at(added, ramps.machine[ramps.machine >= 0], mw[ramps.machine >= 0])
-        added[drives.governed] += self.governed[-1] + self.rate * (time - self.times[-1])
+        added[drives.governed] += governed
         for model, machines, rows in self.models:
             model.tm0.v[rows] = (self.at_start["tm0"] + added / BASE_MVA)[machines]
         for bus in np.unique(ramps.node[ramps.node >= 0]):
@@ -140,7 +140,7 @@ class Coupling:
         if self.case.to_nadir and not self.failure and not self._passed():
             earlier, later = np.diff([self._furthest(k * _LONGEST / 6) for k in (2, 1, 0)])
             to_come = later**2 / (earlier - later) if later < _STILL_CONVERGING * earlier else np.inf
-        count, widths = len(self.times), (len(self.weight), -1 if self.times else 1, len(self.rate))
+        count, widths = len(self.times), (len(self.weight), -1 if self.times else 1, len(self.drives.governed))
         traces = (
             np.reshape(rows, (count, width))
             for rows, width in zip((self.speeds, self.voltages, self.governed), widths, strict=True)
@@ -149,7 +149,7 @@ class Coupling:
         return Record(np.array(self.times), speeds, voltages, governed, self.failure, float(to_come))
 
 
-def prepared(case: Detailed, system: Any, *, every_bus: bool = False, stops: bool = True) -> Coupling:
+def prepared(case: DetailedCase, system: Any, *, every_bus: bool = False, stops: bool = True) -> Coupling:
     """Set up the simulation of an ``andes.System`` of the case."""
     config = system.TDS.config
     config.tf = EVENT_TIME + (max(case.followed, _LONGEST) + 1 if stops else case.followed)
@@ -159,7 +159,7 @@ def prepared(case: Detailed, system: Any, *, every_bus: bool = False, stops: boo
     return coupling
 
 
-def run(case: Detailed, every_bus: bool = False) -> Record:
+def run(case: DetailedCase, every_bus: bool = False) -> Record:
     """Whatever goes wrong in ANDES once it has started is a ``failure``."""
     with _quiet():
         try:
@@ -174,13 +174,13 @@ def run(case: Detailed, every_bus: bool = False) -> Record:
             return Record(np.zeros(0), np.zeros((0, 1)), np.zeros((0, 1)), np.zeros((0, 0)), not_started=why)
         try:
             system.TDS.run()
-            coupling.failure = f"{FAILED} (it did not converge)"
+            coupling.failure = f"{Failure.ANDES_FAILED} (it did not converge)"
         except _Stop:
             pass
         except MemoryError:
             raise
         except Exception as error:
-            coupling.failure = f"{FAILED} ({_words(error)})"
+            coupling.failure = f"{Failure.ANDES_FAILED} ({_words(error)})"
     return coupling.record()
 
 

@@ -1,1 +1,0 @@
-"""``physics="andes"``: the user's own machines and controls, simulated by ANDES."""

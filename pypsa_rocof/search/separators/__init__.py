@@ -1,0 +1,1 @@
+"""What checks a candidate dispatch against each limit, and cuts it off."""
