@@ -97,10 +97,8 @@ def _outputs(system: System) -> Iterator[pd.DataFrame]:
     for table in {port.table.component: port.table for port in system.ports}.values():
         if table.component not in ("Load", "Store"):
             p, least, most = (part * np.abs(table.numbers("sign", 1.0)) for part in output_range(table))
-            names, limit = (
-                (f"{table.component} " + table.names.astype(object)).to_numpy(object),
-                np.clip(p, least, most),
-            )
+            names = (f"{table.component} " + table.names.astype(object)).to_numpy(object)
+            limit = np.clip(p, least, most)
             yield _rows("output", (_over(p, most) | _over(-p, -least)) & table.active(), names, p, limit)
 
 

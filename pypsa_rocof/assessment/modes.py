@@ -112,10 +112,8 @@ def island_modes(n: pypsa.Network, *, period: Any = None, scenario: Any = None) 
         if area.frame is frames[0] and (area.sources < system.sources.first_virtual).any():
             grid, names = modal_grid(system, area, spread=True), system.buses.names.rename("bus")
             members = area.buses
-            machines, numbers = (
-                names[grid.nodes[grid.reduced.kept]],
-                pd.RangeIndex(1, len(grid.values) + 1, name="mode"),
-            )
+            machines = names[grid.nodes[grid.reduced.kept]]
+            numbers = pd.RangeIndex(1, len(grid.values) + 1, name="mode")
             laplacian = pd.DataFrame(grid.reduced.matrix, machines, machines)
             shapes = pd.DataFrame(grid.shapes(area, members), names[members], numbers)
             found.append(Modes(area.name, laplacian, pd.Series(grid.values, numbers, name="eigenvalue"), shapes))

@@ -61,10 +61,8 @@ def energy_balance(system: System, builder: Builder, table: Table) -> tuple[Affi
     whole, there = builder.written(name)
     column = builder.model.constraints[name].labels.indexes["name"].get_indexer(table.names.astype(object))
     there = there[:, column] & (column >= 0)
-    whole, levels = (
-        whole[:, column] * there,
-        builder.model.variables[f"{table.component}-{STORAGE[table.component].level}"],
-    )
+    whole = whole[:, column] * there
+    levels = builder.model.variables[f"{table.component}-{STORAGE[table.component].level}"]
     earlier = np.isin(whole.labels, levels.labels.values) & (whole.factors > 0)
     inflow = table.numbers("inflow", 0.0) * storage_hours(system.network, steps) * there
     start = Affine(whole.labels, whole.factors * earlier, whole.constant - inflow)

@@ -95,10 +95,8 @@ class Sample(NamedTuple):
 def march(network: AfterTrips, step: float, damping: float) -> Iterator[Sample]:
     """The state at each of ``multistep.sample_times``, without end."""
     share = network.mass / network.mass.sum(axis=0)
-    rotors, currents = (
-        multistep.Rotors(share.shape, step, damping),
-        np.zeros((multistep.ORDER, *network.a.shape), complex),
-    )
+    rotors = multistep.Rotors(share.shape, step, damping)
+    currents = np.zeros((multistep.ORDER, *network.a.shape), complex)
     guess = currents[0]
     while True:
         # The first samples lie close together, so an error in them would show more in the rate of the angle.

@@ -85,11 +85,8 @@ class _Watch:
     def _look(self, swings: Floats, alive: Flags) -> None:
         oscillations = self.oscillations
         times = (oscillations.sample - len(swings) + np.arange(len(swings))) * self.step
-        trips, places, swings = (
-            oscillations.trips.number[alive],
-            oscillations.places[np.nonzero(alive)[0]],
-            swings[:, alive],
-        )
+        trips, places = oscillations.trips.number[alive], oscillations.places[np.nonzero(alive)[0]]
+        swings = swings[:, alive]
         highest = swings.max(axis=2)
         size = np.maximum(highest.max(axis=0), -swings.min(axis=(0, 2)))
         self.swing[trips] = np.maximum(self.swing[trips] * oscillations.fade**_SAMPLES, size)

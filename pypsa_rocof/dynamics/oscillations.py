@@ -197,16 +197,12 @@ class Oscillations:
 
     def keep(self, simulations: Ints, order: Ints) -> None:
         """Go on with some scenes, and in each with the trips of its row of ``order``."""
-        self.trips, self.ramps = (
-            self.trips.take(simulations, order),
-            [self.ramps[simulation] for simulation in simulations],
-        )
+        self.trips = self.trips.take(simulations, order)
+        self.ramps = [self.ramps[simulation] for simulation in simulations]
         self.before, self.speed = self.before[simulations[:, None], order], self.speed[simulations[:, None], order]
         providers = max(len(ramps.mw) for ramps in self.ramps)
-        self.on_rotors, self.through_grid = (
-            self.on_rotors[simulations, :providers],
-            self.through_grid[simulations, :providers],
-        )
+        self.on_rotors = self.on_rotors[simulations, :providers]
+        self.through_grid = self.through_grid[simulations, :providers]
         for name in ("stiffness", "coupling", "watching", "places", "governor"):
             setattr(self, name, getattr(self, name)[simulations])
 
@@ -243,10 +239,8 @@ def _prepare(grid: Reduced, simulation: SimulationCase, first: int) -> tuple[tup
 
     drives = (ramps.machine[:, None] == online) * 1.0
     injected = ~drives.any(axis=1) & (ramps.node >= 0)
-    on_rotor, gone = (
-        drives[simulation.provider] * simulation.provider_mw[:, None],
-        drives[simulation.provider] * (left == 0),
-    )
+    on_rotor = drives[simulation.provider] * simulation.provider_mw[:, None]
+    gone = drives[simulation.provider] * (left == 0)
     # What is left of a plant's response when its only spinning unit trips goes straight into the grid.
     off_grid = simulation.provider_mw * injected[simulation.provider]
     off_grid -= gone.sum(axis=1) * (ramps.mw[simulation.provider] - simulation.provider_mw)

@@ -90,10 +90,8 @@ class Island:
         controller, machine, _, fastest = self.placed
         step = min(_LONGEST_STEP, self.network.step, _PHASE_STEP / max(fastest, 1e-9))
         samples = multistep.sample_times(step, times[-1])
-        rotors, per_mass = (
-            multistep.Rotors(self.mass.shape, step, self.damping),
-            1 / np.where(self.mass, self.mass, np.inf),
-        )
+        rotors = multistep.Rotors(self.mass.shape, step, self.damping)
+        per_mass = 1 / np.where(self.mass, self.mass, np.inf)
         coi, (angles, voltages) = np.zeros(len(samples)), np.zeros((2, len(samples), self.network.nodes))
         for number, (time, span) in enumerate(zip(samples, np.diff(samples, prepend=0.0), strict=True)):
             power = controller.ahead(span)

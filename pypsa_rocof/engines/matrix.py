@@ -106,10 +106,8 @@ class Matrix:
         small.constraints = self.constraints[kept]
         for name in ("variables", "scale", "lower", "upper", "cost", "integer"):
             setattr(small, name, getattr(self, name)[columns])
-        small.column, small.row = (
-            _positions(small.variables, len(self.column)),
-            _positions(small.constraints, len(self.row)),
-        )
+        small.column = _positions(small.variables, len(self.column))
+        small.row = _positions(small.constraints, len(self.row))
         return small
 
     def one_sided(self, rows: Ints) -> Flags:

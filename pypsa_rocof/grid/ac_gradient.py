@@ -97,11 +97,8 @@ def _with_every_machine(
 ) -> tuple[Equilibrium, Floats, Ints]:
     """The equilibrium with a trace of each machine that is off; the MVA of all; and where the others now stand."""
     before, sources, step = point.equilibrium, points.system.sources, point.step
-    position, node, reactance = (
-        np.searchsorted(every, point.sources),
-        points.grid.node[sources.bus[every]],
-        sources.reactance,
-    )
+    position, node = np.searchsorted(every, point.sources), points.grid.node[sources.bus[every]]
+    reactance = sources.reactance
     mva, per_mva = np.full(len(every), _TRACE), np.zeros(len(before.voltage))
     mva[position] = before.susceptance * reactance[step, point.sources]
     per_mva[before.node] = before.power.imag / mva[position]

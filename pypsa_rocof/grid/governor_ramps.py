@@ -49,10 +49,8 @@ def fitted_times(system: System) -> Floats:
     span = np.take_along_axis(2 * limit / (_USUAL_ROCOF * system.limit), island, axis=1).min(axis=0).clip(*_NADIR_TIMES)
     reach, base = envelope(system, limit), controls.turbine_base
     most = np.minimum(reach.most / base, 1.0)
-    start, reserve = (
-        np.maximum(_LOADING * most, reach.least / base),
-        np.minimum(reach.droop.min(axis=0) / base, _RESERVE * most),
-    )
+    start = np.maximum(_LOADING * most, reach.least / base)
+    reserve = np.minimum(reach.droop.min(axis=0) / base, _RESERVE * most)
     governors = GovernorGroup(
         Loading(controls.governors, np.ones((1, len(base))), start[None], start[None] + np.inf, reserve[None])
     )

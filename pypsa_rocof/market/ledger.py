@@ -90,10 +90,8 @@ def read_ledger(formulation: Formulation, matrix: Matrix, outcome: Outcome, adde
             np.subtract.at(cap, cuts.cells, dual * cuts.scale)
             np.subtract.at(local, (cuts.step[:, None], cuts.grid.area.sources), dual[:, None] * cuts.slopes)
     for area in (area for area in system.events.areas if area.is_side):
-        block, rows = (
-            np.ix_(area.steps, area.sources),
-            formulation.inertia.side_constraints[np.ix_(area.steps, area.trips)],
-        )
+        block = np.ix_(area.steps, area.sources)
+        rows = formulation.inertia.side_constraints[np.ix_(area.steps, area.trips)]
         local[block] += duals(rows) * system.sources.constant[block]
 
     # The price for an island is that of growing all its online inertia in proportion.

@@ -143,10 +143,8 @@ def fiedler_map(n: pypsa.Network, modes: Modes | None = None, *, ax: Axes | None
     place = _draw_grid(n, names, ax)
     shape = modes.shapes[2].to_numpy() if 2 in modes.shapes else np.zeros(len(names))
     top, machine = np.abs(shape).max() or 1.0, names.isin(modes.laplacian.index)
-    size, edge = (
-        np.where(machine, 260, 60) * np.clip(40 / len(names), 0.1, 1.0),
-        0.6 if len(names) <= _EXACT_LAYOUT else 0.2,
-    )
+    size = np.where(machine, 260, 60) * np.clip(40 / len(names), 0.1, 1.0)
+    edge = 0.6 if len(names) <= _EXACT_LAYOUT else 0.2
     dots = ax.scatter(
         place[:, 0],
         place[:, 1],

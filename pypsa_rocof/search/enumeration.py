@@ -34,23 +34,19 @@ def enumerate_commitments(state: SearchState) -> None:
         return
     stage("Trying the commitments one by one")
     state.forget_cuts()
-    learnt, proves, gaps = list[int](), state.rocof.exact, list[float]()
+    learnt, proves = list[int](), state.rocof.exact
     if not state.is_linear:
         pool.add_coi_cuts(options.least_coi_share)
     elif (forbidden := state.caps.no_virtual_inertia()) is not None:
         learnt.append(engine.add(forbidden))
     for _ in range(rounds):
-        found = engine.commit(pool.groups + learnt, start=state.best.x if state.best.found else None)
+        start, nodes = (state.best.x, options.proof_nodes) if state.best.found else (None, None)
+        found = engine.commit(pool.groups + learnt, start=start, nodes=nodes)
         state.proven_infeasible = proves and found.status is Status.INFEASIBLE
         state.bound = max(state.bound, found.bound) if proves and found.found else state.bound
-        gaps.append(relative_gap(state.best.cost, found.cost))
-        if (
-            not found.found
-            or state.within_gap_of(found.bound)
-            or (not proves and gaps[-1] < max(options.least_saving, engine.gap / 4))
-        ):
-            return
-        if _would_not_close(gaps, options.max_rounds, rounds):
+        # Unless it proves something, a commitment is worth trying only for what it could save.
+        no_gain = relative_gap(state.best.cost, found.cost) < max(options.least_saving, engine.gap / 4)
+        if not found.found or state.within_gap_of(found.bound) or (no_gain and not proves):
             return
         commitment = state.candidate(found)
         state.record("exact", found.cost, state.caps.worst(commitment.point), int(commitment.point.violated.sum()))
@@ -65,8 +61,3 @@ def enumerate_commitments(state: SearchState) -> None:
             return
         learnt += new
     state.out_of_rounds |= state.is_linear
-
-
-def _would_not_close(gaps: list[float], span: int, rounds: int) -> bool:
-    """Whether the gap to the incumbent, falling as over the last ``span`` rounds, would outlast all the ``rounds``."""
-    return len(gaps) > span and (gaps[-1 - span] - gaps[-1]) / span * (rounds - len(gaps)) < gaps[-1]

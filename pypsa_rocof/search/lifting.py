@@ -120,10 +120,8 @@ class Lifting:
             need = model.losses.infeed.cells(step, trip) * cuts.scale[:, None] - model.rocof_short.cells(step, trip)
             parts, tops = model.source_mva[step], system.most_mva[step]
             if (sensitivity := cuts.sensitivity) is not None:
-                weights, tops = (
-                    np.hstack([weights, sensitivity.by_injection]),
-                    np.hstack([tops, sensitivity.injections.top[step]]),
-                )
+                weights = np.hstack([weights, sensitivity.by_injection])
+                tops = np.hstack([tops, sensitivity.injections.top[step]])
                 parts = parts.beside(sensitivity.injections.mw[step])
             yield _Covers(step, trip, need, cuts.intercept, weights, parts, tops)
 
@@ -138,10 +136,8 @@ class Lifting:
         step, trip, answering, left = cells[0][kept], cells[1][kept], answering[kept], left[kept]
         own, on = (step, case_of[trip]), model.losses.on.cells(step, trip).value(x)
         held, tops = reserve.held[UP][step], reserve.most[UP, step]
-        counted, relief = (
-            answering * np.minimum(held.value(x), tops * on),
-            (deviations.relief.constant * deviations.limit)[own],
-        )
+        counted = answering * np.minimum(held.value(x), tops * on)
+        relief = (deviations.relief.constant * deviations.limit)[own]
         loss, delay, full = deviations.loss.cells(*own), reserve.providers.delay[step], reserve.providers.full[step]
         uncovered = loss.value(x) - relief[:, None] * on
         early, late = np.zeros(on.shape), deviations.last[own][:, None]
@@ -153,10 +149,8 @@ class Lifting:
         weights = np.hstack(
             [answering * energy(delay, full, late), left * system.sources.constant[step] * per_mws[:, None]]
         )
-        need, parts = (
-            loss * np.maximum(late + deviations.correction[own][:, None], 0.0),
-            held.beside(model.source_mva[step]),
-        )
+        need = loss * np.maximum(late + deviations.correction[own][:, None], 0.0)
+        parts = held.beside(model.source_mva[step])
         return _Covers(step, trip, need, relief * late[:, 0], weights, parts, np.hstack([tops, system.most_mva[step]]))
 
     def _broken(self, covers: _Covers, x: Floats) -> Constraints:

@@ -84,6 +84,7 @@ class SearchOptions:
     repair_reach: tuple[int, ...] = (2, 6)  # steps on each side of a violation whose statuses may change, in turn
     few_failing: float = 0.35  # of the steps: with more, a new commitment is sought and not a repair
     proof_rounds: int = 5  # times max_rounds: the commitments of a small model that are enumerated
+    proof_nodes: int = 500  # once there is an incumbent, a MILP that needs more is the last of them
     enumerated_steps: int = 8  # times max_rounds, over the steps: the same where each must be simulated
     least_coi_share: float = 0.6  # of the centre of inertia's RoCoF: there, no simulator is expected to give less
 

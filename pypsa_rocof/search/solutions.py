@@ -21,12 +21,8 @@ class Solutions:
     """Where the model takes a safe stand-in, this gives what really runs."""
 
     def __init__(self, formulation: Formulation, *, responds: bool = False) -> None:
-        self.formulation, self.responds, system, builder = (
-            formulation,
-            responds,
-            formulation.system,
-            formulation.builder,
-        )
+        self.formulation, self.responds, system = formulation, responds, formulation.system
+        builder = formulation.builder
         self.ports = [
             Affine.fixed(port.injected()) if port.table.component == "Load" else injection(builder, port)
             for port in system.ports

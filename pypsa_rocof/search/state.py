@@ -135,11 +135,8 @@ class SearchState:
 
     def try_commitment(self, stage: str, outcome: Outcome, repairs: int | None = None) -> bool:
         """Cut at a solution of the MILP and make it secure, or repair it. Say if another round has nothing to gain."""
-        commitment, before, repairs = (
-            self.candidate(outcome),
-            self.incumbent,
-            self.options.repairs if repairs is None else repairs,
-        )
+        commitment, before = self.candidate(outcome), self.incumbent
+        repairs = self.options.repairs if repairs is None else repairs
         cuts = sum(own.learn(commitment) for own in reversed(self.separators))
         self.record(stage, outcome.cost, self.rocof.worst(commitment), cuts)
         secure, last = self.dispatch(commitment)

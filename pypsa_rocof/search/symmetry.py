@@ -76,10 +76,8 @@ class Structure:
             candidates = np.flatnonzero((units.component == component) & self._relabellable())
             if len(candidates) < 2:
                 continue
-            names, models = (
-                units.name[candidates],
-                np.sum([units.text(name) for name in MODEL_COLUMNS.values()], axis=0),
-            )
+            names = units.name[candidates]
+            models = np.sum([units.text(name) for name in MODEL_COLUMNS.values()], axis=0)
             timed = [name for name, v in self.model.variables.items() if name.startswith(f"{component}-")]
             timed = [name for name in timed if {"name", "snapshot"} <= {*self.model.variables[name].dims}]
             columns = self.matrix.column[np.vstack([self.builder.existing(name, names) for name in timed])]

@@ -66,12 +66,8 @@ class IslandModel:
 
     def governing(self, schedule: Schedule, step: int, direction: int, trips: Ints) -> Governing:
         """The area's governors after each of some trips, of which -1 takes no unit away."""
-        system, events, frequency, online = (
-            self.system,
-            self.system.events,
-            self.area.frequency,
-            schedule.online_mva[step],
-        )
+        system, events, frequency = self.system, self.system.events, self.area.frequency
+        online = schedule.online_mva[step]
         lost, real = np.zeros((len(trips), len(system.sources))), np.flatnonzero(trips >= 0)
         lost[real, system.trips.source[trips[real]]] = schedule.lost_mva[step, trips[real]]
         row, part = np.nonzero((trips[:, None] == events.trip) & events.spins)

@@ -65,10 +65,8 @@ def _oscillations(
 ) -> Floats:
     """Time x the area's buses: the Hz beyond the centre of inertia, in the direction of the loss."""
     grid, damping = model.grid, model.system.settings.damping
-    step, columns = (
-        sample_step(case, damping) / 5,
-        np.searchsorted(grid.nodes, grid.area.topology.node[grid.area.buses]),
-    )
+    step = sample_step(case, damping) / 5
+    columns = np.searchsorted(grid.nodes, grid.area.topology.node[grid.area.buses])
     oscillations, swings = Oscillations(grid.reduced, [case], damping, step, coi), np.zeros((len(times), len(columns)))
     block = oscillations.advance(1)[:, 0, 0, columns]
     while (first := oscillations.sample - 1) * step <= times[-1]:

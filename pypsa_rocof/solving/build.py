@@ -134,10 +134,8 @@ def _draft(system: System, request: Request) -> Draft:
 def with_engine(draft: Draft, request: Request) -> Problem:
     """Hand a model to the fastest engine that can solve it."""
     formulation, model, matrix = draft.formulation, draft.model, draft.matrix
-    indicators, branches = (
-        formulation.online.indicators,
-        request.solver_name != "highs" or not model.objective.is_quadratic,
-    )
+    indicators = formulation.online.indicators
+    branches = request.solver_name != "highs" or not model.objective.is_quadratic
     if not branches and len(
         np.setdiff1d(matrix.variables[matrix.integer], indicators.all_labels() if indicators else [])
     ):

@@ -65,10 +65,8 @@ def read_sections(raw: RawFile, live: pd.Series, notes: list[str]) -> Sections:
             found.shunts += [(f"{name} at {bus}", bus, own * raw.base)] * bool(active and abs(own) > 1e-12)
     for record in raw.data["switches"]:
         start, end, reactance = str(record["from"]), str(record["to"]), record["extras"].get("psse_xpu", 0.0)
-        active, series = (
-            record["closed"] and live[start] and live[end],
-            1j * (reactance if reactance > least else _SWITCH),
-        )
+        active = record["closed"] and live[start] and live[end]
+        series = 1j * (reactance if reactance > least else _SWITCH)
         found.rows.append(
             (label(record, start, end), start, end, active, record["thermal_rating"] or 0.0, series, 0, 1, 0)
         )

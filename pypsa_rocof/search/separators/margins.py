@@ -53,12 +53,8 @@ def margin_cuts(simulator: Simulator, grid: MachineGrid, found: Evaluation, want
     point, injections, options = candidate.point, candidate.solutions.injections, caps.options
     plain = caps.cuts(grid, point, wanted & np.isfinite(found.margin) & metrics.simulated)
     cells = plain.cells
-    cap, loss, margin, survived = (
-        point.cap[cells],
-        point.loss[cells],
-        found.margin[cells],
-        np.isfinite(metrics.rocof[cells]),
-    )
+    cap, loss, margin = point.cap[cells], point.loss[cells], found.margin[cells]
+    survived = np.isfinite(metrics.rocof[cells])
     ratio = np.divide(cap - margin, loss, out=np.ones(len(cap)), where=loss > 0)
     if plain.weights is not None:
         cuts = replace(plain, weights=plain.weights * np.clip(ratio, *options.event_ratios)[:, None])

@@ -33,10 +33,8 @@ class BusNadir(Separator):
     def __init__(self, pool: CutPool, simulator: Simulator, lazy: LazyNadir) -> None:
         super().__init__(pool)
         self.simulator, self.lazy, self.deviations = simulator, lazy, lazy.deviations
-        self.learnt, self.governed = (
-            np.zeros(lazy.deviations.correction.shape, bool),
-            lazy.deviations.least_correction < 0,
-        )
+        self.learnt = np.zeros(lazy.deviations.correction.shape, bool)
+        self.governed = lazy.deviations.least_correction < 0
         self.exact = True
         self.factor = np.ones(self.caps.largest.shape)  # by trip, on the simulated nadir: the high-fidelity correction
 

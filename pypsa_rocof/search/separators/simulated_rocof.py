@@ -34,11 +34,8 @@ class SimulatedRocof(Separator):
 
     def __init__(self, pool: CutPool, simulator: Simulator) -> None:
         super().__init__(pool)
-        self.simulator, self.system, self.limit = (
-            simulator,
-            simulator.system,
-            simulator.system.at_trips(simulator.system.limit),
-        )
+        self.simulator, self.system = simulator, simulator.system
+        self.limit = simulator.system.at_trips(simulator.system.limit)
         self.factor, self.coi_share = np.ones((2, *self.limit.shape))
         self.cuts: list[Cuts] = []  # by area, for the commitment in hand
         self.unpooled: list[Cuts] = []  # those that the MILP has yet to see
@@ -49,12 +46,8 @@ class SimulatedRocof(Separator):
         return float((self.latest.metrics.rocof * self.factor).max(initial=0.0))
 
     def _evaluate(self, candidate: Candidate) -> Evaluation:
-        system, point, options, happens = (
-            self.system,
-            candidate.point,
-            self.options,
-            happening(self.system, candidate.schedule),
-        )
+        system, point, options = self.system, candidate.point, self.options
+        happens = happening(self.system, candidate.schedule)
         metrics = self.simulator.run(candidate.schedule, happens, np.zeros(happens.shape, bool))
         rocof, no_flow = metrics.rocof * self.factor, metrics.failure == Failure.NO_POWER_FLOW
         known = happens & ~no_flow & (point.cap > 0) & np.isfinite(point.cap)

@@ -184,13 +184,8 @@ class Describer:
     def _drives(
         self, case: AndesCase, sources: Ints, mva: Floats, trip: int, direction: int, *, ramped: bool
     ) -> Drives:
-        system, controls, model, schedule, step = (
-            self.system,
-            self.system.controls,
-            self.model,
-            self.schedule,
-            self.step,
-        )
+        system, controls, model, schedule = self.system, self.system.controls, self.model, self.schedule
+        step = self.step
         ramps, holders = model.ramps(step, model.held_after(schedule, step, direction, trip) * ramped)
         on_rotor = np.isin(holders, sources) & (holders < len(system.units))
         placed = model.providers.placed[holders] & ~on_rotor

@@ -97,11 +97,8 @@ class AndesSimulator(Simulator):
 
     def _differences(self, area: Area, schedule: Schedule) -> list[str]:
         """A note on how the models of the units that run differ from what ANDES is given."""
-        units, output, online = (
-            self.system.units,
-            schedule.output[area.steps],
-            schedule.online_mva[area.steps].any(axis=0),
-        )
+        units, output = self.system.units, schedule.output[area.steps]
+        online = schedule.online_mva[area.steps].max(axis=0) > 0
         others = area.holds(units.bus) & ~units.machine.any(axis=0) & (units.far_bus < 0) & output.any(axis=0)
         machines, charging = area.sources[online[area.sources]], output.min(axis=0) < 0
         return differences(self.system.controls, machines, np.flatnonzero(others), charging)
