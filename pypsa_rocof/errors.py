@@ -77,7 +77,7 @@ class InsecureError(SolveError):
 
 
 def failed_check(assessment: AssessmentLike, fix: str = "") -> InsecureError:
-    """For a solved schedule in which the final assessment finds a violation."""
+    """The error for a solved schedule in which the final assessment finds a violation."""
     return InsecureError(f"The schedule failed its independent check, and is discarded. {assessment}{fix}", assessment)
 
 

@@ -53,10 +53,10 @@ class FrequencySecurity(Settings):
     reserve_duration
         The hours for which storage must be able to sustain its reserve.
     physics
-        What judges a trip, in ``assess`` and under ``machine``: ``"linear"``, ``"ac"`` or an :class:`AC`, or
+        What simulates a trip, in ``assess`` and under ``machine``: ``"linear"``, ``"ac"`` or an :class:`AC`, or
         ``"andes"`` or an :class:`Andes`. A subclass of ``simulators.Simulator`` is taken too.
     nadir_limit, settling_limit
-        The largest departure from nominal after any single trip, in Hz: at its furthest, and once response has settled.
+        The largest deviation from nominal after any single trip, in Hz: at its furthest, and once response has settled.
     load_damping
         The fraction of the load that goes per Hz of fall.
     response

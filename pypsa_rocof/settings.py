@@ -47,7 +47,8 @@ class Fiedler(Value):
     times
         When, in s after the trip, local and non-local buses are measured.
     pwl
-        ``"safe"`` stays under the nonlinear cap; ``"least_squares"`` is the paper's fit and errs on both sides.
+        ``"safe"`` stays under the nonlinear largest secure loss; ``"least_squares"`` is the paper's fit and errs on
+        both sides.
     segments
         Pieces of the linearisation.
     units
@@ -291,7 +292,7 @@ class Settings(Value):
 
     @property
     def andes(self) -> Andes | None:
-        """The options of ANDES as the judge, or None under another physics."""
+        """The options of ANDES as the simulator, or None under another physics."""
         return self.physics if isinstance(self.physics, Andes) else Andes() if self.physics == "andes" else None
 
     @property

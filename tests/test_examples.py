@@ -60,7 +60,7 @@ def test_paper_tables(run, paper_file):
 def test_every_public_name_and_constraint_is_in_the_docs():
     docs = "".join(file.read_text(encoding="utf-8") for file in (ROOT / "docs").glob("*.md"))
     source = "".join(file.read_text(encoding="utf-8") for file in (ROOT / "pypsa_rocof/constraints").glob("*.py"))
-    rows = {name.rstrip("-") for name in re.findall(r'builder\.rows\(\s*f?"([\w-]+)', source)}
+    rows = {name.rstrip("-") for name in re.findall(r'builder\.constrain\(\s*f?"([\w-]+)', source)}
     assert len(rows) > 15 and [name for name in (*pr.__all__, *pr.plots.__all__, *rows) if name not in docs] == []
 
 

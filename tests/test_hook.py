@@ -76,7 +76,7 @@ def test_the_nonlinear_equation_holds_under_the_safe_fit(seed, frequency, units,
 
 
 @pytest.mark.parametrize("model", ["coi", "fiedler", "machine"])
-def test_free_virtual_inertia_costs_as_none_and_dear_as_having_none(model):
+def test_free_virtual_inertia_costs_as_none_and_expensive_as_having_none(model):
     def cost(model, price=None):
         offer = None if price is None else pr.VirtualInertia(price=price)
         return pr.solve(random_network(7), rules(model, reserve=True, virtual_inertia=offer), mip_rel_gap=0).cost
@@ -103,7 +103,7 @@ def test_the_floor_commits_a_machine_only_where_it_binds():
     assert n.generators_t.status["dear"].tolist() == pytest.approx([0, 1])
 
 
-def test_rows_grow_linearly_and_no_binary_is_added():
+def test_constraints_grow_linearly_and_no_binary_is_added():
     sizes = []
     for machines in (6, 24):
         n = random_network(0, machines=machines, snapshots=2)

@@ -72,7 +72,7 @@ def test_pickled_settings_equal_new_ones_and_keep_their_checkpoint_key(monkeypat
     assert checkpoints.digest("edition", new[1].key()) == RELEASED["checkpoint key"]
 
 
-def test_a_saved_network_gives_the_same_verdict_cost_columns_and_files(tmp_path):
+def test_a_saved_network_gives_the_same_assessment_cost_columns_and_files(tmp_path):
     n, security, then = pr.read_network(FOLDER / "network.nc"), stored("security")[0], stored("result")
     check = pr.assess(n, security)
     assert check.secure and then.assessment.secure and check.worst == pytest.approx(RELEASED["worst"])

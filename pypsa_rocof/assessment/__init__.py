@@ -1,4 +1,4 @@
-"""The verdict on a schedule, the judges of its trips, and simulation. None of it shares code with the constraints."""
+"""The assessment of a schedule, and the simulation of one trip. None of it shares code with the constraints."""
 
 from pypsa_rocof.assessment.check import assess
 from pypsa_rocof.assessment.verdict import TOLERANCE, Assessment

@@ -1,6 +1,6 @@
 """What is amiss in a schedule before any trip: its balance, its outputs, its storage, its reserve and its lines.
 
-These are reported beside the verdict, and do not decide it. docs/secure.md says why.
+These are reported beside the assessment, and do not decide it. docs/secure.md says why.
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ _BALANCED = 1e-3  # of an island's demand
 _USUAL_LOSSES = 0.05  # of the demand, in a grid that has resistance
 _WORDS = {
     "balance": "The dispatch does not balance in the island of {names}: it feeds in {value} MW for a demand of "
-    "{limit} MW at {when}{more}. The verdict is on this dispatch as it stands, so mend it first.",
+    "{limit} MW at {when}{more}. The assessment is on this dispatch as it stands, so fix it first.",
     "output": "The output of {names} is outside what its status and limits allow: {value} MW against {limit} MW at "
     "{when}{more}.",
     "storage": "The level of {names} does not follow from its dispatch: it is {value} MWh where {limit} MWh would "
@@ -110,7 +110,7 @@ def _levels(system: System) -> Iterator[pd.DataFrame]:
 
 
 def _lines(system: System, injected: Floats) -> Iterator[pd.DataFrame]:
-    """By the linear power flow, in the islands that are judged."""
+    """By the linear power flow, in the islands that are assessed."""
     branches = system.branches
     rating = branches.size * side_by_side([table.numbers("s_max_pu", 1.0) for table in branches.tables])
     if (rated := branches.present & (rating > 0)).any():

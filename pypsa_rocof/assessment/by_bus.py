@@ -14,7 +14,7 @@ MOST_TRIPS = 60  # in one island
 
 
 def worst_by_bus(system: System, rocof: Floats) -> Floats:
-    """By bus, over each island's worst trips, each in its worst step; NaN where none reaches.
+    """The worst RoCoF at each bus, over each island's worst trips in their worst steps; NaN where none reaches.
 
     ``rocof`` is the assessment's, by step and trip. The linear model spreads that figure over the buses. A trip that
     the island does not survive is infinite at all of them.

@@ -1,4 +1,4 @@
-"""``assess``: every trip of a schedule, put before the judge."""
+"""``assess``: every trip of a schedule, put before the simulator."""
 
 from __future__ import annotations
 

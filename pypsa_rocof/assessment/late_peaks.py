@@ -45,11 +45,11 @@ def late_peaks(simulator: Simulator, schedule: Schedule, metrics: Metrics) -> pd
 
 
 def describe_late_peaks(table: pd.DataFrame, transient_time: float) -> str:
-    """For a table that is not empty, and has snapshots for its steps."""
+    """A sentence on the late peaks. The table must not be empty, and has snapshots for its steps."""
     worst, over = table.iloc[0], int((table["rocof"] > table["limit"]).sum())
     passing = f" Then {over:,} more of the trips would be over the limit." * bool(over)
     return (
-        f"RoCoF peaks after transient_time ({transient_time:g} s), which the verdict does not cover: the trip of "
+        f"RoCoF peaks after transient_time ({transient_time:g} s), which the assessment does not cover: the trip of "
         f"'{worst['unit']}' at {worst['snapshot']} reaches about {worst['rocof']:.4f} Hz/s after {worst['time']:.1f} s "
-        f"(limit {worst['limit']:g} Hz/s).{passing} Set transient_time to {np.ceil(table['time'].max()):g} to judge it."
+        f"(limit {worst['limit']:g} Hz/s).{passing} A transient_time of {np.ceil(table['time'].max()):g} covers it."
     )

@@ -97,7 +97,7 @@ def describe_unchecked(table: pd.DataFrame, most: int = _MOST_NAMED) -> str:
 
 
 def coverage_notes(system: System, inertia: Floats) -> Iterator[str]:
-    """Where the verdict does not reach, and the floors that are missed."""
+    """Where the assessment does not reach, and the floors that are missed."""
     for area in system.areas:
         held, floor = inertia[area.steps, area.column], system.floor[area.steps, area.column]
         if (held == 0).any() and area.supplies and len(area.sources):

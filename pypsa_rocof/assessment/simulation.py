@@ -91,8 +91,8 @@ def simulate(
     duration
         Seconds to follow.
     response
-        Follow the units' own governors and the scheduled response, as the nadir's judge does. That is the default if
-        there are such governors, or under a nadir or settling limit unless ``governors`` are given.
+        Follow the units' own governors and the scheduled response, as the nadir's assessment does. That is the default
+        if there are such governors, or under a nadir or settling limit unless ``governors`` are given.
     """
     if (trip is None) == (load_step is None):
         raise InputError("Give one disturbance: either trip='unit name' or load_step=('bus', MW).")

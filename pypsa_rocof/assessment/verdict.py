@@ -22,7 +22,7 @@ LIMITS = {"rocof": "limit", "nadir": "nadir_limit", "settling": "settling_limit"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Assessment:
-    """The verdict on a schedule. RoCoF is a magnitude in Hz/s: 0 for a unit that is off, infinite with no machine left.
+    """Whether a schedule is secure. RoCoF is a magnitude in Hz/s: 0 for a unit that is off, infinite with no machine.
 
     Attributes
     ----------
@@ -41,7 +41,7 @@ class Assessment:
     fractional
         Whether any status was between off and on.
     notes
-        What qualifies the verdict.
+        What qualifies the assessment.
     no_machine
         A row for each ``snapshot`` and ``island`` that has machines and serves ``mw`` of load with none online.
     unchecked
@@ -94,7 +94,7 @@ class Assessment:
 
     @property
     def worst_settling(self) -> float:
-        """The same once response has settled."""
+        """The furthest from nominal once response has settled, in Hz; NaN without a nadir or settling limit."""
         return self._furthest("settling")
 
     def _furthest(self, column: str) -> float:
@@ -141,7 +141,7 @@ class Assessment:
         return " ".join(self.sentences())
 
     def sentences(self) -> list[str]:
-        """The verdict in words: whether it is secure, the worst trips, the physics, and what was left out."""
+        """The assessment in words: whether it is secure, the worst trips, the physics, and what was left out."""
         over, sentences = self._trips_over(), []
         if len(self.no_machine):
             row = self.no_machine.iloc[0]

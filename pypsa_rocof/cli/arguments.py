@@ -91,7 +91,7 @@ def _rules(command: argparse.ArgumentParser, *, optimises: bool) -> None:
         "--rocof-limit", type=float, metavar="HZ/S", help="required with NETWORK, but to assess a .raw file: 1"
     )
     group.add_argument(
-        "--nadir-limit", type=float, metavar="HZ", help="the largest departure from nominal, such as 0.8"
+        "--nadir-limit", type=float, metavar="HZ", help="the largest deviation from nominal, such as 0.8"
     )
     group.add_argument("--settling-limit", type=float, metavar="HZ", help="the same once response has settled")
     group.add_argument(
@@ -106,7 +106,7 @@ def _rules(command: argparse.ArgumentParser, *, optimises: bool) -> None:
     group.add_argument("--damping", type=float, metavar="1/S", help="damping over inertia; default: 0.1")
     group.add_argument("--margin", type=float, metavar="FRACTION", help="taken off each limit; default: 0")
     group.add_argument("--transient-time", type=float, metavar="S", help="checked after each trip; default: 2")
-    group.add_argument("--physics", choices=PHYSICS, help="what judges a trip; default: linear")
+    group.add_argument("--physics", choices=PHYSICS, help="what simulates a trip; default: linear")
     for power, default in (("active", "0 1 0"), ("reactive", "1 0 0")):
         text = f"for ac and andes: its shares of constant impedance, current and power; default: {default}"
         group.add_argument(f"--{power}-load", nargs=3, type=float, metavar=("Z", "I", "P"), help=text)

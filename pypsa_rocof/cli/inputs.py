@@ -45,7 +45,7 @@ def _stated_rules(args: Namespace, n: pypsa.Network | None) -> dict[str, Any]:
         if is_raw(args) and args.frequency not in (None, rules["frequency"]):
             raise InputError(
                 f"--frequency is {args.frequency:g}, but '{args.network}' states {rules['frequency']:g} Hz. Leave out "
-                "the flag, or mend BASFRQ in the file's first line."
+                "the flag, or fix BASFRQ in the file's first line."
             )
     if is_raw(args) and args.command == "assess" and args.rocof_limit is None:
         rules["rocof_limit"] = _USUAL_LIMIT

@@ -1,4 +1,4 @@
-"""The one screen that ``solve`` and ``assess`` print: the verdict, the cost, and what binds."""
+"""The one screen that ``solve`` and ``assess`` print: the assessment, the cost, and what binds."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _LONGEST_NAME = 28
 def print_outcome(
     n: pypsa.Network, outcome: Result | Assessment, *, verbose: bool, andes: pd.DataFrame | None = None
 ) -> None:
-    """With ``verbose``, the long tables follow."""
+    """Print a result or an assessment. With ``verbose``, the long tables follow."""
     result, check = (outcome, outcome.assessment) if isinstance(outcome, Result) else (None, outcome)
     lines = check.sentences()
     if result is not None and len(result.shortfall):
@@ -85,7 +85,7 @@ def _print_tables(check: Assessment, result: Result | None) -> None:
         worst = check.violations.head(10).drop(columns=["island", "simulated", "event"], errors="ignore")
         if "nadir" in worst:
             worst = worst.drop(columns=["time", "coi", "two_mode", "nadir_time", "nadir_coi"])
-        if "reason" in worst:  # the verdict gives a long one in full
+        if "reason" in worst:  # the assessment gives a long one in full
             worst["reason"] = [reason.partition(":")[0] for reason in worst["reason"]]
         show("Worst violations", worst, index=False)
     if check.response.size:

@@ -16,7 +16,7 @@ OLD_PYPSA = pypsa.__version__.startswith("1.2.")  # the one that pandapower allo
 
 @dataclass(frozen=True, eq=False)
 class BuiltModel:
-    """A model that PyPSA has built, with the options that shape our rows too."""
+    """A model that PyPSA has built, with the options that shape our constraints too."""
 
     model: linopy.Model
     integer_status: bool  # not so under linearised commitment

@@ -1,1 +1,1 @@
-"""The rows that the hook adds to a linopy model, a file per family."""
+"""The constraints that the hook adds to a linopy model, a file per family."""

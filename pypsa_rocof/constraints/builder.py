@@ -1,7 +1,7 @@
 """Linear expressions as plain arrays, and their way into a linopy model.
 
-Rows are built on variable labels, by position. That avoids label alignment, which is most of the cost of building
-a model, and it works alike with scenarios, periods and either of linopy's semantics.
+Constraints are built on variable labels, by position. That avoids label alignment, which is most of the cost of
+building a model, and it works alike with scenarios, periods and either of linopy's semantics.
 """
 
 from __future__ import annotations
@@ -75,7 +75,7 @@ class Affine:
         return Affine(labels, factors, np.hstack([self.constant, other.constant]))
 
     def packed(self) -> Affine:
-        """The same without its empty terms."""
+        """The expression without its empty terms."""
         empty = (self.labels < 0) | (self.factors == 0)
         width = int((~empty).sum(axis=-1).max(initial=0))
         labels, factors = np.where(empty, -1, self.labels), np.where(empty, 0.0, self.factors)
@@ -123,7 +123,7 @@ def model_snapshots(model: linopy.Model) -> xr.DataArray:
 
 
 class Builder:
-    """Adds step x column blocks of variables, rows and costs to a model."""
+    """Adds step x column blocks of variables, constraints and costs to a model."""
 
     def __init__(self, built: BuiltModel, steps: Steps) -> None:
         self.model, self.integer_status, self.big_m, self.steps = built.model, built.integer_status, built.big_m, steps
@@ -139,7 +139,7 @@ class Builder:
         return self._by_name(self.model.variables, variable, names)
 
     def existing_constraints(self, constraint: str, names: Sequence[str] | Array) -> Ints:
-        """The same for a constraint."""
+        """The labels of one of the model's constraints, by step and name; -1 where there is none."""
         return self._by_name(self.model.constraints, constraint, names)
 
     def _by_name(self, parts: Any, part: str, names: Sequence[str] | Array) -> Ints:
@@ -150,7 +150,7 @@ class Builder:
         return np.where(found >= 0, self.by_step(labels)[:, found], -1)
 
     def written(self, constraint: str) -> tuple[Affine, Flags]:
-        """A constraint of the model as its left side less its right, and where it has a row."""
+        """A constraint of the model as its left side less its right, and where it exists."""
         rows = self.model.constraints[constraint]
         there, dims = self.by_step(rows.labels) >= 0, (*rows.labels.dims, TERM_DIM)
         labels, factors = (self.by_step(d.transpose(*dims)).reshape(*there.shape, -1) for d in (rows.vars, rows.coeffs))
@@ -176,7 +176,7 @@ class Builder:
     def constrain(
         self, name: str, lhs: Affine, sign: str, columns: Any, mask: Flags, *, dim: str = "name", prefix: str = PREFIX
     ) -> Ints:
-        """Add ``lhs sign 0`` where ``mask`` holds, and return the rows' labels (-1 elsewhere)."""
+        """Add ``lhs sign 0`` where ``mask`` holds, and return the constraints' labels (-1 elsewhere)."""
         result = np.full(mask.shape, -1)
         used = np.flatnonzero(mask.any(axis=0))
         if not len(used):
@@ -220,7 +220,7 @@ class Builder:
                 self.model.add_constraints(raised, name=name)
 
     def risk_constraints(self) -> list[str]:
-        """PyPSA's rows, one for each scenario, that hold its running cost under the value at risk plus an excess."""
+        """PyPSA's CVaR constraints, which hold each scenario's running cost under the value at risk plus an excess."""
         names = [f"CVaR-excess-{scenario}" for scenario in self.steps.scenarios]
         return [name for name in names if name in self.model.constraints]
 

@@ -90,7 +90,7 @@ def _note_upstream_faults(system: System) -> None:
     inactive = [name for table in branches for name in table.names[~table.switch("active")]]
     if inactive:
         system.notes.append(
-            f"{RELEASE} keeps the inactive branches {listing(inactive)} in its voltage law, so flows and cost may be "
+            f"{RELEASE} keeps the inactive branches {listing(inactive)} in its KVL, so flows and cost may be "
             "wrong. Remove them with n.remove, or use PyPSA 1.4."
         )
     stiff = (units.modular & ~units.extendable & (units.p_min_pu > 0)).any(axis=0)
@@ -106,13 +106,13 @@ def notes_for_bare_hook(system: System, *, integer_status: bool) -> Iterator[str
     undecided = system.branches.name[system.branches.undecided]
     if len(undecided):
         yield (
-            f"The branches {listing(undecided)} may be built to nothing, yet the frequency rows count on them. Check "
+            f"The branches {listing(undecided)} may be built to nothing, yet the frequency limits count on them. Check "
             "the result with assess, give them an s_nom_min, or use solve, which solves again without those not built."
         )
     relaxed = system.units.label[loosely_committed(system)] if not integer_status else ()
     if len(relaxed):
         yield (
-            f"{listing(relaxed)}: with both size and status continuous, the rows may count more inertia than their "
+            f"{listing(relaxed)}: with both size and status continuous, the model may count more inertia than their "
             "product. Check the result with assess, or use solve, which solves again with the sizes held."
         )
     shorted = {name for t in system.topologies for name in t.branches.label[t.branches.reactance == 0]}
@@ -136,7 +136,7 @@ def _most_inertia(system: System) -> Floats:
 
 
 def _refuse_dead_sides(system: System) -> None:
-    """With no machine, a side goes dark however little flows over the cut. Only ``machine`` can tell."""
+    """Refuse a split that leaves load with no machine, however little flows over it. Only ``machine`` can tell."""
     dead = [area for area in system.events.areas if area.is_side and area.supplies and not len(area.sources)]
     if dead and system.settings.model_name == "machine":
         name = system.trips.event[dead[0].trips[0]]

@@ -48,9 +48,9 @@ class Formulation:
 
 
 def formulate(system: System, built: BuiltModel, *, searched: bool = True) -> Formulation:
-    """Add the rows of the system's model to PyPSA's. For ``machine`` these are the rows that it starts from.
+    """Add the constraints of the system's model to PyPSA's. For ``machine``, these are those that it starts from.
 
-    A model that is to be ``searched`` gets its nadir rows on demand. Any other needs safe ones from the start.
+    A model that is to be ``searched`` gets lazy constraints for the nadir. Any other needs safe ones from the start.
     """
     system = system.for_model()
     check_model(system)

@@ -14,20 +14,20 @@ _WHOLE = 1e-6
 
 
 class Family(NamedTuple):
-    """Switches of one kind, as a flat list. Each is on where its ``amount`` is above its ``edge``."""
+    """Indicators of one kind, as a flat list. Each is on where its ``amount`` is above its ``edge``."""
 
     label: Ints
     step: Ints
     amount: Affine  # a single column
     edge: Floats
-    below: Ints  # the variable that holds the amount while the switch is off; -1 where there is none
+    below: Ints  # the variable that holds the amount while the indicator is off; -1 where there is none
 
 
 @dataclass(eq=False)
 class Indicators:
-    """Those of one model. The search, and not a solver's branch and bound, settles them: see search/indicators.py.
+    """A model's indicator variables. The search settles them, and not the solver: see search/indicators.py.
 
-    ``forfeit`` is a cost by step that no row of the model calls for. The search uses it to press switches on.
+    ``forfeit`` is a cost by step that no constraint of the model calls for. The search uses it to press indicators on.
     """
 
     builder: Builder
@@ -50,7 +50,7 @@ class Indicators:
         return np.concatenate([family.amount.value(x)[:, 0] - family.edge for family in self.families])
 
     def true_to(self, x: Floats) -> Floats:
-        """A solution in which every :meth:`lesser` with a whole switch is the true minimum, and no more."""
+        """A solution in which every :meth:`lesser` with a whole indicator is the true minimum, and no more."""
         if not self:
             return x
         label, below, beyond, x = self.joined("label"), self.joined("below"), self.beyond(x), x.copy()

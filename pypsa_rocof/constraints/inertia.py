@@ -16,7 +16,7 @@ from pypsa_rocof.support.arrays import Ints
 
 @dataclass(frozen=True, eq=False)
 class Inertia:
-    """By step and island."""
+    """The MWs online by step and island, and what each trip leaves of them."""
 
     total: Affine  # synchronous and virtual MWs
     rows: Ints  # their duals are the price of inertia
@@ -26,7 +26,7 @@ class Inertia:
 
 
 def define_inertia(system: System, builder: Builder, online: Online, losses: Losses, virtual: Affine) -> Inertia:
-    """E = sum of H x online MVA, as a variable so that each trip's row has a few terms and not one per machine."""
+    """E = sum of H x online MVA, as a variable, so that a trip's constraint needs no term for each machine."""
     units, names = system.units, system.island_names
     everywhere = np.ones(system.floor.shape, bool)
     total = island_variable(system, builder, "inertia")

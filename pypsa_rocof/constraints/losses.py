@@ -17,7 +17,7 @@ from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Lost:
-    """Step x trip. ``infeed`` and ``demand`` are the MW of each that go; but for a fleet, one is minus the other."""
+    """What each trip takes, by step. ``infeed`` is minus ``demand``, in MW, except for an aggregated plant."""
 
     infeed: Affine
     demand: Affine
@@ -41,7 +41,7 @@ class Losses(Lost):
 
 
 def define_losses(system: System, builder: Builder, online: Online, source_mva: Affine) -> Losses:
-    """A unit's share of its plant; of a fleet, min(output, one unit); and of an event, the sum of its parts."""
+    """A trip takes a unit's share of its plant, or min(output, one unit) if aggregated. An event adds its parts."""
     units, trips, events = system.units, system.trips, system.events
     lost = _of_units(system, builder, online, source_mva, trips, "unit")
     members = _of_units(system, builder, online, source_mva, events.members, "member")
@@ -73,7 +73,7 @@ def define_losses(system: System, builder: Builder, online: Online, source_mva: 
 
 
 def of_members(system: System, values: Affine) -> Affine:
-    """By part, from expressions by member: what leaves with the unit itself."""
+    """What leaves with the unit itself in each part of an event, from expressions by member."""
     events, nothing = system.events, Affine.fixed(np.zeros((system.steps.size, 1)))
     return (values.beside(nothing)[:, events.member] * (events.spins & events.present)).packed()
 
@@ -85,7 +85,7 @@ def by_trip(system: System, parts: Affine) -> Affine:
 
 
 def event_variable(system: System, builder: Builder, name: str, sums: Affine, wanted: Flags) -> tuple[Affine, Ints]:
-    """A variable for some events' ``sums``, so that each trip's row keeps few terms; and the rows that define it."""
+    """A variable for some events' ``sums``, which keeps the trips' constraints short; and those that define it."""
     trips, labels, rows = system.trips, *np.full((2, *system.trips.island.shape), -1)
     if wanted.any():
         names = trips.label[wanted]
@@ -107,7 +107,7 @@ def _reach(system: System, builder: Builder, trips: Trips) -> tuple[Floats, Floa
 
 
 def _emulated(system: System, online: Online, source_mva: Affine, trips: Trips, source: Ints, name: str) -> Affine:
-    """The MVA of emulated inertia that each trip takes of a ``source``; of a fleet, all that one unit can emulate."""
+    """The MVA of emulated inertia that each trip takes of a ``source``. One unit of a plant emulates all it can."""
     units, hosted = system.units, (source >= len(system.units)) & trips.possible
     mva, aggregated = (source_mva[:, source] * (trips.share * hosted)).packed(), trips.aggregated & hosted
     per_mws = 1 / np.where(hosted, system.sources.constant[:, source], 1.0)
@@ -130,7 +130,7 @@ def _of_units(system: System, builder: Builder, online: Online, source_mva: Affi
         )
         for side, mw, most, top in (("infeed", infeed, trips.most, feeds), ("demand", infeed * -1, -trips.least, draws))
     ]
-    # What spins of a plain fleet is its output, so the same switch serves for its inertia.
+    # What spins of an aggregated plant without part load is its output, so the same indicator serves for its inertia.
     per_mw, reach = (units.mva_per_mw * units.machine)[:, unit], np.maximum(units.p_max_pu, -units.p_min_pu)
     plain = (units.follows & ~units.part_loads & (reach <= 1))[:, unit] & aggregated & ((feeds <= 0) | (draws <= 0))
     per_output = np.divide(per_mw, np.abs(trips.gain), out=np.zeros(plain.shape), where=plain)
@@ -142,9 +142,9 @@ def _of_units(system: System, builder: Builder, online: Online, source_mva: Affi
 def response_lost(
     system: System, builder: Builder, online: Online, losses: Losses, held: Affine, direction: int
 ) -> tuple[Affine, Affine]:
-    """Of the MW that are ``held`` by unit, what goes with each trip of a unit, and with each part of an event.
+    """The response that leaves with each trip of a unit and each part of an event, of that ``held`` by unit.
 
-    The unit of a fleet that trips holds as much as its output leaves room for.
+    The unit of an aggregated plant that trips holds as much as its output leaves room for.
     """
     found = []
     for trips, lost, name in ((system.trips, losses, "unit"), (system.events.members, losses.members, "member")):

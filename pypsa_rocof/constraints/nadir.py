@@ -1,4 +1,4 @@
-"""The nadir and the settling frequency at the centre of inertia, as linear rows.
+"""The nadir and the settling frequency at the centre of inertia, as linear constraints.
 
 With r_i ramping in, G_i(t) the energy that a MW of it has delivered, and D the relief of the load that is served,
 a loss P stays within Δf if
@@ -6,8 +6,8 @@ a loss P stays within Δf if
     P t - Σ r_i G_i(t) <= 2 E Δf / f0 + D Δf t / 2    at every t until the last ramp ends,
     P - Σ r_i <= D Δf                                 for all time after that.
 
-The sums and E leave out the unit that trips. The second row, with its own Δf, is also the settling limit. It is written
-here. The first is given on demand, at the worst t, or else by safe_nadir.py.
+The sums and E leave out the unit that trips. The second constraint, with its own Δf, is also the settling limit. It is
+written here. The first is a lazy constraint, at the worst t, or else by safe_nadir.py.
 """
 
 from __future__ import annotations
@@ -39,7 +39,7 @@ def energy(delay: Floats, full: Floats, time: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Pools:
-    """The response of one speed, in one direction and island. Its rows' duals are the price of that speed."""
+    """The response of one speed, in one direction and island. Its constraints' duals are the price of that speed."""
 
     side: Ints  # twice the island, plus the direction
     delay: Floats
@@ -67,23 +67,23 @@ class Deviations:
     own: list[tuple[Affine, Ints]]  # for each unit that trips: the response that goes with it, and its pool or -1
     mass: Affine  # 2 E / f0 of what is left, in MWs per Hz
     limit: Floats  # Hz
-    relief: Affine  # MW per Hz that the rows credit. Its constant is that with no load shed.
+    relief: Affine  # MW per Hz that the constraints credit. Its constant is that with no load shed.
     last: Floats  # s: when the slowest ramp on offer ends
     correction: Floats  # s: under `machine`, the worst bus falls as if the loss had come this much sooner
-    least_correction: Floats  # s: that with which the rows cut off no secure schedule
+    least_correction: Floats  # s: the correction with which the constraints cut off no secure schedule
     short: dict[str, Affine]  # by rule: step x trip
     steady_constraints: list[Ints]
 
     @property
     def corrected(self) -> Flags:
-        """Where a row may cut off a secure schedule."""
+        """Where a constraint may cut off a secure schedule."""
         return self.correction > self.least_correction
 
     def _times(self, pool: Ints) -> tuple[Floats, Floats]:
         return np.r_[self.pools.delay, 0.0][pool], np.r_[self.pools.full, 1.0][pool]
 
     def excess(self, step: Ints, case: Ints, time: Floats) -> Affine:
-        """The first row at some cells and times, as a column that must not be above 0."""
+        """The first constraint at some cells and times, as a column that must not be above 0."""
         pools, cells, at = self.pools, (step, case), time[:, None]
         weights = energy(pools.delay, pools.full, at) * (pools.side == self.side[cells][:, None])
         lost = self.loss.cells(*cells) * np.maximum(self.net[cells] * time + self.correction[cells], 0.0)[:, None]
@@ -93,7 +93,7 @@ class Deviations:
         return (lost - room - (pools.total[step] * weights).total()).packed()
 
     def worst(self, x: Floats, loss: Floats | None = None, limit: Floats | None = None) -> tuple[Floats, Floats]:
-        """The time at which each first row is tightest at a solution, and its excess there without the lead, in MWs.
+        """When each nadir constraint is tightest at a solution, and its excess then without the correction, in MWs.
 
         Another ``loss`` or ``limit`` may stand in.
         """
@@ -120,7 +120,7 @@ def _while_short(knots: Floats, deficit: Floats) -> tuple[Floats, Floats]:
 
 
 def define_pools(system: System, builder: Builder, reserve: Reserve) -> Pools:
-    """R = the sum of r over the providers of one speed, so that a trip's row has a term for each speed only."""
+    """R = the sum of r over the providers of one speed, so that a trip's constraint has a term for each speed only."""
     providers, island = reserve.providers, reserve.providers.island
     offers = np.array([(held.labels >= 0).any(axis=2) for held in reserve.held])
     offers &= np.take_along_axis(system.responding, island, axis=1)
@@ -163,7 +163,7 @@ def _tripping(system: System, reserve: Reserve, pools: Pools, trip: Ints, direct
 def define_deviations(
     system: System, builder: Builder, online: Online, losses: Losses, left: Affine, reserve: Reserve, shed: Affine
 ) -> Deviations:
-    """Write the rows for the steady state, and return all that the rows over time are made from."""
+    """Write the constraints for the steady state, and return all that the constraints over time are made from."""
     trips, settings, pools = system.trips, system.settings, define_pools(system, builder, reserve)
     (_, infeed, may_lose), (_, demand, may_drop) = losses.magnitudes(trips)
     may_lose, may_drop = may_lose & trips.covered, may_drop & trips.covered
@@ -187,7 +187,7 @@ def define_deviations(
     others = pools.total.summed(np.broadcast_to(pools.side, pools.rows.shape), len(last)).at(side)
     for mw, _ in own:
         others = others - mw
-    # A hard rule needs no row where a stricter one says the same.
+    # A hard rule needs no constraint where a stricter one says the same.
     covered, steady_constraints = (direction == UP) & settings.reserve & (settings.penalty is None), []
     island = system.island[:, : len(system.units)]
     has_governor = np.broadcast_to(system.controls.has_governor * 1.0, island.shape)
@@ -208,7 +208,7 @@ def define_deviations(
         )
 
     possible = happens & np.isfinite(limits["nadir"][:, trip])
-    # A governor may be faster than its ramp. With this lead, a row says nothing until the judge has been heard.
+    # A governor may be faster than its ramp. With this correction, a constraint says nothing before a simulation.
     least_correction = -np.abs(net) * last[side] * (governed & (settings.model_name == "machine"))
     return Deviations(
         pools=pools,
@@ -222,7 +222,7 @@ def define_deviations(
         own=own,
         mass=(left * (2 / system.at_trips(system.frequency)))[:, trip],
         limit=np.where(possible, limits["nadir"][:, trip], 0.0),
-        # Under `machine` the rows must cut off no secure schedule, and the judge makes up for what they then miss.
+        # Under `machine` no secure schedule may be cut off, and the correction makes up for what is then missed.
         relief=relief * (1.0 if settings.model_name == "machine" else 0.5),
         last=last[side],
         correction=least_correction.copy(),

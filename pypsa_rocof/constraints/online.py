@@ -160,7 +160,7 @@ def _output_magnitude(system: System, indicators: Indicators, follows: Flags, p:
         system.notes.append(
             f"{listing(units.label[(reversible & ~exact).any(axis=0)])}: the model cannot know the direction of this "
             "reversible machine without a binary and a finite size, so it counts inertia while generating and takes "
-            "it off while pumping. That is safe but dear. Set p_nom_max, and do not linearise the commitment."
+            "it off while pumping. That is safe but expensive. Set p_nom_max, and do not linearise the commitment."
         )
     if not exact.any():
         return signed, not reversible.any()

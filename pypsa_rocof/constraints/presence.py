@@ -24,7 +24,7 @@ def define_presence(system: System, builder: Builder, online: Online, source_mva
     plain = units.machine & units.by_status & ~units.extendable
     count = online.status.where(plain, source_mva[:, : len(units)] * (1 / LEAST_MVA))
     count = count.beside(source_mva[:, len(units) :] * (1 / LEAST_MVA)).summed(system.island, len(names))
-    island = np.full((system.steps.size, len(system.buses.names)), -1)  # by bus, where a row is needed
+    island = np.full((system.steps.size, len(system.buses.names)), -1)  # by bus, where a constraint is needed
     for area in (area for area in system.areas if area.has_machines):
         steps = area.steps[count.constant[area.steps, area.column] < 1]
         island[np.ix_(steps, area.buses)] = area.column

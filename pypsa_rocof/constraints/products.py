@@ -17,7 +17,7 @@ from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Products:
-    """By direction, step, and each provider that is no unit."""
+    """The response products that are bought, by direction, step, and each provider that is no unit."""
 
     providers: Providers
     bought: list[Affine]

@@ -21,7 +21,7 @@ from pypsa_rocof.support.arrays import Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Reserve:
-    """By step."""
+    """The reserve and response that are held in each step, with their constraints."""
 
     providers: Providers
     held: tuple[Affine, Affine]  # up and down, by provider
@@ -86,7 +86,7 @@ def _define_held(system: System, builder: Builder, online: Online, hosted: Affin
     injection, sized = online.p * units.gain, np.isfinite(units.p_nom)
     headroom = injection + up + swing - online.capacity * units.high
     builder.constrain("reserve-headroom", headroom, "<=", units.label, (offers[UP] | emulates) & sized)
-    # The headroom row already says this for a whole status; for a fractional one, this is tighter.
+    # The headroom constraint already says this for a whole status; for a fractional one, this is tighter.
     capped = (
         offers[UP] & units.by_status & ~units.modular & (units.reserve_max < (units.high - units.low) * units.p_nom)
     )

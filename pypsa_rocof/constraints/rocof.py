@@ -1,4 +1,4 @@
-"""The RoCoF rows of the ``coi`` and ``fiedler`` models."""
+"""The RoCoF constraints of the ``coi`` and ``fiedler`` models."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from pypsa_rocof.grid.areas import Area
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
-# The labels of some rows, the trip of each column, and the factor on the loss: what pricing needs of a cap.
+# The labels of some constraints, the trip of each column, and the factor on the loss: what pricing needs of a cap.
 CapConstraints = list[tuple[Ints, Ints, Floats]]
 _SURE_UNDER_AC = 0.01
 
@@ -29,11 +29,11 @@ def coi_cap(system: System) -> Floats:
 
 
 def coi_weight(system: System) -> Floats:
-    """Step x trip: the part of a loss that the centre-of-inertia row counts.
+    """Step x trip: the part of a loss that the centre-of-inertia constraint counts.
 
-    For ``coi`` that is what leaves the island. Under ``machine`` the row must cut off no secure schedule, so it counts
-    only what is sure to show at the buses of the trip. On the AC network, where a voltage that sags takes load with
-    it, that is next to nothing: the row only rules out a loss with hardly a machine left.
+    For ``coi`` that is what leaves the island. Under ``machine`` the constraint must cut off no secure schedule, so it
+    counts only what is sure to show at the buses of the trip. On the AC network, where a voltage that sags takes load
+    with it, that is next to nothing: the constraint only rules out a loss with hardly a machine left.
     """
     settings, sources, partner = system.settings, system.sources, system.trips.partner_weight
     weight = np.abs(1 + partner)
@@ -82,7 +82,7 @@ def define_coi(system: System, builder: Builder, losses: Losses, left: Affine, s
 def define_fiedler(
     system: System, builder: Builder, losses: Losses, left: Affine, short: Affine, planes: Planes
 ) -> CapConstraints:
-    """(13v) and (13w), one row per piece: a |p_g| <= b u_g + c E - d E_g."""
+    """(13v) and (13w), one constraint per piece: a |p_g| <= b u_g + c E - d E_g."""
     trips, pieces = system.trips, planes.values.shape[2]
     trip: Ints = np.repeat(np.arange(len(trips)), pieces)
     scale, intercept, total, own = np.moveaxis(planes.values.reshape(system.steps.size, -1, 4), 2, 0)

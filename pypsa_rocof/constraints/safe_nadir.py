@@ -1,7 +1,8 @@
-"""The nadir rows at a fixed set of times, made safe between them, for a model that goes straight to a solver.
+"""The nadir constraints at a fixed set of times, made safe between them, for a model that goes straight to a solver.
 
 Each G is convex, so a chord between two times lies above it, by at most its sag. Lower G at each time by the larger sag
-beside it, and the chords lie under G. All else in the row is straight in t, so it then holds between the times too.
+beside it, and the chords lie under G. All else in the constraint is straight in t, so it then holds between the times
+too.
 """
 
 from __future__ import annotations
@@ -29,11 +30,11 @@ def sag(delay: Floats, full: Floats, start: Floats | float, end: Floats | float)
 
 
 def choose_times(delay: Floats, full: Floats, first: float, given_away: float) -> Floats:
-    """From ``first`` to the last ``full``, in steps whose sag costs each speed at most a share of the limit."""
+    """Times from ``first`` to the last ``full``, in steps that cost each speed at most a share of the limit."""
     times, last = [first], full.max(initial=0.0)
     while times[-1] < last and len(times) <= _MOST_TIMES:
         now = np.array(times[-1])
-        # Where the row binds at t, the limit is Σ r (t g - G). A ramp that has yet to start counts by its delay.
+        # Where the constraint binds at t, the limit is Σ r (t g - G). A ramp that has yet to start counts by its delay.
         allowed = given_away * np.maximum(now * power(delay, full, now) - energy(delay, full, now), delay / 4)
         ends = now + (last - now) * np.geomspace(1e-5, 1, 300)
         fits = (sag(delay, full, float(now), ends[:, None]) <= allowed).all(axis=1)
@@ -42,7 +43,7 @@ def choose_times(delay: Floats, full: Floats, first: float, given_away: float) -
 
 
 def _first_time(system: System) -> float:
-    """Until then the rows credit no response. That costs nothing while a hard RoCoF limit holds the fall back."""
+    """The time before which no response is credited. That costs nothing while a hard RoCoF limit slows the fall."""
     share = {"coi": 1.0, "fiedler": 0.5}.get(system.settings.model_name, 0.0) * (system.settings.penalty is None)
     return max(share * float(np.minimum(system.nadir_limit / system.limit, 1e3).min()), _SOONEST)
 

@@ -52,7 +52,7 @@ def define_backing(
 def energy_balance(system: System, builder: Builder, table: Table) -> tuple[Affine, Affine, Flags]:
     """PyPSA's balance of some storage in two parts that add up to 0: what a step starts with, and all the rest.
 
-    The first is the level before it, less its standing loss. The third result says where there is a row.
+    The first is the level before it, less its standing loss. The third result says where there is a constraint.
     """
     name, steps = f"{table.component}-energy_balance", table.steps
     if name not in builder.model.constraints:
@@ -76,7 +76,7 @@ def _size(builder: Builder, table: Table, nominal: str) -> Affine:
 
 
 def _spare(level: Affine, end: Affine, sign: int) -> Affine:
-    """From a level to its bottom (1) or its top (-1). One that starts beyond that has nothing to offer."""
+    """The MWh from a level to its bottom (1) or its top (-1). Storage that starts beyond that offers nothing."""
     spare = (level - end) * sign
     given = spare.labels.max(axis=2, initial=-1) < 0
     return spare.where(~given | (spare.constant >= 0))

@@ -10,7 +10,7 @@ from pypsa_rocof.grid.system import System
 
 
 def define_hosted_inertia(system: System, builder: Builder, built: Affine) -> Affine:
-    """MWs by unit, from inverters with a ``virtual_inertia_max``. The headroom rows make them keep power for it."""
+    """MWs by unit, from inverters with a ``virtual_inertia_max``. They must keep headroom for it."""
     units = system.units
     hosted = unit_variable(system, builder, "virtual_inertia", units.virtual_max)
     builder.charge(hosted, units.virtual_cost)

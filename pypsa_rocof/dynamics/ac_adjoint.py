@@ -29,7 +29,7 @@ _Reader = Callable[[slice, Floats, list[Sample]], tuple[Ints, Complex]]
 
 @dataclass(frozen=True, eq=False)
 class Derivatives:
-    """Of the figure that is read, by what is left after the trip. The last axis is the trip."""
+    """The derivatives of a RoCoF or a voltage sag by what is left after the trip. The last axis is the trip."""
 
     power: Complex  # by machine: by its MW, and as the imaginary part by its Mvar
     size: Floats  # by machine: by the logarithm of its MVA, at the same output
@@ -51,7 +51,7 @@ def of_rocof(before: Equilibrium, losses: Losses, measurement: Measurement, node
 
 
 def of_sag(before: Equilibrium, losses: Losses, measurement: Measurement, until: Floats) -> Derivatives:
-    """For trips that the island does not survive, and that therefore have no RoCoF.
+    """The derivatives of the voltage's sag, for trips that the island does not survive and so have no RoCoF.
 
     With impedances for loads it would. The deepest relative sag of a voltage ``until`` the failure shows the way out.
     """

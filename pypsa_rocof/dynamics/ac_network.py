@@ -36,7 +36,7 @@ class Equilibrium:
     power: Complex
 
     def of(self, machines: Flags) -> Equilibrium:
-        """With only some of the machines."""
+        """The equilibrium with only some of its machines."""
         return replace(
             self, **{name: getattr(self, name)[machines] for name in ("node", "susceptance", "mass", "power")}
         )
@@ -150,7 +150,7 @@ class AfterTrips:
         return np.where(settled, voltage, first), np.where(settled, current, 0.0)
 
     def give_up(self, trips: Flags) -> None:
-        """From here on these trips have plain impedances for loads, so that they cannot hold up the others."""
+        """Give some trips plain impedances for loads from here on, so that they cannot hold up the others."""
         self.collapsed |= trips
         for part in (self.a, self.b, self.c):
             part[:, trips] = 0.0

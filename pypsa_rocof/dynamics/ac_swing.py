@@ -26,7 +26,7 @@ _HISTORY = 8_000_000  # samples x nodes x trips held at once
 
 @dataclass(frozen=True, eq=False)
 class Swings:
-    """By trip. Where the ``fate`` is not HELD, the RoCoF is infinite, and the time and place are the failure's."""
+    """The peak RoCoF of each trip. Unless its ``fate`` is HELD, that is infinite, at the failure's time and place."""
 
     rocof: Floats  # Hz/s
     place: Ints  # a node; a machine when measuring rotors, or where one slipped a pole

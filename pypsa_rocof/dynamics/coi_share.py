@@ -5,9 +5,9 @@ centre. At the bus of the trip, though, each mode enters with a weight of at lea
 
     R(t) = P (g_0(t) / M + Σ c_k g_k(t)),   c_k >= 0,
 
-where g_k is the windowed response of mode k, and g_0 that of the centre. Take weights μ(t) with Σ |μ| = 1 under which
-Σ μ g >= 0 for every mode that the machines can have. Then max |R| >= Σ μ R >= (P / M) Σ μ g_0, whatever the grid and
-the commitment are. The best weights are a small linear programme.
+where g_k is the windowed response of mode k, and g_0 that of the centre of inertia. Take weights μ(t) with Σ |μ| = 1
+under which Σ μ g >= 0 for every mode that the machines can have. Then max |R| >= Σ μ R >= (P / M) Σ μ g_0, whatever the
+grid and the commitment are. The best weights are a small linear programme.
 """
 
 from __future__ import annotations
@@ -29,7 +29,7 @@ _MOST_ENTRIES = 1_500_000
 def least_share(stiffness: Floats, damping: float, window: float, duration: float) -> float:
     """A share of the centre's RoCoF that the bus of the trip always reaches. ``stiffness`` is y / M by machine."""
     top = float(stiffness.max())
-    if stiffness.min() > top * (1 - 1e-9):  # inertia goes with admittance, so the centre is a mean of the buses
+    if stiffness.min() > top * (1 - 1e-9):  # inertia goes with admittance, so its centre is a mean of the buses
         return 1.0
     if np.sqrt(top) * window <= np.pi:  # no mode has turned back within the first window
         return 1.0

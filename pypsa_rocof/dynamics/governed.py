@@ -1,6 +1,6 @@
 """The centre of inertia after a loss, with governors in the loop.
 
-Its departure is that of fall.py, with the ramps alone, less y, where M y' + D y is the governors' MW. They answer to
+Its deviation is that of fall.py, with the ramps alone, less y, where M y' + D y is the governors' MW. They answer to
 the centre's speed: on a classical rotor, with no damper winding or stabiliser, their lag would feed its swings.
 """
 
@@ -18,7 +18,7 @@ _SPAN = 5.0  # s between looks at which trips are over
 _STEPS_IN_SPAN = (125, 75, 50)  # in the first, the second, and every later one
 _SHORTEST, _LONGEST = 30.0, 300.0  # s that a trip is followed
 _AT_REST = 2e-4  # of its furthest: it is over once two spans have added no more
-_COLLAPSE = 0.25  # of nominal: no turbine runs further from it, so a departure beyond is infinite
+_COLLAPSE = 0.25  # of nominal: no turbine runs further from it, so a deviation beyond is infinite
 _KEPT_EVERY = 5  # steps, of the governors' MW
 
 
@@ -29,7 +29,7 @@ class Governing:
     loading: Loading
     machine: Ints  # by governor
     mass: Floats  # trip x governor: 2 E / f0 of its machine, in MWs per Hz
-    per_hz: Floats  # by trip: the per-unit speed of a departure of 1 Hz, below 0 for a fall
+    per_hz: Floats  # by trip: the per-unit speed of a deviation of 1 Hz, below 0 for a fall
 
 
 class GovernedResponse:
@@ -48,7 +48,7 @@ class GovernedResponse:
         self.peak, self.peak_time = np.maximum(self.peak, self.settling), np.where(beyond, np.inf, self.peak_time)
 
     def _settling(self) -> Floats:
-        """By bisection: the least departure at which the droops and the load relief make up what the ramps leave."""
+        """By bisection: the least deviation at which the droops and the load relief make up what the ramps leave."""
         ramps, per_hz = self.ramps, self.governing.per_hz
         wanted = ramps.pull[:, -1] * ramps.mass
 
@@ -113,7 +113,7 @@ class GovernedResponse:
         return np.clip(np.searchsorted(self.times, time, side="right") - 1, 0, len(self.times) - 2)
 
     def at(self, trip: Ints, time: Floats) -> Floats:
-        """As ``SystemResponse.at``. Past the time that was followed, it stays where it was."""
+        """The deviation of some trips at some times, in Hz. Past the time that was followed, it stays where it was."""
         if len(self.times) == 1:
             return self.ramps.at(trip, time)
         time = np.minimum(time, self.times[-1])
@@ -127,7 +127,7 @@ class GovernedResponse:
         return self.ramps.at(trip, time) - lift
 
     def furthest_from(self, trips: Ints, now: float) -> Floats:
-        """The furthest that the centre still goes."""
+        """The furthest that the centre of inertia still goes."""
         later = self.ahead[trips, self._sample_before(np.array(now))]
         return np.where(now < self.peak_time[trips], self.peak[trips], np.minimum(later, self.peak[trips]))
 

@@ -38,7 +38,7 @@ class Loading:
         return cls(parts[0].governors, *arrays)
 
     def of(self, chosen: Ints) -> Loading:
-        """For some of the governors."""
+        """The loading of some of the governors."""
         arrays = (part[:, chosen] for part in (self.base, self.start, self.down, self.up))
         return Loading(tuple(self.governors[k] for k in chosen), *arrays)
 

@@ -1,6 +1,6 @@
 """Turbines and their governors, after the block diagrams of IEEE PES-TR1 and the PSS/E data sheets.
 
-Each class advances many of one model together. Signals are case x governor and per unit: ``speed`` is the departure
+Each class advances many of one model together. Signals are case x governor and per unit: ``speed`` is the deviation
 from nominal, and power is on the turbine's base. A parameter has the name of its data sheet, and a value by governor.
 A turbine that starts beyond a limit has that limit moved to where it starts.
 """
@@ -21,7 +21,7 @@ _NO_DROOP = 1e-6  # stands for a droop of 0, in the steady state
 
 
 class Turbine(ABC):
-    """From rest at the power ``start``, with a valve that opens no further than for ``least`` to ``most``."""
+    """A governor and turbine, from rest at the power ``start``. Its valve opens only for ``least`` to ``most``."""
 
     PARAMETERS: ClassVar[str]  # in the order of a dyr record
     POSITIVE: ClassVar[str]
@@ -37,7 +37,7 @@ class Turbine(ABC):
 
     @abstractmethod
     def valve(self) -> tuple[Floats | float, Floats | float, Floats, Floats]:
-        """Its opening at no load, the steady power per unit of opening, and its two limits."""
+        """The valve's opening at no load, the steady power per unit of opening, and its two limits."""
 
     @abstractmethod
     def begin(self) -> None:

@@ -30,7 +30,7 @@ class Stride:
 
 
 def sample_times(step: float, end: float) -> Floats:
-    """From 0 until ``end`` is passed."""
+    """The times of the samples, from 0 until ``end`` is passed."""
     start = np.r_[0.0, np.cumsum(_START)] * step
     return np.r_[start, start[-1] + step * np.arange(1, max(np.ceil((end - start[-1]) / step), 0) + 2)]
 

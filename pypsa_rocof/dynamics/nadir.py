@@ -16,28 +16,28 @@ _SAMPLES = 16  # between looks at which trips are over
 _BETWEEN_SAMPLES = 0.08  # of a swing: a crest may be this far above the samples beside it
 _LATER_BEATS = 1.5  # times the largest swing so far, as it fades: what a later one is allowed for
 _SHORTEST, LONGEST = 1.0, 30.0  # s that a trip is followed: from its start, and from the end of the last ramp
-_BATCH = 20_000  # scenes x trips x places that advance together
+_BATCH = 20_000  # cases x trips x places that advance together
 
 
 @dataclass(frozen=True, eq=False)
 class Nadirs:
-    """By trip, in Hz from nominal."""
+    """The nadir and the settling frequency of each trip, in Hz from nominal."""
 
     depth: Floats
     time: Floats
     place: Ints  # a node of the whole grid; -1 for the centre of inertia
-    coi: Floats  # the furthest that the centre goes
+    coi: Floats  # the furthest that the centre of inertia goes
     settling: Floats
 
 
 def sample_step(simulation: SimulationCase, damping: float) -> float:
-    """It depends on the scene alone, so that a trip's figure does not depend on what is judged with it."""
+    """The seconds between samples. They depend on the case alone, so that a result does not depend on its batch."""
     fastest = max(np.sqrt(simulation.case.stiffness[simulation.case.admittance > 0].max()), damping / 2, 6.0)
     return float(_PHASE_STEP / 1.15 ** np.ceil(np.log(fastest) / np.log(1.15)))
 
 
 def batches(grid: Reduced, simulations: Sequence[SimulationCase], damping: float) -> Iterator[list[int]]:
-    """The positions of scenes that can advance together."""
+    """The positions of cases that can advance together."""
     steps = np.array([sample_step(simulation, damping) for simulation in simulations])
     for step in np.unique(steps):
         alike = np.flatnonzero(steps == step).tolist()
@@ -53,7 +53,7 @@ def nadirs(grid: Reduced, simulations: Sequence[SimulationCase], damping: float)
 
 
 class _Watch:
-    """Follows each trip until the centre has come back by more than any later swing could add."""
+    """Follows each trip until the centre of inertia has come back by more than any later swing could add."""
 
     def __init__(self, grid: Reduced, simulations: Sequence[SimulationCase], damping: float) -> None:
         self.damping, self.step = damping, sample_step(simulations[0], damping)
@@ -64,7 +64,7 @@ class _Watch:
         self.end = np.concatenate(
             [np.full(len(simulation.loss), simulation.ramps.full.max() + LONGEST) for simulation in simulations]
         )
-        # A link within the island also drops a load, so frequency goes the other way at its far end. The centre
+        # A link within the island also drops a load, so frequency goes the other way at its far end. The mean
         # hardly moves then, and response that would take it past nominal is not credited.
         self.both_ways = np.concatenate([simulation.case.partner_weight != 0 for simulation in simulations])
         self.open = np.isfinite(self.depth) & np.concatenate([simulation.loss != 0 for simulation in simulations])
@@ -118,7 +118,7 @@ class _Watch:
         whole_rise = rise + (middle[sample + 2, trip] - middle[sample, trip])[:, None] / 2
         whole_bend = bend + np.diff(middle, 2, axis=0)[sample, trip, None]
         vertex = np.clip(np.divide(whole_rise, -whole_bend, out=np.sign(whole_rise), where=whole_bend < 0), -1, 1)
-        # A parabola misses the corner that a sudden response gives the centre, so its own peak is tried too.
+        # A parabola misses the corner that a sudden response gives the centre of inertia, so its own peak is tried too.
         corner = np.clip((self.coi.peak_time[trips[trip]] - times[sample + 1]) / self.step, -1, 1)[:, None]
         for offset in (vertex, np.broadcast_to(corner, vertex.shape)):
             where = (mid + offset * (whole_rise + offset * whole_bend / 2)).argmax(axis=1)
@@ -128,7 +128,7 @@ class _Watch:
             self._note(trips[trip], depth, time, places[trip, where])
 
     def _allow_for_tail(self, trips: Ints, now: float) -> None:
-        """The centre is on its way to where load relief or governors hold it, and the swings fade meanwhile."""
+        """Allow for the swings that fade while the mean frequency nears where load relief or governors hold it."""
         later = np.geomspace(0.5, 5000, 60)
         depth = self.coi.at(trips[:, None], now + later)
         depth += self.swing[trips, None] * np.exp(-self.damping * later / 2)

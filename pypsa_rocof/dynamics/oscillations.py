@@ -1,9 +1,9 @@
 """The machine model's swings about the centre of inertia, while response ramps in.
 
-The rotors' speeds relative to the centre obey ω'' + γω' + Aω = a'(t), with A as in swing.py, and a the acceleration
-that the loss and the response give. From one sample to the next that is ω₊ = 2ρ cos(√z) ω - ρ² ω₋ plus the forcing,
-where ρ = e^(-γh/2) and z = h² (A - γ²/4). The cosine is taken to fourth order. The trips of many snapshots advance
-together.
+The rotors' speeds relative to the centre of inertia obey ω'' + γω' + Aω = a'(t), with A as in swing.py, and a the
+acceleration that the loss and the response give. From one sample to the next that is ω₊ = 2ρ cos(√z) ω - ρ² ω₋ plus the
+forcing, where ρ = e^(-γh/2) and z = h² (A - γ²/4). The cosine is taken to fourth order. The trips of many snapshots
+advance together.
 """
 
 from __future__ import annotations
@@ -31,7 +31,7 @@ class Ramps:
     delay: Floats
     full: Floats
     machine: Ints  # the one that it drives, or -1
-    node: Ints  # where it is injected otherwise; -1 if it has no place, and so moves the centre alone
+    node: Ints  # where it is injected otherwise; -1 if it has no place, and so moves the centre of inertia alone
 
     def second_difference(self, times: Floats, step: float) -> Floats:
         """Time x provider: that of the energy which a MW of each has delivered."""
@@ -50,11 +50,11 @@ class SimulationCase:
     loss: Floats  # by trip: MW at its node, signed so that what leaves the island is not negative
     provider: Ints  # by trip: the one that trips, or any if it holds nothing
     provider_mw: Floats  # by trip: the response that goes with it
-    governing: Governing | None = None  # in all the scenes of an area, or in none
+    governing: Governing | None = None  # in all the cases of an area, or in none
 
 
 def coi_response(simulations: Sequence[SimulationCase], shown: float = 0.0) -> SystemResponse | GovernedResponse:
-    """The centre's path for the trips of all the scenes, one after another, for at least ``shown`` seconds."""
+    """The centre's path for the trips of all the cases, one after another, for at least ``shown`` seconds."""
     knots = np.unique(
         np.concatenate([[0.0], *(np.r_[simulation.ramps.delay, simulation.ramps.full] for simulation in simulations)])
     )
@@ -77,13 +77,13 @@ def coi_response(simulations: Sequence[SimulationCase], shown: float = 0.0) -> S
 
 @dataclass(frozen=True, eq=False)
 class _Trips:
-    """Scene x trip, and then by machine online. Each is padded with zeros."""
+    """Case x trip, and then by machine online. Each is padded with zeros."""
 
-    number: Ints  # among the trips of all the scenes
+    number: Ints  # among the trips of all the cases
     real: Flags
     left: Floats  # admittance
     per_mass: Floats
-    weight: Floats  # in the centre
+    weight: Floats  # in the centre of inertia
     lost_at: Ints
     update: Floats  # the rank-one change of the network, at the machines
     watched_update: Floats  # and at the places watched
@@ -104,7 +104,7 @@ def _padded(parts: Sequence[Array]) -> Array:
 
 
 class Oscillations:
-    """Follows some scenes. ``places`` (scene x place) are the nodes of the whole grid whose frequency it gives.
+    """Follows some cases. ``places`` (case x place) are the nodes of the whole grid whose frequency it gives.
 
     Those are all the nodes if the grid has a ``spread``. Otherwise they are the machines' own, as every other node is
     a mean of those.
@@ -151,7 +151,7 @@ class Oscillations:
         return bent, nodes
 
     def _forcing(self, times: Floats) -> Floats | None:
-        """Time x scene x trip x machine, unless no ramp is under way."""
+        """Time x case x trip x machine, unless no ramp is under way."""
         if all(times[0] - self.step >= ramps.full.max() for ramps in self.ramps):
             return None
         trips, simulation = self.trips, np.arange(len(self.ramps))[:, None]
@@ -166,7 +166,7 @@ class Oscillations:
         return self._off_coi(push)
 
     def _driving(self, times: Floats) -> Floats | None:
-        """The same for the governors."""
+        """The governors' forcing, as time x case x trip x machine, unless they have none."""
         rates = None if self.governed is None else self.governed.rates(times)
         if rates is None:
             return None
@@ -176,7 +176,7 @@ class Oscillations:
         )
 
     def advance(self, samples: int) -> Floats:
-        """The next samples, as time x scene x trip x place: Hz beyond the centre, in the direction of the loss."""
+        """The next samples, as time x case x trip x place: Hz beyond the centre of inertia, in the loss's direction."""
         trips, times = self.trips, (self.sample + np.arange(samples)) * self.step
         pushes = [push for push in (self._forcing(times), self._driving(times)) if push is not None]
         found = np.empty((samples, *trips.real.shape, self.places.shape[1]))
@@ -196,7 +196,7 @@ class Oscillations:
         return found
 
     def keep(self, simulations: Ints, order: Ints) -> None:
-        """Go on with some scenes, and in each with the trips of its row of ``order``."""
+        """Go on with some cases, and in each with the trips of its row of ``order``."""
         self.trips = self.trips.take(simulations, order)
         self.ramps = [self.ramps[simulation] for simulation in simulations]
         self.before, self.speed = self.before[simulations[:, None], order], self.speed[simulations[:, None], order]
@@ -208,7 +208,7 @@ class Oscillations:
 
 
 def _governor_of_each_machine(simulation: SimulationCase) -> Ints:
-    """For those online, counted from 1; 0 for none."""
+    """The number of each online machine's governor, counted from 1; 0 for none."""
     number = np.zeros(len(simulation.case.node), int)
     if simulation.governing is not None:
         number[simulation.governing.machine] = 1 + np.arange(len(simulation.governing.machine))
@@ -216,7 +216,7 @@ def _governor_of_each_machine(simulation: SimulationCase) -> Ints:
 
 
 def _prepare(grid: Reduced, simulation: SimulationCase, first: int) -> tuple[tuple[Array, ...], _Trips]:
-    """What a scene's trips share, and what each has of its own."""
+    """What a case's trips share, and what each has of its own."""
     case, ramps = simulation.case, simulation.ramps
     online, trip = np.flatnonzero(case.admittance > 0), np.arange(len(simulation.loss))
     node, admittance, stiffness = case.node[online], case.admittance[online], case.stiffness[online]

@@ -58,7 +58,7 @@ def solve_flow(case: FlowCase) -> Flow | None:
 
 
 def _part_of(case: FlowCase, share: float) -> FlowCase:
-    """With a share of the injections, and of the shunts and charging that go with them."""
+    """The case with a share of the injections, and of the shunts and charging that go with them."""
     entries, idle = case.admittance, np.exp(1j * case.no_load_angle)
     to_earth = (entries @ idle / idle)[entries.row] * (entries.row == entries.col)
     admittance = sparse.coo_array((entries.data - (1 - share) * to_earth, (entries.row, entries.col)), entries.shape)

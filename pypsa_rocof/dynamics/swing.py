@@ -60,7 +60,7 @@ class Case:
 
 @dataclass(frozen=True, eq=False)
 class Peaks:
-    """By trip. The RoCoF is infinite where no machine is left."""
+    """The peak RoCoF of each trip, for each MW lost. It is infinite where no machine is left."""
 
     per_mw: Floats  # Hz/s per MW lost
     place: Ints  # a node of the whole grid, or a machine when measuring rotors

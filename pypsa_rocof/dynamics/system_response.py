@@ -1,6 +1,6 @@
 """The centre of inertia after a loss, while response ramps in: M x' + D x = u(t), from x = 0.
 
-x is the departure from nominal in Hz, M is 2 E / f0, D is the load relief, and u is the loss less the response so far.
+x is the deviation from nominal in Hz, M is 2 E / f0, D is the load relief, and u is the loss less the response so far.
 Between the starts and ends of the ramps u is a straight line, so each piece is integrated exactly.
 """
 

@@ -54,7 +54,7 @@ def without_limits(solver_name: str, options: Mapping[str, Any]) -> dict[str, An
 
 
 def inexact(solver_name: str, options: Mapping[str, Any]) -> list[str]:
-    """The options with which a solution may lie inside its rows, or outside them by more than the verdict allows."""
+    """The options with which a solution may lie inside its constraints, or further outside than assess allows."""
     loosest = _LOOSEST.get(solver_name, {})
 
     def loosens(name: str, value: Any) -> bool:

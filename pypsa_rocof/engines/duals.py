@@ -63,7 +63,7 @@ def _linear_around(model: linopy.Model, matrix: Matrix, fixed: Fixed | None, x: 
 
 
 def _indicated(model: linopy.Model, matrix: Matrix, x: Floats) -> Constraints:
-    """The indicator constraints that are in force at ``x``, as plain rows."""
+    """The indicator constraints that are in force at ``x``, as plain constraints."""
     if not any(constraint.is_indicator for _, constraint in model.constraints.items()):
         return Constraints(np.zeros((0, 0), int), np.zeros((0, 0)), np.zeros(0))
     parts = model.matrices
@@ -75,12 +75,12 @@ def _indicated(model: linopy.Model, matrix: Matrix, x: Floats) -> Constraints:
 
 
 def _proves_optimal(matrix: Matrix, cuts: Mapping[int, Constraints], outcome: Outcome) -> bool:
-    """Complementary slackness: each multiplier, of a row or of a bound, sits only on a side that the point touches."""
+    """Complementary slackness: each multiplier sits only on a side of a constraint or bound that the point touches."""
     if not len(outcome.dual):
         return False
     x = outcome.x[matrix.variables]
     rows = sparse.vstack([matrix.A, *(matrix.block(block) for block in cuts.values())]).tocsr()
-    # A solver may drop a row that has no term or no finite side. Its dual is 0.
+    # A solver may drop a constraint that has no term or no finite side. Its dual is 0.
     dual = np.nan_to_num(np.concatenate([outcome.dual[matrix.constraints], *(outcome.extra_duals[g] for g in cuts)]))
     high = np.concatenate([matrix.high, *(block.upper for block in cuts.values()), matrix.upper])
     low = np.concatenate([matrix.low, np.full(len(dual) - len(matrix.low), -np.inf), matrix.lower])

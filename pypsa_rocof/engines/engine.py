@@ -1,4 +1,4 @@
-"""What the search asks of a solver. Variables and the model's own rows go by their linopy labels."""
+"""What the search asks of a solver. Variables and the model's own constraints go by their linopy labels."""
 
 from __future__ import annotations
 
@@ -55,7 +55,7 @@ def relative_gap(cost: float, bound: float) -> float:
 
 
 class Engine(ABC):
-    """A model in a solver, with groups of extra rows that each run may leave out."""
+    """A model in a solver, with groups of extra constraints that each run may leave out."""
 
     tunable = False  # whether ``commit`` heeds ``start``, ``fixed`` and ``nodes``
     nodes_given = False  # whether the user has set a node limit, which then overrides ours
@@ -95,11 +95,11 @@ class Engine(ABC):
 
     @abstractmethod
     def add(self, rows: Constraints) -> int:
-        """Keep a group of rows, and return the number by which runs ask for it."""
+        """Keep a group of constraints, and return the number by which runs ask for it."""
 
     @abstractmethod
     def thin(self, kept: Mapping[int, Flags]) -> None:
-        """Keep only some rows of some groups. A group that keeps none is gone."""
+        """Keep only some constraints of some groups. A group that keeps none is gone."""
 
     @abstractmethod
     def forget(self, groups: Collection[int]) -> None:
@@ -130,7 +130,7 @@ class Engine(ABC):
 
 
 class Wrapper(Engine):
-    """Stands in front of an ``inner`` engine, which keeps the rows and the limits."""
+    """Stands in front of an ``inner`` engine, which keeps the constraints and the limits."""
 
     def __init__(self, inner: Engine, matrix: Matrix) -> None:
         super().__init__(matrix, interrupt=inner.interrupt)

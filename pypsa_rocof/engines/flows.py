@@ -1,6 +1,6 @@
 """A model without its branch flows.
 
-In each step the nodal balances and the voltage law settle the flows: M s = b - A x. One balance of each island follows
+In each step the nodal balances and KVL settle the flows: M s = b - A x. One balance of each island follows
 from the others and from their sum, so that sum alone stays in the model. Any row on the flows can then be written on
 the injections, which for a line's limit gives its power transfer distribution factors (PTDF).
 """
@@ -32,16 +32,16 @@ class Mesh:
 
     branches: Ints  # which of the model's branches these are
     flows: Ints
-    rows: Ints  # those of M: the balances but each island's first, then the voltage law
+    rows: Ints  # those of M: the balances but each island's first, then KVL
     square: sparse.csr_array  # M
-    incidence: sparse.csc_array  # M without the voltage law
+    incidence: sparse.csc_array  # M without KVL
     factor: SuperLU
     balances: Ints
     leaders: Ints  # for each of the balances, the first of its island
 
     @classmethod
     def of(cls, matrix: Matrix, flows: Ints, balances: Ints, cycles: Ints) -> Mesh:
-        """From positions by step, with -1 for what is absent."""
+        """Build a mesh from the positions of its flows and constraints by step, with -1 for what is absent."""
         branches = np.flatnonzero(flows[0] >= 0)
         flows = flows[:, branches]
 
@@ -99,7 +99,7 @@ class Flows:
         return self.matrix.merged(leader, ~self.is_flow)
 
     def on_injections(self, block: sparse.csr_array, upper: Floats) -> tuple[sparse.csr_array, Floats]:
-        """The same rows ``block x <= upper`` with no flow in them. Each may have the flows of one step only."""
+        """Rewrite ``block x <= upper`` with no flow in it. Each row may have the flows of one step only."""
         result = block
         for mesh, laws in zip(self.meshes, self.laws, strict=True):
             size, entries = mesh.flows.shape[1], block[:, mesh.flows.ravel()].tocoo()

@@ -33,13 +33,13 @@ def _has_hidden_choices(model: linopy.Model) -> bool:
 
 
 def is_plain(model: linopy.Model) -> bool:
-    """Whether the model is a linear cost over linear rows, and nothing else."""
+    """Whether the model is a linear cost over linear constraints, and nothing else."""
     indicators = any(c.is_indicator for _, c in model.constraints.items())
     return not (_has_hidden_choices(model) or indicators or model.objective.is_quadratic)
 
 
 def add_constraints(model: linopy.Model, name: str, rows: Constraints) -> None:
-    """Put extra rows into the model itself, if there are any."""
+    """Put extra constraints into the model itself, if there are any."""
     dims = ("cut", TERM_DIM)
     data = {"coeffs": (dims, rows.factors), "vars": (dims, rows.labels), "rhs": ("cut", rows.upper)}
     dataset = xr.Dataset({**data, "sign": ("cut", np.full(len(rows.upper), "<="))}, {"cut": np.arange(len(rows.upper))})

@@ -39,7 +39,7 @@ _WITH_START = {
 }
 # But a search of all commitments ends sooner with the one heuristic that improves its start, and without restarts.
 _FROM_START = {"mip_heuristic_run_rins": True, "mip_heuristic_effort": 0.05, "mip_allow_restart": False}
-_LINEAR = {"simplex_dual_edge_weight_strategy": 1}  # Devex: steepest-edge weights are dear to rebuild after each cut
+_LINEAR = {"simplex_dual_edge_weight_strategy": 1}  # Devex: steepest-edge weights are slow to rebuild after each cut
 _ALWAYS = {"mip_pscost_minreliable": 1, "mip_find_analytic_centre": False}
 _LIMITS = (
     *(_STATUS.kTimeLimit, _STATUS.kIterationLimit, _STATUS.kSolutionLimit, _STATUS.kMemoryLimit),
@@ -180,7 +180,7 @@ class HighsEngine(Engine):
         self.longest = max(self.longest, lp.getRunTime() - began)
 
     def dispatch(self, groups: Collection[int], x: Floats) -> Outcome:
-        """On a copy: presolve makes short work of it, and the relaxation keeps its basis, which is dear to find."""
+        """Solve on a copy: presolve makes short work of it, and the relaxation keeps its hard-won basis."""
         self._select(groups)
         kept = self.lp, self.bounds
         self.lp = self._linear()

@@ -1,7 +1,7 @@
-"""Rows on demand: the solver gets a row only once a solution breaks it, or comes near it.
+"""Lazy constraints: the solver gets a constraint only once a solution breaks it, or comes near it.
 
-A model that lacks some rows is a relaxation, so its bounds are valid. A solution is handed on only if it breaks none of
-them, so it is one of the whole model, and the duals of the rows that were never needed are 0.
+A model that lacks some constraints is a relaxation, so its bounds are valid. A solution is handed on only if it breaks
+none of them, so it is one of the whole model, and the duals of the constraints that were never needed are 0.
 """
 
 from __future__ import annotations
@@ -20,32 +20,32 @@ from pypsa_rocof.support.arrays import Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class LazyBlock:
-    """Rows ``block x <= upper``, over the columns of the whole model."""
+    """Constraints ``block x <= upper``, over the columns of the whole model."""
 
     block: sparse.csr_array
     upper: Floats
-    origin: sparse.csr_array | None = None  # row x the model's rows: 1 or -1 at the one that it is, if it is one
+    origin: sparse.csr_array | None = None  # row x the model's constraints: 1 or -1 at the one that it is, if it is one
 
 
 class LazyConstraints(ABC):
-    """A family of rows that the solver does not have at first."""
+    """A family of constraints that the solver does not have at first."""
 
-    endless = False  # whether there are rows without end, so that a solution will always break some a little
+    endless = False  # whether there are constraints without end, so that a solution will always break some a little
 
     @abstractmethod
     def separate(self, x: Floats, *, near: bool) -> LazyBlock | None:
-        """Rows that a point, by label, breaks; or that it comes ``near``, so that a search from it may break them.
+        """Constraints that a point, by label, violates; or that it comes ``near``, as a search from it may do so.
 
-        No row is given twice. If the point breaks any that is left, at least one must be given.
+        No constraint is given twice. If the point breaks any that is left, at least one must be given.
         """
 
     def separate_roughly(self, x: Floats) -> LazyBlock | None:
-        """The same for a relaxation, which may break endless rows a little."""
+        """Constraints that a relaxation violates, which may miss those of an endless family a little."""
         return self.separate(x, near=False)
 
 
 class LazyEngine(Wrapper):
-    """Stands for the whole model, while ``inner`` has only ``flows.without(...)`` and the rows called so far."""
+    """Stands for the whole model, while ``inner`` has only ``flows.without(...)`` and the constraints added so far."""
 
     def __init__(self, inner: Engine, flows: Flows, families: Sequence[LazyConstraints]) -> None:
         super().__init__(inner, flows.matrix)
@@ -56,7 +56,7 @@ class LazyEngine(Wrapper):
         self.latest: Floats | None = None  # the last solution of a linear programme
 
     def replace(self, family: LazyConstraints, anew: Callable[[], LazyBlock | None]) -> None:
-        """Take back every row of a screen, and give these in their place."""
+        """Take back every constraint of a family, and give these in their place."""
         groups = [group for group, family_of in self.family_of.items() if family_of is family]
         self.inner.forget(groups)
         for group in groups:
@@ -77,7 +77,7 @@ class LazyEngine(Wrapper):
         fixed: Fixed | None = None,
         nodes: int | None = None,
     ) -> Outcome:
-        """A commitment that breaks a row is dispatched again. Only if that costs too much is the search repeated."""
+        """A commitment that violates a constraint is dispatched again. The search is repeated if that costs much."""
         best, bound = Outcome(Status.FAILED, "time limit"), -np.inf
         if self.latest is None and self.endless:
             self.relax(groups)

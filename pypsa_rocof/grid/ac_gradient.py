@@ -21,7 +21,7 @@ _ANY_SIZE = 100.0  # MVA, for a source that has no largest size
 
 @dataclass(frozen=True, eq=False)
 class Gradients:
-    """In Hz/s for each MW or MVA. The first axis is the trip. More injection is taken up by the loads in proportion."""
+    """How each trip's RoCoF changes, in Hz/s per MW or MVA. The loads take up more injection in proportion."""
 
     loss: Floats  # by the MW lost, at the same injections
     mva: Floats  # by what is left of each of the area's sources

@@ -1,4 +1,4 @@
-"""The part of a grid, and the steps, over which some trips are judged together."""
+"""The part of a grid, and the steps, over which some trips are assessed together."""
 
 from __future__ import annotations
 

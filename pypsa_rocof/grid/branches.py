@@ -41,8 +41,8 @@ class Branches:
 class BranchTables:
     """Lines, then transformers. ``present`` is step x branch, with one row if it never changes.
 
-    A schedule is judged on the sizes that were built. While ``planning``, they are not known yet: a branch that may be
-    built is taken to be there, and ``undecided`` marks it.
+    A schedule is assessed on the sizes that were built. While ``planning``, they are not known yet: a branch that may
+    be built is taken to be there, and ``undecided`` marks it.
     """
 
     def __init__(self, n: pypsa.Network, buses: Buses, notes: list[str], *, planning: bool) -> None:

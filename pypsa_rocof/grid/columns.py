@@ -46,8 +46,8 @@ _RANGES = {
     "response_time": (0.0, LATEST_RESPONSE, True, "Give the seconds from a trip to full delivery (0 to 300)."),
     "response_delay": (0.0, LATEST_RESPONSE, True, "Give the seconds from a trip until it begins (0 to 300)."),
     MODEL_BASE: (1e-6, 1e6, False, "It is the MVA base of the unit's dyr records over its rated_mva, or NaN for 1."),
-    "nadir_limit": (1e-9, 1e15, False, "Give the largest departure from nominal in Hz, such as 0.8."),
-    "settling_limit": (1e-9, 1e15, False, "Give the largest departure from nominal in Hz, such as 0.5."),
+    "nadir_limit": (1e-9, 1e15, False, "Give the largest deviation from nominal in Hz, such as 0.8."),
+    "settling_limit": (1e-9, 1e15, False, "Give the largest deviation from nominal in Hz, such as 0.5."),
 }
 # A dyr file may describe a whole grid as one machine. Its reader then sets MODEL_BASE, and these ranges do not hold.
 _OF_AN_EQUIVALENT = ("inertia_constant", "rated_mva", "transient_reactance", MODEL_BASE)
@@ -151,7 +151,7 @@ def check_column_names(n: pypsa.Network, notes: list[str], *, responds: bool = T
         if not hasattr(n.c, component):
             continue
         static = n.c[component].static
-        # On a branch, "contingency" is a common name for a line outage, which is not ours to judge.
+        # On a branch, "contingency" is a common name for a line outage, which is not ours to assess.
         columns = ["inertia_constant", "reserve_max", "virtual_inertia_max", "virtual_inertia_per_mw"]
         for column in columns + ["contingency"] * (component not in ("Line", "Transformer")):
             used = [name for name, v in static[column].dropna().items() if v] if column in static else []

@@ -63,7 +63,7 @@ class Controls:
         return [text] * bool(len(named))
 
     def loading(self, online: Floats, output: Floats, down: Floats, up: Floats) -> Loading:
-        """From arrays of case x unit: the MVA online, the MW injected, and the MW that each may move."""
+        """The governors' loading, from arrays of case x unit: MVA online, MW injected, and MW that each may move."""
         pumping = output[:, self.governed] < _PUMPING_MW
         base = online[:, self.governed] * self.turbine_base * ~pumping
         per_unit = (np.divide(mw[:, self.governed], base, out=0.0 * base, where=base > 0) for mw in (output, down, up))

@@ -83,7 +83,7 @@ class Record:
 
     @classmethod
     def from_text(cls, text: str) -> list[Record]:
-        """Those in a cell of a ``dyr_`` column, which slashes part."""
+        """The records in a cell of a ``dyr_`` column, which slashes part."""
         records = (part.replace(",", " ").replace("'", " ").split() for part in text.split("/"))
         return [cls(fields[0].upper(), tuple(fields[1:])) for fields in records if fields and fields != ["nan"]]
 
@@ -100,7 +100,7 @@ class Record:
         return {name: 0.0 if name in _WORDS else to_number(value) for name, value in pairs}
 
     def fault(self) -> str | None:
-        """Why a record of a known model cannot be used, with the mend."""
+        """Why a record of a known model cannot be used, with the fix."""
         names = PARAMETERS[self.model]
         if len(self.values) != len(names):
             return f"{self.model} has {len(self.values)} values. It needs {len(names)}: {', '.join(names)}."
@@ -120,7 +120,7 @@ class Record:
 
 
 def to_number(text: str) -> float:
-    """As Fortran writes one; NaN if it is none."""
+    """A number as Fortran writes one; NaN if the text is none."""
     plain = re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([ED][-+]?\d+)?", text.upper())
     return float(text.upper().replace("D", "E")) if plain else math.nan
 

@@ -28,7 +28,7 @@ def stated_inertia(system: System, notes: list[str]) -> Floats:
     total = bought.sum(axis=1, keepdims=True)
     if offer is None and total.any():
         most = (total + hosted.sum(axis=1, keepdims=True)).max()
-        notes.append(f"The verdict relies on up to {most:,.0f} MWs of virtual inertia that is stored in the network.")
+        notes.append(f"The check relies on up to {most:,.0f} MWs of virtual inertia that is stored in the network.")
     elif offer is not None:
         allowed = within(total, system.steps.profile("VirtualInertia budget", offer.budget)[:, None])
         if (total - allowed > _WORTH_A_NOTE_MWS).any():

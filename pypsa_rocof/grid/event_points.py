@@ -18,7 +18,7 @@ from pypsa_rocof.support.arrays import Complex, Ints
 
 
 def points_for(system: System, area: Area, options: AC) -> OperatingPoints:
-    """Those of an island, or of an event."""
+    """What solves the power flows of an island, or of an event."""
     return OperatingPoints(system, area, options) if area.island is None else EventPoints(system, area, options)
 
 

@@ -84,7 +84,7 @@ class EventReader:
         ]:
             raise InputError(f"The event {listing(clash)} has the name of another trip. Give it one of its own.")
         if pieces and not len(self.units):
-            raise InputError("No machine is in service in these snapshots, so no event can be judged.")
+            raise InputError("No machine is in service in these snapshots, so no event can be assessed.")
         parts = {part: k for k, part in enumerate(dict.fromkeys(part for piece in pieces for part in piece.parts))}
         steps, column = len(trips.island), {label: len(trips) + k for k, label in enumerate(labels)}
         factor, island, own_areas = np.zeros((steps, len(parts))), np.full((steps, len(labels)), -1), []
@@ -197,7 +197,7 @@ class EventReader:
         if places:
             raise InputError(
                 f"Loss '{event.name}' strikes bus {listing(self.buses.names[places])}, whose island has no machine and "
-                "so no frequency to judge. Give its machines an inertia_constant, or choose another place."
+                "so no frequency to assess. Give its machines an inertia_constant, or choose another place."
             )
         if not struck:
             self.notes.append(f"No unit of the Loss '{event.name}' is in service, so it is not checked.")

@@ -53,7 +53,7 @@ class Events:
         return (self.source >= 0) & ~self.spins
 
     def of_members(self, values: Floats) -> Floats:
-        """By part, from a last axis by member: what leaves with the unit itself."""
+        """What leaves with the unit itself in each part of an event, from a last axis by member."""
         padded = np.concatenate([values, np.zeros((*values.shape[:-1], 1))], axis=-1)
         return padded[..., self.member] * (self.spins & self.present)
 

@@ -11,7 +11,7 @@ from pypsa_rocof.grid.system import System
 from pypsa_rocof.support.arrays import Floats
 from pypsa_rocof.support.values import LATEST_RESPONSE
 
-_LOADING, _RESERVE = 0.7, 0.15  # of a turbine's most: the duty for which its ramp is fitted
+_LOADING, _RESERVE = 0.7, 0.15  # of a turbine's most: the operating point for which its ramp is fitted
 _USUAL_ROCOF = 0.5  # of the limit, at the centre of inertia
 _NADIR_TIMES = 2.0, 15.0  # s
 _SPEEDS_APART = 1.2  # fitted times are rounded up to a power of this, so that many units share one price

@@ -31,7 +31,7 @@ def _at(grid: AcGrid, nodes: Ints, text: str) -> NoFlow:
 
 
 def _largest(values: Floats) -> Ints:
-    """Those within a fifth of the largest, in order."""
+    """The positions of the values within a fifth of the largest, in order."""
     order = np.argsort(-values, kind="stable")
     return order[values[order] >= values.max() - 0.2 * abs(values.max())]
 

@@ -43,7 +43,7 @@ class OperatingPoint:
 
 
 class _Machines(NamedTuple):
-    """Those online in one step. The two limits are in Mvar by node, and the rest is by machine."""
+    """The machines online in one step. The two limits are in Mvar by node, and the rest is by machine."""
 
     sources: Ints
     node: Ints
@@ -55,7 +55,7 @@ class _Machines(NamedTuple):
     most_taken: Floats
 
     def total(self, values: Floats) -> Floats:
-        """By node."""
+        """Add up the machines' values by node."""
         return np.bincount(self.node, values, len(self.most_given)).astype(float)
 
 
@@ -184,7 +184,7 @@ class OperatingPoints:
         return self.of_units(table, point, online, (trips, table.source[trips]), mw, mva)
 
     def to_follow(self, point: OperatingPoint, losses: Losses) -> tuple[OperatingPoint, Losses]:
-        """The same in the form that the classical simulation takes, with a column of the losses for each trip."""
+        """An operating point and its losses as the classical simulation takes them, with a column for each trip."""
         return point, losses
 
     def of_units(

@@ -1,4 +1,4 @@
-"""What a solve with the frequency rows notes in the network, so that its schedule is judged rightly later on.
+"""What a solve with the frequency constraints notes in the network, so that its schedule is assessed rightly later on.
 
 The notes are ordinary columns, which survive copying, slicing and PyPSA's files.
 """
@@ -88,7 +88,7 @@ class Record:
         note_objective(self.n, needed=self.responds)
 
     def write_after_solve(self) -> None:
-        """For the bare hook, which returns before the solve."""
+        """Write the record once PyPSA has written its next solution, as the bare hook returns before that."""
         after_next_solution(self.n, self._write_if_ours if self.needed else None)
 
     def _write_if_ours(self) -> None:

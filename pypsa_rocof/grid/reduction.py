@@ -35,7 +35,7 @@ def reduce_island(area: Area, buses: Ints, *, spread: bool = False) -> tuple[Int
         raise InputError(
             f"The negative reactance of {listing(topology.branches.label[negative])} cancels or outweighs the rest of "
             f"its path, so the machines in the island of '{area.name}' have no stable swing. Merge each series "
-            "capacitor with the line that it compensates, or mend the sign of x."
+            "capacitor with the line that it compensates, or fix the sign of x."
         ) from None
 
 

@@ -98,7 +98,7 @@ def read_schedule(system: System) -> Schedule:
     if fractional.any():
         notes.append(
             f"The status of {listing(units.label[fractional])} is fractional. Each counts as a smaller machine, "
-            "so the verdict holds for that relaxed schedule and not for a real commitment."
+            "so the assessment holds for that relaxed schedule and not for a real commitment."
         )
     standing = units.condenser & ~units.committable
     if standing.any():
@@ -110,7 +110,7 @@ def read_schedule(system: System) -> Schedule:
     if (idle := (_idle(system, chosen) & units.machine).any(axis=0)).any():
         notes.append(
             f"{listing(units.label[idle])} must run by its p_min_pu, but is at 0 MW in some snapshots. It counts as "
-            "off there. Mend the dispatch, or make it committable and give its status."
+            "off there. Fix the dispatch, or make it committable and give its status."
         )
     schedule = schedule_at(system, chosen)
     if (hosted := schedule.emulated(system)).any():
@@ -249,9 +249,9 @@ def _status(system: System, p: Floats, running: Flags, notes: list[str]) -> Floa
         notes.append(f"There is no status for {listing(units.label[unsure])}: each counts as off where it is at 0 MW.")
     status = np.where(np.abs(status - np.round(status)) < INTEGER_TOLERANCE, np.round(status), status)
     wrong = counts & ((status < 0) | ((status > 1) & ~units.modular))
-    _refuse(system, wrong, p, "a status outside 0 to 1. Mend the status")
+    _refuse(system, wrong, p, "a status outside 0 to 1. Fix the status")
     slack = 2 * INTEGER_TOLERANCE * np.where(np.isfinite(units.p_nom_max), units.p_nom_max, 1e3) + 1e-4
-    _refuse(system, counts & (status == 0) & (np.abs(p) > slack), p, "status 0. Mend one of the two, or solve again")
+    _refuse(system, counts & (status == 0) & (np.abs(p) > slack), p, "status 0. Fix one of the two, or solve again")
     return status
 
 

@@ -105,7 +105,7 @@ class System:
         return Table(self.network, component, self.steps)
 
     def for_model(self, *, penalty: float | None = None) -> System:
-        """The same system with notes of its own, for one model to add to, and perhaps with a ``penalty``."""
+        """A shallow copy with notes of its own, for one model to add to, and perhaps with a ``penalty``."""
         system = copy.copy(self)
         system.notes = list(self.notes)
         if penalty is not None:
@@ -113,11 +113,11 @@ class System:
         return system
 
     def copy(self) -> System:
-        """The same system on a copy of its network, which has no solver model."""
+        """A deep copy, on a copy of its network that has no solver model."""
         return copy_with(self, self.network, self.settings)
 
     def read_again(self, snapshots: Any = None, *, planning: bool = True, settings: Settings | None = None) -> System:
-        """For a rolling window, or once some sizes are held: the network as it is now."""
+        """Read the network as it is now: for a rolling window, or once some capacities are held."""
         chosen = self.steps.snapshots if snapshots is None else snapshots
         settings = settings or self.settings
         return System(self.network, settings, chosen, planning=planning, weigh_periods=self._weigh_periods)

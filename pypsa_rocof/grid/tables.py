@@ -45,7 +45,7 @@ class Table:
         return self._source.dynamic
 
     def afresh(self) -> Table:
-        """The same rows with their static columns as they are now, such as ``p_nom_opt`` after a solve."""
+        """This view with its static columns as they are now, such as ``p_nom_opt`` after a solve."""
         view = copy.copy(self)
         view._statics = [part.reindex(self.names) for part in self._by_scenario()]
         return view
@@ -63,7 +63,7 @@ class Table:
         return len(self.static)
 
     def only(self, chosen: Flags | Ints) -> Table:
-        """The same view of fewer rows."""
+        """A view of only some of the components."""
         view = copy.copy(self)
         view._statics = [part.iloc[chosen] for part in self._statics]
         return view
@@ -181,7 +181,7 @@ def at_step(values: Array, step: int) -> Array:
 
 
 def at_steps(values: Array, steps: Ints) -> Array:
-    """The same for several steps. A single row stays one."""
+    """The rows of an array by step for several steps. A single row stays one."""
     return values[steps] if len(values) > 1 else values
 
 

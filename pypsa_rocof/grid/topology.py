@@ -38,7 +38,7 @@ class Topology:
         return (self.island[start] == island) & (self.node[start] != self.node[end])
 
     def no_load_angles(self) -> Floats:
-        """By bus, in degrees: what the transformers' shifts alone give, along a tree from each island's first bus."""
+        """The degrees by bus that the transformers' shifts alone give, along a tree from its island's first bus."""
         branches, size = self.branches, len(self.island)
         angle = np.zeros(size)
         if not branches.shift.any():

@@ -36,7 +36,7 @@ class Trips:
     size: Floats  # one unit of an aggregated plant, in the terms of p_nom; infinite where the plant trips whole
     together: Flags  # all the plant's units run and share its output equally
     aggregated: Flags  # the part lost is no fixed share, but one unit or all that runs, whichever is less
-    share: Floats  # the part lost, where it is no fleet
+    share: Floats  # the part lost, unless the plant is aggregated
     most: Floats  # the largest loss of infeed, MW
     least: Floats  # the largest loss of demand, as MW below zero
 

@@ -31,7 +31,7 @@ from pypsa_rocof.support.arrays import Array, Flags, Floats, Ints
 class Units:
     """Machines, contingencies and providers of reserve or virtual inertia.
 
-    The fields down to ``condenser`` have one entry per unit; the rest are step x unit. ``p_nom`` and its kin are in
+    The fields down to ``condenser`` have one entry per unit; the rest are step x unit. Capacities are in
     the component's own terms, and ``gain`` turns them into MW injected at the AC ``bus``. A link between two AC
     buses also injects ``far_gain`` times its ``p`` at ``far_bus``.
     """

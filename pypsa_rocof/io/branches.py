@@ -19,7 +19,7 @@ from pypsa_rocof.grid.topology import Topology
 
 def add_per_unit_branches(n: pypsa.Network, table: pd.DataFrame, notes: list[str]) -> None:
     """Add branches given per unit on 1 MVA: as lines, or as transformers where a tap, shift or voltage says so."""
-    # They are left out, and not set inactive, because PyPSA 1.2.4 keeps inactive branches in its voltage law.
+    # They are left out, and not set inactive, because PyPSA 1.2.4 keeps inactive branches in its KVL.
     idle = ~table["active"].astype(bool) | (table["bus0"] == table["bus1"])
     if idle.any():
         notes.append(

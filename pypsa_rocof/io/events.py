@@ -89,7 +89,7 @@ def _by_event(table: Rows, notes: list[str]) -> Iterator[list[Row]]:
 
 
 def _members(table: Rows, rows: list[Row], column: str, known: _Known) -> Iterator[str]:
-    """As the network spells them. One that it does not settle stays as typed, and is refused when it is used."""
+    """An event's units or buses as the network spells them. Any other stays as typed, and is refused when used."""
     for row in rows:
         text, found = row.text(column), known[column].find(row.cells.get(column)) if known else []
         if len(found) == 1:

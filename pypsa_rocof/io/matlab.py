@@ -78,7 +78,7 @@ def read_struct(text: str, wanted: Collection[str], where: str, fix: str) -> Str
 
 
 def _without_comments(text: str, strings: list[str]) -> str:
-    """The same lines without comments, and with each string as @ and its place in ``strings``."""
+    """The lines without comments, and with each string as @ and its place in ``strings``."""
     lines, depth = re.split(r"\r\n|\r|\n", text.replace("\x1a", "").replace(_JOINED, " ")), 0
     for number, line in enumerate(lines):
         depth += line.strip() in ("%{", "#{")

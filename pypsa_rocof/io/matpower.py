@@ -180,7 +180,7 @@ def _add_generators(n: pypsa.Network, case: _Case, gen: pd.DataFrame, notes: lis
     path, low, high = case.path, gen["pmin"], gen["pmax"]
     for wrong, what in (
         (np.isinf(low) | np.isinf(high), "an infinite Pmin or Pmax. Give finite limits"),
-        (gen["active"] & (low > high), "a Pmin above their Pmax. Mend one of the two"),
+        (gen["active"] & (low > high), "a Pmin above their Pmax. Fix one of the two"),
     ):
         if wrong.any():
             raise InputError(f"The units {listing(gen.index[wrong])} in '{path}' have {what}.")

@@ -104,7 +104,7 @@ class _Converter:
         return rated.where((rated > 0) & ~placeholder)
 
     def _carriers(self, element: str) -> pd.Series:
-        """From the first of the columns ``carrier``, ``fuel`` and ``type`` that has one."""
+        """Each element's carrier, from the first of the columns ``carrier``, ``fuel`` and ``type`` that has one."""
         table = self.net[element]
         carriers = pd.Series("", table.index, dtype=object)
         for name in (name for name in ("type", "fuel", "carrier") if name in table):

@@ -50,7 +50,7 @@ def check_tables(net: Any, notes: list[str]) -> None:
                 lost = table[end][~table[end].isin(net.bus.index)]
                 if len(lost):
                     raise InputError(
-                        f"{name} {lost.index[0]} has {end} {lost.iloc[0]}, which is no bus. Mend or drop it."
+                        f"{name} {lost.index[0]} has {end} {lost.iloc[0]}, which is no bus. Fix or drop it."
                     )
     _refuse_gaps(net, notes)
     for table, flagged, what in _differences(net):

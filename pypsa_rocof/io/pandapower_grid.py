@@ -68,7 +68,7 @@ def _coordinates(geo: Any) -> tuple[float, float]:
         x, y = (json.loads(geo) if isinstance(geo, str) else geo)["coordinates"][:2]
         return float(x), float(y)
     except (ValueError, KeyError, TypeError):
-        raise InputError(f"A bus has geo {geo!r}, which is not a GeoJSON point. Mend it, or set it to None.") from None
+        raise InputError(f"A bus has geo {geo!r}, which is not a GeoJSON point. Fix it, or set it to None.") from None
 
 
 def add_branches(n: pypsa.Network, net: Any, at: pd.Series, notes: list[str]) -> None:

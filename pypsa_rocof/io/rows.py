@@ -78,7 +78,7 @@ def read_rows(path: str | Path, encoding: str | None, layout: Layout) -> list[Ro
 
 
 def rows_of(where: str, encoding: str, grids: list[Grid], layout: Layout) -> Rows:
-    """From every visible sheet that has the header, or else from the delimiter that gives the best header."""
+    """The rows of every visible sheet that has the header, or else by the delimiter that gives the best header."""
     headed = []
     for grid in grids:
         scores = [layout.score([tidy(cell) for cell in row]) for _, row in grid.rows[:_HEADER_WITHIN]]

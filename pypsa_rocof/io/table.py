@@ -173,7 +173,7 @@ def _match(table: Rows, names: Names[_Unit]) -> list[_Unit]:
         more = f" and {len(unknown) - 6} more" if len(unknown) > 6 else ""
         raise InputError(
             f"{table.where} names what is no generator, link or storage unit of the network: {', '.join(unknown[:6])}"
-            f"{more}. Mend or delete these rows. The network's names look like {listing(names.exact, 3)}."
+            f"{more}. Fix or delete these rows. The network's names look like {listing(names.exact, 3)}."
         )
     return [unit for _, unit in first]
 

@@ -35,8 +35,8 @@ TRADERS = ("Generator", "Link", "StorageUnit", "Store", "Process")  # the compon
 def scenario_weights(formulation: Formulation, outcome: Outcome) -> Floats:
     """By scenario: what one more unit of running cost in it adds to the objective.
 
-    That is its probability. A risk preference moves part of the weight to the dearest scenarios, by the duals of the
-    rows that define their excess cost. The weights still add up to 1.
+    That is its probability. A risk preference moves part of the weight to the most expensive scenarios, by the duals of
+    the constraints that define their excess cost. The weights still add up to 1.
     """
     steps, rows = formulation.system.steps, formulation.builder.risk_constraints()
     chance = steps.probability[:: steps.length]

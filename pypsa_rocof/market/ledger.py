@@ -60,7 +60,7 @@ class Ledger:
             return parts[0]
         tables = {}
         for name in (f.name for f in fields(cls) if f.name not in _NOT_BY_STEP):
-            # What a window lacks, such as the cap of a unit that is out of service, is 0. An unknown price stays NaN.
+            # What a window lacks, such as a price for a unit out of service, is 0. An unknown price stays NaN.
             own = [getattr(part, name) for part in parts]
             columns = pd.concat([table[:0] for table in own]).columns
             tables[name] = pd.concat([table.reindex(columns=columns, fill_value=0.0) for table in own]).reindex(index)

@@ -28,7 +28,7 @@ class Prices:
         Per MWs that is placed at a machine or a site for virtual inertia, and outlasts every trip. It differs
         within an island only under ``machine``.
     rocof_cap
-        By contingency: the saving if its cap were one MW higher.
+        By contingency: the saving if its largest secure loss were one MW higher.
     response
         By island, direction, delay and response time, per MW: for each speed on offer under a nadir or settling limit.
     """

@@ -15,7 +15,7 @@ _SHORT_MW = 1e-4
 
 
 def read_shortfall(formulation: Formulation, x: Floats) -> pd.DataFrame:
-    """A row for each missed soft rule: the MW over the cap or short of reserve, and the MWs that would mend it."""
+    """A row for each missed soft rule: the MW of loss too many or of reserve too few, and the MWs that would fix it."""
     system, steps, trips = formulation.system, formulation.system.steps, formulation.system.trips
     over, floor = formulation.rocof_short.value(x), formulation.inertia.short.value(x)
     left = formulation.inertia.left.value(x)
@@ -23,7 +23,7 @@ def read_shortfall(formulation: Formulation, x: Floats) -> pd.DataFrame:
         [np.where(can, side.value(x), 0.0) for _, side, can in formulation.losses.magnitudes(trips)]
     )
     cap = loss * np.abs(1 + trips.partner_weight) - over
-    # A cap grows about in proportion to the inertia left, and exactly so under `coi`.
+    # A largest secure loss grows about in proportion to the inertia left, and exactly so under `coi`.
     missing = np.divide(over * left, cap, out=over / coi_cap(system), where=(cap > _SHORT_MW) & (left > 0))
     names, rows = system.island_names, []
     others = {"reserve": formulation.reserve.short} | (formulation.deviations.short if formulation.deviations else {})
@@ -49,7 +49,7 @@ def describe_shortfall(table: pd.DataFrame) -> str:
         when = [str(snapshot) for snapshot in dict.fromkeys(rows["snapshot"])]
         places = ", ".join(when[:4]) + (f" and {len(when) - 4} more" if len(when) > 4 else "")
         what = {
-            "rocof": f"the trip of '{worst['unit']}' is {amount(worst['mw'])} MW over its cap, "
+            "rocof": f"the trip of '{worst['unit']}' is {amount(worst['mw'])} MW over its largest secure loss, "
             f"for which about {worst['mws']:,.0f} MWs of inertia are missing",
             "reserve": f"{amount(worst['mw'])} MW of reserve are missing against the trip of '{worst['unit']}'",
             "nadir": f"the trip of '{worst['unit']}' is {amount(worst['mw'])} MW more than the inertia and response "

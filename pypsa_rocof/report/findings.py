@@ -43,8 +43,9 @@ def system_of(n: pypsa.Network, check: Assessment) -> System:
 def tightest_trips(check: Assessment, prices: Prices | None = None) -> pd.DataFrame:
     """A row for each contingency or event, those that are over a limit first, and then those that bind most often.
 
-    ``snapshots`` counts where it is within 1 % of a limit or beyond, or its cap has a price, and ``over`` where it is
-    beyond. The next columns are of its worst snapshot. ``worth`` is the mean saving per hour of one MW more of cap.
+    ``snapshots`` counts where it is within 1 % of a limit or beyond, or its largest secure loss has a price, and
+    ``over`` where it is beyond. The next columns are of its worst snapshot. ``worth`` is the mean saving per hour of
+    one MW more of largest secure loss.
     """
     if check.trips.empty:
         return pd.DataFrame(columns=_COLUMNS)
@@ -75,7 +76,7 @@ def inertia_by_bus(n: pypsa.Network, result: Result) -> pd.DataFrame:
 
 
 def inertia_worth(n: pypsa.Network, result: Result) -> pd.DataFrame:
-    """Those of :func:`inertia_by_bus` where it is worth anything, the best first."""
+    """The rows of :func:`inertia_by_bus` where inertia is worth anything, the best first."""
     if not (result.prices.inertia_by_source > _NO_PRICE).any(axis=None):
         return pd.DataFrame(columns=["mean", "most"])
     table = inertia_by_bus(n, result)
@@ -83,7 +84,7 @@ def inertia_worth(n: pypsa.Network, result: Result) -> pd.DataFrame:
 
 
 def response_worth(prices: Prices) -> pd.DataFrame:
-    """The same for a MW of response: by ``island`` and ``kind``."""
+    """What a MW of response is worth, by ``island`` and ``kind``, the best first."""
     rows = [(island, "reserve", own.mean(), own.max()) for island, own in prices.reserve.items()]
     for (island, direction, delay, full), own in prices.response.items():
         rows.append((island, f"{direction}, {delay:g} to {full:g} s", own.mean(), own.max()))

@@ -58,7 +58,7 @@ def _nadir_section(n: pypsa.Network, check: Assessment) -> Section:
 
 
 def schedule_report(n: pypsa.Network, outcome: Result | Assessment) -> str:
-    """The verdict; what binds, where and when; the cost; what inertia and response are worth; and the settings."""
+    """The assessment; what binds, where and when; the cost; what inertia and response are worth; and the settings."""
     result, check = (outcome, outcome.assessment) if isinstance(outcome, Result) else (None, outcome)
     short = result is not None and len(result.shortfall) > 0
     secure = f"Secure {check.security.secure_by}"
@@ -90,7 +90,7 @@ def schedule_report(n: pypsa.Network, outcome: Result | Assessment) -> str:
 
 
 def _in_doubt(check: Assessment) -> bool:
-    """Whether the schedule cannot be run as it stands, or a RoCoF passes its limit after the time that is judged."""
+    """Whether the schedule cannot be run as it stands, or a RoCoF passes its limit after the time that is assessed."""
     unsound = len(check.audit) and check.audit["check"].isin(("balance", "output", "storage")).any()
     return bool(unsound or (len(check.late_peaks) and check.late_peaks.eval("rocof > limit").any()))
 
@@ -103,7 +103,7 @@ def _binding_section(check: Assessment, result: Result | None) -> Section:
     table = findings.tightest_trips(check, None if result is None else result.prices)
     binding = int((table["snapshots"] > 0).sum())
     lead = (
-        f"{binding:,} of the {len(table):,} contingencies are at a limit, or have a price on their cap, in some of the "
+        f"{binding:,} of the {len(table):,} contingencies are at a limit, or their limit has a price, in some of the "
         f"{len(check.rocof):,} snapshots. The rest of a row is of its worst snapshot."
         if binding
         else "No contingency reaches a limit. These come nearest, each in its worst snapshot."

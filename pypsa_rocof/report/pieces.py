@@ -79,7 +79,7 @@ def settings_section(security: Settings) -> Section:
 
 
 def scope_of(security: Settings | None, *, nadir: bool) -> str:
-    """What the verdict rests on, and what it leaves out."""
+    """What the assessment rests on, and what it leaves out."""
     text = "Machines are classical, with no exciter."
     if security is not None and security.andes is not None:
         text = "ANDES ran the trips near a limit with the units' own models; the others are by classical machines."
@@ -87,7 +87,7 @@ def scope_of(security: Settings | None, *, nadir: bool) -> str:
         text += " The grid is linear and lossless, so the AC network can give a higher RoCoF or a lower one."
     if nadir:
         return f"{text} For the nadir, a unit follows its own governor, if any. Other response ramps in as scheduled."
-    return f"{text} The nadir is not judged, as no limit was set for it."
+    return f"{text} The nadir is not assessed, as no limit was set for it."
 
 
 def render(n: pypsa.Network, **content: Any) -> str:

@@ -1,4 +1,4 @@
-"""The cap on each trip at a point of the optimisation, and rows that hold a trip under it.
+"""Each trip's largest secure loss, called its ``cap`` in this package, and cuts that hold the trip under it.
 
 A trip's cap is the MW at which its RoCoF reaches the limit. It depends on the MVA that is left online at each source.
 These are the linear model's caps. Under another physics they only steer, and its simulator has the last word.
@@ -82,7 +82,7 @@ class Caps:
         return replace(point, loss=loss, violated=loss - excused > cap * (1 + self.options.cap_tolerance) + 1e-9)
 
     def ceilings(self, x: Floats) -> Constraints:
-        """Rows that hold every trip under its cap, for any dispatch with the inertia of the secure schedule ``x``.
+        """Constraints that hold every trip under its cap, for any dispatch with the inertia of the secure ``x``.
 
         Those of an event hold only while its parts stay close to what they are at ``x``.
         """
@@ -125,7 +125,7 @@ class Caps:
         return Cuts(grid, step, trip, intercept, slopes, weights=weights)
 
     def room(self, cuts: Cuts, point: Point) -> Floats:
-        """The loss that each row allows at a point, were its unit wholly on."""
+        """The loss that each constraint allows at a point, were its unit wholly on."""
         from_all = (cuts.slopes * point.online_mva[cuts.sources]).sum(axis=1)
         room = cuts.intercept + from_all - cuts.slope_of_lost * point.lost_mva[cuts.cells]
         if cuts.weights is not None:
@@ -144,7 +144,7 @@ class Caps:
         )
 
     def under(self, cuts: Cuts, point: Point) -> Floats:
-        """By how many MW each row lies under the true cap at a point."""
+        """By how many MW each constraint lies under the true cap at a point."""
         cap = point.cap[cuts.cells]
         known = np.isfinite(cap) & (cuts.sensitivity is None or ~cuts.sensitivity.firm)
         return np.where(known, np.maximum(cap - self.room(cuts, point), 0.0), 0.0)
@@ -154,7 +154,7 @@ class Caps:
         return infeed.where(sensitivity.falls[:, None], demand) * sensitivity.scale[:, None]
 
     def released(self, cuts: Cuts) -> Floats:
-        """What each row adds for a unit that is off, so that slopes below zero cannot bind it."""
+        """What each constraint adds for a unit that is off, so that slopes below zero cannot bind it."""
         most_mva = np.minimum(self.system.most_mva[cuts.sources], _UNBOUNDED_MVA)
         released = (np.maximum(-cuts.slopes, 0.0) * most_mva).sum(axis=1)
         if cuts.sensitivity is not None:
@@ -164,7 +164,7 @@ class Caps:
         return released
 
     def constraints(self, cuts: Cuts) -> tuple[Constraints, Ints]:
-        """The rows of some tangents, and for each row the tangent that it came from.
+        """The constraints of some cuts, and for each constraint the cut that it came from.
 
         The intercept counts by the status of the unit that trips: one that is off must not ask for inertia.
         """
@@ -187,9 +187,9 @@ class Caps:
         )
 
     def survivors(self, grid: MachineGrid, point: Point) -> Constraints | None:
-        """Rows that keep a second machine online wherever a trip at ``point`` would leave none.
+        """Constraints that keep a second machine online wherever a trip at ``point`` would leave none.
 
-        No tangent can say that, as the cap is 0 there. A unit that needs the row in one step gets it in all.
+        No cut can say that, as the cap is 0 there. A unit that needs the constraint in one step gets it in all.
         """
         model, area = self.formulation, grid.area
         block = np.ix_(area.steps, area.trips)
@@ -215,12 +215,12 @@ class Caps:
         return self.short is not self.formulation.rocof_short
 
     def no_virtual_inertia(self) -> Constraints | None:
-        """Rows that forbid virtual inertia, if there is any to forbid."""
+        """Constraints that forbid virtual inertia, if there is any to forbid."""
         virtual = self.formulation.source_mva[:, self.system.sources.first_virtual :]
         return Constraints.at_most_zero(virtual.total()) if virtual.labels.size else None
 
     def valid_cuts(self, point: Point) -> Iterator[Constraints]:
-        """Rows that cut off an insecure point, and no secure schedule where :meth:`settled_by_statuses` holds."""
+        """Cuts that remove an insecure point, and no secure schedule where :meth:`settled_by_statuses` holds."""
         can_break = np.isfinite(point.cap) & (self.largest > point.cap) & point.violated.any()
         for grid in self.grids:
             for rows in (self._caps_of_commitments(grid, point, can_break), self.survivors(grid, point)):
@@ -228,7 +228,7 @@ class Caps:
                     yield rows
 
     def _caps_of_commitments(self, grid: MachineGrid, point: Point, wanted: Flags) -> Constraints | None:
-        """Rows |loss| <= cap + M x (statuses that differ from the point's), where M lifts the cap to the largest loss.
+        """Cuts |loss| <= cap + M x (statuses that differ from the point's), where M lifts the cap to the largest loss.
 
         Each says nothing of other commitments, but holds in every step that has the same machines.
         """
@@ -245,7 +245,7 @@ class Caps:
             1
         ].ravel()  # by step: equal for the same machines
         is_on = point.online_mva[by_machine] > 0
-        # One example of each fleet, commitment and trip is enough.
+        # One example of each set of machines, commitment and trip is enough.
         examples = {(machine_set[row], is_on[row].tobytes(), trip): row for row, trip in np.argwhere(wanted[by_trip])}
         if not examples:
             return None
@@ -258,7 +258,7 @@ class Caps:
         return self._loss_within(cells, differing * lift[:, None] + cap[:, None])[0]
 
     def _event_caps(self, grid: MachineGrid, point: Point, wanted: Flags) -> Constraints | None:
-        """The same for an event, at the bus and time of its peak."""
+        """Cuts that hold an event under its cap at the bus and time of its peak, for this commitment alone."""
         cuts = self.cuts(grid, point, wanted)
         if not len(cuts) or cuts.weights is None:
             return None
@@ -280,7 +280,7 @@ class Caps:
         return (model.online.status[block] * (has_status * np.where(was_on, -1.0, 1.0)) + was_on).total()
 
     def _loss_within(self, cells: tuple[Ints, Ints], room: Affine) -> tuple[Constraints, Ints]:
-        """|loss| <= room, as a row for each direction that the trip can take; and the cell of each row."""
+        """|loss| <= room, as a constraint for each direction that the trip can take; and the cell of each."""
         room = room + self.short.cells(*cells)
         (infeed, may_fall), (demand, may_rise) = self.directions
         both = infeed.cells(*cells).beside(demand.cells(*cells))

@@ -48,7 +48,7 @@ def _round_units(
 ) -> tuple[Outcome, Fixed]:
     """Round the largest fractional unit over the whole horizon, the cheapest of three ways, and solve again.
 
-    Where that costs much, more ways are tried. In a vast model each solve is dear and each unit matters little, so
+    Where that costs much, more ways are tried. In a vast model each solve is expensive and each unit matters little, so
     many go at once, the first way that works.
     """
     engine, formulation, options = problem.engine, problem.formulation, problem.options

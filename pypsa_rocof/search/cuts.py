@@ -1,4 +1,4 @@
-"""Tangents of the trips' caps, as plain arrays."""
+"""Cuts of the trips' caps, as plain arrays."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Injections:
-    """The injections that a dispatch chooses, each as the MW above its least. The last axis is the lever."""
+    """The injections that a dispatch chooses, each as the MW above its least. The last axis is the injection."""
 
     mw: Affine  # by step
     top: Floats  # by step
@@ -25,13 +25,13 @@ class Injections:
 
 @dataclass(frozen=True, eq=False)
 class Sensitivity:
-    """On the AC network the flows move a cap too. A row is then scale x loss <= ... + pulls . levers."""
+    """On the AC network the flows move a cap too. A cut is then scale x loss <= ... + by_injection . injections."""
 
     injections: Injections
     falls: Flags  # by row: whether it is about a loss of infeed, and not one of demand
     firm: Flags  # by row: whether it keeps away from a collapse, of which a margin elsewhere gives no warning
     scale: Floats  # by row
-    by_injection: Floats  # row x lever, MW per MW
+    by_injection: Floats  # row x injection, MW per MW
 
     def __getitem__(self, rows: Flags | Ints) -> Sensitivity:
         return Sensitivity(
@@ -41,7 +41,7 @@ class Sensitivity:
 
 @dataclass(frozen=True, eq=False)
 class Cuts:
-    """Rows |loss| <= intercept + slopes . (MVA left after the trip), in one area."""
+    """Constraints |loss| <= intercept + slopes . (MVA left after the trip), in one area."""
 
     grid: MachineGrid
     step: Ints
@@ -61,7 +61,7 @@ class Cuts:
 
     @classmethod
     def joined(cls, parts: Sequence[Cuts]) -> Cuts:
-        """Of one area, and all with a sway or all without."""
+        """Join cuts of one area, which must all have a sensitivity or all have none."""
 
         def rows(of: Sequence[object], *names: str) -> dict[str, Any]:
             return {name: np.concatenate([getattr(part, name) for part in of]) for name in names}
@@ -85,7 +85,7 @@ class Cuts:
 
     @property
     def cells(self) -> tuple[Ints, Ints]:
-        """The rows' places in the step x trip arrays."""
+        """The constraints' places in the step x trip arrays."""
         return self.step, self.grid.area.trips[self.trip]
 
     @property
@@ -106,7 +106,7 @@ class Cuts:
 
 @dataclass(frozen=True, eq=False)
 class Added:
-    """Tangents in the engine, kept for their duals. A tangent gives two rows if its trip can go either way."""
+    """Cuts in the engine, kept for their duals. A cut gives two constraints if its trip can go either way."""
 
     cuts: Cuts
-    origin: Ints  # by row: its tangent
+    origin: Ints  # by row: its cut

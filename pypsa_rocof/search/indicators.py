@@ -1,8 +1,8 @@
-"""An engine that settles the switches of aggregated plants by itself, and shows the search a model without them.
+"""An engine that settles the indicators of aggregated plants by itself, and shows the search a model without them.
 
 There may be one for every plant and hour, and their relaxation is weak, so branch and bound would never end. But a
 dispatch says how each should be set, and setting it so keeps that dispatch feasible. So the two are solved in turn,
-until nothing more is saved. Only where the switches are few does branch and bound then find the true optimum.
+until nothing more is saved. Only where the indicators are few does branch and bound then find the true optimum.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ _NOTHING: Fixed = (np.zeros(0, int), np.zeros(0))
 
 
 def indicator_engine(engine: Engine) -> IndicatorEngine | None:
-    """The engine itself, or the one inside it, if that settles switches."""
+    """The engine itself, or the one inside it, if that settles indicators."""
     inner = engine.inner if isinstance(engine, LazyEngine) else engine
     return inner if isinstance(inner, IndicatorEngine) else None
 
@@ -92,7 +92,7 @@ class IndicatorEngine(Wrapper):
         elif self.setting is None and not (relaxed := self.relax(groups, fixed)).found:
             return relaxed
         if self.setting is not None:
-            # Whole statuses may need more of a plant than the relaxation ran. With its switch on, any is allowed.
+            # Integer statuses may need more of a plant than the relaxation ran. With its switch on, any is allowed.
             for setting in (self.setting, self.setting | (self.indicators.joined("below") >= 0)):
                 found = self._commit(groups, start, self._with(fixed, setting), nodes)
                 if found.status is not Status.INFEASIBLE:
@@ -100,7 +100,7 @@ class IndicatorEngine(Wrapper):
         return self._branch(groups, fixed, nodes)
 
     def _commit(self, groups: Collection[int], start: Floats | None, fixed: Fixed | None, nodes: int | None) -> Outcome:
-        """The inner engine's. One that takes no fixed values gets them as rows."""
+        """The inner engine's. One that takes no fixed values gets them as constraints."""
         if self.tunable or fixed is None or not len(fixed[0]):
             return self.inner.commit(groups, start=start, fixed=fixed, nodes=nodes)
         sides = np.repeat([1.0, -1.0], len(fixed[0]))[:, None]
@@ -118,7 +118,7 @@ class IndicatorEngine(Wrapper):
         return np.where(np.abs(beyond) <= _AT_EDGE, at_edge, beyond > 0)
 
     def _dispatch(self, groups: Collection[int], fixed: Fixed, solve: Callable[[Fixed], Outcome]) -> Outcome:
-        """With every status ``fixed``."""
+        """Settle the indicators with every status ``fixed``, and branch on them where that has a chance."""
         best = self._settle(groups, fixed, solve)
         if not (best.status is Status.UNSETTLED or (best.found and self.few)):
             return replace(best, bound=-np.inf)
@@ -134,7 +134,7 @@ class IndicatorEngine(Wrapper):
     def _branch(
         self, groups: Collection[int], fixed: Fixed | None, nodes: int | None, start: Floats | None = None
     ) -> Outcome:
-        """Branch and bound over the switches too, where that has a chance."""
+        """Branch and bound over the indicators too, where that has a chance."""
         if not self.branches or len(self.labels) > self.options.many_indicators:
             return Outcome(Status.UNSETTLED)
         found = self._commit(groups, start, fixed, nodes)
@@ -142,7 +142,7 @@ class IndicatorEngine(Wrapper):
         return Outcome(Status.UNSETTLED) if gave_up else found
 
     def _settle(self, groups: Collection[int], fixed: Fixed, solve: Callable[[Fixed], Outcome]) -> Outcome:
-        """From the latest setting, or if that has no solution, from one with as many switches on as can be."""
+        """Solve from the latest setting, or if that has no solution, from one with as many indicators on as can be."""
         if self.setting is None:
             if not (relaxed := self.inner.relax(groups, fixed)).found:
                 return relaxed
@@ -159,7 +159,7 @@ class IndicatorEngine(Wrapper):
         return Outcome(Status.UNSETTLED) if found.status is Status.INFEASIBLE else found
 
     def _improve(self, fixed: Fixed, solve: Callable[[Fixed], Outcome]) -> Outcome:
-        """Solve, and set the switches as the solution has them, in turn. One at its edge moves if its price says so."""
+        """Solve, and set the indicators as the solution has them, in turn. One at its edge moves by its price."""
         assert self.setting is not None
         best = solve(self._with(fixed, self.setting))
         for _ in range(self.options.indicator_rounds * best.found):
@@ -176,9 +176,9 @@ class IndicatorEngine(Wrapper):
         return best
 
     def _press(self, groups: Collection[int], fixed: Fixed) -> Flags | Outcome:
-        """Charge for each switch that is not on, and turn off those that stay short of it all the same.
+        """Charge for each indicator that is not on, and turn off those that stay short of it all the same.
 
-        An outcome is returned where that ends with no solution. It is a proof only if no switch was off yet.
+        An outcome is returned where that ends with no solution. It is a proof only if no indicator was off yet.
         """
         indicators, cost = self.indicators, self.matrix.cost
         assert indicators.forfeit is not None

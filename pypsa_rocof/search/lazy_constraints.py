@@ -1,4 +1,4 @@
-"""The rows that are given to the solver on demand: branch limits, the same after an outage, and trips."""
+"""The lazy constraints: branch limits, the same after an outage, and trips."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from pypsa_rocof.engines.matrix import Matrix
 from pypsa_rocof.search.options import SearchOptions
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
-_BROKEN_MW = 1e-7  # the solver's own tolerance on a row
+_BROKEN_MW = 1e-7  # the solver's own tolerance on a constraint
 _NO_OTHER_PATH = 1e-8  # of a transfer between a branch's ends: with no more going round, its loss splits the grid
 _BLOCK = 2_000_000  # entries worked on at once
 
@@ -27,10 +27,10 @@ def _worst_of_each(group: Ints, excess: Floats, most: int) -> Ints:
 
 
 class _HeldBack(LazyConstraints):
-    """One-sided rows of the model itself, by position."""
+    """One-sided constraints of the model itself, by position."""
 
     def __init__(self, matrix: Matrix, rows: Ints, options: SearchOptions) -> None:
-        self.matrix, self.options, self.waiting = matrix, options, np.ones(len(rows), bool)
+        self.matrix, self.rows, self.options, self.waiting = matrix, rows, options, np.ones(len(rows), bool)
         sign = np.where(np.isfinite(matrix.high[rows]), 1.0, -1.0)
         self.origin = sparse.csr_array((sign, (np.arange(len(rows)), rows)), shape=(len(rows), len(matrix.low)))
         self.block, self.upper = self.origin @ matrix.A, np.where(sign > 0, matrix.high[rows], -matrix.low[rows])
@@ -44,7 +44,7 @@ class _HeldBack(LazyConstraints):
 
 
 class BranchLimits(_HeldBack):
-    """Rows on the flows. They are dense once written on the injections, and a few often relieve the rest."""
+    """Constraints on the flows. They are dense once written on the injections, and a few often relieve the rest."""
 
     def __init__(self, flows: Flows, rows: Ints, options: SearchOptions) -> None:
         super().__init__(flows.matrix, rows, options)
@@ -68,7 +68,7 @@ class BranchLimits(_HeldBack):
 
 
 class LazyTrips(_HeldBack):
-    """The RoCoF, reserve and settling rows. Those of a unit that is small beside the largest loss are seldom needed."""
+    """The N-1 constraints on RoCoF, reserve and settling. Those of a small unit are seldom needed."""
 
     def __init__(self, matrix: Matrix, formulation: Formulation, options: SearchOptions) -> None:
         self.loss, trips = formulation.losses.infeed, formulation.system.trips
@@ -78,8 +78,7 @@ class LazyTrips(_HeldBack):
             families += [(rows, deviations.trip) for rows in deviations.steady_constraints]
         usable = np.r_[matrix.one_sided(np.arange(len(matrix.low))), False]  # unless the user has changed it
         places = [(rows, trip, *np.nonzero(usable[matrix.row[rows]])) for rows, trip in families]
-        self.rows = np.concatenate([matrix.row[rows[step, k]] for rows, _, step, k in places])
-        super().__init__(matrix, self.rows, options)
+        super().__init__(matrix, np.concatenate([matrix.row[rows[step, k]] for rows, _, step, k in places]), options)
         self.cells = tuple(np.hstack([(step, trip[k]) for _, trip, step, k in places]))
         self.largest = trips.largest[self.cells]
 
@@ -107,7 +106,7 @@ class BranchOutages(LazyConstraints):
         self.factors = factors[:, meshed] / around[meshed]
         self.factors[self.outages, np.arange(len(self.outages))] = 0.0  # the lost branch itself has no limit to keep
         self.given = np.zeros(0, int)
-        self.shape = (2, len(self.low), *self.factors.shape)  # of the rows: side, step, branch, outage
+        self.shape = (2, len(self.low), *self.factors.shape)  # of the constraints: side, step, branch, outage
 
     def separate(self, x: Floats, *, near: bool) -> LazyBlock | None:
         flow = x[self.matrix.variables[self.flows]]

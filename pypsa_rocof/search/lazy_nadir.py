@@ -1,4 +1,4 @@
-"""The nadir rows on demand: for each trip, the one at the time when it is tightest."""
+"""The nadir's lazy constraints: for each trip, the one at the time when it is tightest."""
 
 from __future__ import annotations
 
@@ -16,13 +16,13 @@ _SAME_TIME = 1e-5  # relative
 
 
 class LazyNadir(LazyConstraints):
-    """There is a row for every time, so a solution only ever comes close to meeting them all."""
+    """There is a constraint for every time, so a solution only ever comes close to meeting them all."""
 
     endless = True
 
     def __init__(self, matrix: Matrix, deviations: Deviations, options: SearchOptions) -> None:
         self.matrix, self.deviations, self.options = matrix, deviations, options
-        self.given: dict[tuple[int, int, int], float] = {}  # the time of each row, by step, case and rounded time
+        self.given: dict[tuple[int, int, int], float] = {}  # each constraint's time, by step, case and rounded time
 
     def separate(self, x: Floats, *, near: bool) -> LazyBlock | None:
         if near:
@@ -35,7 +35,7 @@ class LazyNadir(LazyConstraints):
         return self._broken(x, np.array(self.options.relaxed_tolerance))
 
     def share_over(self, x: Floats) -> tuple[Floats, Floats]:
-        """Step x case: the worst time, and by what share of its right side the row is broken then."""
+        """Step x case: the worst time, and by what share of its right side the constraint is broken then."""
         own = self.deviations
         time, excess = own.worst(x)
         excess += np.maximum(own.loss.value(x), 0.0) * own.correction - _NOISE_MWS
@@ -43,14 +43,14 @@ class LazyNadir(LazyConstraints):
         return time, np.where(own.possible, excess / room, -np.inf)
 
     def _broken(self, x: Floats, tolerance: Floats) -> LazyBlock | None:
-        """The next worst time lies within about the root of the excess, so rows on both sides save rounds."""
+        """The next worst time lies within about the root of the excess, so constraints on both sides save rounds."""
         time, share = self.share_over(x)
         cells = step, case = np.nonzero(share > tolerance)
         spread = np.minimum(np.sqrt(share[cells]), self.options.nadir_ladder - 1)[:, None] * self.options.nadir_bracket
         return self._take(step, case, time[cells][:, None] * (1 + spread))
 
     def _around_caps(self, x: Floats) -> LazyBlock | None:
-        """For the trips that can get near their cap, rows at some fixed times around that at which it binds."""
+        """For the trips that can get near their cap, constraints at some fixed times around that at which it binds."""
         own = self.deviations
         cap = np.minimum(own.largest, 1e6)
         for _ in range(3):  # Newton's method, from above
@@ -63,7 +63,7 @@ class LazyNadir(LazyConstraints):
         return self._take(step, case, self.options.nadir_ladder**rung)
 
     def again(self) -> LazyBlock | None:
-        """Start afresh, as the leads have changed, with the latest row of those given that lie close together."""
+        """The constraints given so far, under new corrections. Of those that lie close in time, the latest stays."""
         earlier, self.given = self.given, {}
         coarse = round(self.options.kept_apart / _SAME_TIME)
         kept = {(step, case, tick // coarse): time for (step, case, tick), time in earlier.items()}
@@ -71,7 +71,7 @@ class LazyNadir(LazyConstraints):
         return self._take(keys[:, 0], keys[:, 1], np.array(list(kept.values()))[:, None])
 
     def tight(self, x: Floats) -> Constraints:
-        """The rows given so far that a solution comes near."""
+        """The constraints given so far that a solution comes near."""
         keys = np.array(list(self.given), int).reshape(-1, 3)
         rows = self.deviations.excess(keys[:, 0], keys[:, 1], np.array(list(self.given.values())))
         return Constraints.at_most_zero(rows[rows.value(x)[:, 0] > -1.0])

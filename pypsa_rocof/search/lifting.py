@@ -1,4 +1,4 @@
-"""Cuts that tighten the relaxation and remove no schedule with whole statuses.
+"""Cuts that tighten the relaxation and remove no schedule with integer statuses.
 
 A trip is covered by a sum of parts: the others' reserve, their inertia, or for the nadir both. If unit g is on, each
 part is at most its top, and if g is off, nothing is lost. So the loss is also at most the sum of min(part, top x u_g).
@@ -25,7 +25,7 @@ from pypsa_rocof.support.arrays import Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class _Covers:
-    """Rows need <= intercept x u + the sum of weights x parts. ``tops`` bounds each part."""
+    """Constraints need <= intercept x u + the sum of weights x parts. ``tops`` bounds each part."""
 
     step: Ints
     trip: Ints
@@ -128,7 +128,7 @@ class Lifting:
     def _nadir_covers(
         self, deviations: Deviations, x: Floats, cells: tuple[Ints, Ints], answering: Floats, left: Floats
     ) -> _Covers:
-        """The row at the time that is worst once each provider counts with no more than its top times the status."""
+        """The nadir's cover at the time that is worst if each provider gives at most its top times the status."""
         model, system, reserve = self.formulation, self.formulation.system, self.formulation.reserve
         case_of = np.full(len(system.trips), -1)
         case_of[deviations.trip[::-1]] = np.arange(len(deviations.trip))[::-1]  # its loss of infeed comes first
@@ -165,7 +165,7 @@ class Lifting:
         on_status = covers.intercept[:, None] + (covers.weights * tops * topped).sum(axis=1, keepdims=True) + shift
         excess = covers.need - (covers.parts * on_part).total() - status * on_status + shift
         amount = excess.value(x)[:, 0]
-        # Of several rows for one trip and step, the most broken is enough for this round.
+        # Of several constraints for one trip and step, the most broken is enough for this round.
         order = np.argsort(-amount, kind="stable")
         worst = order[
             np.unique((covers.step * len(self.formulation.system.trips) + covers.trip)[order], return_index=True)[1]

@@ -144,7 +144,7 @@ def _where_they_agree(state: SearchState, other: Outcome, within: float) -> Fixe
 
 
 def _branch_and_bound(state: SearchState) -> None:
-    """Its proof would be about the heuristic cuts only, so on a large model it is short once there is an incumbent."""
+    """Solve the MILP, round after round. It proves little, so a large one is kept short once there is an incumbent."""
     engine, pool, options, large = state.engine, state.pool, state.options, state.problem.is_large
     spare_rounds = options.spare_rounds
     agreed: Fixed | None = None  # set once the search is between two commitments only

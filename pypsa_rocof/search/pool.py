@@ -1,4 +1,4 @@
-"""The extra rows of the ``machine`` loop: which tangents to add, where to copy them, and when to move them."""
+"""The extra constraints of the ``machine`` loop: which cuts to add, where to copy them, and when to move them."""
 
 from __future__ import annotations
 
@@ -19,13 +19,13 @@ from pypsa_rocof.support.arrays import Flags, Floats
 
 
 class CutPool:
-    """Groups of rows in the engine, by how far they can be trusted."""
+    """Groups of constraints in the engine, by how far they can be trusted."""
 
     def __init__(self, problem: Problem, caps: Caps) -> None:
         self.problem, self.engine, self.options, self.caps = problem, problem.engine, problem.options, caps
-        self.valid = list(problem.groups)  # rows that cut off no secure optimum
+        self.valid = list(problem.groups)  # constraints that cut off no secure optimum
         self.strong: list[int] = []  # likewise, but of no use once the statuses are whole
-        self.coi_cuts: list[int] = []  # the centre-of-inertia rows in full, where only a share of them is valid
+        self.coi_cuts: list[int] = []  # the centre-of-inertia constraints in full, where only a share of them is valid
         self.cuts: list[int] = []
         self.supports: list[int] = []  # more machines online, where there was no AC operating point
         self.lifted: list[int] = []  # lifted from the cuts, and as heuristic as they are
@@ -35,14 +35,14 @@ class CutPool:
 
     @property
     def groups(self) -> list[int]:
-        """Every row that a search for a commitment works under."""
+        """Every constraint that a search for a commitment works under."""
         return self.valid + self.strong + self.coi_cuts + self.cuts + self.supports + self.lifted
 
     def add_coi_cuts(self, share: Floats | float = 1.0) -> bool:
         """Steer by the centre of inertia, and say whether that adds anything.
 
-        Few buses are ever slower than the centre, so these rows spare many tangents. But they can cut off a schedule.
-        They count a ``share`` of each loss.
+        Few buses are ever slower than the centre of inertia, so these constraints spare many cuts. But they can cut off
+        a schedule. They count a ``share`` of each loss.
         """
         model = self.caps.formulation
         weight = np.abs(1 + model.system.trips.partner_weight) * share
@@ -63,12 +63,12 @@ class CutPool:
         self.lifting = Lifting(self.problem)
 
     def drop_cuts(self) -> None:
-        """Start afresh, from the valid rows."""
+        """Start afresh, from the valid constraints."""
         self.engine.forget(self.cuts + self.lifted + self.supports)
         self.cuts, self.lifted, self.supports, self.least = [], [], [], -np.inf
 
     def lift(self) -> Outcome:
-        """Solve the relaxation, with the tangents lifted afresh."""
+        """Solve the relaxation, with the cuts lifted afresh."""
         self.engine.forget(self.lifted)
         self.lifted = []
         relaxed, self.lifted = self.lifting.tighten(self.groups, [self.added[group].cuts for group in self.cuts])
@@ -92,7 +92,7 @@ class CutPool:
         return [self.engine.add(cuts) for cuts in needed if cuts is not None]
 
     def _fewest_cuts(self, grid: MachineGrid, point: Point, tolerance: float) -> list[Cuts]:
-        """Take the most broken tangent with its copies, pass over the trips that those hold, and repeat."""
+        """Take the most broken cut with its copies, pass over the trips that those hold, and repeat."""
         loss = point.loss - point.excused
         near_cap = loss > self.options.near_cap * point.cap * np.maximum(point.on, self.options.least_status)
         candidates, chosen = self.caps.cuts(grid, point, near_cap), []
@@ -107,7 +107,7 @@ class CutPool:
         return chosen
 
     def _excess(self, cuts: Cuts, point: Point, loss: Floats) -> Floats:
-        """By how much of the cap each row is broken. A unit that is partly on gets that part of the intercept."""
+        """By how much of the cap each cut is violated. A unit that is partly on gets that part of the intercept."""
         off = 1 - point.on[cuts.cells]
         room = self.caps.room(cuts, point) - off * (cuts.intercept - self.caps.released(cuts))
         return (loss[cuts.cells] - room) / point.cap[cuts.cells]
@@ -126,7 +126,7 @@ class CutPool:
         return copies[self.caps.largest[copies.cells] > self.options.worth_copying * self.caps.room(copies, point)]
 
     def add(self, cuts: Cuts) -> list[int]:
-        """Hand tangents to the engine, and return their group if there are any."""
+        """Hand cuts to the engine, and return their group if there are any."""
         if not len(cuts):
             return []
         rows, origin = self.caps.constraints(cuts)
@@ -135,7 +135,7 @@ class CutPool:
         return [group]
 
     def anchor(self, point: Point, groups: Collection[int] | None = None) -> None:
-        """Raise the tangents that lie under the true cap at a schedule, so that they do not wrongly cut it off."""
+        """Raise the cuts that lie under the true cap at a schedule, so that they do not wrongly cut it off."""
         for group in list(self.cuts if groups is None else groups):
             cuts = self.added[group].cuts
             under = self.caps.under(cuts, point)

@@ -19,7 +19,7 @@ from pypsa_rocof.search.problem import Problem
 def probe(problem: Problem, groups: Collection[int], start: Outcome) -> tuple[list[int], float]:
     """Hold a status as in ``start`` wherever the opposite cannot beat it by more than the gap.
 
-    Returns the groups of those rows, and the least cost of any schedule that they cut off.
+    Returns the groups of those constraints, and the least cost of any schedule that they cut off.
     """
     engine, formulation, options = problem.engine, problem.formulation, problem.options
     units, labels = formulation.system.units, formulation.online.status.labels[..., 0]

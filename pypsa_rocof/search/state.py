@@ -102,7 +102,7 @@ class SearchState:
 
     @property
     def can_be_elastic(self) -> bool:
-        """Not if the cuts are so already, or the user has made the limits soft."""
+        """Whether cuts are hard so far: not if they are elastic already, or the user has made the limits soft."""
         return not self.caps.is_elastic and self.caps.system.settings.penalty is None
 
     def _secure_dispatch(self, commitment: Candidate) -> tuple[Candidate | None, Candidate]:

@@ -20,7 +20,7 @@ _UNIT_CONSTRAINTS = (
 
 
 def keeps_constraints(before: Matrix, after: Matrix) -> bool:
-    """Whether a user's hook only added to the model's rows, and loosened no bound."""
+    """Whether a user's hook only added to the model's constraints, and loosened no bound."""
     rows, columns = before.A.shape
     same = np.array_equal(before.constraints, after.constraints[:rows])
     same = same and np.array_equal(before.variables, after.variables[:columns])
@@ -30,7 +30,7 @@ def keeps_constraints(before: Matrix, after: Matrix) -> bool:
 
 
 class Structure:
-    """The model's matrix, read for what is known about PyPSA's rows and ours. ``known`` names those constraints."""
+    """The model's matrix, read for what is known about PyPSA's constraints and ours, which ``known`` names."""
 
     def __init__(self, formulation: Formulation, matrix: Matrix, known: Collection[str]) -> None:
         self.system, self.builder, self.matrix = formulation.system, formulation.builder, matrix
@@ -46,7 +46,7 @@ class Structure:
         return chosen[:-1]
 
     def implied_integers(self) -> tuple[Ints, Ints]:
-        """Start-ups and shut-downs that nothing rewards, each with the row that bounds it from below."""
+        """Start-ups and shut-downs that nothing rewards, each with the constraint that bounds it from below."""
         matrix, labels, rows = self.matrix, [np.zeros(0, int)], [np.zeros(0, int)]
         for component in ("Generator", "Link"):
             for event in ("start_up", "shut_down"):
@@ -70,7 +70,7 @@ class Structure:
         return np.concatenate(labels), np.concatenate(rows)
 
     def ordering(self) -> Constraints | None:
-        """Rows u_later <= u_earlier, in every step, for each run of interchangeable units."""
+        """Constraints u_later <= u_earlier, in every step, for each run of interchangeable units."""
         units, pairs = self.system.units, []
         for component in ("Generator", "Link"):
             candidates = np.flatnonzero((units.component == component) & self._relabellable())
@@ -103,7 +103,7 @@ class Structure:
         )
 
     def _relabellable(self) -> Flags:
-        """Units whose rules let a set of twins swap names between any two steps."""
+        """Units whose rules let a set of identical units swap names between any two steps."""
         units = self.system.units
 
         def column(name: str, default: float) -> np.ndarray:
@@ -117,7 +117,7 @@ class Structure:
         return fine.all(axis=0) & units.by_status & ~units.extendable
 
     def _same(self, first: Ints, second: Ints, foreign: Flags) -> bool:
-        """Whether swapping two units' columns maps the model onto itself, and other rows cannot tell them apart."""
+        """Whether swapping two units' columns maps the model onto itself, with no ``foreign`` row changed."""
         matrix = self.matrix
         if not np.array_equal(first >= 0, second >= 0):
             return False

@@ -147,7 +147,7 @@ class AcSimulator(LinearSimulator):
         if not _USUAL_VOLTAGE[0] - 1e-6 <= size[node] <= _USUAL_VOLTAGE[1] + 1e-6:
             name = system.buses.names[self.points(area).grid.nodes[node]]
             text = (
-                f"Before any trip, bus '{name}' is at {size[node]:.2f} p.u. at {when}. Voltage limits are not judged."
+                f"Before any trip, bus '{name}' is at {size[node]:.2f} p.u. at {when}. Voltage limits are not assessed."
             )
             yield "voltage", abs(size[node] - 1), text
         loading = np.abs(before.power.imag) / online[point.sources]
@@ -155,7 +155,7 @@ class AcSimulator(LinearSimulator):
             name = system.sources.label[point.sources[loading.argmax()]]
             text = (
                 f"To hold its voltage at {when}, '{name}' needs {loading.max():.1f} times its MVA in reactive power. "
-                "Its capability is not judged: check v_mag_pu_set, q_set and the shunts."
+                "Its capability is not assessed: check v_mag_pu_set, q_set and the shunts."
             )
             yield "reactive", loading.max(), text
         if abs(point.taken_off) > _USUAL_LOSSES:

@@ -125,7 +125,7 @@ class Cached(Simulator):
         inputs = [dispatch, [*schedule.response.held, *schedule.response.reach]]
         same = np.zeros((2, len(trips), 1), bool)
         for unchanged, old, new in zip(same, self.latest, inputs, strict=False):
-            moved = [(np.abs(one - other) > 1e-7).any(axis=1) for one, other in zip(old, new, strict=True)]
+            moved = [~np.isclose(one, other, 0.0, 1e-7).all(axis=1) for one, other in zip(old, new, strict=True)]
             unchanged[:, 0] = ~np.any(moved, axis=0)
         self.has_rocof &= same[0] & (same[1] | (not self.inner.needs_response))
         self.has_nadir &= same[0] & same[1]

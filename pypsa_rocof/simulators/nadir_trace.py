@@ -24,7 +24,7 @@ _FIRST = np.zeros(1, int)
 
 
 def scheduled_trace(state: SnapshotState, event: Disturbance, times: Floats) -> Trace:
-    """It ends a window after ramps have brought the frequency back to nominal, as they know nothing of that."""
+    """Follow the scheduled response. The trace ends a window after ramps have brought the frequency back to nominal."""
     system, schedule, step, area, settings = state.system, state.schedule, state.step, event.area, state.system.settings
     providers = schedule.response.providers
     places = np.r_[np.flatnonzero(event.loss), providers.bus[area.holds(providers.bus)]]

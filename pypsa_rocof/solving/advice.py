@@ -1,4 +1,4 @@
-"""What would mend a case that has no schedule: how much inertia each island lacks, and the options that buy it."""
+"""What would fix a case that has no schedule: how much inertia each island lacks, and the options that buy it."""
 
 from __future__ import annotations
 

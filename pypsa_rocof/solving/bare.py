@@ -1,6 +1,6 @@
 """What the bare hook does when ``n.optimize`` comes to solve its model.
 
-Only then is the model final: the user may have added rows after the hook, and the solver's options are known.
+Only then is the model final: the user may have added constraints after the hook, and the solver's options are known.
 """
 
 from __future__ import annotations
@@ -47,13 +47,13 @@ _UNSEARCHED, _ORDERING = PREFIX + "unsearched", PREFIX + "twins"
 # These are about the run that the user sees, and not about our own before it.
 _OUTPUTS = ("problem_fn", "solution_fn", "log_fn", "basis_fn", "warmstart_fn", "keep_files", "log_to_console")
 _FORMATS = ("io_api", "explicit_coordinate_names", "set_names", "slice_size", "progress")
-_OTHER_SIZES = " The chosen sizes are not those that the rows assumed. Use solve, which solves again with them held."
+_OTHER_SIZES = " The chosen sizes are not those that the model assumed. Use solve, which solves again with them held."
 _NO_SOLUTION = ("infeasible", "infeasible_or_unbounded")  # of linopy's termination conditions
 _PLAY = 1e-8  # of a continuous value that is pinned, for the solver's rounding
 
 
 def take_over_solve(formulation: Formulation) -> None:
-    """Call this just after the frequency rows are added. A small model under the paper's rows needs nothing more."""
+    """Call this just after the frequency constraints are added. A small one of the paper's models needs no more."""
     model = formulation.builder.model
     if formulation.system.settings.model_name == "machine":
         _Deferred(formulation).await_search()
@@ -71,7 +71,7 @@ class _Deferred:
         self.known, self.before, self.runs = list(self.model.constraints), Matrix(self.model), Runs()
 
     def solve_with_cuts(self, **keywords: Any) -> Ending:
-        """Order the twins of the final model. Those rows are gone afterwards, since the model may change again."""
+        """Order the identical units of the final model, for this solve only, since the model may change again."""
         model, ordering = self.model, None
         in_highs = keywords.get("solver_name") == "highs" and not keywords.get("warmstart_fn")
         if in_highs and model.objective.sense == "min" and is_plain(model):
@@ -86,9 +86,9 @@ class _Deferred:
             model.remove_constraints(_ORDERING)
 
     def solve_with_indicators(self, **keywords: Any) -> Ending:
-        """Settle the switches of aggregated plants first, so that a linear model stays one and has its prices.
+        """Settle the indicators of aggregated plants first, so that a linear model stays one and has its prices.
 
-        Where there are statuses too and the switches are few, or their setting fails, the solver gets them all.
+        Where there are statuses too and the indicators are few, or their setting fails, the solver gets them all.
         """
         model = self.model
         setting: Floats | None = None
@@ -143,7 +143,7 @@ class _Deferred:
         return self.solve_and_assess(**without_limits(solver_name, keywords))
 
     def solve_and_assess(self, **keywords: Any) -> Ending:
-        """Every solution of the pinned model goes before the judge, and one that fails is not left in the network."""
+        """Assess every solution of the pinned model. One that fails is not left in the network."""
         try:
             ending = self.model.solve(**keywords)
         finally:
@@ -169,9 +169,9 @@ class _Deferred:
 def _pin(problem: Problem, search: Search) -> None:
     """Hold every whole choice and all inertia, and each trip under the cap that they give.
 
-    Under the linear physics the rest stays free. The AC verdict is on one dispatch, which is then held too, within a
-    play that the judge's margin covers. The rows that gave it come along, so that they and not the pins set the prices.
-    A nadir limit holds the losses and the response in the same way.
+    Under the linear physics the rest stays free. The AC assessment is on one dispatch, which is then held too, within a
+    play that the simulator's margin covers. The constraints that gave it come along, so that they and not the pins set
+    the prices. A nadir limit holds the losses and the response in the same way.
     """
     formulation, matrix = problem.formulation, problem.engine.matrix
     x = formulation.online.indicators.true_to(search.best.x)  # the caps are those of the true losses

@@ -28,7 +28,7 @@ _ROUNDING_MWH = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class _Ends:
-    """Of one component. Arrays are scenario x the network's snapshots x row, and levels are in MWh."""
+    """One component's boundary levels, in MWh. Arrays are scenario x the network's snapshots x storage."""
 
     table: Table  # over the snapshots that are solved
     start: Floats  # what the first snapshot of a run starts with, after its standing loss; NaN elsewhere
@@ -37,7 +37,7 @@ class _Ends:
     unknown: Flags  # where a run starts part-way, and nothing says from what level
 
     def of(self, values: np.ndarray, steps: Steps) -> np.ndarray:
-        """One of these arrays by step and row."""
+        """One of these arrays by step and storage."""
         return values[:, steps.positions].reshape(steps.size, -1)
 
 
@@ -58,7 +58,7 @@ class Boundaries:
         return any(not np.isnan(own.of(own.end, steps)).all() for own in self.ends)
 
     def open_ended(self) -> Boundaries:
-        """The same with no level to leave."""
+        """These boundaries with no level to leave at the end."""
         return Boundaries(tuple(replace(own, end=np.full(own.end.shape, np.nan)) for own in self.ends))
 
     def apply(self, rows: ModelConstraints) -> None:
@@ -171,7 +171,7 @@ def _read(n: pypsa.Network, table: Table) -> _Ends:
 
 
 def _spans(whole: Table) -> tuple[Flags, Ints, Ints]:
-    """By row, whether it is cyclic; and by snapshot and row, the first and last position of what it runs through."""
+    """Whether each storage is cyclic; and by snapshot and storage, the first and last position of its horizon."""
     steps, columns = whole.steps, STORAGE[whole.component]
     loops, restarts = (
         whole.switch(f"{column}_per_period") & (steps.period is not None)

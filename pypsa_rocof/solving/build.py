@@ -35,7 +35,7 @@ from pypsa_rocof.solving.model_constraints import ModelConstraints
 from pypsa_rocof.solving.request import Request
 from pypsa_rocof.support import progress
 
-# With its own, larger value, HiGHS's quadratic solver can cycle for good on the rows of an aggregated plant.
+# With its own, larger value, HiGHS's quadratic solver can cycle for good on the constraints of an aggregated plant.
 QUADRATIC_OPTIONS = {"qp_regularization_value": 1e-10}
 INEXACT = "The search needs exact solutions, so the solver keeps its own defaults for {}."
 
@@ -55,7 +55,7 @@ class Draft:
         return cls(replace(formulation, intact=before is None or keeps_constraints(before, matrix)), matrix, known)
 
     def structure(self) -> Structure | None:
-        """What is known of the commitment rows, if the statuses are whole and the user has changed no row."""
+        """What is known of the commitment constraints, if the statuses are integer and the user has changed none."""
         if not self.formulation.builder.integer_status or not self.formulation.intact:
             return None
         structure = Structure(self.formulation, self.matrix, self.known)
@@ -97,8 +97,8 @@ def _create_model(n: pypsa.Network, snapshots: Any, request: Request) -> Any:
 
 
 def build(system: System, request: Request) -> Problem:
-    """PyPSA's rows, then ours, then the user's, which may therefore use our variables."""
-    # PyPSA writes a row for every branch, outage and snapshot. It need not, unless someone may want to read them.
+    """PyPSA's constraints, then ours, then the user's, which may therefore use our variables."""
+    # PyPSA writes a constraint for every branch, outage and snapshot. It need not, unless someone may read them.
     unread = request.hook is None and not request.assign_all_duals
     if request.branch_outages is not None and request.drives_highs and unread:
         draft = _draft(system, replace(request, branch_outages=None))
@@ -178,7 +178,7 @@ def _lazy_nadir(draft: Draft, options: SearchOptions) -> list[LazyConstraints]:
 
 
 def _with_lazy_nadir(problem: Problem, draft: Draft) -> Problem:
-    """These come on demand even where the solver has all the others."""
+    """The nadir's constraints are lazy even where the solver has all the others."""
     families = _lazy_nadir(draft, problem.options)
     return (
         replace(problem, engine=LazyEngine(problem.engine, Flows(draft.matrix, []), families)) if families else problem
@@ -188,11 +188,11 @@ def _with_lazy_nadir(problem: Problem, draft: Draft) -> Problem:
 def _with_lazy_constraints(
     draft: Draft, request: Request, outages: pd.MultiIndex | str | None = None
 ) -> Problem | None:
-    """The model with its rows on demand, unless it cannot do without them."""
+    """The model with its lazy constraints, unless it cannot do without them."""
     split = LazySplit(draft.formulation, draft.matrix, request.options)
     if outages is not None and not split.meshes:
         return None
-    progress.stage("Finding the rows that bind")
+    progress.stage("Finding the constraints that bind")
     problem = _in_highs(draft, split.flows.without(split.waiting), request)
     with problem.engine.freed() if isinstance(problem.engine, IndicatorEngine) else nullcontext():
         first = problem.engine.relax(problem.groups)

@@ -38,7 +38,7 @@ _OWN_CONSTRAINTS = (
 
 
 def _unproven(problem: Problem, outcome: Outcome) -> bool:
-    """Whether it was only a heuristic that failed, or rows that are stricter than the assessment."""
+    """Whether it was only a heuristic that failed, or constraints that are stricter than the assessment."""
     return outcome.status is Status.UNSETTLED or (
         outcome.status is Status.INFEASIBLE and not problem.formulation.losses.exact
     )
@@ -158,7 +158,7 @@ def _what_is_missing(
 
 
 def _insecure_attempt(system: System, problem: Problem, outcome: Outcome, request: Request) -> Assessment | None:
-    """The verdict on the last commitment that was tried, if there was one and it shows a violation."""
+    """The assessment on the last commitment that was tried, if there was one and it shows a violation."""
     if not outcome.found:
         return None
     trial = with_model(system, problem.formulation.builder.model)

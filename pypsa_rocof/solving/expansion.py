@@ -1,4 +1,4 @@
-"""Sizes that the optimiser chooses, and that thereby change what the frequency rows assumed."""
+"""Sizes that the optimiser chooses, and that thereby change what the frequency constraints assumed."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ Capacities = dict[tuple[str, str], float]  # by component and name
 
 
 def capacities_that_matter(planned: System) -> Capacities:
-    """The built sizes with which the case must be solved again, for its rows to hold of what was built."""
+    """The built sizes with which the case must be solved again, for its constraints to hold of what was built."""
     return _branch_capacities(planned) | _machine_capacities(planned)
 
 

@@ -78,7 +78,7 @@ class History:
         return np.concatenate([np.nan_to_num(solved), np.where(down > 0, back > down, back <= up)], axis=1)
 
     def apply(self, constraints: ModelConstraints) -> None:
-        """Put the past into the rows for start-ups, shut-downs and minimum times."""
+        """Put the past into the constraints for start-ups, shut-downs and minimum times."""
         steps = self.steps
         first, position = np.arange(steps.size) % steps.length == 0, np.arange(steps.size)[:, None] % steps.length
         for component in (c for c in COMMITTED if self.start and f"{c}-status" in constraints.model.variables):

@@ -1,4 +1,4 @@
-"""PyPSA's voltage-law rows, written sparsely.
+"""PyPSA's KVL constraints, written sparsely.
 
 PyPSA multiplies every flow by every loop in every snapshot before it drops the zeros. On 2,000 buses that is three
 quarters of the time to build a day's model, and nearly all of the memory.
@@ -20,7 +20,7 @@ from pypsa_rocof.search.options import SearchOptions
 from pypsa_rocof.support.arrays import Ints
 
 NAME = "Kirchhoff-Voltage-Law"
-_SCALE = 1e5  # PyPSA's own factor on these rows
+_SCALE = 1e5  # PyPSA's own factor on these constraints
 
 
 def branch_flows(system: System, builder: Builder) -> tuple[pd.MultiIndex, Ints]:
@@ -31,7 +31,7 @@ def branch_flows(system: System, builder: Builder) -> tuple[pd.MultiIndex, Ints]
 
 
 class SparseKvl:
-    """Takes PyPSA's loops from it while it builds a large model. It keeps those with a phase shift in them."""
+    """Takes PyPSA's cycles from it while it builds a large model. It keeps those with a phase shift in them."""
 
     def __init__(self, system: System, options: SearchOptions) -> None:
         self.system, self.large = system, len(system.branches.name) > options.many_branches
@@ -64,7 +64,7 @@ class SparseKvl:
             yield
 
     def write(self, builder: Builder) -> None:
-        """Σ reactance x flow = 0 round each loop, in one constraint with the rows that PyPSA wrote."""
+        """Σ reactance x flow = 0 round each cycle, in one constraint with those that PyPSA wrote."""
         if all(cycles.empty for cycles in self.cycles.values()):
             return
         model, steps = builder.model, self.system.steps

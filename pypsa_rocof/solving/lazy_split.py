@@ -1,4 +1,4 @@
-"""Which of a model's rows can wait until a solution breaks them. See docs/performance.md."""
+"""Which of a model's constraints can wait until a solution breaks them. See docs/performance.md."""
 
 from __future__ import annotations
 
@@ -26,8 +26,8 @@ _LIMITS = r"(Line|Transformer)-(fix-s|v_ang|v_ang-var)-(lower|upper)(-security-f
 class LazySplit:
     """A model split into what the solver starts with, and ``families`` for the rest.
 
-    The flows stay in the model if a cost, a bound or any row but PyPSA's own limits touches them, as with losses,
-    extendable branches or the user's own rows.
+    The flows stay in the model if a cost, a bound or any constraint but PyPSA's own limits touches them, as with
+    losses, extendable branches or the user's own constraints.
     """
 
     def __init__(self, formulation: Formulation, matrix: Matrix, options: SearchOptions) -> None:
@@ -40,12 +40,12 @@ class LazySplit:
         self._take_out_flows()
 
     def keep_flows(self) -> None:
-        """Hold back the trips' rows alone."""
+        """Hold back the trips' constraints alone."""
         self.flows, self.waiting = Flows(self.matrix, []), self.trips.rows
         self.families: list[LazyConstraints] = [self.trips]
 
     def is_congested(self, x: Floats) -> bool:
-        """Whether the limits that a solution without them breaks would, as dense rows, far outweigh the network's."""
+        """Whether the limits that a solution violates would, as dense constraints, far outweigh the network's."""
         if not self.flows.meshes:
             return False
         matrix, is_flow = self.matrix, self.flows.is_flow
@@ -61,7 +61,7 @@ class LazySplit:
         return [rows.labels for name, rows in self.builder.model.constraints.items() if re.fullmatch(pattern, name)]
 
     def _rows(self, pattern: str) -> Ints:
-        """Step x anything: the positions of some constraints' rows, -1 where there is none."""
+        """Step x anything: the positions of some constraints, -1 where there is none."""
         parts = map(self.builder.by_step, self._labels(pattern))
         return self.matrix.row[np.hstack([np.zeros((self.system.steps.size, 0), int), *parts])]
 
@@ -111,7 +111,7 @@ class LazySplit:
             )
 
     def _ratings(self) -> tuple[Floats, Floats]:
-        """Step x branch: the least and the most flow, as PyPSA's own rows have them."""
+        """Step x branch: the least and the most flow, as PyPSA's own constraints have them."""
         found = []
         for side, values, unlimited in (("lower", self.matrix.low, -np.inf), ("upper", self.matrix.high, np.inf)):
             labels = [self.builder.existing_constraints(f"{t.component}-fix-s-{side}", t.names) for t in self.tables]

@@ -1,4 +1,4 @@
-"""Finding PyPSA's own rows in a model by step and name, and moving their right-hand sides."""
+"""Finding PyPSA's own constraints in a model by step and name, and moving their right-hand sides."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ class ModelConstraints:
         self.builder = Builder(built, system.steps)
 
     def labels(self, constraint: str, names: Sequence[str] | pd.Index) -> Ints:
-        """Step x name, -1 where there is no row. A constraint that is a snapshot short lacks the first."""
+        """Step x name, -1 where there is none. A constraint that is a snapshot short lacks the first."""
         steps = self.steps
         result = np.full((len(steps.scenarios), steps.length, len(names)), -1)
         if constraint in self.model.constraints:
@@ -34,7 +34,7 @@ class ModelConstraints:
         return result.reshape(steps.size, len(names))
 
     def set_sides(self, constraint: str, labels: Ints, values: ArrayLike, *, relative: bool = False) -> None:
-        """Give the rows with these labels new right-hand sides, or with ``relative`` add to their present ones."""
+        """Give the constraints with these labels new right-hand sides, or with ``relative`` add to them."""
         if not (labels >= 0).any():
             return
         rows = editable(self.model, constraint)

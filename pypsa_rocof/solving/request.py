@@ -46,7 +46,7 @@ class Request:
 
     @classmethod
     def sort(cls, n: pypsa.Network, keywords: dict[str, Any], branch_outages: Any, max_rounds: int) -> Request:
-        """As in ``n.optimize``, a keyword that nobody else knows is an option of the solver."""
+        """Sort the keywords. As in ``n.optimize``, one that nobody else knows is an option of the solver."""
         keywords, defaults = dict(keywords), pypsa.options.params.optimize
         solver_name = keywords.pop("solver_name", None) or defaults.solver_name
         if solver_name not in linopy.available_solvers:

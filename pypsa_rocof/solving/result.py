@@ -13,7 +13,7 @@ from pypsa_rocof.settings import Settings
 
 @dataclass(frozen=True)
 class Baseline:
-    """The same case with no frequency rule: its cost and gap, and its RoCoF and violations by the linear model."""
+    """A solve with no frequency rule: its cost and gap, and its RoCoF and violations by the linear model."""
 
     cost: float
     gap: float
@@ -23,7 +23,7 @@ class Baseline:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """A schedule's cost, verdict and prices. The dispatch itself is written to the network.
+    """A schedule's cost, assessment and prices. The dispatch itself is written to the network.
 
     Attributes
     ----------
@@ -44,7 +44,8 @@ class Result:
     shortfall
         With a ``penalty``: a row for each rule that is missed, with the MW and MWs missing.
     linearisation
-        Under ``fiedler``: for each trip, how much of the cap its rows give away, and their worst under-estimate.
+        Under ``fiedler``: for each trip, how much of the largest secure loss its rows give away, and their worst
+        under-estimate.
     notes
         Every warning of the solve and of its assessment.
     baseline, security_cost

@@ -147,7 +147,7 @@ def _refuse_what_cannot_roll(whole: System, request: Request) -> None:
 
 
 def _refuse_old_ramps(table: Table, request: Request) -> None:
-    """Where PyPSA 1.2.4 writes ramp rows that leave out, or misread, the snapshot before a window."""
+    """Where PyPSA 1.2.4 writes ramp constraints that leave out, or misread, the snapshot before a window."""
     limits = [table.numbers(f"ramp_limit_{way}") for way in ("up", "down", "start_up", "shut_down")]
     limit = np.fmin.reduce(np.broadcast_arrays(*limits))
     fix = f"{RELEASE} cannot carry that from window to window {{}}. Use PyPSA 1.4, or one window."

@@ -53,7 +53,7 @@ def solve_window(system: System, request: Request) -> tuple[Window, System]:
 
 
 def _solve_with_built_capacities(system: System, request: Request) -> Window:
-    """If what gets built is not what the frequency rows assumed, the case is solved again with those sizes held."""
+    """Solve, and if what gets built is not what the constraints assumed, solve again with those capacities held."""
     window = _solve_once(system, request)
     held: Capacities = {}
     while changed := capacities_that_matter(system):

@@ -13,7 +13,7 @@ Array = NDArray[Any]
 
 
 def in_any_column(flags: Flags) -> Flags:
-    """By row. This is ``any(axis=1)``, which type checkers take to be a scalar perhaps."""
+    """Whether each row has a true entry. Type checkers take ``any(axis=1)`` to be a scalar perhaps."""
     return np.asarray(flags.any(axis=1))
 
 

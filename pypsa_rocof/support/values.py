@@ -61,13 +61,13 @@ def bus_names(name: str, value: Any, default: str) -> tuple[str, ...] | None:
 
 def deviation(name: str, value: Any, frequency: float) -> float:
     """A limit in Hz from nominal, which must not be the frequency itself."""
-    limit = number(name, value, 0, 1e15, "the largest departure from nominal in Hz", above=True)
+    limit = number(name, value, 0, 1e15, "the largest deviation from nominal in Hz", above=True)
     if limit > frequency / 2:
         meant = (
             f"{abs(frequency - limit):g}, not {limit:g}" if 0 < abs(frequency - limit) < frequency / 2 else "0.8, say"
         )
         raise InputError(
-            f"{name} is {value!r}. It is the departure from {frequency:g} Hz, and no frequency: give {meant}."
+            f"{name} is {value!r}. It is the deviation from {frequency:g} Hz, and no frequency: give {meant}."
         )
     return limit
 

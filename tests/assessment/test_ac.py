@@ -195,7 +195,7 @@ def test_a_screen_says_how_many_it_simulated_and_hides_no_violation(monkeypatch)
         (MIXED, r"20 % constant impedance \+ 30 % constant current \+ 50 % constant power \(active\)"),
     ],
 )
-def test_the_verdict_names_its_physics_and_loads(physics, words):
+def test_the_assessment_names_its_physics_and_loads(physics, words):
     check = pr.assess(with_schedule(machine(one_bus(), "g"), g=40, backup=60), rules(physics=physics))
     assert pd.Series(str(check)).str.contains(words).all() and np.isnan(check.lowest_voltage) == (physics == "linear")
 
@@ -207,7 +207,7 @@ def test_no_machine_left_or_online_is_still_a_violation():
     assert "leaves its island without a machine" in str(check)
 
 
-def test_simulate_shows_the_judged_trip_and_settles_where_it_says():
+def test_simulate_shows_the_assessed_trip_and_settles_where_it_says():
     n, security = balanced(random_ac_network(3), 3), rules(physics=MIXED, damping=1.0)
     n.generators_t["reserve"] = n.generators_t.status.assign(wind=8.0) * 5
     row = pr.assess(n, security).trips.iloc[0]

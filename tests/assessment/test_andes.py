@@ -153,7 +153,7 @@ def mixed_grid():
         (pr.AC(active_load=(0.5, 0.2, 0.3), reactive_load=(0.1, 0.6, 0.3)), ["g2"]),
     ],
 )
-def test_andes_agrees_with_the_ac_judge(physics, units):
+def test_andes_agrees_with_the_ac_simulator(physics, units):
     n, security = mixed_grid(), rules(physics=physics, transient_time=1.0)
     table, ours = pr.compare_with_andes(n, security, [(0, unit) for unit in units]), pr.assess(n, security).trips
     assert table["ratio"].tolist() == pytest.approx([1] * len(units), abs=0.01)

@@ -136,7 +136,7 @@ def test_what_is_not_converted_is_named():
     ("model", "changes", "message"),
     [("ESST3A", {"KP": 0, "KI": 0}, "ESST3A 'exciter of A' does not start at rest"), ("IEEEST", {"MODE": 9}, "flags")],
 )
-def test_a_case_that_cannot_be_set_up_is_an_error_and_no_verdict(model, changes, message):
+def test_a_case_that_cannot_be_set_up_is_an_error_and_no_assessment(model, changes, message):
     for ask in (trip, lambda n: pr.assess(n, security())):
         with pytest.raises(pr.InputError, match=f"ANDES cannot set up the snapshot now.*{message}"):
             ask(grid(model, **changes))

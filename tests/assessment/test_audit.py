@@ -112,7 +112,7 @@ def test_a_missed_floor_is_not_secure_and_is_saved(tmp_path):
     ],
     ids=str,
 )
-def test_a_dispatch_that_does_not_balance_or_fit_its_limits_is_named_in_the_verdict(output, found):
+def test_a_dispatch_that_does_not_balance_or_fit_its_limits_is_named_in_the_assessment(output, found):
     check = pr.assess(with_schedule(machine(one_bus(), "g"), **output), rules())
     assert check.audit[["check", "name", "value", "limit"]].to_numpy().tolist() == found
     assert ("does not balance" in str(check) or "is outside what" in str(check)) == bool(found)
@@ -149,7 +149,7 @@ def test_a_product_that_the_schedule_does_not_state_is_named():
     assert any("'DC'" in note and "response_DC" in note for note in check.notes) and not check.secure
 
 
-def test_a_rocof_that_peaks_after_transient_time_is_in_the_verdict():
+def test_a_rocof_that_peaks_after_transient_time_is_in_the_assessment():
     """A weak tie: the far rotor swings with a period of nearly 6 s, so its RoCoF peaks after almost 3 s."""
     n = empty()
     n.add("Bus", ["a", "b"])

@@ -60,7 +60,7 @@ def test_the_centre_and_two_mode_figures_stand_beside_it():
     assert check.rocof.loc[0, "g4"] == 0 and "g4" not in set(check.trips["unit"])
 
 
-def test_the_verdict_turns_at_the_limit_and_the_margin_tightens_it():
+def test_the_assessment_turns_at_the_limit_and_the_margin_tightens_it():
     n = with_schedule(machine(one_bus(), "g"), g=80 / EASED)
     assert pr.assess(n, rules()).worst == pytest.approx(1, rel=1e-9) and pr.assess(n, rules()).secure is True
     assert not pr.assess(n, rules(rocof_limit=0.9999)).secure
@@ -68,7 +68,7 @@ def test_the_verdict_turns_at_the_limit_and_the_margin_tightens_it():
     assert (row["snapshot"], row["unit"], row["bus"], row["time"], row["limit"]) == (0, "g", "a", 0, 0.9)
 
 
-def test_repeated_snapshots_and_twins_give_what_each_gives_alone():
+def test_repeated_snapshots_and_identical_units_give_what_each_gives_alone():
     n = random_network(5, snapshots=5)
     n.generators.loc["g1"] = n.generators.loc["g0"]
     with_schedule(n, g0=[50, 20, 50, 0, 9], g1=[40, 40, 0, 50, 9], g2=[30, 60, 30, 30, 0], g3=25)

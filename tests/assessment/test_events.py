@@ -133,7 +133,7 @@ def test_a_split_on_the_ac_network_equals_andes_opening_the_lines():
     assert shown == pytest.approx(rocof, rel=0.01)
 
 
-def test_andes_as_the_judge_gives_each_side_of_a_split_the_rotors_of_the_ac_physics():
+def test_andes_as_the_simulator_gives_each_side_of_a_split_the_rotors_of_the_ac_physics():
     pytest.importorskip("andes")
     ours, its = (pr.assess(*split_case(own), measure="rotor").trips for own in ("ac", pr.Andes(screen=False)))
     assert its["simulated"].tolist() == [True, True] and its["rocof"].tolist() == pytest.approx(ours["rocof"], rel=0.01)

@@ -77,7 +77,7 @@ def test_every_bus_matches_direct_integration(seed, relief, damping):
         assert trip.nadir == pytest.approx(max(bus, centre), rel=2e-3)
 
 
-def test_a_figure_does_not_depend_on_what_is_judged_with_it():
+def test_a_figure_does_not_depend_on_what_is_assessed_with_it():
     n, security = answered(3, snapshots=5), rules(nadir_limit=0.8, response=PRODUCTS)
     with ThreadPoolExecutor(2) as pool:
         whole = pr.assess(n, security, executor=pool).trips.query("snapshot == 3")
@@ -85,7 +85,7 @@ def test_a_figure_does_not_depend_on_what_is_judged_with_it():
     assert (whole["nadir"] > whole["nadir_coi"] * 1.001).any()
 
 
-def test_simulate_shows_the_judged_run_and_keeps_its_old_ones():
+def test_simulate_shows_the_assessed_run_and_keeps_its_old_ones():
     n, plain = answered(1), rules(load_damping=0.02, response=PRODUCTS)
     security = replace(plain, nadir_limit=0.8, physics="ac")
     for trip in pr.assess(n, replace(security, physics="linear")).trips.itertuples():

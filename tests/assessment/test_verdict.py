@@ -159,7 +159,7 @@ def test_with_no_trip_checked_the_solve_succeeds_but_is_not_secure():
 
 
 @pytest.mark.parametrize("what", ["Link", "Generator", "StorageUnit", "Store", "Process"])
-def test_the_verdict_names_a_larger_infeed_that_was_left_out(what):
+def test_the_assessment_names_a_larger_infeed_that_was_left_out(what):
     n = with_schedule(machine(one_bus(330.0), "g"), g=30)
     n.add("Bus", "abroad", carrier="DC")
     place = {"bus0": "abroad", "bus1": "a"} if what in ("Link", "Process") else {"bus": "a"}

@@ -48,7 +48,7 @@ def test_dc_flows_match(case, outages):
     assert_same_flows(net)
 
 
-def test_switches_three_windings_wards_storage_and_dc_lines(caplog):
+def test_indicators_three_windings_wards_storage_and_dc_lines(caplog):
     net = networks.example_multivoltage()
     net.trafo3w["tap_pos"], net.trafo["tap_pos"] = 2, 1
     net.switch.loc[net.switch.query("et == 'b' and closed").index[3], "z_ohm"] = 0.5

@@ -61,7 +61,7 @@ def test_few_hours_warn_of_re_planning_and_fixing_keeps_sizes_and_ratings(caplog
 
 
 @pytest.mark.parametrize("model", ["coi", thorough("machine")])
-def test_a_grid_forming_battery_is_built_for_its_inertia_and_the_verdict_follows_its_size(model):
+def test_a_grid_forming_battery_is_built_for_its_inertia_and_the_assessment_follows_its_size(model):
     """200 MW need 3,000 MWs more, and each MW of battery emulates 5."""
     n = one_bus(snapshots=2)
     n.snapshot_weightings["objective"] = 3.0

@@ -62,7 +62,7 @@ RAMPS = dict.fromkeys(("ramp_limit_up", "ramp_limit_down", "ramp_limit_start_up"
         ({}, edits_a_row, False),
     ],
 )
-def test_twins_are_ordered_only_where_they_are_interchangeable(changes, hook, ordered):
+def test_identical_units_are_ordered_only_where_they_are_interchangeable(changes, hook, ordered):
     security = rules(reserve=ordered)
     built = problem(twins(**changes), security, extra_functionality=hook, mip_rel_gap=0)
     assert bool(built.groups) == ordered
@@ -70,7 +70,7 @@ def test_twins_are_ordered_only_where_they_are_interchangeable(changes, hook, or
     assert built.engine.commit(built.groups).cost == pytest.approx(plain.cost)
 
 
-def test_twins_with_different_reactances_are_not_ordered():
+def test_identical_units_with_different_reactances_are_not_ordered():
     assert not problem(twins(transient_reactance=0.2), rules("machine")).groups
 
 

@@ -43,7 +43,7 @@ def test_a_bus_can_be_slower_than_the_centre_and_the_bound_allows_for_it(reactan
     assert result.assessment.secure and result.bound <= result.cost <= 100 * (120 - mw)
 
 
-def test_rows_that_are_stricter_than_the_assessment_claim_no_bound():
+def test_constraints_that_are_stricter_than_the_assessment_claim_no_bound():
     n = one_bus(100.0)
     size = {"p_nom_extendable": True, "p_nom_max": 400, "p_min_pu": 0.1, "capital_cost": 1}
     n.add("Generator", "fleet", bus="a", inertia_constant=5.0, unit_size=50.0, marginal_cost=10, **size)
@@ -136,7 +136,7 @@ def test_the_independent_check_has_the_last_word(monkeypatch, tune):
 
 
 @pytest.mark.parametrize("backup_mw", [1000, 0])
-def test_the_guides_of_a_large_search_cut_off_no_schedule_for_good(backup_mw, tune):
+def test_the_coi_cuts_of_a_large_search_cut_off_no_schedule_for_good(backup_mw, tune):
     """The centre allows 106.6 MW. With no backup, only the true cap can carry the load."""
     tune(small_model=0)
     n = machine(unlike_condensers(0.5, 5.0), "spare", p_min_pu=0.9)

@@ -160,7 +160,7 @@ def test_the_hook_and_the_other_models_say_so_too():
 
 
 @pytest.mark.thorough
-def test_a_soft_limit_is_missed_by_what_the_judge_finds():
+def test_a_soft_limit_is_missed_by_what_the_simulator_finds():
     n = machine(one_bus(), "g", committable=False, p_nom=100, p_min_pu=1.0)
     result = pr.solve(n, rules("machine", physics="ac", penalty=1e3))
     assert result.shortfall["mw"].item() == pytest.approx(80.4 * (result.assessment.worst - 1), abs=0.1)
@@ -168,7 +168,7 @@ def test_a_soft_limit_is_missed_by_what_the_judge_finds():
 
 @pytest.mark.thorough
 @upstream_bug("it cannot choose a phase shift")
-def test_the_judge_sees_the_phase_shift_that_the_search_chose():
+def test_the_simulator_sees_the_phase_shift_that_the_search_chose():
     n = reactive_town()
     n.add("Transformer", "pst", bus0="a", bus1="b", x=0.1, s_nom=200, phase_shift_min=-9, phase_shift_max=9)
     n.lines["s_nom"], n.generators.loc[["small", "large"], "stand_by_cost"] = 5.0, 1e5
@@ -194,7 +194,7 @@ def test_the_command_and_its_report_name_the_physics(tmp_path, capsys):
 
 
 @pytest.mark.thorough
-def test_a_study_is_judged_by_its_physics_and_keeps_its_own_checkpoints(tmp_path, caplog):
+def test_a_study_is_assessed_by_its_physics_and_keeps_its_own_checkpoints(tmp_path, caplog):
     n, taken = reactive_town(), []
     for physics, control in (("linear", "PQ"), ("ac", "PQ"), ("ac", "PQ"), ("ac", "PV")):
         n.generators.loc["backup", "control"] = control

@@ -54,7 +54,7 @@ def test_machine_gives_the_schedule_and_prices_of_solve(solver):
         np.testing.assert_allclose(n.buses_t.marginal_price, result.prices.nodal)
 
 
-def test_rows_added_later_are_met_or_infeasible_and_never_insecure():
+def test_constraints_added_later_are_met_or_infeasible_and_never_insecure():
     n = random_network(0)
     model, p = hooked(n, MACHINE), n.model["Generator-p"]
     model.add_constraints(p.sel(name="g0") <= 0, name="before the search")
@@ -191,7 +191,7 @@ def test_cuts_are_made_for_the_model_as_it_is_solved_and_then_removed(monkeypatc
 
 
 @pytest.mark.thorough
-def test_lifted_cuts_are_not_made_from_rows_that_the_user_has_changed(tune):
+def test_lifted_cuts_are_not_made_from_constraints_that_the_user_has_changed(tune):
     def own_reserve(n, _):
         rows = n.model.constraints["FrequencySecurity-reserve-total"]
         rows.update(rhs=rows.rhs - 60)

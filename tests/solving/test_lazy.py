@@ -152,7 +152,7 @@ def test_any_partial_commitment_has_the_whole_models_cost_and_true_duals(relaxed
         assert multipliers[counts] @ touched[counts] == pytest.approx(whole.fun)
 
 
-def test_a_commitment_that_breaks_a_waiting_row_is_not_handed_on(tune):
+def test_a_commitment_that_breaks_a_waiting_constraint_is_not_handed_on(tune):
     tune(near_rating=9.0, near_cover=1e9)
     engine = engine_for(congested(7), rules(reserve=True), mip_rel_gap=0)
     matrix, found = engine.matrix, engine.commit()

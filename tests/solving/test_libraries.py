@@ -69,7 +69,7 @@ BRANCHES = {
 
 
 @pytest.mark.parametrize("kind", ["typed shifter", *map(thorough, list(BRANCHES)[1:])])
-def test_our_voltage_law_is_pypsas_for_every_kind_of_branch(tune, kind):
+def test_our_kvl_is_pypsas_for_every_kind_of_branch(tune, kind):
     tune(many_branches=0, many_constraints=0)
     n = empty()
     n.add("Bus", ["a", "b", "c"], v_nom=380)

@@ -79,7 +79,7 @@ def _entry(path: Path, line: int, fields: list[str]) -> Entry:
     if len(fields) < 2 or not re.fullmatch(r"[A-Za-z][\w.+-]*", fields[1]):
         raise InputError(
             f"'{path}', line {line}: a record begins with a bus and a model's name, and this has "
-            f"'{' '.join(fields[:3])}'. Mend it. If it is a comment, put a slash before it."
+            f"'{' '.join(fields[:3])}'. Fix it. If it is a comment, put a slash before it."
         )
     model, unit, values = fields[1].upper(), "".join(fields[2:3]), fields[3:]
     role, kind, fault = role_of(model), "", None

@@ -75,7 +75,7 @@ class UnitModels:
 
     @classmethod
     def of(cls, texts: dict[str, str]) -> UnitModels:
-        """From its ``dyr_`` columns, by role."""
+        """Read a unit's models from its ``dyr_`` columns, by role."""
         found = {role: Record.from_text(text) for role, text in texts.items()}
         return cls({role: {_place(role, record): record for record in own} for role, own in found.items()})
 

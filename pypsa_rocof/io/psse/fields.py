@@ -35,12 +35,12 @@ class Fields(NamedTuple):
 
 
 def split(line: str) -> Fields:
-    """Of a dyr file: commas or spaces part the fields, and quotes keep one together."""
+    """The fields of a line of a dyr file: commas or spaces part them, and quotes keep one together."""
     return _split(line, _AT_ANY_QUOTE, continues=True)
 
 
 def split_raw(line: str) -> list[str]:
-    """Of a raw file, where a name may hold quotes of its own, and a leading comma leaves out the first field."""
+    """The fields of a raw file's line. A name may hold quotes, and a leading comma leaves out the first field."""
     for pattern in (_BEFORE_A_SPACE, _BEFORE_A_COMMA, _AT_ANY_QUOTE):
         if not (fields := _split(line, pattern, continues=False)).open_quote:
             break

@@ -41,7 +41,7 @@ def distinct(names: Any) -> pd.Index:
 
 
 def label(record: dict[str, Any], *buses: object) -> str:
-    """Its buses and its id, which powerio leaves out where it is 1."""
+    """A branch's name, from its buses and its id, which powerio leaves out where it is 1."""
     extras = record.get("extras", {})
     return "-".join(map(str, (*buses, str(extras.get("id", extras.get("psse_ckt", 1))).strip())))
 

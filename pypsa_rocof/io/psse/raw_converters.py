@@ -35,7 +35,7 @@ def add_converters(n: pypsa.Network, raw: RawFile, live: pd.Series, balance: Bal
     except (IndexError, KeyError, ValueError) as error:
         raise InputError(
             f"'{raw.path}' has an HVDC, FACTS or induction machine record that is short or names no bus ({error}). "
-            "Mend it."
+            "Fix it."
         ) from None
     if lines:
         _add_links(n, pd.DataFrame(lines), balance)

@@ -87,7 +87,7 @@ def parse_raw(path: Path, notes: list[str]) -> RawFile:
         module = powerio.parse(io.StringIO(text), format="psse")
     except powerio.PowerIOError as error:
         reason = str(error).rpartition("read error: ")[2]
-        raise InputError(f"'{path}'{_line_of(reason, sections)}: {reason}. Mend that record.") from None
+        raise InputError(f"'{path}'{_line_of(reason, sections)}: {reason}. Fix that record.") from None
     data = json.loads(powerio.serialize(module).text or "")["value"]["data"]
     for section, table in _ONE_LINE_EACH.items():
         if len(data[table]) != len(sections[section]):
@@ -140,7 +140,7 @@ def _holds_a_word(record: list[Line], device: _Device) -> bool:
 
 
 def _fill_in_defaults(sections: Records, version: int, base: str) -> None:
-    """Those of PSS/E that powerio does not take by itself."""
+    """Fill in those of PSS/E's defaults that powerio does not take by itself."""
 
     def fill(line: Line, defaults: dict[int, str]) -> None:
         line.values.extend([""] * (max(defaults) + 1 - len(line.values)))
@@ -170,7 +170,7 @@ def _plain_lines(sections: Records, version: int) -> Iterator[str]:
 
 
 def _written(values: list[str]) -> str:
-    """With commas, plain quotes and no Fortran exponents."""
+    """A line with commas, plain quotes and no Fortran exponents."""
     return ",".join(
         "'{}'".format(re.sub("['\"]", "’", value))
         if isinstance(value, Text)

@@ -149,6 +149,6 @@ def _records(path: Path, section: str, lines: list[Line]) -> Iterator[list[Line]
         else:
             raise InputError(
                 f"'{path}', line {record[0].number}: this {section.lower()} record needs {count} lines, and has "
-                f"{len(record)}. Mend it."
+                f"{len(record)}. Fix it."
             )
         start += len(record)

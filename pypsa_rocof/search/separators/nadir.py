@@ -1,8 +1,8 @@
 """The nadir at every bus, and not at the centre of inertia alone.
 
-A bus swings about the centre of inertia by an amount in proportion to the loss. So it falls as the centre would, had
-the loss come a little sooner. That time, the bus-nadir correction, depends on the commitment and hardly on the
-dispatch. It is taken from a simulation and written into the lazy constraints, until every trip passes. It also
+A bus swings about the centre of inertia by an amount in proportion to the loss. So it falls as the centre of inertia
+would, had the loss come a little sooner. That time, the bus-nadir correction, depends on the commitment and hardly on
+the dispatch. It is taken from a simulation and written into the lazy constraints, until every trip passes. It also
 makes up for a governor that is slower than the ramp which stands for it, and is below zero for a faster one.
 """
 

@@ -52,7 +52,7 @@ class DetailedCase:
     to_nadir: bool
 
     def key(self) -> str:
-        """The same for two cases that differ only by a solver's rounding."""
+        """A digest that is equal for two cases that differ only by a solver's rounding."""
         return hashlib.sha256(repr(_rounded(self)).encode()).hexdigest()
 
 
@@ -86,7 +86,7 @@ class Describer:
         self.inverters = np.flatnonzero(inside & ~units.machine[self.step] & (np.abs(point.output) > _NOISE)).tolist()
 
     def bus_of(self, number: float) -> int | None:
-        """For a control that listens at another bus. Where there is none in the island, it listens at its own."""
+        """The bus at which a control listens, by its number; None for its own, also if the island has no such bus."""
         position = self.system.buses.names.get_indexer([f"{number:.0f}"])[0]
         inside = number != 0 and position >= 0 and self.grid.node[position] >= 0
         return int(self.grid.nodes[self.grid.node[position]]) if inside else None

@@ -138,7 +138,7 @@ def describe(state: SnapshotState, area: Area, event: Disturbance | None) -> And
 
 
 def _as_scheduled(case: AndesCase, state: SnapshotState, grid: AcGrid, event: Disturbance | None) -> None:
-    """For the linear physics: constant power everywhere, and the losses on the slack."""
+    """Add the linear physics' devices: constant power everywhere, and the losses on the slack."""
     system, step = state.system, state.step
     power, held = _injections(state)
     if event is not None:
@@ -162,7 +162,7 @@ def _at_operating_point(
     point: OperatingPoint,
     losses: Losses | None,
 ) -> None:
-    """For the AC physics: its loads, and its share of the losses. ANDES still solves the power flow for itself."""
+    """Add the AC physics' loads and its share of the losses. ANDES still solves the power flow for itself."""
     options = state.system.settings.ac
     assert options is not None
     before = point.equilibrium

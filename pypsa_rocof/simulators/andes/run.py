@@ -32,18 +32,18 @@ _MOST_ATTEMPTS = 6  # times the steps that a run should need
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """From the disturbance on. Arrays are by time. With a ``failure``, they end where that happened."""
+    """One run from the disturbance on. Arrays are by time. With a ``failure``, they end where that happened."""
 
     times: Floats
     speeds: Floats  # x machine, p.u. from nominal
     voltages: Floats  # x bus, or the lowest alone
     governed: Floats  # x governor, MW
     failure: str = ""  # in words that open with a Failure
-    still_to_come: float = 0.0  # p.u.: what the centre would yet fall, if it was still on its way at the end
-    not_started: str = ""  # why the case could not be set up, with the mend
+    still_to_come: float = 0.0  # p.u.: what the centre of inertia would yet fall, if it was still on its way at the end
+    not_started: str = ""  # why the case could not be set up, with the fix
 
     def require_start(self, snapshot: Any) -> None:
-        """A case that cannot be set up says nothing of its trip, so it is an error and no verdict."""
+        """A case that cannot be set up says nothing of its trip, so it is an error and no assessment."""
         if self.not_started:
             raise InputError(f"ANDES cannot set up the snapshot {snapshot}: {self.not_started}")
 
@@ -114,7 +114,7 @@ class Coupling:
         drives, ramps, coi = self.drives, self.drives.ramps, float(self.weight @ self.speeds[-1])
         governed, mw = (controller.ahead(time - controller.time)[0] for controller in (self.governors, self.ramps))
         placeless = mw[(ramps.machine < 0) & (ramps.node < 0)].sum() - drives.relief * coi * self.case.andes.frequency
-        # The setting `damping` calms the swings, and must not hold up the centre.
+        # The setting `damping` calms the swings, and must not hold up the centre of inertia.
         added = self.weight * placeless + drives.damping * coi
         np.add.at(added, ramps.machine[ramps.machine >= 0], mw[ramps.machine >= 0])
         added[drives.governed] += governed
@@ -205,7 +205,7 @@ def _start(system: Any) -> str:
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """ANDES logs a page for what the verdict says in a line."""
+    """ANDES logs a page for what the assessment says in a line."""
     logger = logging.getLogger("andes")
     level = logger.level
     logger.setLevel(logging.CRITICAL)

@@ -87,7 +87,7 @@ def test_the_optimum_equals_brute_force(seed, model, by_hook):
 
 
 @pytest.mark.parametrize(("seed", "model"), [(0, "machine"), thorough(1, "coi"), thorough(4, "coi")])
-def test_many_switches_give_a_secure_schedule_and_a_valid_bound(tune, seed, model):
+def test_many_indicators_give_a_secure_schedule_and_a_valid_bound(tune, seed, model):
     tune(few_indicators=0, many_indicators=0)
     n = random_fleets(seed, 4)
     best = sum(best_of_all_regimes(n, load) for load in n.loads_t.p_set["load"])
@@ -96,7 +96,7 @@ def test_many_switches_give_a_secure_schedule_and_a_valid_bound(tune, seed, mode
 
 
 @pytest.mark.parametrize(("by_hook", "solver"), [(False, "highs"), thorough(True, "highs"), thorough(False, "scip")])
-def test_many_switches_beside_statuses(tune, by_hook, solver):
+def test_many_indicators_beside_statuses(tune, by_hook, solver):
     if solver == "scip":
         pytest.importorskip("pyscipopt")
     tune(few_indicators=0)
