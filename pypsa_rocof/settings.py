@@ -35,7 +35,7 @@ def _shares(name: str, value: Any) -> tuple[float, ...]:
 
 def _in_words(shares: Sequence[float]) -> str:
     parts = [(share, kind) for share, kind in zip(shares, _LOAD_KINDS, strict=True) if share]
-    return " + ".join(f"{100 * share:.3g} % " * (len(parts) > 1) + kind for share, kind in parts)
+    return " + ".join((f"{100 * share:.3g} % " if len(parts) > 1 else "") + kind for share, kind in parts)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -54,7 +54,7 @@ def audit(system: System, schedule: Schedule) -> pd.DataFrame:
 def describe_audit(table: pd.DataFrame) -> Iterator[str]:
     """A sentence for each check that found something, with its worst case. The table has snapshots for its steps."""
     for check, rows in table.groupby("check", sort=False) if len(table) else ():
-        worst, more = rows.iloc[0], f" (the worst of {len(rows):,} cases)" * (len(rows) > 1)
+        worst, more = rows.iloc[0], f" (the worst of {len(rows):,} cases)" if len(rows) > 1 else ""
         figures = {"value": amount(worst["value"]), "limit": amount(worst["limit"]), "when": worst["snapshot"]}
         yield _WORDS[str(check)].format(names=listing(rows["name"].unique(), 3), more=more, **figures)
 

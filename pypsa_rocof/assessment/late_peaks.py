@@ -13,6 +13,7 @@ from pypsa_rocof.simulators.linear import rocof_per_mw
 
 _TIMES_AS_LONG, _LEAST_SECONDS, _MOST_SECONDS = 3.0, 6.0, 20.0
 _NEAR = 0.5  # of the limit, or of the worst trip that keeps it: the trips that are followed further
+_STIFFEST = 100.0**2  # only an equivalent of a grid swings faster than 100 rad/s, and late peaks are slow
 _HIGHER, _OVER = 1.01, 1.001  # times that worst trip, and times the limit
 
 
@@ -32,7 +33,9 @@ def late_peaks(simulator: Simulator, schedule: Schedule, metrics: Metrics) -> pd
         block = np.ix_(area.steps, area.trips)
         if asked[block].any():
             grid = simulator.grid(area)
-            longer = replace(grid.measurement(rotor=simulator.measure == "rotor"), duration=duration)
+            longer = replace(
+                grid.measurement(rotor=simulator.measure == "rotor"), duration=duration, stiffest=_STIFFEST
+            )
             found, _, time[block] = rocof_per_mw(grid, schedule, asked[block], longer, simulator.runs.executor)
             growth[block] = found / np.where(asked[block], per_mw[block], 1.0)
     later = shares * growth
@@ -47,7 +50,7 @@ def late_peaks(simulator: Simulator, schedule: Schedule, metrics: Metrics) -> pd
 def describe_late_peaks(table: pd.DataFrame, transient_time: float) -> str:
     """A sentence on the late peaks. The table must not be empty, and has snapshots for its steps."""
     worst, over = table.iloc[0], int((table["rocof"] > table["limit"]).sum())
-    passing = f" Then {over:,} more of the trips would be over the limit." * bool(over)
+    passing = f" Then {over:,} more of the trips would be over the limit." if over else ""
     return (
         f"RoCoF peaks after transient_time ({transient_time:g} s), which the assessment does not cover: the trip of "
         f"'{worst['unit']}' at {worst['snapshot']} reaches about {worst['rocof']:.4f} Hz/s after {worst['time']:.1f} s "

@@ -63,7 +63,7 @@ class Simulation:
         return (
             f"Nadir {self.nadir:.3f} Hz at bus '{self.nadir_bus}' after {self.nadir_time:.2f} s; settles at "
             f"{self.settling_frequency:.3f} Hz; worst RoCoF {self.rocof.max(axis=None):.3f} Hz/s."
-        ) + f" Physics: {self.physics}." * bool(self.physics)
+        ) + (f" Physics: {self.physics}." if self.physics else "")
 
 
 def simulate(

@@ -145,14 +145,14 @@ class Assessment:
         over, sentences = self._trips_over(), []
         if len(self.no_machine):
             row = self.no_machine.iloc[0]
-            more = f" (one of {len(self.no_machine):,} such cases)" * (len(self.no_machine) > 1)
+            more = f" (one of {len(self.no_machine):,} such cases)" if len(self.no_machine) > 1 else ""
             sentences.append(
                 f"NOT SECURE: the island of '{row['island']}' serves {amount(row['mw'])} MW with no machine online at "
                 f"{row['snapshot']}{more}."
             )
         if len(self.under_floor):
             row = self.under_floor.iloc[0]
-            more = f" (the worst of {len(self.under_floor):,} such cases)" * (len(self.under_floor) > 1)
+            more = f" (the worst of {len(self.under_floor):,} such cases)" if len(self.under_floor) > 1 else ""
             sentences.append(
                 f"{'' if sentences else 'NOT SECURE: '}{'The' if sentences else 'the'} island of '{row['island']}' has "
                 f"{row['inertia']:,.0f} MWs at {row['snapshot']}, under its min_inertia of {row['min_inertia']:,.0f} "
@@ -245,7 +245,7 @@ def _describe_worst(over: pd.DataFrame, row: pd.Series, subject: str) -> str:
     """A snapshot with no power flow comes before any trip."""
     if "reason" in over and (no_flow := over[over["reason"].map(Failure.of) == Failure.NO_POWER_FLOW]).size:
         others = len(no_flow[[key for key in ("scenario", "snapshot") if key in over]].drop_duplicates()) - 1
-        more = f" {others:,} more snapshots have none." * bool(others)
+        more = f" {others:,} more snapshots have none." if others else ""
         return f"At {no_flow['snapshot'].iloc[0]} there is {no_flow['reason'].iloc[0]}.{more}"
     effect = f"{'gives' if subject == 'The worst' else 'is'} {row['rocof']:.4f} Hz/s at bus '{row['bus']}'"
     if Failure.of(row.get("reason", "")) not in (Failure.NONE, Failure.NO_MACHINE_LEFT):

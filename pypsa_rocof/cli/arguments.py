@@ -49,7 +49,7 @@ def make_parser(version: str) -> argparse.ArgumentParser:
             _planning(command)
             _solver(command)
         workers = command.add_argument_group(
-            "workers" + ", for ANDES's runs" * (command is solve)
+            "workers" + (", for ANDES's runs" if command is solve else "")
         ).add_mutually_exclusive_group()
         workers.add_argument("--jobs", type=int, default=1, help="processes on this machine; default: 1")
         workers.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler")

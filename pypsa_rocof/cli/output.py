@@ -23,7 +23,7 @@ _MOST_ROWS = 48
 
 class _Plain(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        return "warning: " * (record.levelno >= logging.WARNING) + record.getMessage()
+        return ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
 
 
 class _Once(logging.Filter):

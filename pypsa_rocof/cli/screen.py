@@ -34,7 +34,7 @@ def print_outcome(
     tightest = findings.tightest_trips(check, None if result is None else result.prices)
     if len(tightest):
         binding = tightest[tightest["snapshots"] > 0]
-        more = f" (the first {_FEW} of {len(binding):,})" * (len(binding) > _FEW)
+        more = f" (the first {_FEW} of {len(binding):,})" if len(binding) > _FEW else ""
         title = f"What binds or is over a limit{more}" if len(binding) else "Nothing binds. The nearest to a limit"
         show(title, _shortened((binding if len(binding) else tightest).head(_FEW)), index=False)
     if result is not None and len(worth := findings.inertia_worth(n, result).head(3)):

@@ -82,7 +82,7 @@ class Indicators:
         for own, kind, most in zip(found, ("on", "below"), (1.0, np.inf), strict=True):
             upper, title = np.where(where, most, 0.0)[:, used], f"{PREFIX}{name}-{kind}"
             own[:, used] = builder.variable(title, labels[used], upper, dim="trip", integer=kind == "on").labels[..., 0]
-            self.unused += [own[:, used][~where[:, used]]] * (kind == "on")
+            self.unused += [own[:, used][~where[:, used]]] if kind == "on" else []
         on, below = (Affine.of(np.where(where, own, -1)) for own in found)
         least = on * edge + below
         builder.constrain(name, amount - on * top - below, "<=", labels, where, dim="trip")

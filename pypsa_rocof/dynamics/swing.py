@@ -8,7 +8,7 @@ together by matrix products. No eigendecomposition is made.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -32,6 +32,7 @@ class Measurement:
     window: float
     duration: float
     rotor: bool = False
+    stiffest: float = np.inf  # 1/s²: a stiffer machine gets more reactance, as the work grows with its frequency
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,6 +142,9 @@ class _Groups:
 def peaks(grid: Reduced, case: Case, measurement: Measurement, *, gradient: bool = False) -> Peaks:
     """The largest windowed RoCoF of each trip, over all places and all times in the duration."""
     count, rotor = len(case.trip_node), measurement.rotor
+    if (scale := np.minimum(measurement.stiffest / case.stiffness, 1.0)).min(initial=1.0) < 1:
+        lost = case.lost * scale[case.trip_machine]
+        case = replace(case, admittance=case.admittance * scale, stiffness=case.stiffness * scale, lost=lost)
     per_mw, place, time = np.full(count, np.inf), np.full(count, -1), np.zeros(count)
     slopes = np.zeros((count, len(case.node))) if gradient else None
     by_node = np.zeros((count, len(grid.matrix))) if gradient else None

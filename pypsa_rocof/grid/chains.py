@@ -72,7 +72,7 @@ def find_chains(system: System, wanted: Flags, sign: int) -> Chains:
                 upstream = -1 if arc.other is None else nodes.get((int(place[arc.other.bus[arc.row]]), leader), -1)
                 found.append((arc, nodes[bus, leader], upstream))
     names, of_node = system.buses.names, np.array([leader for _, leader in nodes], int)
-    labels = [f"{names[bus]}" + f" | {units.label[leader]}" * (len(leaders) > 1) for bus, leader in nodes]
+    labels = [f"{names[bus]}" + (f" | {units.label[leader]}" if len(leaders) > 1 else "") for bus, leader in nodes]
     return Chains(node, per_mw, np.array(labels, object), of_node, list(_feeds(system, found, of_node, sign)))
 
 

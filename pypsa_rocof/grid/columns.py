@@ -153,7 +153,7 @@ def check_column_names(n: pypsa.Network, notes: list[str], *, responds: bool = T
         static = n.c[component].static
         # On a branch, "contingency" is a common name for a line outage, which is not ours to assess.
         columns = ["inertia_constant", "reserve_max", "virtual_inertia_max", "virtual_inertia_per_mw"]
-        for column in columns + ["contingency"] * (component not in ("Line", "Transformer")):
+        for column in columns + (["contingency"] if component not in ("Line", "Transformer") else []):
             used = [name for name, v in static[column].dropna().items() if v] if column in static else []
             if used:
                 raise InputError(

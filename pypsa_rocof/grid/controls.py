@@ -60,7 +60,7 @@ class Controls:
             f"The dyr data give {listing(named)} no governor that is known here, so each gives no response. To have "
             "its reserve ramp in, give it a response_time."
         )
-        return [text] * bool(len(named))
+        return [text] if len(named) else []
 
     def loading(self, online: Floats, output: Floats, down: Floats, up: Floats) -> Loading:
         """The governors' loading, from arrays of case x unit: MVA online, MW injected, and MW that each may move."""

@@ -44,5 +44,5 @@ def describe_shedding(shed: pd.DataFrame) -> str:
     """Where and when, for a table from :func:`shed_load` that is not empty."""
     worst, when = shed.max().nlargest(3), shed.index[(shed > _SHED_MW).any(axis=1)]
     places = ", ".join(f"{mw:,.0f} MW at '{bus}'" for bus, mw in worst.items())
-    more = f" and some at {shed.shape[1] - len(worst)} more buses" * (shed.shape[1] > len(worst))
+    more = f" and some at {shed.shape[1] - len(worst)} more buses" if shed.shape[1] > len(worst) else ""
     return f"up to {places}{more}, in {len(when):,} snapshots from {when[0]} on"

@@ -37,7 +37,7 @@ def read_events(
     known: _Known = {} if n is None else _known_names(n)
     options = read_rows(path, encoding, Layout(_score, _columns, f"with a name and a kind. {_FORM}"))
     table = min(options, key=lambda own: sum(not known[c].find(row.cells.get(c)) for row in own.rows for c in known))
-    notes = [f"'{path}' is not UTF-8, and is read as {table.encoding}."] * (len(options) > 1) + table.notes
+    notes = ([f"'{path}' is not UTF-8, and is read as {table.encoding}."] if len(options) > 1 else []) + table.notes
     numbers = Numbers(table, ["mw"], decimal)
     events = checked_events([_event(table, rows, known, numbers) for rows in _by_event(table, notes)])
     for note in notes:

@@ -105,7 +105,7 @@ def fill_typical_dynamics(n: pypsa.Network, classes: Mapping[str, str] | None = 
             "The carriers %s are unknown, so they get no data%s. If they are machines, give their class or their "
             "inertia_constant.",
             listing(unknown, 30),
-            " and their trips are not checked unless contingency is True" * bool(unchecked & {*unknown}),
+            " and their trips are not checked unless contingency is True" if unchecked & {*unknown} else "",
         )
     if others := sorted(passed - {*unknown}):
         logger.warning("The carriers %s are not machines, and get no data.", listing(others, 30))

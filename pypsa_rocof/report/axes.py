@@ -77,6 +77,6 @@ def heat_map(ax: Axes, table: pd.DataFrame, label: str, **style: Any) -> Axes:
     image = ax.imshow(values, aspect="auto", interpolation="nearest", extent=extent, **style)
     ax.set_yticks(range(table.shape[1]), [as_label(name) for name in table.columns], fontsize=7)
     time_axis(ax, table.index)
-    ax.set_xlabel(ax.get_xlabel() + f"; the largest of every {width} snapshots" * (width > 1))
+    ax.set_xlabel(ax.get_xlabel() + (f"; the largest of every {width} snapshots" if width > 1 else ""))
     ax.figure.colorbar(image, ax=ax, label=label, extend="max" if style["cmap"].get_over()[0] > 0.7 else "neither")
     return ax

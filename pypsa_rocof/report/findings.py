@@ -64,7 +64,7 @@ def tightest_trips(check: Assessment, prices: Prices | None = None) -> pd.DataFr
     table["worth"] /= len(check.rocof)
     table["beyond"] = table["share"].where(table["over"] > 0, 0.0)
     table = table.sort_values(["beyond", "snapshots", "worth", "share"], ascending=False, kind="stable")
-    return table[[*["scenario"] * ("scenario" in table), *_COLUMNS]].reset_index(drop=True)
+    return table[[*(["scenario"] if "scenario" in table else []), *_COLUMNS]].reset_index(drop=True)
 
 
 def inertia_by_bus(n: pypsa.Network, result: Result) -> pd.DataFrame:
@@ -98,7 +98,7 @@ def costs(result: Result) -> pd.Series:
 
 def describe_inertia(check: Assessment) -> str:
     stored, virtual = check.inertia.sum(axis=1), check.virtual_inertia.sum(axis=1).max()
-    more = f", and up to {virtual:,.0f} MWs virtual" * bool(virtual)
+    more = f", and up to {virtual:,.0f} MWs virtual" if virtual else ""
     return f"Inertia online: {stored.min():,.0f} to {stored.max():,.0f} MWs{more}."
 
 
@@ -140,6 +140,6 @@ def describe_built(built: pd.DataFrame, most: int) -> list[str]:
     for carrier, rows in built.groupby("carrier", sort=False):
         unit = "MVA" if carrier == CONDENSER else "MW"
         places = ", ".join(f"{size:,.0f} at '{bus}'" for bus, size in rows[["bus", "size"]].head(most).to_numpy())
-        rest = f" and {len(rows) - most} more" * (len(rows) > most)
+        rest = f" and {len(rows) - most} more" if len(rows) > most else ""
         lines.append(f"Built: {rows['size'].sum():,.0f} {unit} of {carrier} ({places}{rest}).")
     return lines

@@ -151,7 +151,7 @@ def _cost_section(n: pypsa.Network, result: Result) -> Section:
     lead += " To see what security itself costs, solve with baseline=True or --baseline." * (result.baseline is None)
     tables = [amounts(findings.costs(result), "Kind"), amounts(money[money.abs() > 1e-6], "Settlement")]
     heads = {"carrier": "Built", "bus": "Bus", "size": "MW or MVA"}
-    return Section("Cost", lead, tables + [as_table(built.head(_MOST_BINDING), heads)] * bool(len(built)))
+    return Section("Cost", lead, tables + ([as_table(built.head(_MOST_BINDING), heads)] if len(built) else []))
 
 
 def _worth_section(n: pypsa.Network, result: Result) -> Section:

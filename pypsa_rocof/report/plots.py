@@ -140,7 +140,7 @@ def _rocof_by_unit(check: Assessment, ax: Axes | None) -> Axes:
     if shown.empty:
         ax.text(0.5, 0.5, "No contingency is running.", ha="center", transform=ax.transAxes)
         return ax
-    part = f"; the worst {_MOST_ROWS} of {share.shape[1]} units" * (share.shape[1] > _MOST_ROWS)
+    part = f"; the worst {_MOST_ROWS} of {share.shape[1]} units" if share.shape[1] > _MOST_ROWS else ""
     ax.set_title(f"Red trips are over the limit; blank ones lose nothing{part}", fontsize=10)
     blues = ListedColormap(colormaps["Blues"](np.linspace(0.12, 1, 64)))  # its lightest is still told from blank
     colours = blues.with_extremes(over=ALARM, bad="white")
@@ -160,7 +160,7 @@ def commitment(n: pypsa.Network, security: Settings, *, snapshots: Any = None, a
     shown = np.sort(machines[np.argsort(-online[:, machines].sum(axis=0), kind="stable")[:_MOST_ROWS]])
     table = system.steps.table(np.where(online > 0, loading, np.nan)[:, shown], units.label[shown])
     ax = take_axes(ax, 1.4 + 0.13 * max(len(shown), 8))
-    part = f"; the {_MOST_ROWS} most used of {len(machines)}" * (len(machines) > _MOST_ROWS)
+    part = f"; the {_MOST_ROWS} most used of {len(machines)}" if len(machines) > _MOST_ROWS else ""
     ax.set_title(f"Blank machines are off{part}", fontsize=10)
     return heat_map(
         ax, table, "Output (% of capacity)", cmap=colormaps["viridis_r"].with_extremes(bad="white"), vmin=0, vmax=100
@@ -208,7 +208,7 @@ def prices(found: Prices, kind: str = "nodal", *, ax: Axes | None = None) -> Axe
         several = len(table.columns.unique("island")) > 1
         for order, column in enumerate(np.sort(np.argsort(-table.mean().to_numpy(), kind="stable")[:10])):
             island, direction, delay, full = table.columns[column]
-            label = f"{delay:g} to {full:g} s" + " down" * (direction == "down") + f", {island}" * several
+            label = f"{delay:g} to {full:g} s" + (" down" if direction == "down" else "") + f", {island}" * several
             stairs(ax, table.iloc[:, column], label, color=f"C{order}")
     else:
         for order, island in enumerate(table.columns[:10]):

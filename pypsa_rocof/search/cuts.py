@@ -71,7 +71,7 @@ class Cuts:
             sensitivity = replace(
                 sensitivity, **rows([part.sensitivity for part in parts], "falls", "firm", "scale", "by_injection")
             )
-        names = ("step", "trip", "intercept", "slopes", *["weights"] * (parts[0].weights is not None))
+        names = ("step", "trip", "intercept", "slopes", *(["weights"] if parts[0].weights is not None else []))
         return replace(parts[0], **rows(parts, *names), sensitivity=sensitivity)
 
     def raised(self, by: Floats) -> Cuts:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,6 @@ from pypsa_rocof.engines.engine import Outcome
 from pypsa_rocof.grid.schedule import Schedule
 from pypsa_rocof.search.caps import Caps, Point
 from pypsa_rocof.search.pool import CutPool
-from pypsa_rocof.search.problem import Problem
 from pypsa_rocof.search.solutions import Solutions
 from pypsa_rocof.support.arrays import Flags, Floats
 
@@ -101,26 +101,35 @@ class Separator(ABC):
         return min(first * 2.0**doublings, self.options.last_backoff)
 
 
+class Dispatched(NamedTuple):
+    """How the dispatch of a commitment ended."""
+
+    secure: Candidate | None  # the cheapest that every separator passed
+    last: Candidate  # the last that they checked
+    failed: bool  # whether there is no secure one, though one might have been worth having
+
+
 def secure_dispatch(
-    problem: Problem,
     commitment: Candidate,
     separators: Sequence[Separator],
     candidate_of: Callable[[Outcome], Candidate],
     checked: Callable[[Candidate], None],
     cutoff: float,
-) -> tuple[Candidate | None, Candidate]:
-    """Find the cheapest dispatch of a commitment that every separator passes. Return it, and the last one tried.
+) -> Dispatched:
+    """Solve the LP of a commitment, simulate and cut, until every separator passes the dispatch.
 
     A dispatch that costs the ``cutoff`` or more is given up. ``checked`` is told of each candidate.
     """
-    engine, options, secure, last = problem.engine, problem.options, None, commitment
-    found, least_slack, stalled = max(own.start(commitment) for own in separators), math.inf, 0
+    engine, options, slow = separators[0].engine, separators[0].options, any(own.slow for own in separators)
+    found, secure, last = max(own.start(commitment) for own in separators), None, commitment
+    least_slack, stalled, too_costly = math.inf, 0, False
     for number in range(options.dispatch_rounds):
-        out_of_time = number and cutoff < math.inf and engine.seconds_left <= 0 and any(own.slow for own in separators)
+        out_of_time = slow and number and cutoff < math.inf and engine.seconds_left <= 0
         if found is Separation.UNFIXABLE or stalled > options.patience or out_of_time:
             break
         outcome = engine.dispatch([group for own in separators for group in own.groups], commitment.x)
-        if not outcome.found or (number and outcome.cost >= cutoff and not last.slack):
+        too_costly = outcome.found and number > 0 and outcome.cost >= cutoff and not last.slack
+        if too_costly or not outcome.found:
             break
         last, found = candidate_of(outcome), Separation.PASSED
         for own in separators:
@@ -136,4 +145,4 @@ def secure_dispatch(
     for own in separators:
         own.release()
         own.rounds = 0
-    return secure, last
+    return Dispatched(secure, last, secure is None and not too_costly)

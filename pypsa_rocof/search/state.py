@@ -12,7 +12,7 @@ from scipy.ndimage import binary_dilation
 
 from pypsa_rocof.engines.engine import Outcome, Status, relative_gap
 from pypsa_rocof.search.caps import Caps
-from pypsa_rocof.search.dispatch import Candidate, Separator, secure_dispatch
+from pypsa_rocof.search.dispatch import Candidate, Dispatched, Separator, secure_dispatch
 from pypsa_rocof.search.lazy_nadir import lazy_nadir
 from pypsa_rocof.search.pool import CutPool
 from pypsa_rocof.search.problem import Problem, Round
@@ -105,33 +105,33 @@ class SearchState:
         """Whether cuts are hard so far: not if they are elastic already, or the user has made the limits soft."""
         return not self.caps.is_elastic and self.caps.system.settings.penalty is None
 
-    def _secure_dispatch(self, commitment: Candidate) -> tuple[Candidate | None, Candidate]:
+    def _secure_dispatch(self, commitment: Candidate) -> Dispatched:
         def checked(candidate: Candidate) -> None:
             violations = sum(int(own.over.sum()) for own in self.separators)
             self.record("re-dispatch", candidate.outcome.cost, self.rocof.worst(candidate), violations)
 
         worth = self.engine.gap if self.separators[-1].waits else 0.0  # the saving that a detailed simulation is worth
         cutoff = self.best.cost - worth * abs(self.best.cost) if self.best.found else math.inf
-        return secure_dispatch(self.problem, commitment, self.separators, self.candidate, checked, cutoff)
+        return secure_dispatch(commitment, self.separators, self.candidate, checked, cutoff)
 
-    def dispatch(self, commitment: Candidate) -> tuple[bool, Candidate]:
-        """Make a commitment secure if that can be done. Return whether it was, and the last dispatch tried.
+    def dispatch(self, commitment: Candidate) -> Dispatched:
+        """Make a commitment secure if that can be done, and keep it if it is the cheapest so far.
 
         Cuts that were taken far from a secure dispatch may leave none. On a small model they then become elastic.
         """
         progress.stage("Making the dispatch secure")
-        secure, last = self._secure_dispatch(commitment)
-        doubtful = not all(own.exact for own in self.separators) and last.outcome.cost < self.best.cost
-        if secure is None and doubtful and self.can_be_elastic and not self.problem.is_large:
+        ended = self._secure_dispatch(commitment)
+        doubtful = ended.failed and not all(own.exact for own in self.separators)
+        if doubtful and self.can_be_elastic and not self.problem.is_large:
             with self.elastic():
-                secure, last = self._secure_dispatch(commitment)
-        self.last = last.outcome
+                ended = self._secure_dispatch(commitment)
+        secure, self.last = ended.secure, ended.last.outcome
         if secure is not None and secure.outcome.cost < self.best.cost:
             self.incumbent, cost = secure, secure.outcome.cost
             news = progress.Best(cost, relative_gap(cost, self.pool.least), self.engine.gap, checked=True)
             kind = "secure schedule" if self.caps.system.settings.penalty is None else "schedule"
             progress.tell(news, f"Best {kind}: %s", news)
-        return secure is not None, last
+        return ended
 
     def try_commitment(self, stage: str, outcome: Outcome, repairs: int | None = None) -> bool:
         """Cut at a solution of the MILP and make it secure, or repair it. Say if another round has nothing to gain."""
@@ -139,18 +139,19 @@ class SearchState:
         repairs = self.options.repairs if repairs is None else repairs
         cuts = sum(own.learn(commitment) for own in reversed(self.separators))
         self.record(stage, outcome.cost, self.rocof.worst(commitment), cuts)
-        secure, last = self.dispatch(commitment)
+        secure, last, failed = self.dispatch(commitment)
         for own in self.separators:
             own.teach(last)
         failing = np.any([in_any_column(own.over) for own in self.separators], axis=0)
         most_failing = 1.0 if self.is_linear else self.options.few_failing
         if self.incumbent is not before:
             self.admit_incumbent()
-            if relative_gap(outcome.cost, self.best.cost) > self.engine.gap:
+            if not self.is_linear and relative_gap(outcome.cost, self.best.cost) > self.engine.gap:
                 return False  # the cuts were too strict, so there may be a cheaper commitment under the eased ones
-        elif not secure and repairs and self.problem.is_large and 0 < failing.mean() <= most_failing:
+        elif failed and repairs and self.problem.is_large and 0 < failing.mean() <= most_failing:
             self._repair(commitment, failing, repairs - 1)
-        return self.within_gap_of(outcome.cost) or (not cuts and (secure or all(own.exact for own in self.separators)))
+        nothing_new = not cuts and (secure is not None or all(own.exact for own in self.separators))
+        return nothing_new or self.within_gap_of(outcome.cost)
 
     def _repair(self, commitment: Candidate, failing: Flags, repairs: int) -> None:
         """Commit again, but only around the ``failing`` steps, and under cuts that lie inside their caps."""

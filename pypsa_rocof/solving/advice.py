@@ -38,13 +38,13 @@ def _about_inertia(system: System, rows: pd.DataFrame) -> list[str]:
     ]
     missing = rows["mws"].groupby(np.array(keys, object)).max().sort_values(ascending=False, kind="stable")
     amounts = [f"{mws:,.0f} MWs in {place}" for place, mws in missing.dropna().head(_MOST_NAMED).items()]
-    more = f", and some in {len(missing) - len(amounts)} more" * (len(missing) > _MOST_NAMED)
-    sentences = [f"Inertia missing in the worst snapshot: about {', '.join(amounts)}{more}."] * bool(amounts)
+    more = f", and some in {len(missing) - len(amounts)} more" if len(missing) > _MOST_NAMED else ""
+    sentences = [f"Inertia missing in the worst snapshot: about {', '.join(amounts)}{more}."] if amounts else []
     offer = system.settings.virtual_inertia
     bare = [places[place].name for place in missing.index if not _has_site(system, places[place])]
     sites = "".join(f" '{name}'" for name in bare[:_MOST_NAMED])
     if offer is None:
-        where = f" Where there is no machine, name the buses too, as in --vi-buses{sites}." * bool(bare)
+        where = f" Where there is no machine, name the buses too, as in --vi-buses{sites}." if bare else ""
         buy = "Buy it with --vi-price PRICE (virtual_inertia=), or build it with --condensers COST or --batteries COST."
         return [*sentences, buy + where]
     return [*sentences, f"Add{sites} to --vi-buses." if bare else "Raise --vi-budget, or offer it at more buses."]

@@ -166,7 +166,7 @@ def solver_options(formulation: Formulation, solver_name: str, options: dict[str
     searched = settings.model_name == "machine" or formulation.deviations is not None or formulation.online.indicators
     dropped = dialects.inexact(solver_name, options) if searched else []
     note = INEXACT.format(listing(dropped))
-    notes += [note] * bool(dropped and note not in notes)
+    notes += [note] if dropped and note not in notes else []
     return {name: value for name, value in options.items() if name not in dropped}
 
 

@@ -57,7 +57,7 @@ def unexplained_failure(problem: Problem, outcome: Outcome, failure_reason: str 
     if outcome.status is Status.INFEASIBLE:
         return InfeasibleError(f"The case is infeasible. {fix}", None)
     if outcome.status is Status.INSECURE and failure_reason:
-        ended = f" before {limit} ended the search" * bool(limit)
+        ended = f" before {limit} ended the search" if limit else ""
         return InsecureError(f"No secure schedule was found{ended}. {failure_reason}", None)
     if outcome.status is Status.INSECURE:
         reason = f" before {outcome.detail} ended the search. Allow it more." if outcome.detail else f". {fix}"

@@ -164,7 +164,8 @@ def test_condensers_and_equivalents_keep_their_energy_and_their_ohms(tmp_path, m
     n = read(tmp_path, RAW.replace("0 / END OF GENERATOR", unit), DYR + f"3 'GENCLS' EQ {constant} 0 /")
     own = n.generators.loc["3-EQ"]
     assert own.rated_mva / own.transient_reactance == pytest.approx(mbase / reactance)
-    assert pr.assess(n, rules()).inertia.iloc[0, 0] == pytest.approx(3000 + 1200 + 1050 + mbase * constant)
+    check = pr.assess(n, rules(transient_time=0.3))
+    assert check.inertia.iloc[0, 0] == pytest.approx(3000 + 1200 + 1050 + mbase * constant)
 
 
 @pytest.mark.thorough

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from psse_case import GOVERNORS
 
 import pypsa_rocof as pr
+from pypsa_rocof.search.dispatch import Dispatched
 from pypsa_rocof.search.state import SearchState
 
 KINDS = ["governors", "ramps", "governors ac", "ac events", "governors events", "governors ac events"]
@@ -89,7 +90,7 @@ def test_solve_falls_back_on_soft_limits_where_the_search_fails(monkeypatch):
     dispatch = SearchState.dispatch
 
     def only_if_soft(self, commitment):
-        return dispatch(self, commitment) if self.caps.system.settings.penalty else (False, commitment)
+        return dispatch(self, commitment) if self.caps.system.settings.penalty else Dispatched(None, commitment, True)
 
     monkeypatch.setattr(SearchState, "dispatch", only_if_soft)
     monkeypatch.setattr(

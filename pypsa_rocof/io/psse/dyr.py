@@ -88,7 +88,7 @@ def _flag_conflicts(name: str, entries: list[Entry], models: UnitModels, flagged
     if models.records["machine"] and models.records["inverter"]:
         said.append("have a machine model and an inverter's controls. They count as machines")
     for values in (entry.record.named() for entry in entries if entry.record.model == "IEEEG1"):
-        said += ["are cross-compound. Their low-pressure machines get no response"] * bool(values["JBUS"])
+        said += ["are cross-compound. Their low-pressure machines get no response"] if values["JBUS"] else []
         over = sum(values[share] for share in ("K1", "K3", "K5", "K7")) > 1.005
         said += ["have IEEEG1 shares K1 to K7 that add up to over 1. They are scaled to add up to 1"] * over
     for what in said:
@@ -145,4 +145,4 @@ def _unused_note(path: Path, assigned: list[Entry], strays: list[Entry]) -> list
         "Used only by physics='andes'": counted(e for e in assigned if e.record.model in CONTROLS),
     }
     text = " ".join(f"{what}: {models}." for what, models in parts.items() if models)
-    return [f"Models in '{path.name}'. {text}"] * bool(text)
+    return [f"Models in '{path.name}'. {text}"] if text else []

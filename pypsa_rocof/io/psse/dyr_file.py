@@ -90,7 +90,7 @@ def _entry(path: Path, line: int, fields: list[str]) -> Entry:
         model = _STANDARD_NAMES.get(model, model)
         role = "inverter" if to_number(kind) > 100 or role_of(model) == "inverter" else _USER_ROLES.get(kind, "other")
         # A user's own code may go by the name of a standard model, and be something else.
-        model += "(USER)" * (model in PARAMETERS and len(values) != len(PARAMETERS[model]))
+        model += "(USER)" if model in PARAMETERS and len(values) != len(PARAMETERS[model]) else ""
     record, bus = Record(model, tuple(values)), str(int(fields[0])) if fields[0].isdigit() else ""
     if record.known and not bus:
         raise InputError(f"'{path}', line {line}: '{fields[0]}' is no bus number. Give the bus by number.")

@@ -91,7 +91,7 @@ def _add_shunts(
 ) -> None:
     """A switched shunt stays where the file has it."""
     rows = [
-        (label(record, at) + " switched" * bool(record["control"]), at, complex(record["g"], record["b"]))
+        (label(record, at) + (" switched" if record["control"] else ""), at, complex(record["g"], record["b"]))
         for record in raw.data["shunts"]
         if live[at := str(record["bus"])] and record["in_service"]
     ] + sections.shunts
@@ -168,7 +168,7 @@ def _add_units(n: pypsa.Network, units: pd.DataFrame, notes: list[str]) -> None:
         (on & (high >= NO_REAL_SIZE), "have a PT of 9999, which is no real size. Before a solve, give their p_nom"),
         (units["base_loaded"], "have the base load flag BASLOD. They get a reserve_max of 0, and give no response"),
     ):
-        notes += [f"The units {listing(units.index[flagged])} {what}."] * bool(flagged.any())
+        notes += [f"The units {listing(units.index[flagged])} {what}."] if flagged.any() else []
     size = high.where(high > 0, -low) + 0.0
     first_at_swing = on & (units["kind"] == "REF") & ~units["bus"].where(on).duplicated()
     n.add(

@@ -37,7 +37,7 @@ def distinct(names: Any) -> pd.Index:
     """A name that comes again is numbered, as in '1-2-1 (2)'."""
     given = pd.Series(list(names), dtype=object)
     again = given.groupby(given).cumcount()
-    return pd.Index([name + f" ({k + 1})" * bool(k) for name, k in zip(given, again, strict=True)], dtype=object)
+    return pd.Index([name + (f" ({k + 1})" if k else "") for name, k in zip(given, again, strict=True)], dtype=object)
 
 
 def label(record: dict[str, Any], *buses: object) -> str:
@@ -62,7 +62,7 @@ def read_sections(raw: RawFile, live: pd.Series, notes: list[str]) -> Sections:
         charging = 0.0 if record["tap"] else max(2 * min(near.imag, far.imag), 0.0)
         found.rows.append((name, start, end, active, record["rate_a"], series, charging, tap, record["shift"]))
         for bus, own in ((start, (near - 0.5j * charging) / tap**2), (end, far - 0.5j * charging)):
-            found.shunts += [(f"{name} at {bus}", bus, own * raw.base)] * bool(active and abs(own) > 1e-12)
+            found.shunts += [(f"{name} at {bus}", bus, own * raw.base)] if active and abs(own) > 1e-12 else []
     for record in raw.data["switches"]:
         start, end, reactance = str(record["from"]), str(record["to"]), record["extras"].get("psse_xpu", 0.0)
         active = record["closed"] and live[start] and live[end]

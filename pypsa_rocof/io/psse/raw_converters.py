@@ -43,7 +43,7 @@ def add_converters(n: pypsa.Network, raw: RawFile, live: pd.Series, balance: Bal
             f"The HVDC lines {listing(line.name for line in lines)} become links that carry up to their scheduled MW. "
             "Set contingency to True on one to have its trip checked."
         )
-    kinds = ["HVDC converters"] * bool(lines) + [kind for kind, buses in others.items() if buses]
+    kinds = (["HVDC converters"] if lines else []) + [kind for kind, buses in others.items() if buses]
     terminals = [bus for line in lines for bus in line[1:3]] + [bus for buses in others.values() for bus in buses]
     if not terminals:
         return

@@ -166,7 +166,7 @@ def _plain_lines(sections: Records, version: int) -> Iterator[str]:
             if name == "BRANCH" and len(line.values) > 1:  # a minus before its second bus says which end is metered
                 line.values[1] = line.values[1].removeprefix("-")
             yield _written(line.values)
-        yield f"0 / END OF {name} DATA" + f", BEGIN {following} DATA" * bool(following)
+        yield f"0 / END OF {name} DATA" + (f", BEGIN {following} DATA" if following else "")
 
 
 def _written(values: list[str]) -> str:

@@ -116,7 +116,7 @@ def _split_sections(path: Path, data: list[tuple[Line, str]], version: int) -> d
         if (values[0].upper() == "Q" and not isinstance(values[0], Text) and not rest) or position == len(order) - 1:
             return sections
         if values[0] != "0" or (rest and rest[0].upper() != "END"):
-            sections[order[position]] += [Line(last, values)] * (any(values) or order[position] == "TRANSFORMER")
+            sections[order[position]] += [Line(last, values)] if any(values) or order[position] == "TRANSFORMER" else []
             continue
         if order[position] in _OFTEN_LEFT_OUT and named("END OF", text) == position + 1:
             sections[order[position + 1]], sections[order[position]] = sections[order[position]], []

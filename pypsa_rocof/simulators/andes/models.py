@@ -62,7 +62,7 @@ def differences(controls: Controls, machines: Ints, others: Ints, charging: Flag
     for unit in others:
         found.update(plant_differences(controls, unit, charging=bool(charging[unit])))
     listed = "; ".join(f"{what} ({count})" for what, count in sorted(found.items()))
-    return [f"Where ANDES lacks or approximates a model: {listed}."] * bool(listed)
+    return [f"Where ANDES lacks or approximates a model: {listed}."] if listed else []
 
 
 def _machine_differences(controls: Controls, source: int) -> Iterator[str]:

@@ -62,7 +62,7 @@ class Coupling:
         self.ramps = RampController(self.drives.sign * ramps.mw, ramps.delay, ramps.full)
         for model in (system.GENCLS, system.GENROU):
             machines = [k for k, name in enumerate(names) if name in model.idx.v]
-            self.models += [(model, machines, model.idx2uid([names[k] for k in machines]))] * bool(machines)
+            self.models += [(model, machines, model.idx2uid([names[k] for k in machines]))] if machines else []
         self.weight = self.drives.stored / self.drives.stored.sum()
         self.times, self.attempts, self.coi = list[float](), 0, list[float]()
         self.speeds, self.voltages, self.governed = list[Floats](), list[Floats](), list[Floats]()
