@@ -81,41 +81,17 @@ __all__ = [
 ]
 
 # Each name is imported when it is first used, so that the command can print its help without loading PyPSA.
-_HOMES = {
-    "assessment": ("Assessment", "assess"),
-    "assessment.andes_check": ("andes_case", "compare_with_andes"),
-    "assessment.modes": ("Modes", "island_modes"),
-    "assessment.simulation": ("Governors", "Simulation", "simulate"),
-    "errors": ("InfeasibleError", "InputError", "InsecureError", "RocofError", "SolveError"),
-    "events": ("Loss", "Split"),
-    "hook": ("FrequencySecurity",),
-    "io": (
-        "add_batteries",
-        "add_condensers",
-        "add_load_shedding",
-        "allow_part_load",
-        "attach_dynamics",
-        "fill_typical_dynamics",
-        "fix_capacities",
-        "from_pandapower",
-        "read_events",
-        "read_network",
-    ),
-    "market": ("Prices", "Settlement"),
-    "report": ("save_results",),
-    "settings": ("AC", "Andes", "Fiedler", "Response", "VirtualInertia"),
-    "solving": ("Interrupted", "Result", "solve"),
-    "studies": ("compare_models", "sweep_renewable_share", "sweep_response", "sweep_virtual_inertia"),
-}
+_HOMES: tuple[str, ...] = ("errors", "events", "settings", "hook", "io", "assessment", "market", "solving")
+_HOMES += ("studies", "report", "assessment.andes_check", "assessment.modes", "assessment.simulation")
 
 if not TYPE_CHECKING:  # a type checker would otherwise accept any name
 
     def __getattr__(name: str) -> Any:
-        for home, names in _HOMES.items():
-            if name in names:
-                return globals().setdefault(name, getattr(import_module(f"{__name__}.{home}"), name))
         if name.isidentifier() and not name.startswith("_") and find_spec(f"{__name__}.{name}"):
             return import_module(f"{__name__}.{name}")
+        for home in (import_module(f"{__name__}.{home}") for home in _HOMES if name in __all__):
+            if hasattr(home, name):
+                return globals().setdefault(name, getattr(home, name))
         raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
 
     def __dir__() -> list[str]:

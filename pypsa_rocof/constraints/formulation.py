@@ -41,9 +41,7 @@ class Formulation:
     cap_constraints: CapConstraints
     planes: Planes | None
     deviations: Deviations | None  # under a nadir or settling limit
-    slack_cost: (
-        Affine  # by step: under `machine` with hard limits, a cost by which the search may make its cuts elastic
-    )
+    slack_cost: Affine  # by step: under `machine` with hard limits, the search makes its cuts elastic through this
     intact: bool = True  # whether the user has only added to the model since
 
 
@@ -92,19 +90,5 @@ def formulate(system: System, built: BuiltModel, *, searched: bool = True) -> Fo
             f"from {worst['inertia_from']:,.0f} to {worst['inertia_to']:,.0f} MWs), so (11) may not hold. "
             "pwl='safe' never does."
         )
-    return Formulation(
-        system,
-        builder,
-        online,
-        losses,
-        source_mva,
-        shed,
-        inertia,
-        reserve,
-        short,
-        absent,
-        caps,
-        planes,
-        deviations,
-        slack_cost,
-    )
+    common = system, builder, online, losses, source_mva, shed, inertia, reserve
+    return Formulation(*common, short, absent, caps, planes, deviations, slack_cost)

@@ -15,6 +15,7 @@ from pypsa_rocof.engines.interrupt import Interrupt
 from pypsa_rocof.engines.matrix import Constraints, Matrix
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
+Groups = Collection[int]  # of extra constraints, by the numbers that ``Engine.add`` gave
 Fixed = tuple[Ints, Floats]  # labels and their values
 
 
@@ -102,14 +103,14 @@ class Engine(ABC):
         """Keep only some constraints of some groups. A group that keeps none is gone."""
 
     @abstractmethod
-    def forget(self, groups: Collection[int]) -> None:
+    def forget(self, groups: Groups) -> None:
         """Drop groups that no run will ask for again."""
 
     @abstractmethod
-    def relax(self, groups: Collection[int] = (), fixed: Fixed | None = None) -> Outcome:
+    def relax(self, groups: Groups = (), fixed: Fixed | None = None) -> Outcome:
         """Solve without integrality, with duals, and with some of the integer variables fixed."""
 
-    def dispatch(self, groups: Collection[int], x: Floats) -> Outcome:
+    def dispatch(self, groups: Groups, x: Floats) -> Outcome:
         """Solve with the commitment of ``x``. A schedule that was found in time is always priced."""
         self.pricing = True
         try:
@@ -119,12 +120,7 @@ class Engine(ABC):
 
     @abstractmethod
     def commit(
-        self,
-        groups: Collection[int] = (),
-        *,
-        start: Floats | None = None,
-        fixed: Fixed | None = None,
-        nodes: int | None = None,
+        self, groups: Groups = (), *, start: Floats | None = None, fixed: Fixed | None = None, nodes: int | None = None
     ) -> Outcome:
         """Solve with integrality, to the gap or for at most some ``nodes``."""
 
@@ -152,5 +148,5 @@ class Wrapper(Engine):
     def thin(self, kept: Mapping[int, Flags]) -> None:
         self.inner.thin(kept)
 
-    def forget(self, groups: Collection[int]) -> None:
+    def forget(self, groups: Groups) -> None:
         self.inner.forget(groups)

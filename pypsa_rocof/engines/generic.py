@@ -18,7 +18,7 @@ from pypsa_rocof.constraints.builder import PREFIX
 from pypsa_rocof.engines import dialects
 from pypsa_rocof.engines.dialects import Ending
 from pypsa_rocof.engines.duals import with_true_duals
-from pypsa_rocof.engines.engine import Engine, Fixed, Outcome, Status
+from pypsa_rocof.engines.engine import Engine, Fixed, Groups, Outcome, Status
 from pypsa_rocof.engines.interrupt import Interrupt
 from pypsa_rocof.engines.matrix import Constraints, Matrix
 from pypsa_rocof.errors import SolveError
@@ -97,11 +97,11 @@ class LinopyEngine(Engine):
             if own.any():
                 self.groups[group] = rows[own]
 
-    def forget(self, groups: Collection[int]) -> None:
+    def forget(self, groups: Groups) -> None:
         for group in groups:
             del self.groups[group]
 
-    def relax(self, groups: Collection[int] = (), fixed: Fixed | None = None) -> Outcome:
+    def relax(self, groups: Groups = (), fixed: Fixed | None = None) -> Outcome:
         model, at = self.model, np.full(len(self.matrix.column), np.nan)
         if fixed is not None:
             at[fixed[0]] = fixed[1]
@@ -114,16 +114,11 @@ class LinopyEngine(Engine):
         return with_true_duals(self.model, self.matrix, {group: self.groups[group] for group in groups}, fixed, outcome)
 
     def commit(
-        self,
-        groups: Collection[int] = (),
-        *,
-        start: Floats | None = None,
-        fixed: Fixed | None = None,
-        nodes: int | None = None,
+        self, groups: Groups = (), *, start: Floats | None = None, fixed: Fixed | None = None, nodes: int | None = None
     ) -> Outcome:
         return self._run(groups, integral=True)
 
-    def _run(self, groups: Collection[int], *, integral: bool) -> Outcome:
+    def _run(self, groups: Groups, *, integral: bool) -> Outcome:
         if self.seconds_left <= 0:
             return Outcome(Status.FAILED, "time limit")
         model, names = self.model, {group: f"{PREFIX}cut-{group}" for group in groups}

@@ -7,7 +7,7 @@ import logging
 import math
 import threading
 import time
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
@@ -15,7 +15,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from pypsa_rocof.engines.engine import Engine, Fixed, Outcome, Status, relative_gap
+from pypsa_rocof.engines.engine import Engine, Fixed, Groups, Outcome, Status, relative_gap
 from pypsa_rocof.engines.interrupt import Interrupt
 from pypsa_rocof.engines.matrix import Constraints, Matrix
 from pypsa_rocof.errors import InputError, SolveError
@@ -128,10 +128,10 @@ class HighsEngine(Engine):
                 del self.groups[group]
         self.active &= set(self.groups)
 
-    def forget(self, groups: Collection[int]) -> None:
+    def forget(self, groups: Groups) -> None:
         self.thin({group: np.zeros(len(self.groups[group][0]), bool) for group in groups})
 
-    def relax(self, groups: Collection[int] = (), fixed: Fixed | None = None) -> Outcome:
+    def relax(self, groups: Groups = (), fixed: Fixed | None = None) -> Outcome:
         self._select(groups)
         self._fix(fixed)
         self._solve_linear()
@@ -179,7 +179,7 @@ class HighsEngine(Engine):
             self._run(lp)
         self.longest = max(self.longest, lp.getRunTime() - began)
 
-    def dispatch(self, groups: Collection[int], x: Floats) -> Outcome:
+    def dispatch(self, groups: Groups, x: Floats) -> Outcome:
         """Solve on a copy: presolve makes short work of it, and the relaxation keeps its hard-won basis."""
         self._select(groups)
         kept = self.lp, self.bounds
@@ -191,12 +191,7 @@ class HighsEngine(Engine):
             self.lp, self.bounds = kept
 
     def commit(
-        self,
-        groups: Collection[int] = (),
-        *,
-        start: Floats | None = None,
-        fixed: Fixed | None = None,
-        nodes: int | None = None,
+        self, groups: Groups = (), *, start: Floats | None = None, fixed: Fixed | None = None, nodes: int | None = None
     ) -> Outcome:
         self._select(groups)
         tuning = _ALWAYS | (_WITH_START if start is not None or fixed is not None else {})
@@ -244,7 +239,7 @@ class HighsEngine(Engine):
         if status == highspy.HighsStatus.kError:
             raise InputError("The model holds a number that is not finite or is above 1e15. Check sizes and limits.")
 
-    def _select(self, groups: Collection[int]) -> None:
+    def _select(self, groups: Groups) -> None:
         for group in self.active ^ set(groups):
             rows, upper = self.groups[group]
             upper = upper if group in groups else np.full(len(rows), np.inf)

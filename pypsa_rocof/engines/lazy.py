@@ -7,13 +7,13 @@ none of them, so it is one of the whole model, and the duals of the constraints 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
-from pypsa_rocof.engines.engine import Engine, Fixed, Outcome, Status, Wrapper, relative_gap
+from pypsa_rocof.engines.engine import Engine, Fixed, Groups, Outcome, Status, Wrapper, relative_gap
 from pypsa_rocof.engines.flows import Flows
 from pypsa_rocof.support.arrays import Floats, Ints
 
@@ -63,19 +63,14 @@ class LazyEngine(Wrapper):
             del self.blocks[group], self.family_of[group]
         self._hand_over(family, anew())
 
-    def relax(self, groups: Collection[int] = (), fixed: Fixed | None = None) -> Outcome:
+    def relax(self, groups: Groups = (), fixed: Fixed | None = None) -> Outcome:
         return self._settled(lambda blocks: self.inner.relax([*groups, *blocks], fixed), rough=bool(len(self.integers)))
 
-    def dispatch(self, groups: Collection[int], x: Floats) -> Outcome:
+    def dispatch(self, groups: Groups, x: Floats) -> Outcome:
         return self._settled(lambda blocks: self.inner.dispatch([*groups, *blocks], x))
 
     def commit(
-        self,
-        groups: Collection[int] = (),
-        *,
-        start: Floats | None = None,
-        fixed: Fixed | None = None,
-        nodes: int | None = None,
+        self, groups: Groups = (), *, start: Floats | None = None, fixed: Fixed | None = None, nodes: int | None = None
     ) -> Outcome:
         """A commitment that violates a constraint is dispatched again. The search is repeated if that costs much."""
         best, bound = Outcome(Status.FAILED, "time limit"), -np.inf
@@ -103,7 +98,7 @@ class LazyEngine(Wrapper):
                 return replace(best, status=Status.OPTIMAL, bound=bound)
             self._separate(found.x, near=True)
 
-    def _settled(self, solve: Callable[[Collection[int]], Outcome], *, rough: bool = False) -> Outcome:
+    def _settled(self, solve: Callable[[Groups], Outcome], *, rough: bool = False) -> Outcome:
         while (outcome := solve(self.blocks)).found:
             outcome = self._with_flows(outcome)
             if not self._separate(outcome.x, near=False, rough=rough):

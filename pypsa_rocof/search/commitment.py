@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from pypsa_rocof.engines.engine import Engine, Fixed, Outcome, Status, relative_gap
+from pypsa_rocof.engines.engine import Engine, Fixed, Groups, Outcome, Status, relative_gap
 from pypsa_rocof.search.lifting import Lifting
 from pypsa_rocof.search.probing import probe
 from pypsa_rocof.search.problem import Problem, Search
@@ -17,7 +17,7 @@ from pypsa_rocof.support import progress
 from pypsa_rocof.support.arrays import Floats, Ints
 
 
-def dive(problem: Problem, groups: Collection[int], relaxed: Outcome) -> Outcome:
+def dive(problem: Problem, groups: Groups, relaxed: Outcome) -> Outcome:
     """A good commitment, quickly. Its bound is that of the relaxation.
 
     Large units are rounded one at a time, and once little is fractional a short search settles the rest. If that costs
@@ -43,9 +43,7 @@ def dive(problem: Problem, groups: Collection[int], relaxed: Outcome) -> Outcome
     return replace(found, bound=relaxed.cost)
 
 
-def _round_units(
-    problem: Problem, groups: Collection[int], point: Outcome, fixed: Fixed, until: int
-) -> tuple[Outcome, Fixed]:
+def _round_units(problem: Problem, groups: Groups, point: Outcome, fixed: Fixed, until: int) -> tuple[Outcome, Fixed]:
     """Round the largest fractional unit over the whole horizon, the cheapest of three ways, and solve again.
 
     Where that costs much, more ways are tried. In a vast model each solve is expensive and each unit matters little, so
@@ -79,7 +77,7 @@ def _round_units(
 
 
 def _rounded(
-    engine: Engine, groups: Collection[int], fixed: Fixed, labels: Ints, status: Floats, thresholds: Sequence[float]
+    engine: Engine, groups: Groups, fixed: Fixed, labels: Ints, status: Floats, thresholds: Sequence[float]
 ) -> Iterator[tuple[Outcome, Fixed]]:
     """The relaxation with some more statuses fixed, for each different way that the thresholds round them."""
     for way in np.unique([np.floor(status + 1 - threshold) for threshold in thresholds], axis=0) + 0.0:

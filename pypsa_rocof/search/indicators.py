@@ -7,7 +7,7 @@ until nothing more is saved. Only where the indicators are few does branch and b
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -15,7 +15,7 @@ import numpy as np
 
 from pypsa_rocof.constraints.builder import Affine
 from pypsa_rocof.constraints.indicators import Indicators
-from pypsa_rocof.engines.engine import Engine, Fixed, Outcome, Status, Wrapper, relative_gap
+from pypsa_rocof.engines.engine import Engine, Fixed, Groups, Outcome, Status, Wrapper, relative_gap
 from pypsa_rocof.engines.lazy import LazyEngine
 from pypsa_rocof.engines.matrix import Constraints
 from pypsa_rocof.search.options import SearchOptions
@@ -52,7 +52,7 @@ class IndicatorEngine(Wrapper):
         finally:
             self._free = False
 
-    def relax(self, groups: Collection[int] = (), fixed: Fixed | None = None) -> Outcome:
+    def relax(self, groups: Groups = (), fixed: Fixed | None = None) -> Outcome:
         if not len(self.integers) and not self._free:
             return self._dispatch(groups, _NOTHING, lambda held: self.inner.relax(groups, held))
         if not self._free and not self.few:
@@ -64,7 +64,7 @@ class IndicatorEngine(Wrapper):
             self.setting = self._suited(relaxed.x)
         return relaxed
 
-    def dispatch(self, groups: Collection[int], x: Floats) -> Outcome:
+    def dispatch(self, groups: Groups, x: Floats) -> Outcome:
         self.setting = self._suited(x, np.round(x[self.labels]) > 0)
 
         def solve(held: Fixed) -> Outcome:
@@ -78,12 +78,7 @@ class IndicatorEngine(Wrapper):
         return self._dispatch(groups, (self.integers, np.round(x[self.integers])), solve)
 
     def commit(
-        self,
-        groups: Collection[int] = (),
-        *,
-        start: Floats | None = None,
-        fixed: Fixed | None = None,
-        nodes: int | None = None,
+        self, groups: Groups = (), *, start: Floats | None = None, fixed: Fixed | None = None, nodes: int | None = None
     ) -> Outcome:
         if self.few:
             return self.inner.commit(groups, start=start, fixed=fixed, nodes=nodes)
@@ -99,7 +94,7 @@ class IndicatorEngine(Wrapper):
                     return found
         return self._branch(groups, fixed, nodes)
 
-    def _commit(self, groups: Collection[int], start: Floats | None, fixed: Fixed | None, nodes: int | None) -> Outcome:
+    def _commit(self, groups: Groups, start: Floats | None, fixed: Fixed | None, nodes: int | None) -> Outcome:
         """The inner engine's. One that takes no fixed values gets them as constraints."""
         if self.tunable or fixed is None or not len(fixed[0]):
             return self.inner.commit(groups, start=start, fixed=fixed, nodes=nodes)
@@ -117,7 +112,7 @@ class IndicatorEngine(Wrapper):
         beyond = self.indicators.beyond(x)
         return np.where(np.abs(beyond) <= _AT_EDGE, at_edge, beyond > 0)
 
-    def _dispatch(self, groups: Collection[int], fixed: Fixed, solve: Callable[[Fixed], Outcome]) -> Outcome:
+    def _dispatch(self, groups: Groups, fixed: Fixed, solve: Callable[[Fixed], Outcome]) -> Outcome:
         """Settle the indicators with every status ``fixed``, and branch on them where that has a chance."""
         best = self._settle(groups, fixed, solve)
         if not (best.status is Status.UNSETTLED or (best.found and self.few)):
@@ -131,9 +126,7 @@ class IndicatorEngine(Wrapper):
             return replace(best, bound=min(found.bound, best.cost))
         return best if found.found else found
 
-    def _branch(
-        self, groups: Collection[int], fixed: Fixed | None, nodes: int | None, start: Floats | None = None
-    ) -> Outcome:
+    def _branch(self, groups: Groups, fixed: Fixed | None, nodes: int | None, start: Floats | None = None) -> Outcome:
         """Branch and bound over the indicators too, where that has a chance."""
         if not self.branches or len(self.labels) > self.options.many_indicators:
             return Outcome(Status.UNSETTLED)
@@ -141,7 +134,7 @@ class IndicatorEngine(Wrapper):
         gave_up = found.status in (Status.FAILED, Status.STOPPED) and not found.found and not self.limit
         return Outcome(Status.UNSETTLED) if gave_up else found
 
-    def _settle(self, groups: Collection[int], fixed: Fixed, solve: Callable[[Fixed], Outcome]) -> Outcome:
+    def _settle(self, groups: Groups, fixed: Fixed, solve: Callable[[Fixed], Outcome]) -> Outcome:
         """Solve from the latest setting, or if that has no solution, from one with as many indicators on as can be."""
         if self.setting is None:
             if not (relaxed := self.inner.relax(groups, fixed)).found:
@@ -175,7 +168,7 @@ class IndicatorEngine(Wrapper):
                 break
         return best
 
-    def _press(self, groups: Collection[int], fixed: Fixed) -> Flags | Outcome:
+    def _press(self, groups: Groups, fixed: Fixed) -> Flags | Outcome:
         """Charge for each indicator that is not on, and turn off those that stay short of it all the same.
 
         An outcome is returned where that ends with no solution. It is a proof only if no indicator was off yet.

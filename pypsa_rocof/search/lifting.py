@@ -7,7 +7,7 @@ The relaxation breaks that whenever it runs a large unit at a fractional status 
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +15,7 @@ import numpy as np
 from pypsa_rocof.constraints.builder import Affine
 from pypsa_rocof.constraints.nadir import Deviations, energy, power
 from pypsa_rocof.constraints.rocof import coi_cap, coi_weight
-from pypsa_rocof.engines.engine import Outcome
+from pypsa_rocof.engines.engine import Groups, Outcome
 from pypsa_rocof.engines.matrix import Constraints
 from pypsa_rocof.grid.response import UP
 from pypsa_rocof.search.cuts import Cuts
@@ -46,7 +46,7 @@ class Lifting:
         whole = np.isin(formulation.losses.on.labels, engine.integers).any(axis=2)  # not so if it is linearised
         self.eligible = whole & (system.trips.least == 0) & (system.trips.partner_weight == 0) & formulation.intact
 
-    def tighten(self, groups: Collection[int], cut_sets: Sequence[Cuts] = ()) -> tuple[Outcome, list[int]]:
+    def tighten(self, groups: Groups, cut_sets: Sequence[Cuts] = ()) -> tuple[Outcome, list[int]]:
         """Solve the relaxation, cutting until that stops paying. Return it with the cuts that still matter."""
         engine = self.engine
         added: dict[int, Constraints] = {}

@@ -7,16 +7,15 @@ it branches there.
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
 
 import numpy as np
 
-from pypsa_rocof.engines.engine import Outcome, Status, relative_gap
+from pypsa_rocof.engines.engine import Groups, Outcome, Status, relative_gap
 from pypsa_rocof.engines.matrix import Constraints
 from pypsa_rocof.search.problem import Problem
 
 
-def probe(problem: Problem, groups: Collection[int], start: Outcome) -> tuple[list[int], float]:
+def probe(problem: Problem, groups: Groups, start: Outcome) -> tuple[list[int], float]:
     """Hold a status as in ``start`` wherever the opposite cannot beat it by more than the gap.
 
     Returns the groups of those constraints, and the least cost of any schedule that they cut off.

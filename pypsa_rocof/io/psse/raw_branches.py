@@ -12,9 +12,7 @@ import pandas as pd
 from pypsa_rocof.errors import listing
 from pypsa_rocof.io.psse.raw_file import RawFile
 
-ZERO_IMPEDANCE = (
-    1e-4  # p.u.: PSS/E's default for the reactance up to which a line with no resistance is a closed switch
-)
+ZERO_IMPEDANCE = 1e-4  # p.u.: by PSS/E's default, a line with no resistance and no more reactance is a closed switch
 _SWITCH = 1e-6  # p.u.: what such a branch gets here, since PyPSA's power flow divides by it
 _COLUMNS = ["name", "bus0", "bus1", "active", "s_nom", "z", "b", "tap_ratio", "phase_shift"]
 
