@@ -137,7 +137,7 @@ def assess_nadir(case: str, data: Data) -> Figures:
 
 
 def linear_beside_ac(case: str, data: Data) -> Figures:
-    """The linear `machine` schedule before the AC judge."""
+    """The linear `machine` schedule assessed on the AC network."""
     n, security = grids.load(case, "machine", *data)
     linear = pr.solve(n, security, threads=1).assessment.trips
     near, rows = linear["rocof"] > 0.5 * linear["limit"], []

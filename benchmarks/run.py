@@ -11,10 +11,11 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads
 os.environ["PYTHONHASHSEED"] = "0"  # for the processes that measure: PyPSA's choice of loops depends on it
 
 import grids
+import heuristics
 import measure
 import pandas as pd
 
-PARTS = ("start", "solve", "hook", "assess", "rolling", "ac", "nadir", "andes")
+PARTS = ("start", "solve", "hook", "assess", "rolling", "ac", "nadir", "andes", "heuristics")
 CASES = ("paper", "bundled", *grids.GMLC_DAYS, *grids.SYNTHETIC, "texas")
 GAPS = {"gmlc-spring": 0.005, "texas": 0.005}  # the others have 0.001
 AC_CASES = ("paper", "bundled", "gmlc-summer")
@@ -102,7 +103,7 @@ def andes(args: argparse.Namespace, cases: list[str], data: measure.Data) -> Non
     # Over its own 0.5 s, RTS-GMLC has few trips near the limit, so its schedule is judged over 0.1 s too.
     for run in (run for run in runs if run[2] == 0.1 or run[0] in grids.GMLC_DAYS):
         figures = measure.apart(measure.beside_andes, *run, args.trips, args.jobs, data)
-        show("ANDES beside the AC judge", pd.DataFrame([figures]))
+        show("ANDES beside the AC simulator", pd.DataFrame([figures]))
 
 
 def main() -> None:
@@ -145,6 +146,9 @@ def main() -> None:
         print("Left out andes: install the 'andes' extra.")
     elif "andes" in args.parts:
         andes(args, cases, data)
+    if "heuristics" in args.parts:
+        rows = heuristics.earnings(list(heuristics.HEURISTICS), cases, args.seeds, data)
+        show("Solving without each heuristic: the change of CPU time and cost", pd.DataFrame(rows))
 
 
 if __name__ == "__main__":
