@@ -36,7 +36,10 @@ HEURISTICS = {
     "lazy constraints": (_with(many_constraints=10**9), ("gmlc-summer machine", *_COI)),
     "constraints that are nearly broken": (_with(near_cover=1e9, near_rating=1.0), _COI + _LINEAR),
     "ordering identical units": (_replaced("symmetry.Structure.ordering", lambda _: None), _COI + _LINEAR),
-    "continuous start-ups": (_replaced("symmetry.Structure.implied_integers", lambda _: (_NONE, _NONE)), _COI + _LINEAR),
+    "continuous start-ups": (
+        _replaced("symmetry.Structure.implied_integers", lambda _: (_NONE, _NONE)),
+        _COI + _LINEAR,
+    ),
     "lifted cuts": (_with(lifting_rounds=0), _LINEAR + _COI),
     "a start by rounding": (_with(rounded_rounds=0), _LINEAR),
     "finer rounding": (_with(finer_rounding=(0.5,)), _LINEAR + _COI + _AC),

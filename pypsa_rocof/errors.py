@@ -4,23 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from enum import StrEnum
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     import pandas as pd
 
-
-class AssessmentLike(Protocol):
-    """What an error needs to know of an ``Assessment``."""
-
-    @property
-    def secure(self) -> bool: ...
-
-    @property
-    def worst(self) -> float: ...
-
-    @property
-    def violations(self) -> pd.DataFrame: ...
+    from pypsa_rocof.assessment import Assessment
 
 
 class Failure(StrEnum):
@@ -71,12 +60,12 @@ class ImpossibleError(InfeasibleError, InputError):
 class InsecureError(SolveError):
     """The ``machine`` loop ended without a secure schedule. ``assessment`` is that of its last attempt."""
 
-    def __init__(self, message: str, assessment: AssessmentLike | None = None) -> None:
+    def __init__(self, message: str, assessment: Assessment | None = None) -> None:
         super().__init__(message)
         self.assessment = assessment
 
 
-def failed_check(assessment: AssessmentLike, fix: str = "") -> InsecureError:
+def failed_check(assessment: Assessment, fix: str = "") -> InsecureError:
     """The error for a solved schedule in which the final assessment finds a violation."""
     return InsecureError(f"The schedule failed its independent check, and is discarded. {assessment}{fix}", assessment)
 

@@ -65,9 +65,9 @@ def shed_load(system: System, builder: Builder) -> Affine:
 
 
 def injection(builder: Builder, port: Port) -> Affine:
-    """The MW that a port of anything but a load injects, unless it is ``indirect``."""
-
-    def variable(attribute: str) -> Affine:
-        return Affine.of(builder.existing(f"{port.table.component}-{attribute}", port.table.names))
-
-    return (variable("p") + variable("p_dispatch") - variable("p_store")) * port.gain
+    """The MW that a port injects, unless it is ``indirect``."""
+    if port.table.component == "Load":
+        return Affine.fixed(port.injected())
+    names = (f"{port.table.component}-{attribute}" for attribute in ("p", "p_dispatch", "p_store"))
+    p, dispatched, stored = (Affine.of(builder.existing(name, port.table.names)) for name in names)
+    return (p + dispatched - stored) * port.gain

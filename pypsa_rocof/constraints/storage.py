@@ -106,9 +106,8 @@ def _room(builder: Builder, feeds: Feeds) -> Affine:
 
     module = table.numbers("p_nom_mod", 0.0)
     committed = variable("status") * np.where(module > 0, module, np.minimum(table.numbers("p_nom", 0.0), 1e12))
-    size = committed.where(
-        np.broadcast_to(table.switch("committable"), feeds.gain.shape), _size(builder, table, "p_nom")
-    )
+    committable = np.broadcast_to(table.switch("committable"), feeds.gain.shape)
+    size = committed.where(committable, _size(builder, table, "p_nom"))
     end = np.where(feeds.sense > 0, table.numbers("p_max_pu", 1.0), table.numbers("p_min_pu", 0.0))
     return (size * end - variable("p") - variable("p_dispatch") + variable("p_store")) * feeds.sense
 

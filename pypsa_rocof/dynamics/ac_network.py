@@ -37,9 +37,8 @@ class Equilibrium:
 
     def of(self, machines: Flags) -> Equilibrium:
         """The equilibrium with only some of its machines."""
-        return replace(
-            self, **{name: getattr(self, name)[machines] for name in ("node", "susceptance", "mass", "power")}
-        )
+        by_machine = ("node", "susceptance", "mass", "power")
+        return replace(self, **{name: getattr(self, name)[machines] for name in by_machine})
 
 
 @dataclass(frozen=True, eq=False)

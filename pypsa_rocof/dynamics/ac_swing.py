@@ -53,10 +53,8 @@ def swings(before: Equilibrium, losses: Losses, measurement: Measurement) -> Swi
     places = max(len(before.voltage), len(before.node))
     width = max(1, min(_BLOCK // places, _HISTORY // (places * len(times))))
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):  # a collapse is found by its figures
-        parts = [
-            _follow(AfterTrips(grid, losses[start : start + width]), times, step, measurement)
-            for start in range(0, len(losses), width)
-        ]
+        batches = (losses[start : start + width] for start in range(0, len(losses), width))
+        parts = [_follow(AfterTrips(grid, batch), times, step, measurement) for batch in batches]
     return Swings(*(np.concatenate([getattr(part, own.name) for part in parts]) for own in fields(Swings)))
 
 

@@ -119,9 +119,8 @@ class GovernedResponse:
         time = np.minimum(time, self.times[-1])
         # A parabola through three samples, so that the rate of change has no steps to speak of.
         first = np.minimum(self._sample_before(time), len(self.times) - 3)
-        (t0, t1, t2), (y0, y1, y2) = zip(
-            *((self.times[first + k], self.lift[trip, first + k]) for k in range(3)), strict=True
-        )
+        t0, t1, t2 = (self.times[first + k] for k in range(3))
+        y0, y1, y2 = (self.lift[trip, first + k] for k in range(3))
         slope = (y1 - y0) / (t1 - t0)
         lift = y0 + (time - t0) * (slope + (time - t1) * ((y2 - y1) / (t2 - t1) - slope) / (t2 - t0))
         return self.ramps.at(trip, time) - lift

@@ -54,9 +54,8 @@ class GovernorGroup(Controller):
             own = np.flatnonzero(np.array([governor.model == name for governor in loading.governors], bool) & running)
             if len(own):
                 values = np.array([loading.governors[k].values for k in own]).T
-                start, down, up = (
-                    np.ascontiguousarray(part[:, own]) for part in (loading.start, loading.down, loading.up)
-                )
+                columns = loading.start, loading.down, loading.up
+                start, down, up = (np.ascontiguousarray(part[:, own]) for part in columns)
                 parameters = dict(zip(model.PARAMETERS.split(), np.ascontiguousarray(values), strict=True))
                 self.groups.append((own, model(parameters, start, start - down, start + up)))
 
@@ -69,19 +68,16 @@ class GovernorGroup(Controller):
     def respond(self, step: float, speed: Floats, electrical: Floats) -> Floats:
         loading, shared = self.loading, speed.shape[1] == 1
         load = loading.start + electrical / np.maximum(loading.base, 1e-9)
-        return self._in_mw(
-            [model.advance(speed if shared else speed[:, own], step, load[:, own]) for own, model in self.groups]
-        )
+        moved = [model.advance(speed if shared else speed[:, own], step, load[:, own]) for own, model in self.groups]
+        return self._in_mw(moved)
 
     def envelope(self, speed: Floats) -> Floats:
         """Per unit: what the droop asks at a ``speed``, and the least and most of a valve that starts within them."""
         found = np.zeros((3, *self.loading.base.shape))
         for own, model in self.groups:
             ends = (model.valve()[2] + 0.0 * model.start, model.lasting(speed[:, own]))
-            found[:, :, own] = [
-                model.gain * model.asked(speed[:, own]),
-                *(model.gain * (end - model.no_load) for end in ends),
-            ]
+            at_limits = [model.gain * (end - model.no_load) for end in ends]
+            found[:, :, own] = [model.gain * model.asked(speed[:, own]), *at_limits]
         return found
 
     def steady(self, speed: Floats) -> Floats:

@@ -61,9 +61,7 @@ class _Watch:
         self.oscillations = Oscillations(grid, simulations, damping, self.step, self.coi)
         self.depth, self.time = self.coi.peak.copy(), self.coi.peak_time.copy()
         self.place, self.swing = np.full(len(self.depth), -1), np.zeros(len(self.depth))
-        self.end = np.concatenate(
-            [np.full(len(simulation.loss), simulation.ramps.full.max() + LONGEST) for simulation in simulations]
-        )
+        self.end = np.concatenate([np.full(len(case.loss), case.ramps.full.max() + LONGEST) for case in simulations])
         # A link within the island also drops a load, so frequency goes the other way at its far end. The mean
         # hardly moves then, and response that would take it past nominal is not credited.
         self.both_ways = np.concatenate([simulation.case.partner_weight != 0 for simulation in simulations])

@@ -55,9 +55,7 @@ class SimulationCase:
 
 def coi_response(simulations: Sequence[SimulationCase], shown: float = 0.0) -> SystemResponse | GovernedResponse:
     """The centre's path for the trips of all the cases, one after another, for at least ``shown`` seconds."""
-    knots = np.unique(
-        np.concatenate([[0.0], *(np.r_[simulation.ramps.delay, simulation.ramps.full] for simulation in simulations)])
-    )
+    knots = np.unique(np.concatenate([[0.0], *(np.r_[case.ramps.delay, case.ramps.full] for case in simulations)]))
     parts = []
     for simulation in simulations:
         case, ramps = simulation.case, simulation.ramps
@@ -70,9 +68,8 @@ def coi_response(simulations: Sequence[SimulationCase], shown: float = 0.0) -> S
     if not (own := [simulation.governing for simulation in simulations if simulation.governing is not None]):
         return ramped
     mass, per_hz = np.vstack([part.mass for part in own]), np.concatenate([part.per_hz for part in own])
-    return GovernedResponse(
-        ramped, Governing(Loading.joined([part.loading for part in own]), own[0].machine, mass, per_hz), shown
-    )
+    governing = Governing(Loading.joined([part.loading for part in own]), own[0].machine, mass, per_hz)
+    return GovernedResponse(ramped, governing, shown)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,9 +118,8 @@ class Oscillations:
         self.step, self.fade, self.sample = step, np.exp(-damping * step / 2), 0
         self.ramps, self.shift = [simulation.ramps for simulation in simulations], (damping * step / 2) ** 2
         starts = np.cumsum([0, *(len(simulation.loss) for simulation in simulations)])
-        shared, own = zip(
-            *(_prepare(grid, s, first) for s, first in zip(simulations, starts, strict=False)), strict=True
-        )
+        prepared = [_prepare(grid, case, first) for case, first in zip(simulations, starts, strict=False)]
+        shared, own = zip(*prepared, strict=True)
         parts = map(_padded, zip(*shared, strict=True))
         self.stiffness, self.coupling, self.watching, self.places, self.on_rotors, self.through_grid = parts
         self.trips = _Trips(*(_padded([getattr(part, name.name) for part in own]) for name in fields(_Trips)))
@@ -160,9 +156,8 @@ class Oscillations:
         push -= change.swapaxes(0, 1)[:, simulation, trips.provider, None] * trips.own_push
         if self.through_grid.any():
             angles = (change @ self.through_grid).swapaxes(0, 1)
-            push += (angles[:, :, None] + angles[:, simulation, trips.lost_at, None] * trips.update) * self.stiffness[
-                :, None
-            ]
+            after_trip = angles[:, :, None] + angles[:, simulation, trips.lost_at, None] * trips.update
+            push += after_trip * self.stiffness[:, None]
         return self._off_coi(push)
 
     def _driving(self, times: Floats) -> Floats | None:
@@ -171,9 +166,8 @@ class Oscillations:
         if rates is None:
             return None
         trips, governor = self.trips, self.governor[:, None]
-        return self._off_coi(
-            rates[:, trips.number[..., None], governor - 1] * (trips.per_mass * (governor > 0) * self.step**2)
-        )
+        per_rate = trips.per_mass * (governor > 0) * self.step**2
+        return self._off_coi(rates[:, trips.number[..., None], governor - 1] * per_rate)
 
     def advance(self, samples: int) -> Floats:
         """The next samples, as time x case x trip x place: Hz beyond the centre of inertia, in the loss's direction."""

@@ -135,9 +135,8 @@ class Jacobian:
     def factorised(self, voltage: Complex) -> SuperLU:
         to_angle, to_size = self.entries(voltage)
         parts = (to_angle.real, to_size.real, to_angle.imag, to_size.imag)
-        values = np.concatenate(
-            [*(part[block] for part, block in zip(parts, self.blocks, strict=True)), self.constants]
-        )
+        varying = [part[block] for part, block in zip(parts, self.blocks, strict=True)]
+        values = np.concatenate([*varying, self.constants])
         return splu(sparse.csc_array((values, self.places), shape=(2 * len(voltage),) * 2))
 
 

@@ -194,9 +194,8 @@ def peaks_by_node(grid: Reduced, case: Case, measurement: Measurement) -> Floats
     assert grid.spread is not None
     groups, trips = _Groups.of(case, np.flatnonzero(case.admittance > 0)), np.arange(len(case.lost))
     inverse, series = _shared(grid, groups, measurement)
-    batch, jump = _after_trips(
-        inverse, groups, case, trips, np.where(case.lost > 0, groups.of_machine[case.trip_machine], 0)
-    )
+    tripping = np.where(case.lost > 0, groups.of_machine[case.trip_machine], 0)
+    batch, jump = _after_trips(inverse, groups, case, trips, tripping)
     angles = _expand(batch, groups.stiffness[:, None], jump, series, keep=False)[1]
     return np.column_stack([np.abs(grid.spread @ (series.sampled @ angles[..., trip]).T).max(axis=1) for trip in trips])
 

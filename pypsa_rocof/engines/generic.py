@@ -126,11 +126,9 @@ class LinopyEngine(Engine):
             add_constraints(model, name, self.groups[group])
         try:
             ending, words = self._solve()
-            return (
-                self._unbounded_or_infeasible()
-                if ending is Ending.EITHER
-                else self._read(ending, words, names, integral)
-            )
+            if ending is Ending.EITHER:
+                return self._unbounded_or_infeasible()
+            return self._read(ending, words, names, integral)
         finally:
             for name in names.values():
                 model.remove_constraints(name)

@@ -117,9 +117,8 @@ class HighsEngine(Engine):
         return group
 
     def thin(self, kept: Mapping[int, Flags]) -> None:
-        gone = np.sort(
-            np.concatenate([np.zeros(0, int), *(self.groups[group][0][~own] for group, own in kept.items())])
-        )
+        dropped = [self.groups[group][0][~own] for group, own in kept.items()]
+        gone = np.sort(np.concatenate([np.zeros(0, int), *dropped]))
         self.lp.deleteRows(len(gone), gone)
         for group, (rows, upper) in list(self.groups.items()):
             own = kept.get(group, slice(None))
@@ -207,9 +206,8 @@ class HighsEngine(Engine):
         low, high = self._bounds(fixed)
         mip.changeColsBounds(len(columns), columns, low[columns], high[columns])
         if start is not None:
-            mip.setSolution(
-                len(self.matrix.variables), np.arange(len(self.matrix.variables)), start[self.matrix.variables]
-            )
+            values = start[self.matrix.variables]
+            mip.setSolution(len(values), np.arange(len(values)), values)
         self._run(mip, watch=True, report=fixed is None)
         info, status = mip.getInfo(), mip.getModelStatus()
         ours = nodes is not None and not self.nodes_given and info.mip_node_count >= nodes
@@ -269,9 +267,8 @@ class HighsEngine(Engine):
 
     def _nothing(self, highs: highspy.Highs) -> Outcome:
         status = highs.getModelStatus()
-        ended = {_STATUS.kInfeasible: Status.INFEASIBLE, _STATUS.kUnbounded: Status.UNBOUNDED}.get(
-            status, Status.FAILED
-        )
+        proven = {_STATUS.kInfeasible: Status.INFEASIBLE, _STATUS.kUnbounded: Status.UNBOUNDED}
+        ended = proven.get(status, Status.FAILED)
         return Outcome(ended, highs.modelStatusToString(status).lower())
 
     def _unbounded_or_infeasible(self, highs: highspy.Highs) -> Outcome:

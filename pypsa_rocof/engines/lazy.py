@@ -89,9 +89,7 @@ class LazyEngine(Wrapper):
                 best = replace(repaired, detail=found.detail)
                 if start is None or best.cost < self.matrix.cost @ start[self.matrix.variables]:
                     start = best.x
-            whole = whole or (
-                self.endless and repaired.found and relative_gap(repaired.cost, found.cost) <= self.gap / 4
-            )
+            whole |= self.endless and repaired.found and relative_gap(repaired.cost, found.cost) <= self.gap / 4
             if best.found and (whole or found.status is Status.STOPPED):
                 return replace(best, status=found.status, bound=bound)
             if best.found and relative_gap(best.cost, bound) <= self.gap:

@@ -63,9 +63,8 @@ class Port:
             return least, most
         ends = [self.gain * table.numbers(f"p_{end}_pu", default) for end, default in (("min", 0.0), ("max", 1.0))]
         sure = table.numbers("p_nom", 0.0) * ~(table.switch("committable") | table.switch("p_nom_extendable"))
-        return least + times(np.maximum(np.minimum(*ends), 0.0), sure), most + times(
-            np.minimum(np.maximum(*ends), 0.0), sure
-        )
+        always_fed, always_drawn = np.maximum(np.minimum(*ends), 0.0), np.minimum(np.maximum(*ends), 0.0)
+        return least + times(always_fed, sure), most + times(always_drawn, sure)
 
     def most_drawn(self) -> Floats:
         """The most MW that any schedule can draw here."""

@@ -73,9 +73,8 @@ class Caps:
         loss, happens = gross_loss(system, point), happening(system, point)
         for grid in self.grids:
             area, block = grid.area, np.ix_(grid.area.steps, grid.area.trips)
-            asked = (
-                (loss[block] > 0) | ((lost_mva[block] > 0) & area.supplies) if area.parts is None else happens[block]
-            )
+            takes_something = (loss[block] > 0) | ((lost_mva[block] > 0) & area.supplies)
+            asked = takes_something if area.parts is None else happens[block]
             asked |= also is not None and also[block]
             per_mw = rocof_per_mw(grid, point, asked, grid.measurement(), self.executor)[0]
             cap[block] = np.where(asked, area.limit / np.maximum(per_mw, 1e-30), np.inf)
@@ -131,17 +130,11 @@ class Caps:
         if cuts.weights is not None:
             lost = (point.parts.mva[cuts.parts] @ cuts.grid.part_source * cuts.slopes).sum(axis=1)
             return room - lost + point.loss[cuts.cells] - (cuts.weights * point.parts.mw[cuts.parts]).sum(axis=1)
-        if cuts.sensitivity is None:
+        if (sensitivity := cuts.sensitivity) is None:
             return room
-        from_injections = (
-            cuts.sensitivity.by_injection * cuts.sensitivity.injections.mw.value(point.x)[cuts.step]
-        ).sum(axis=1)
-        return (
-            room
-            + from_injections
-            + point.loss[cuts.cells]
-            - self._scaled_loss(cuts, cuts.sensitivity).value(point.x)[:, 0]
-        )
+        from_injections = (sensitivity.by_injection * sensitivity.injections.mw.value(point.x)[cuts.step]).sum(axis=1)
+        scaled_loss = self._scaled_loss(cuts, sensitivity).value(point.x)[:, 0]
+        return room + from_injections + point.loss[cuts.cells] - scaled_loss
 
     def under(self, cuts: Cuts, point: Point) -> Floats:
         """By how many MW each constraint lies under the true cap at a point."""
@@ -158,9 +151,8 @@ class Caps:
         most_mva = np.minimum(self.system.most_mva[cuts.sources], _UNBOUNDED_MVA)
         released = (np.maximum(-cuts.slopes, 0.0) * most_mva).sum(axis=1)
         if cuts.sensitivity is not None:
-            released += (
-                np.maximum(-cuts.sensitivity.by_injection, 0.0) * cuts.sensitivity.injections.top[cuts.step]
-            ).sum(axis=1)
+            top = cuts.sensitivity.injections.top[cuts.step]
+            released += (np.maximum(-cuts.sensitivity.by_injection, 0.0) * top).sum(axis=1)
         return released
 
     def constraints(self, cuts: Cuts) -> tuple[Constraints, Ints]:
@@ -177,14 +169,9 @@ class Caps:
             return self._event_within(cuts, room - lost.total()), np.arange(len(cuts))
         if cuts.sensitivity is None:
             return self._loss_within(cells, room)
-        room = (
-            room
-            + (cuts.sensitivity.injections.mw[cuts.step] * cuts.sensitivity.by_injection).total()
-            + self.short.cells(*cells)
-        )
-        return Constraints.at_most_zero((self._scaled_loss(cuts, cuts.sensitivity) - room).packed()), np.arange(
-            len(cuts)
-        )
+        from_injections = (cuts.sensitivity.injections.mw[cuts.step] * cuts.sensitivity.by_injection).total()
+        excess = self._scaled_loss(cuts, cuts.sensitivity) - (room + from_injections + self.short.cells(*cells))
+        return Constraints.at_most_zero(excess.packed()), np.arange(len(cuts))
 
     def survivors(self, grid: MachineGrid, point: Point) -> Constraints | None:
         """Constraints that keep a second machine online wherever a trip at ``point`` would leave none.
@@ -241,9 +228,7 @@ class Caps:
         mva_per_status = mva.factors.sum(axis=2)
         machine_data = [mva_per_status, mva.constant, sources.constant[by_machine], sources.reactance[by_machine]]
         step_data = np.hstack([*machine_data, self.system.trips.partner_weight[by_trip]])
-        machine_set = np.unique(step_data, axis=0, return_inverse=True)[
-            1
-        ].ravel()  # by step: equal for the same machines
+        machine_set = np.unique(step_data, axis=0, return_inverse=True)[1].ravel()  # equal for the same machines
         is_on = point.online_mva[by_machine] > 0
         # One example of each set of machines, commitment and trip is enough.
         examples = {(machine_set[row], is_on[row].tobytes(), trip): row for row, trip in np.argwhere(wanted[by_trip])}

@@ -36,9 +36,8 @@ def dive(problem: Problem, groups: Groups, relaxed: Outcome) -> Outcome:
         found = other if other.cost < found.cost else found
     if not found.found or relative_gap(found.cost, point.cost) > max(options.poor_start, engine.gap):
         kept, start = whole & ((values > 0.5) | np.isin(labels, fixed[0])), found.x if found.found else None
-        other = engine.commit(
-            groups, start=start, fixed=(labels[kept], np.round(values[kept])), nodes=options.short_search
-        )
+        held = labels[kept], np.round(values[kept])
+        other = engine.commit(groups, start=start, fixed=held, nodes=options.short_search)
         found = other if other.cost < found.cost else found
     return replace(found, bound=relaxed.cost)
 

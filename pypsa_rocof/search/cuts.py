@@ -12,6 +12,8 @@ from pypsa_rocof.constraints.builder import Affine
 from pypsa_rocof.grid.reduction import MachineGrid
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
+_BY_ROW = ("falls", "firm", "scale", "by_injection")  # of a Sensitivity
+
 
 @dataclass(frozen=True, eq=False)
 class Injections:
@@ -34,9 +36,7 @@ class Sensitivity:
     by_injection: Floats  # row x injection, MW per MW
 
     def __getitem__(self, rows: Flags | Ints) -> Sensitivity:
-        return Sensitivity(
-            self.injections, self.falls[rows], self.firm[rows], self.scale[rows], self.by_injection[rows]
-        )
+        return replace(self, **{name: getattr(self, name)[rows] for name in _BY_ROW})
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +68,7 @@ class Cuts:
 
         sensitivity = parts[0].sensitivity
         if sensitivity is not None:
-            sensitivity = replace(
-                sensitivity, **rows([part.sensitivity for part in parts], "falls", "firm", "scale", "by_injection")
-            )
+            sensitivity = replace(sensitivity, **rows([part.sensitivity for part in parts], *_BY_ROW))
         names = ("step", "trip", "intercept", "slopes", *(["weights"] if parts[0].weights is not None else []))
         return replace(parts[0], **rows(parts, *names), sensitivity=sensitivity)
 

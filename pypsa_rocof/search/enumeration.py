@@ -16,9 +16,8 @@ def _rounds(state: SearchState) -> int:
     engine, caps, options = state.engine, state.caps, state.options
     if not caps.settled_by_statuses(engine) or len(engine.integers) > options.small_model or engine.seconds_left <= 0:
         return 0
-    few = all(
-        (grid.area.sources < caps.system.sources.first_virtual).sum() <= options.few_machines for grid in caps.grids
-    )
+    machines = ((grid.area.sources < caps.system.sources.first_virtual).sum() for grid in caps.grids)
+    few = max(machines, default=0) <= options.few_machines
     provable = few and (state.nadir is None or not state.nadir.governed.any())
     if not provable and state.incumbent is not None:
         return 0

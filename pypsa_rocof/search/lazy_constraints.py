@@ -59,12 +59,10 @@ class BranchLimits(_HeldBack):
 
     def separate(self, x: Floats, *, near: bool) -> LazyBlock | None:
         slack, size = self.slack(x), np.maximum(np.abs(np.nan_to_num(self.upper, posinf=0.0)), 1.0)
-        wanted = np.flatnonzero(
-            self.waiting & (slack < ((1 - self.options.near_rating) * size if near else -_BROKEN_MW))
-        )
-        return self.take(
-            wanted[_worst_of_each(self.step[wanted], -(slack / size)[wanted], self.options.limits_per_round)]
-        )
+        least = (1 - self.options.near_rating) * size if near else -_BROKEN_MW
+        wanted = np.flatnonzero(self.waiting & (slack < least))
+        worst = _worst_of_each(self.step[wanted], -(slack / size)[wanted], self.options.limits_per_round)
+        return self.take(wanted[worst])
 
 
 class LazyTrips(_HeldBack):

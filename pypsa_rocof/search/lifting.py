@@ -67,10 +67,8 @@ class Lifting:
         if not relaxed.found:
             return relaxed, list(added)
         x = np.nan_to_num(relaxed.x)
-        tight = {
-            g: rows.upper - (rows.factors * x[rows.labels]).sum(axis=1) < self.options.lifted_slack_mw
-            for g, rows in added.items()
-        }
+        slack = {group: rows.upper - (rows.factors * x[rows.labels]).sum(axis=1) for group, rows in added.items()}
+        tight = {group: mw < self.options.lifted_slack_mw for group, mw in slack.items()}
         engine.thin(tight)
         return relaxed, [group for group, rows in tight.items() if rows.any()]
 
@@ -98,9 +96,8 @@ class Lifting:
         pieces = []
         if model.planes is not None:
             used = model.planes.used[step, trip]
-            pieces = [
-                (model.planes.values[step, trip, k] * used[:, [k]]).T for k in range(used.shape[1]) if used[:, k].any()
-            ]
+            planes = model.planes.values[step, trip]
+            pieces = [(planes[:, k] * used[:, [k]]).T for k in np.flatnonzero(used.any(axis=0))]
         elif system.settings.model_name != "none":
             slope = coi_cap(system)[step, trip]
             pieces = [np.array([self.coi_weight[step, trip], np.zeros(len(step)), slope, slope])]
@@ -146,9 +143,8 @@ class Lifting:
             short = (counted * power(delay, full, time)).sum(axis=1, keepdims=True) < uncovered
             early, late = np.where(short, time, early), np.where(short, late, time)
         per_mws = 2 * deviations.limit[own] / system.at_trips(system.frequency)[step, trip]
-        weights = np.hstack(
-            [answering * energy(delay, full, late), left * system.sources.constant[step] * per_mws[:, None]]
-        )
+        of_inertia = left * system.sources.constant[step] * per_mws[:, None]
+        weights = np.hstack([answering * energy(delay, full, late), of_inertia])
         need = loss * np.maximum(late + deviations.correction[own][:, None], 0.0)
         parts = held.beside(model.source_mva[step])
         return _Covers(step, trip, need, relief * late[:, 0], weights, parts, np.hstack([tops, system.most_mva[step]]))
@@ -167,7 +163,6 @@ class Lifting:
         amount = excess.value(x)[:, 0]
         # Of several constraints for one trip and step, the most broken is enough for this round.
         order = np.argsort(-amount, kind="stable")
-        worst = order[
-            np.unique((covers.step * len(self.formulation.system.trips) + covers.trip)[order], return_index=True)[1]
-        ]
+        cell = covers.step * len(self.formulation.system.trips) + covers.trip
+        worst = order[np.unique(cell[order], return_index=True)[1]]
         return Constraints.at_most_zero(excess[worst[amount[worst] > self.options.lifted_slack_mw]].packed())

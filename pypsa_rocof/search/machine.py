@@ -194,9 +194,8 @@ def _restore_feasibility(state: SearchState) -> None:
         while state.incumbent is None and len(tried) < options.max_rounds and short <= options.patience:
             found = engine.relax(pool.groups)
             if found.found and len(engine.integers):
-                found = (
-                    dive(state.problem, pool.groups, found) if state.problem.is_large else engine.commit(pool.groups)
-                )
+                large = state.problem.is_large
+                found = dive(state.problem, pool.groups, found) if large else engine.commit(pool.groups)
             if not found.found or (statuses := np.round(found.x[engine.integers]).astype(int).tobytes()) in tried:
                 return
             tried.add(statuses)
@@ -212,11 +211,7 @@ def _conclude(state: SearchState) -> Search:
     search = Search(state.best, state.bound, state.mip_gap, rounds=state.rounds, cuts=state.pool.added)
     if state.incumbent is not None:
         return replace(search, stopped="" if state.within_gap_of(state.bound) else limit)
-    best = (
-        Outcome(Status.INFEASIBLE)
-        if state.proven_infeasible
-        else replace(state.last, status=Status.INSECURE, detail=limit)
-    )
-    return replace(
-        search, best=best, failure_reason=next(filter(None, (own.failure_reason for own in state.separators)), "")
-    )
+    reason = next(filter(None, (own.failure_reason for own in state.separators)), "")
+    if state.proven_infeasible:
+        return replace(search, best=Outcome(Status.INFEASIBLE), failure_reason=reason)
+    return replace(search, best=replace(state.last, status=Status.INSECURE, detail=limit), failure_reason=reason)

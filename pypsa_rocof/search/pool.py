@@ -50,9 +50,8 @@ class CutPool:
         rows = coi_excess(model.system, model.losses, model.inertia.left, model.rocof_short, weight)
         for _, excess, possible in rows:
             if (possible & stronger).any():
-                self.coi_cuts.append(
-                    self.engine.add(Constraints.at_most_zero(excess.cells(*np.nonzero(possible & stronger))))
-                )
+                cuts = Constraints.at_most_zero(excess.cells(*np.nonzero(possible & stronger)))
+                self.coi_cuts.append(self.engine.add(cuts))
         self.lifting.coi_weight = weight
         return bool(self.coi_cuts)
 

@@ -23,10 +23,7 @@ class Solutions:
     def __init__(self, formulation: Formulation, *, responds: bool = False) -> None:
         self.formulation, self.responds, system = formulation, responds, formulation.system
         builder = formulation.builder
-        self.ports = [
-            Affine.fixed(port.injected()) if port.table.component == "Load" else injection(builder, port)
-            for port in system.ports
-        ]
+        self.ports = [injection(builder, port) for port in system.ports]
         self.shifts = Affine.of(builder.existing("Transformer-phase_shift", system.buses.transformers.names))
 
     @cached_property

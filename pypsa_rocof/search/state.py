@@ -159,9 +159,8 @@ class SearchState:
         inside = [group for cuts in self.rocof.repair_cuts(commitment) for group in self.pool.add(cuts)]
         for reach in self.options.repair_reach:
             kept = np.intersect1d(statuses[~binary_dilation(failing, iterations=reach)], engine.integers)
-            found = engine.commit(
-                self.pool.groups + inside, fixed=(kept, commitment.x[kept]), nodes=self.options.short_search
-            )
+            held = kept, commitment.x[kept]
+            found = engine.commit(self.pool.groups + inside, fixed=held, nodes=self.options.short_search)
             if found.found:
                 break
         engine.forget(inside)

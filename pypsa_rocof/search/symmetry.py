@@ -60,11 +60,8 @@ class Structure:
                 times = (f"{component}-com-up-time", f"{component}-com-down-time", f"{name}-p-fixed-upper")
                 column, foreign = matrix.column[own], ~self._constraints_named(rule, *times)
                 free = (abs(self.by_column[:, column]).T @ foreign == 0) & (matrix.cost[column] >= 0)
-                free &= (
-                    matrix.integer[column]
-                    & (matrix.lower[column] == 0)
-                    & (matrix.upper[column] == np.floor(matrix.upper[column]))
-                )
+                upper = matrix.upper[column]
+                free &= matrix.integer[column] & (matrix.lower[column] == 0) & (upper == np.floor(upper))
                 labels.append(own[free])
                 rows.append(row[free])
         return np.concatenate(labels), np.concatenate(rows)
@@ -98,9 +95,8 @@ class Structure:
             return None
         labels = np.vstack(pairs)
         labels = labels[(labels >= 0).all(axis=1)]
-        return (
-            Constraints(labels, np.tile([1.0, -1.0], (len(labels), 1)), np.zeros(len(labels))) if len(labels) else None
-        )
+        ordering = Constraints(labels, np.tile([1.0, -1.0], (len(labels), 1)), np.zeros(len(labels)))
+        return ordering if len(labels) else None
 
     def _relabellable(self) -> Flags:
         """Units whose rules let a set of identical units swap names between any two steps."""

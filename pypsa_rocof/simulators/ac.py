@@ -135,9 +135,8 @@ class AcSimulator(LinearSimulator):
                 "A shorter duration shows the way there."
             ) from None
         physics = replace(system.settings, physics=self.options).physics_in_words
-        return Trace(
-            frequency[:, node[area.buses]], coi, island.settling(), voltage[:, node[area.buses]], physics=physics
-        )
+        at_buses = node[area.buses]
+        return Trace(frequency[:, at_buses], coi, island.settling(), voltage[:, at_buses], physics=physics)
 
     def _doubts(self, area: Area, point: OperatingPoint, online: Floats) -> Iterator[tuple[str, float, str]]:
         """What an operator would not accept of the operating point itself: its kind, its extent, and the words."""

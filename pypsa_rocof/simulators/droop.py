@@ -42,6 +42,5 @@ def generic_governors(
     on_rotor = np.isin(chosen, machines)
     rate = np.max(gain[on_rotor] / stored[chosen[on_rotor]], initial=gain.sum() / stored[machines].sum()) / 2
     fastest = min(rate, np.sqrt(rate / own.time_constant))
-    return Placed(
-        controller, np.where(on_rotor, np.searchsorted(machines, chosen), -1), node[units.bus[chosen]], fastest
-    )
+    rotor = np.where(on_rotor, np.searchsorted(machines, chosen), -1)
+    return Placed(controller, rotor, node[units.bus[chosen]], fastest)

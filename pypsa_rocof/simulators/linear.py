@@ -63,9 +63,8 @@ class LinearSimulator(Simulator):
         system, area, step = self.system, event.area, state.step
         sources, left = system.sources, state.online - event.lost_mva
         machines, units = area.sources[left[area.sources] > 1e-6], system.units.bus[area.holds(system.units.bus)]
-        nodes, reduced = reduce_island(
-            area, np.r_[sources.bus[machines], units, np.flatnonzero(event.loss)], spread=True
-        )
+        buses = np.r_[sources.bus[machines], units, np.flatnonzero(event.loss)]
+        nodes, reduced = reduce_island(area, buses, spread=True)
         kept = np.searchsorted(nodes[reduced.kept], area.topology.node)
         mass = left[machines] * sources.constant[step, machines] / (np.pi * area.frequency)
         loss = np.bincount(kept[event.loss != 0], event.loss[event.loss != 0], len(reduced.kept)).astype(float)
@@ -75,9 +74,8 @@ class LinearSimulator(Simulator):
         island = Island(network, governors, system.settings.damping, area.frequency)
         at_nodes, coi, _ = island.follow(times)
         assert reduced.spread is not None
-        return Trace(
-            at_nodes @ reduced.spread[np.searchsorted(nodes, area.topology.node[area.buses])].T, coi, island.settling()
-        )
+        to_buses = reduced.spread[np.searchsorted(nodes, area.topology.node[area.buses])].T
+        return Trace(at_nodes @ to_buses, coi, island.settling())
 
 
 def rocof_per_mw(

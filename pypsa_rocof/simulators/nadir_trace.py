@@ -88,9 +88,8 @@ def _response(
     tables = [pd.DataFrame(given.T, model.providers.label[holders])[mw[:-1] > 0].groupby(level=0, sort=False).sum().T]
     if isinstance(coi, GovernedResponse) and (running := coi.governing.loading.base[0] > 0).any():
         names = system.units.label[system.controls.governed[model.governors[running]]]
-        tables.insert(
-            0, pd.DataFrame(make_interp_spline(coi.kept, coi.power[:, 0, running], k=1)(times), columns=names)
-        )
+        governed = make_interp_spline(coi.kept, coi.power[:, 0, running], k=1)(times)
+        tables.insert(0, pd.DataFrame(governed, columns=names))
     if case.relief:
         tables.append(pd.DataFrame({"(load relief)": case.relief * coi.at(_FIRST, times)}))
     return pd.concat(tables, axis=1).rename_axis(columns="provider")

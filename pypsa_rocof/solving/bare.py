@@ -103,9 +103,8 @@ class _Deferred:
             if linear and found.status is Status.INFEASIBLE:  # it is so for every setting, and the solver is to say it
                 setting = np.zeros(len(problem.engine.matrix.column))
             elif found.found:
-                setting = (
-                    found.x if np.allclose(found.x[indicators.labels], found.x[indicators.labels].round()) else None
-                )
+                values = found.x[indicators.labels]
+                setting = found.x if np.allclose(values, values.round()) else None
         keywords = (QUADRATIC_OPTIONS if not indicators.branches else {}) | keywords
         if setting is not None:
             own = [name for name in model.integers if np.isin(model.variables[name].labels, indicators.labels).any()]

@@ -116,9 +116,8 @@ class Boundaries:
             initial = np.where(table.switch(columns.cyclic), np.inf, table.numbers(columns.initial, 0.0))
             misses = (np.abs(np.nan_to_num(start - mwh)) for mwh in (initial, initial * kept_share(n, table)))
             differs = np.minimum(*misses) > _ROUNDING_MWH
-            names += [
-                *table.names[(np.where(first, differs, ~np.isnan(start) | (closes >= 0)) | ~np.isnan(end)).any(axis=0)]
-            ]
+            held = np.where(first, differs, ~np.isnan(start) | (closes >= 0)) | ~np.isnan(end)
+            names += [*table.names[held.any(axis=0)]]
         if names:
             yield (
                 f"The storage levels of {listing(names)} may not fit the network's other snapshots: n.optimize starts "
@@ -136,10 +135,8 @@ def _read(n: pypsa.Network, table: Table) -> _Ends:
     active = np.broadcast_to(whole.active(), level.shape).reshape(shape)
     solved = active & dispatched(n, every).reshape(*shape[:2], 1).any(axis=0)
     level = np.where(solved, level.reshape(shape), np.nan)
-    kept, initial = (
-        np.broadcast_to(values, (every.size, len(table))).reshape(shape)
-        for values in (kept_share(n, whole), whole.numbers(columns.initial, 0.0))
-    )
+    by_step = kept_share(n, whole), whole.numbers(columns.initial, 0.0)
+    kept, initial = (np.broadcast_to(values, (every.size, len(table))).reshape(shape) for values in by_step)
     needed = (level - gained(n, whole).reshape(shape)) / np.maximum(kept, 1e-9)  # by a snapshot, of the one before
     start, end, closes, unknown = *np.full((2, *shape), np.nan), np.full(shape, -1), np.zeros(shape, bool)
     for row in range(len(table)):

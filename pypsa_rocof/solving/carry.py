@@ -65,15 +65,13 @@ class Carry:
             table, name = constraints.system.table(component), f"{component}-energy_balance"
             # PyPSA takes no standing loss from an initial level, but this one is the level of a snapshot before.
             lost = table.numbers(initial, 0.0) * (1 - (1 - table.numbers("standing_loss", 0.0)) ** hours)
-            constraints.set_sides(
-                name, np.where(first[:, None], constraints.labels(name, table.names), -1), lost, relative=True
-            )
+            at_start = np.where(first[:, None], constraints.labels(name, table.names), -1)
+            constraints.set_sides(name, at_start, lost, relative=True)
         buses = constraints.system.buses.names
         for port, arriving in self._arrivals(constraints.system):
             for name in (name for name in list(constraints.model.constraints) if name.endswith("-nodal_balance")):
-                constraints.set_sides(
-                    name, constraints.labels(name, buses), -_by_bus(port, arriving, len(buses)), relative=True
-                )
+                at_buses = _by_bus(port, arriving, len(buses))
+                constraints.set_sides(name, constraints.labels(name, buses), -at_buses, relative=True)
         self._share_budgets(constraints)
 
     def finish(self, window: System, kept: int) -> None:

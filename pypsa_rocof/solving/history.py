@@ -54,9 +54,8 @@ class History:
                 continue
             table = Table(self.n, component, self.steps)
             status = np.where(table.switch("committable"), self._statuses(table)[:, 0], 1.0)
-            series["status"] = pd.DataFrame(
-                np.tile(status.ravel(), (len(self.n.snapshots), 1)), self.n.snapshots, names
-            )
+            throughout = np.tile(status.ravel(), (len(self.n.snapshots), 1))
+            series["status"] = pd.DataFrame(throughout, self.n.snapshots, names)
         try:
             yield
         finally:

@@ -69,18 +69,16 @@ class SparseKvl:
             return
         model, steps = builder.model, self.system.steps
         theirs = dict(model.constraints.items()).get(NAME)
-        numbers = [cycles.columns for cycles in self.cycles.values()] + (
-            [] if theirs is None else [theirs.labels.indexes["cycle"]]
-        )
+        numbers = [cycles.columns for cycles in self.cycles.values()]
+        numbers += [] if theirs is None else [theirs.labels.indexes["cycle"]]
         count = 1 + max(own.max() for own in numbers if len(own))
         names, flows = branch_flows(self.system, builder)
         lhs, used = Affine.fixed(np.zeros((steps.size, count))), np.zeros((steps.size, count), bool)
         for period, cycles in self.cycles.items():
             during = np.ones(steps.size, bool) if period is None else steps.period == period
             branch, cycle = np.nonzero(cycles.to_numpy())
-            terms = Affine.of(flows[:, names.get_indexer(cycles.index)[branch]]) * (
-                _SCALE * cycles.to_numpy()[branch, cycle]
-            )
+            factors = _SCALE * cycles.to_numpy()[branch, cycle]
+            terms = Affine.of(flows[:, names.get_indexer(cycles.index)[branch]]) * factors
             lhs += terms.summed(np.where(during[:, None], cycles.columns.to_numpy(int)[cycle], -1), count)
             used[np.ix_(during, cycles.columns.to_numpy(int))] = True
         if theirs is not None:

@@ -83,9 +83,7 @@ def _outages(n: pypsa.Network, wanted: Any) -> pd.MultiIndex | str | None:
         return wanted if known else None
     chosen = []
     for entry in wanted if pd.api.types.is_list_like(wanted) else [wanted]:
-        named = (
-            entry if isinstance(entry, tuple) else (component, str(entry)) for component in ("Line", "Transformer")
-        )
+        named = [entry] if isinstance(entry, tuple) else [("Line", str(entry)), ("Transformer", str(entry))]
         chosen.append(next((branch for branch in named if branch in known), None))
         if chosen[-1] is None:
             choices = f"Choose from {listing(name for _, name in known)}." if known else "The network has none."

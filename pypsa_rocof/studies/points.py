@@ -106,15 +106,13 @@ def _from_first_edition(
     store: Checkpoints, n: pypsa.Network, points: list[Point], at: Any, keywords: Mapping[str, Any]
 ) -> dict[int, dict[str, Any]]:
     figures = {}
-    options = {"solver_name": pypsa.options.params.optimize.solver_name} | {
-        k: v for k, v in keywords.items() if v is not None
-    }
+    given = {name: value for name, value in keywords.items() if value is not None}
+    options = {"solver_name": pypsa.options.params.optimize.solver_name} | given
     for edition in first_edition.EDITIONS:
         for k, key in enumerate(_keys(edition, n, points, at, keywords)):
             if (saved := store.load(key)) is not None:
-                system = System(
-                    _scaled(clone(n), points[k]), points[k].security, keywords.get("snapshots"), planning=True
-                )
+                scaled = _scaled(clone(n), points[k])
+                system = System(scaled, points[k].security, keywords.get("snapshots"), planning=True)
                 if (kept := first_edition.migrated(saved, system, options)) is not None:
                     figures[k] = kept
                 else:
@@ -145,20 +143,16 @@ def summarise(result: Result, system: System, at: Any) -> dict[str, Any]:
 
     def mean(values: Any, rows: Any = slice(None)) -> float:
         weights = steps.weights[rows]
-        return (
-            float(np.average(np.asarray(values)[rows][weights > 0], weights=weights[weights > 0]))
-            if weights.any()
-            else math.nan
-        )
+        counted = np.asarray(values)[rows][weights > 0]
+        return float(np.average(counted, weights=weights[weights > 0])) if weights.any() else math.nan
 
     # Of the largest trips in a step, equal within rounding, the worst counts.
     size, rocof = np.zeros(steps.size), np.zeros(steps.size)
     keys = [key for key in ("scenario", "snapshot") if key in check.trips]
     losses = check.trips[check.trips["unit"].isin(system.trips.label[system.trips.covered])]
     for key, trips in losses.groupby(keys, sort=False):
-        step = steps.scenarios.index(key[0] if steps.has_scenarios else None) * steps.length + steps.snapshots.get_loc(
-            key[-1]
-        )
+        scenario = steps.scenarios.index(key[0] if steps.has_scenarios else None)
+        step = scenario * steps.length + steps.snapshots.get_loc(key[-1])
         size[step] = trips["mw"].abs().max()
         rocof[step] = trips["rocof"][trips["mw"].abs() >= size[step] - 1e-4].max()
     electric, money = system.buses.alternating, result.settlement

@@ -73,9 +73,8 @@ class Correction(Separator):
         run = run & np.isfinite(estimate) & (estimate > 0) & np.isfinite(limit)
         run &= np.maximum(seen, estimate) > options.informative * limit
         backoff = self.backoff(options.correction_backoff, max(self.rounds - options.patience, 0))
-        np.divide(
-            np.where(survived, seen * (1 + backoff), (1 + options.collapse) * limit), estimate, out=factor, where=run
-        )
+        aimed_at = np.where(survived, seen * (1 + backoff), (1 + options.collapse) * limit)
+        np.divide(aimed_at, estimate, out=factor, where=run)
         known |= run
         factor[:] = np.where(known, factor, spread_known(factor, run & survived))
 

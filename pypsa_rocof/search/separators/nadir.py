@@ -51,9 +51,8 @@ class BusNadir(Separator):
         share = np.divide(depth * factor, own.limit, out=np.zeros(depth.shape), where=wanted & np.isfinite(depth))
         runs_away = wanted & self.governed & np.isinf(depth) & (own.mass.value(x) > _NO_MASS)
         plain = (depth <= coi * (1 + 1e-9)) & (own.relief.constant == 0) & ~self.governed & (factor == 1)
-        return np.where(runs_away, self.options.runaway_nadir, share), plain & (
-            self.simulator.system.settings.own_simulator is None
-        )
+        plain &= self.simulator.system.settings.own_simulator is None
+        return np.where(runs_away, self.options.runaway_nadir, share), plain
 
     def _near(self, x: Floats, share: float) -> Flags:
         """The cases that the constraints put beyond this share of the limit. Governors count as near at first."""
@@ -84,9 +83,8 @@ class BusNadir(Separator):
 
     def make_elastic(self, slack: Affine | None) -> None:
         """Let the constraints be missed by ``slack`` MW of each loss; with None, no longer."""
-        self.lazy.deviations = (
-            self.deviations if slack is None else replace(self.deviations, loss=self.deviations.loss - slack)
-        )
+        hard = self.deviations
+        self.lazy.deviations = hard if slack is None else replace(hard, loss=hard.loss - slack)
         self.engine.replace(self.lazy, self.lazy.again)
 
     def learn(self, commitment: Candidate) -> int:

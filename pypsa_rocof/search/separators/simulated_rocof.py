@@ -143,12 +143,10 @@ class SimulatedRocof(Separator):
         pool.anchor(point, [group for group in pool.cuts if pool.added[group].cuts.sensitivity is None])
         if pool.coi_cuts:
             room = coi_cap(self.system) * self.caps.formulation.inertia.left.value(point.x)
-            eased = (
-                np.isfinite(point.cap) & (point.loss > self.options.near_cap * room) & (point.cap > room) & (room > 0)
-            )
-            self.coi_share = np.minimum(
-                self.coi_share, np.divide(room, point.cap, out=np.ones(room.shape), where=eased)
-            )
+            allows_more = np.isfinite(point.cap) & (point.cap > room) & (room > 0)
+            eased = allows_more & (point.loss > self.options.near_cap * room)
+            share = np.divide(room, point.cap, out=np.ones(room.shape), where=eased)
+            self.coi_share = np.minimum(self.coi_share, share)
             pool.drop_coi_cuts()
             pool.add_coi_cuts(self.coi_share)
 
@@ -163,11 +161,8 @@ class SimulatedRocof(Separator):
         caps, found, learnt = self.caps, self.latest, []
         for own in (found.backed_off(cuts, self.options.backoff) for cuts in self.cuts if len(cuts)):
             plain = caps.constraints(own)[0]
-            lift = (
-                np.abs(own.scale) * np.minimum(caps.largest[own.cells], ANY_MW)
-                + np.abs(own.intercept)
-                + caps.released(own)
-            )
+            largest = np.abs(own.scale) * np.minimum(caps.largest[own.cells], ANY_MW)
+            lift = largest + np.abs(own.intercept) + caps.released(own)
             excess = Affine(plain.labels[:, None], plain.factors[:, None], -plain.upper[:, None])
             learnt.append(excess - caps.differing(own.grid.area, own.step, self.spinning[own.step]) * lift[:, None])
         for area in (grid.area for grid in caps.grids):

@@ -137,9 +137,8 @@ class Describer:
             own, bus = np.flatnonzero(node == here), int(grid.nodes[here])
             static = {"idx": f"static {bus}", "bus": bus, "Vn": KV, "Sn": BASE_MVA, "v0": abs(voltage[here])}
             static["p0"] = power[own].real.sum() / BASE_MVA
-            case.add(
-                "Slack" if here == slack else "PV", **static, **{"a0": np.angle(voltage[here])} if here == slack else {}
-            )
+            kind, angle = ("Slack", {"a0": np.angle(voltage[here])}) if here == slack else ("PV", {})
+            case.add(kind, **static, **angle)
             shares = (self._shares(part, mva[own], bus) for part in (power[own].real, power[own].imag))
             for k, active, reactive in zip(own, *shares, strict=True):
                 place = {"bus": bus, "gen": static["idx"], "gammap": active, "gammaq": reactive}
@@ -166,16 +165,12 @@ class Describer:
         else:
             starting_time = 2 * sources.constant[self.step, source] / base
             classical = place | {"Vn": KV, "fn": case.frequency, "ra": 0.0, "M": starting_time}
-            classical |= {
-                "D": self.system.settings.damping * starting_time,
-                "xd1": sources.reactance[self.step, source] * base,
-            }
+            classical["D"] = self.system.settings.damping * starting_time
+            classical["xd1"] = sources.reactance[self.step, source] * base
             described = kind == "machine" and machine_record(controls, source) is not None
-            devices = (
-                list(machine_devices(controls, source, classical, self.bus_of))
-                if described
-                else [("GENCLS", classical)]
-            )
+            devices = [("GENCLS", classical)]
+            if described:
+                devices = list(machine_devices(controls, source, classical, self.bus_of))
         for model, parameters in devices:
             case.add(model, **parameters)
         if kind == "tripping":

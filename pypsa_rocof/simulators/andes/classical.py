@@ -257,11 +257,8 @@ def _add_machines(
         for k, p_share, q_share in zip(here, output[here] / total if abs(total) >= 1e-6 else size, size, strict=True):
             name = f"{sources.label[source[k]]}{' (tripping)' * bool(tripping[k])}"
             starting_time = 2 * sources.constant[step, source[k]]
-            machine = {
-                "M": starting_time,
-                "D": system.settings.damping * starting_time,
-                "xd1": sources.reactance[step, source[k]],
-            }
+            damping, reactance = system.settings.damping * starting_time, sources.reactance[step, source[k]]
+            machine = {"M": starting_time, "D": damping, "xd1": reactance}
             place = {"bus": bus, "gen": f"static {bus}", "Sn": mva[k], "Vn": KV, "fn": area.frequency}
             case.add("GENCLS", idx=name, gammap=p_share, gammaq=q_share, ra=0.0, **place, **machine)
             if tripping[k]:

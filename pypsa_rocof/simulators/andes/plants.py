@@ -56,9 +56,8 @@ def converter_devices(
     if values["QFLAG"] and model == "REECB1":  # ANDES's REECB1 has no feedback of the voltage
         model, values = "REECA1", _ONLY_IN_REECA1 | values
     if model == "REECA1":
-        values |= _current_limits(values, "q", abs(own.imag) / voltage) | _current_limits(
-            values, "p", own.real / voltage
-        )
+        reactive = _current_limits(values, "q", abs(own.imag) / voltage)
+        values |= reactive | _current_limits(values, "p", own.real / voltage)
     values |= _reactive_loop(values, voltage, own.imag * size)
     converter, values = (
         {name: value * size ** _ON_PLANT_BASE.get(name, 0) for name, value in part.items()}

@@ -48,9 +48,8 @@ def read_traces(
 ) -> tuple[Floats, Floats, Floats, pd.DataFrame]:
     """By time: the area's buses and its centre of inertia in Hz from nominal, the voltages, and the governors' MW."""
     area, clock = grid.area, np.r_[0.0, record.times]
-    rotors, governed = (
-        _sampled(clock, np.vstack([0 * part[0], part]), times) for part in (record.speeds, record.governed)
-    )
+    from_rest = (np.vstack([0 * part[0], part]) for part in (record.speeds, record.governed))
+    rotors, governed = (_sampled(clock, part, times) for part in from_rest)
     nodes, weights = _bus_weights(grid, step, drives)
     at_buses = area.frequency * rotors @ weights[np.searchsorted(nodes, area.topology.node[area.buses])].T
     response = pd.DataFrame(drives.sign * governed, columns=[drives.names[k] for k in drives.governed])

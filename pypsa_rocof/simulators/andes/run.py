@@ -141,10 +141,8 @@ class Coupling:
             earlier, later = np.diff([self._furthest(k * _LONGEST / 6) for k in (2, 1, 0)])
             to_come = later**2 / (earlier - later) if later < _STILL_CONVERGING * earlier else np.inf
         count, widths = len(self.times), (len(self.weight), -1 if self.times else 1, len(self.drives.governed))
-        traces = (
-            np.reshape(rows, (count, width))
-            for rows, width in zip((self.speeds, self.voltages, self.governed), widths, strict=True)
-        )
+        recorded = zip((self.speeds, self.voltages, self.governed), widths, strict=True)
+        traces = (np.reshape(rows, (count, width)) for rows, width in recorded)
         speeds, voltages, governed = traces
         return Record(np.array(self.times), speeds, voltages, governed, self.failure, float(to_come))
 

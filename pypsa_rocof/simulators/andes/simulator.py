@@ -118,9 +118,8 @@ class AndesSimulator(Simulator):
                 for trip in np.flatnonzero(todo[step]).tolist():
                     nadir_end = np.clip(np.ceil(1.2 * metrics.nadir_time[step, trip]), _LEAST_FOLLOWED, _MOST_FOLLOWED)
                     followed = max(watched, float(nadir_end * follow[step, trip]))
-                    described = describer.describe(
-                        points.losses(point, schedule, np.array([trip])), trip, ramped=ramped
-                    )
+                    losses = points.losses(point, schedule, np.array([trip]))
+                    described = describer.describe(losses, trip, ramped=ramped)
                     case = DetailedCase(*described, self.fine_step, watched, followed, bool(follow[step, trip]))
                     if (key := case.key() + self.measure) in finished:
                         self._enter(area, schedule, (step, trip), finished[key], follow, metrics)
@@ -142,9 +141,8 @@ class AndesSimulator(Simulator):
         """The settling frequency stays the linear model's, and no nadir is less than that."""
         values, nadir = results
         if follow[cell]:
-            online = area.sources[
-                (schedule.online_mva[cell[0], area.sources] > 0) & (area.sources < len(self.system.units))
-            ]
+            machines = area.sources[area.sources < len(self.system.units)]
+            online = machines[schedule.online_mva[cell[0], machines] > 0]
             # Only an exciter brings back the load that a sagging voltage sheds.
             classical = any(machine_record(self.system.controls, unit) is None for unit in online)
             least = (metrics.nadir if classical else metrics.settling)[cell]
@@ -158,9 +156,8 @@ class AndesSimulator(Simulator):
     ) -> DetailedCase:
         """One disturbance until ``end``. Reserve with no governor behind it comes in only if the run is ``ramped``."""
         settings, (point, losses) = self.system.settings, state.on_ac_network(area, event)
-        describer = Describer(
-            self.ac.island_model(area, state.schedule), self.ac.points(area).grid, point, state.schedule
-        )
+        model = self.ac.island_model(area, state.schedule)
+        describer = Describer(model, self.ac.points(area).grid, point, state.schedule)
         described = describer.describe(losses, -1 if event is None else event.trip, ramped=ramped)
         for note in self._differences(area, state.schedule):
             logger.warning("%s", note)
