@@ -184,11 +184,8 @@ def check_reachable(system: System, planes: Planes | None, *, integer_status: bo
     capacity = np.where(units.modular, units.module, np.where(units.extendable, 0.0, units.p_nom))[:, unit]
     forced = np.maximum(np.maximum(units.p_min_pu, -units.p_max_pu), 0.0)[:, unit]
     smallest = times(np.abs(trips.gain) * trips.share * forced, capacity)
-    smallest = np.where(
-        trips.aggregated,
-        np.minimum(smallest, np.minimum(trips.largest, times(np.abs(trips.gain), trips.size))),
-        smallest,
-    )
+    one_unit = np.minimum(trips.largest, times(np.abs(trips.gain), trips.size))
+    smallest = np.where(trips.aggregated, np.minimum(smallest, one_unit), smallest)
     over: Flags = trips.possible & sized & (smallest > cap * (1 + 1e-9) + 1e-9)
     stuck = over & ~units.committable[unit] & ~trips.aggregated
     if stuck.any():

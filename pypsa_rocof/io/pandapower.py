@@ -142,10 +142,8 @@ class _Converter:
                 p, q = table["ps_mw"] + table["pz_mw"], table["qs_mvar"] + table["qz_mvar"]
             elif element == "shunt":
                 nominal = net.bus["vn_kv"][table["bus"]].to_numpy()
-                factor = (
-                    column(table, "step", 1.0)
-                    * (nominal / column(table, "vn_kv").fillna(pd.Series(nominal, table.index))) ** 2
-                )
+                rated_kv = column(table, "vn_kv").fillna(pd.Series(nominal, table.index))
+                factor = column(table, "step", 1.0) * (nominal / rated_kv) ** 2
                 self._add("ShuntImpedance", [frame.assign(b=-table["q_mvar"] * factor / nominal**2)])
                 p, q, frame = table["p_mw"] * factor, 0.0, frame[table["p_mw"] != 0]
             else:

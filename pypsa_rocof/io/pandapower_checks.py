@@ -105,11 +105,8 @@ def _differences(net: Any) -> Iterator[tuple[str, pd.Series, str]]:
     yield "storage", unlimited, "lack min_p_mw or max_p_mw, so their set point is that limit"
     yield "storage", priced("storage"), "keep only the cost per MW of discharging"
     yield "dcline", priced("dcline"), "keep only the cost per MW"
-    yield (
-        "dcline",
-        column(dcline, "p_mw") == 0,
-        "have no set point to give a direction, and run from from_bus to to_bus",
-    )
+    no_direction = column(dcline, "p_mw") == 0
+    yield "dcline", no_direction, "have no set point to give a direction, and run from from_bus to to_bus"
     lossy = (column(dcline, "loss_percent", 0.0) != 0) | (column(dcline, "loss_mw", 0.0) != 0)
     yield "dcline", lossy, "lose power as in a power flow; an OPF takes loss_percent of what arrives"
 

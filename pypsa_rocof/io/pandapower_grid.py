@@ -89,10 +89,8 @@ def add_branches(n: pypsa.Network, net: Any, at: pd.Series, notes: list[str]) ->
         for end in filter(None, ends):
             active = active & live[table[end]].to_numpy() & [pair not in cut for pair in table[end].items()]
         buses = [at[table[end]].to_numpy() if end else (names[element] + " star").to_numpy() for end in ends]
-        frame = pd.DataFrame(
-            data[:, [Column.R, Column.X, Column.G, Column.B, Column.TAP, Column.SHIFT]],
-            columns=["r", "x", "g", "b", "tap_ratio", "phase_shift"],
-        )
+        columns = [Column.R, Column.X, Column.G, Column.B, Column.TAP, Column.SHIFT]
+        frame = pd.DataFrame(data[:, columns], columns=["r", "x", "g", "b", "tap_ratio", "phase_shift"])
         frame = frame.assign(bus0=buses[0], bus1=buses[1], active=active, s_nom=rating.to_numpy())
         loading = column(table, "max_loading_percent", 100.0 * (element == "impedance")).to_numpy() / 100
         free = (loading == 0) & (frame["s_nom"] > 0) & (frame["s_nom"] < UNLIMITED_MW)
@@ -125,15 +123,8 @@ def add_branches(n: pypsa.Network, net: Any, at: pd.Series, notes: list[str]) ->
     ties = ties[column(ties, "z_ohm", 0.0) > 0]
     if len(ties):
         x = ties["z_ohm"].to_numpy() / np.hypot(1, _SWITCH_R_OVER_X) / net.bus["vn_kv"][ties["bus"]].to_numpy() ** 2
-        tie = {
-            "r": x * _SWITCH_R_OVER_X,
-            "x": x,
-            "g": 0.0,
-            "b": 0.0,
-            "tap_ratio": 1.0,
-            "phase_shift": 0.0,
-            "s_max_pu": 1.0,
-        }
+        impedance = {"r": x * _SWITCH_R_OVER_X, "x": x, "g": 0.0, "b": 0.0}
+        tie = impedance | {"tap_ratio": 1.0, "phase_shift": 0.0, "s_max_pu": 1.0}
         tie |= {"bus0": at[ties["bus"]].to_numpy(), "bus1": at[ties["element"]].to_numpy(), "s_nom": np.nan}
         tie |= {"active": ties["closed"].to_numpy(bool), "pandapower_table": "switch", "pandapower_index": ties.index}
         parts.append(pd.DataFrame(tie, index=names["switch"][ties.index]))

@@ -46,13 +46,8 @@ def time_axis(ax: Axes, index: pd.Index) -> None:
 
 def stairs(ax: Axes, values: Any, label: Any, **style: Any) -> Any:
     edges = np.arange(len(values) + 1) - 0.5
-    return ax.stairs(
-        np.asarray(values, float),
-        edges,
-        baseline=None,
-        label=as_label(label),
-        **{"linewidth": 1.8 if len(values) <= _MOST_COLUMNS else 0.5, **style},
-    )
+    style.setdefault("linewidth", 1.8 if len(values) <= _MOST_COLUMNS else 0.5)
+    return ax.stairs(np.asarray(values, float), edges, baseline=None, label=as_label(label), **style)
 
 
 def finish(ax: Axes, ylabel: str, *, thousands: bool = False) -> Axes:

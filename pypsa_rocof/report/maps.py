@@ -54,11 +54,8 @@ def _layout(size: int, ends: Ints) -> Floats:
 
         graph = networkx.empty_graph(size)
         graph.add_edges_from(ends.tolist())
-        spots = (
-            networkx.kamada_kawai_layout(graph)
-            if networkx.is_connected(graph)
-            else networkx.spring_layout(graph, seed=0)
-        )
+        connected = networkx.is_connected(graph)
+        spots = networkx.kamada_kawai_layout(graph) if connected else networkx.spring_layout(graph, seed=0)
         return np.array([spots[bus] for bus in range(size)])
     # Classical scaling on the distances from some pivots (Brandes and Pich, 2007). Like buses are shaken apart.
     rng, graph = np.random.default_rng(0), sparse.csr_array((np.ones(len(ends)), ends.T.astype(np.int32)), (size, size))
@@ -145,16 +142,8 @@ def fiedler_map(n: pypsa.Network, modes: Modes | None = None, *, ax: Axes | None
     top, machine = np.abs(shape).max() or 1.0, names.isin(modes.laplacian.index)
     size = np.where(machine, 260, 60) * np.clip(40 / len(names), 0.1, 1.0)
     edge = 0.6 if len(names) <= _EXACT_LAYOUT else 0.2
-    dots = ax.scatter(
-        place[:, 0],
-        place[:, 1],
-        s=size,
-        c=shape,
-        cmap="RdBu_r",
-        norm=Normalize(-top, top),
-        edgecolors="0.25",
-        linewidths=edge,
-    )
+    colours: dict[str, Any] = {"c": shape, "cmap": "RdBu_r", "norm": Normalize(-top, top), "edgecolors": "0.25"}
+    dots = ax.scatter(place[:, 0], place[:, 1], s=size, linewidths=edge, **colours)
     if len(names) <= _ALL_NAMED:
         _name(ax, names, place)
     ax.figure.colorbar(dots, ax=ax, label="Fiedler mode β₂", shrink=0.8)

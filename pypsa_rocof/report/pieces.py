@@ -93,8 +93,5 @@ def scope_of(security: Settings | None, *, nadir: bool) -> str:
 def render(n: pypsa.Network, **content: Any) -> str:
     template = (Path(__file__).parent / "page.html.j2").read_text(encoding="utf-8")
     title = f"Frequency security of {n.name or 'the network'}"
-    return (
-        jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-        .from_string(template)
-        .render(title=title, **content)
-    )
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    return environment.from_string(template).render(title=title, **content)

@@ -248,12 +248,6 @@ def study(table: pd.DataFrame, x: str | None = None, y: str = "cost", *, ax: Axe
         if x == "share":
             ax.xaxis.set_major_formatter(StrMethodFormatter("{x:.0%}"))
     if missing.any():
-        ax.plot(
-            spots[missing],
-            [0.04] * missing.sum(),
-            "X",
-            color=ALARM,
-            transform=ax.get_xaxis_transform(),
-            label="no schedule",
-        )
+        along_bottom = spots[missing], [0.04] * missing.sum()
+        ax.plot(*along_bottom, "X", color=ALARM, transform=ax.get_xaxis_transform(), label="no schedule")
     return finish(ax, _AXIS_NAMES.get(y, y.replace("_", " ").capitalize()), thousands=True)

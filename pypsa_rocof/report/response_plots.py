@@ -50,15 +50,8 @@ def worst_rocof_trip(n: pypsa.Network, check: Assessment, *, ax: Axes | None = N
         raise InputError("No trip loses power and is survived, so there is no frequency to draw.")
     row = trips.loc[(trips["rocof"] / trips["limit"]).idxmax()]
     security, response = check.security, None if check.security.andes is not None else False
-    run = simulate(
-        n,
-        security,
-        row["snapshot"],
-        row["unit"],
-        duration=max(security.transient_time, 0.1),
-        scenario=row.get("scenario"),
-        response=response,
-    )
+    seconds, scenario = max(security.transient_time, 0.1), row.get("scenario")
+    run = simulate(n, security, row["snapshot"], row["unit"], duration=seconds, scenario=scenario, response=response)
     ax, weak = take_axes(ax, 5.5), run.rocof.max().idxmax()
     below = _split(ax)
     for axes, traces in ((ax, run.frequency), (below, run.rocof)):

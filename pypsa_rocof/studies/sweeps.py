@@ -16,6 +16,7 @@ from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.tables import Table
 from pypsa_rocof.settings import Fiedler, Settings, VirtualInertia, number, require_settings
 from pypsa_rocof.studies.points import Point, run_points
+from pypsa_rocof.support.choices import MODELS
 
 _VARIABLE_CARRIERS = ("wind", "solar", "pv")
 Models = Iterable[str | Fiedler]
@@ -145,13 +146,7 @@ def sweep_response(
 
 def _models(security: Settings, models: Models | None) -> dict[str, Settings]:
     require_settings(security)
-    chosen = (
-        [models]
-        if isinstance(models, str | Fiedler)
-        else ["none", "coi", "fiedler", "machine"]
-        if models is None
-        else models
-    )
+    chosen = MODELS if models is None else [models] if isinstance(models, str | Fiedler) else models
     named = {}
     for model in chosen:
         own = replace(security, model=security.fiedler if model == "fiedler" else model)
