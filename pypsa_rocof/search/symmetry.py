@@ -84,8 +84,7 @@ class Structure:
             for position, unit in enumerate(candidates):
                 kept = [units.inertia_constant, units.reactance, units.most_mva, units.contingency, units.unit_size]
                 signature = np.concatenate([[units.bus[unit]], *(values[:, unit] for values in kept)]).tobytes()
-                ends = runs.setdefault(signature, [])
-                signature += models[unit].encode()
+                ends = runs.setdefault(signature + models[unit].encode(), [])
                 match = next((e for e in ends if self._same(columns[:, e], columns[:, position], foreign)), None)
                 if match is not None:
                     ends.remove(match)

@@ -74,6 +74,11 @@ def test_identical_units_with_different_reactances_are_not_ordered():
     assert not problem(twins(transient_reactance=0.2), rules("machine")).groups
 
 
+def test_identical_units_with_different_exciters_are_not_ordered():
+    """The model's matrix shows no exciter, but ANDES can tell the two apart."""
+    assert not problem(twins(dyr_exciter="SEXS 0.1 10 100 0.05 0 5"), rules("machine")).groups
+
+
 def test_start_ups_come_out_whole_even_when_they_are_free():
     n = twins(both={"start_up_cost": 0})
     pr.solve(n, rules())
