@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pypsa_rocof.engines.engine import Fixed, Outcome, Status, relative_gap
+from pypsa_rocof.engines.engine import Outcome, Status, relative_gap
 from pypsa_rocof.search.commitment import dive, search_once
 from pypsa_rocof.search.enumeration import enumerate_commitments
 from pypsa_rocof.search.indicators import indicator_engine
@@ -127,32 +127,25 @@ def _search_near_incumbent(state: SearchState) -> None:
         if not relaxed.found or state.within_gap_of(relaxed.cost):
             return
         stage("Searching near the best schedule")
-        agreed = _where_they_agree(state, relaxed, options.agreeing_status)
-        found = engine.commit(pool.groups, start=before.x, fixed=agreed, nodes=options.short_search)
+        statuses = np.round(before.x[engine.integers])
+        agreed = np.abs(statuses - relaxed.x[engine.integers]) < options.agreeing_status
+        held = engine.integers[agreed], statuses[agreed]
+        found = engine.commit(pool.groups, start=before.x, fixed=held, nodes=options.short_search)
         if relative_gap(before.cost, found.cost) > engine.gap / 2:
             state.try_commitment("neighbourhood", found)
         if state.best is before:
             return
 
 
-def _where_they_agree(state: SearchState, other: Outcome, within: float) -> Fixed:
-    """The incumbent's statuses that another solution has too."""
-    integers = state.engine.integers
-    statuses = np.round(state.best.x[integers])
-    same = np.abs(statuses - other.x[integers]) < within
-    return integers[same], statuses[same]
-
-
 def _branch_and_bound(state: SearchState) -> None:
     """Solve the MILP, round after round. It proves little, so a large one is kept short once there is an incumbent."""
     engine, pool, options, large = state.engine, state.pool, state.options, state.problem.is_large
-    spare_rounds = options.spare_rounds
-    agreed: Fixed | None = None  # set once the search is between two commitments only
+    spare_rounds = 0 if large else options.spare_rounds
     for _ in range(options.max_rounds):
         best, short = state.best, large and state.best.found
         if short:  # later cuts may have shut out the start
             state.admit_incumbent()
-        if large and agreed is None:
+        if large:
             state.mip_gap = relative_gap(best.cost, pool.lift().bound)
             # A simulation's cuts are dense, and make a node too expensive for the last per cent or two.
             dense = not state.is_linear and state.mip_gap < options.poor_start
@@ -161,22 +154,16 @@ def _branch_and_bound(state: SearchState) -> None:
                 return
         stage("Searching")
         corrected = state.nadir is not None and not state.nadir.exact
-        heuristic = bool(pool.cuts or pool.coi_cuts or pool.supports) or corrected or agreed is not None
+        heuristic = bool(pool.cuts or pool.coi_cuts or pool.supports) or corrected
         nodes = options.short_search * (10 if state.mip_gap < options.near_bound else 1) if short else None
-        if not (
-            found := engine.commit(pool.groups, start=best.x if best.found else None, fixed=agreed, nodes=nodes)
-        ).found:
+        if not (found := engine.commit(pool.groups, start=best.x if best.found else None, nodes=nodes)).found:
             return
         state.bound = state.bound if heuristic else max(state.bound, found.bound)
-        state.mip_gap = relative_gap(found.cost, found.bound) if agreed is None else state.mip_gap
-        settled = state.try_commitment("commitment" if agreed is None else "repair", found)
+        state.mip_gap = relative_gap(found.cost, found.bound)
+        settled = state.try_commitment("commitment", found)
         spare_rounds -= state.best.found
         if settled or spare_rounds < 0 or engine.seconds_left <= 0:
             return
-        if large and state.best.found:  # it was cheaper but insecure, so look between it and the incumbent
-            agreed = _where_they_agree(state, found, 0.5)
-            if len(agreed[0]) == len(engine.integers):
-                return
     state.out_of_rounds = True
 
 

@@ -78,7 +78,7 @@ class SearchOptions:
     rounded_rounds: int = 5
     neighbourhoods: int = 4  # searches between the incumbent and the relaxation
     agreeing_status: float = 0.1  # there, a status is fixed if the two are this close
-    spare_rounds: int = 2  # more commitments after the first secure one
+    spare_rounds: int = 2  # more commitments of a small model, after the first secure one
     repairs: int = 3  # of one commitment that has no secure dispatch
     repair_backoff: float = 0.015  # of the cap
     repair_reach: tuple[int, ...] = (2, 6)  # steps on each side of a violation whose statuses may change, in turn
@@ -110,8 +110,7 @@ class SearchOptions:
     # The nadir's lazy constraints
     nadir_tolerance: float = 1e-7  # a solution that is further over gets another. assess allows ten times this.
     nadir_bracket: tuple[float, ...] = (0.0, -0.7, 0.7)  # their times from the worst, in roots of the violation
-    nadir_ladder: float = 1.12  # a MILP starts with them at these powers of this factor, around the binding time
-    nadir_rungs: tuple[int, ...] = (-2, -1, 0, 1, 2)
+    widest_bracket: float = 0.12  # the most that such a root counts
     kept_apart: float = 0.015  # of their time: closer ones are not written again when the corrections change
     wasted_nadir: float = 1.5e-3  # a dispatch that is held further inside the limit is made again
     clear_violation: float = 0.01  # a solution that is further over shows that the corrections were wrong
