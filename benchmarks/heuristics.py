@@ -9,6 +9,7 @@ from math import inf
 from typing import Any
 from unittest.mock import patch
 
+import highspy
 import measure
 import numpy as np
 import pandas as pd
@@ -42,32 +43,36 @@ HEURISTICS = {
     ),
     "lifted cuts": (_with(lifting_rounds=0), _LINEAR + _COI),
     "a start by rounding": (_with(rounded_rounds=0), _LINEAR),
-    "finer rounding": (_with(finer_rounding=(0.5,)), _LINEAR + _COI + _AC),
+    "finer rounding": (_with(finer_rounding=(0.5,)), ("gmlc-spring machine", "gmlc-spring coi", *_LINEAR, *_COI)),
     "rounding to the end": (_with(fair_start=inf), _LINEAR + _COI + _AC),
     "probing": (_with(probes=0), (*_COI, "bundled coi nadir", "paper coi nadir", "gmlc-spring coi")),
     "centre-of-inertia cuts": (_with(coi_cuts=False), _AC + _LINEAR),
     "cutting the relaxation": (_with(relaxation_rounds=0), _LINEAR + _AC),
     "RINS around the incumbent": (_with(neighbourhoods=0), _LINEAR + _AC),
-    "further commitments": (_with(spare_rounds=0), _LINEAR + _AC + _NADIR[1::2]),
     "repair": (_with(repairs=0), _LINEAR + _AC + _NADIR[1::2]),
     "cuts for identical units": (
         _replaced("separators.simulated_rocof.for_identical_units", lambda cuts, _: cuts[_NONE]),
         _AC,
     ),
-    "nadir constraints at fixed times": (_with(nadir_rungs=()), _NADIR),
     "nadir constraints beside the worst time": (_with(nadir_bracket=(0.0,)), _NADIR),
 }
 
 
 def _solves(run: str, without: str | None, seeds: int, data: measure.Data) -> measure.Figures:
-    """The median CPU time and cost over the seeds."""
-    (case, way), found = run.split(" ", 1), []
-    solver = {"mip_rel_gap": 0.005 if case == "gmlc-spring" else 0.001, "threads": 1, "time_limit": 90.0}
-    with nullcontext() if without is None else HEURISTICS[without][0]():
+    """The median CPU time, cost and simplex iterations over the seeds. The last two do not depend on the machine."""
+    (case, way), found, iterations, solve = run.split(" ", 1), [], [], highspy.Highs.run
+    solver = {"mip_rel_gap": 0.005 if case == "gmlc-spring" else 0.001, "threads": 1, "time_limit": 240.0}
+
+    def counted(highs: highspy.Highs) -> Any:
+        status = solve(highs)
+        iterations.append(max(highs.getInfo().simplex_iteration_count, 0))
+        return status
+
+    with nullcontext() if without is None else HEURISTICS[without][0](), patch.object(highspy.Highs, "run", counted):
         for seed in range(seeds):
-            began = time.process_time()
+            began, iterations = time.process_time(), []
             cost = measure.solve(case, way, solver | {"random_seed": seed}, data)["cost"]
-            found.append({"seconds": time.process_time() - began, "cost": cost})
+            found.append({"seconds": time.process_time() - began, "cost": cost, "iterations": sum(iterations)})
     return dict(pd.DataFrame(found).median())
 
 
@@ -78,8 +83,8 @@ def earnings(names: list[str], cases: list[str], seeds: int, data: measure.Data)
         for run in (run for run in HEURISTICS[name][1] if run.split()[0] in cases):
             usual[run] = usual.get(run) or measure.apart(_solves, run, None, seeds, data)
             found = measure.apart(_solves, run, name, seeds, data)
-            slower, dearer = (found[figure] / usual[run][figure] - 1 for figure in ("seconds", "cost"))
-            earns = dearer > COST or (slower > TIME and dearer > -COST)
-            yield {"without": name, "solve": run, "time %": 100 * slower, "cost %": 100 * dearer, "earns": earns}
+            more = {figure: found[figure] / usual[run][figure] - 1 for figure in ("seconds", "cost", "iterations")}
+            earns = more["cost"] > COST or (more["seconds"] > TIME and more["iterations"] != 0 and more["cost"] > -COST)
+            yield {"without": name, "solve": run, **{f"{k} %": 100 * v for k, v in more.items()}, "earns": earns}
             if earns:
                 break
