@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     )
     from pypsa_rocof.market import Prices, Settlement
     from pypsa_rocof.report import save_results
+    from pypsa_rocof.rules import Figures, MaxSNSP, MinFaultLevel, MinUnits, Rule
     from pypsa_rocof.settings import AC, Andes, Fiedler, Response, VirtualInertia
     from pypsa_rocof.solving import Interrupted, Result, solve
     from pypsa_rocof.studies import compare_models, sweep_renewable_share, sweep_response, sweep_virtual_inertia
@@ -38,6 +39,7 @@ __all__ = [
     "Andes",
     "Assessment",
     "Fiedler",
+    "Figures",
     "FrequencySecurity",
     "Governors",
     "InfeasibleError",
@@ -45,11 +47,15 @@ __all__ = [
     "InsecureError",
     "Interrupted",
     "Loss",
+    "MaxSNSP",
+    "MinFaultLevel",
+    "MinUnits",
     "Modes",
     "Prices",
     "Response",
     "Result",
     "RocofError",
+    "Rule",
     "Settlement",
     "Simulation",
     "SolveError",
@@ -81,7 +87,7 @@ __all__ = [
 ]
 
 # Each name is imported when it is first used, so that the command can print its help without loading PyPSA.
-_HOMES: tuple[str, ...] = ("errors", "events", "settings", "hook", "io", "assessment", "market", "solving")
+_HOMES: tuple[str, ...] = ("errors", "events", "settings", "rules", "hook", "io", "assessment", "market", "solving")
 _HOMES += ("studies", "report", "assessment.andes_check", "assessment.modes", "assessment.simulation")
 
 if not TYPE_CHECKING:  # a type checker would otherwise accept any name

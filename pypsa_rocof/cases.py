@@ -9,6 +9,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_rocof.settings import number
+from pypsa_rocof.support.provenance import recorded
 
 RTS24_FREQUENCY = 60.0
 RTS24_ROCOF_LIMIT = 0.5
@@ -25,6 +26,7 @@ def _table(name: str) -> pd.DataFrame:
     return table.set_index(table.columns[0]).rename_axis(None)
 
 
+@recorded
 def rts24(renewable_share: float = 0.6) -> pypsa.Network:
     """The IEEE 24-bus reliability test system over one day, with wind and solar. It runs at 60 Hz.
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 from collections.abc import Iterable
 from enum import StrEnum
 from typing import TYPE_CHECKING
@@ -75,6 +76,13 @@ def listing(items: Iterable[object], most: int = 6) -> str:
     names = [f"'{item}'" for item in items]
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
+
+
+def nearest(typed: object, known: Iterable[str]) -> str:
+    """A sentence, with a space before it, that offers the known name most like a typed one; or else nothing."""
+    names, text = {name.casefold(): name for name in known}, str(typed).casefold()
+    close = difflib.get_close_matches(text, names, n=1) or [name for name in names if len(text) > 2 and text in name]
+    return f" Did you mean '{names[close[0]]}'?" if close else ""
 
 
 def amount(value: float) -> str:

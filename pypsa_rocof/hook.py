@@ -3,12 +3,18 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, Self
 
 import pypsa
 
 from pypsa_rocof.compat.pypsa import built_model, model_of
+from pypsa_rocof.config.document import read_document
+from pypsa_rocof.config.plain import plain
+from pypsa_rocof.config.reading import document_of, validated
+from pypsa_rocof.config.schema import json_schema
 from pypsa_rocof.constraints.builder import model_snapshots
 from pypsa_rocof.constraints.checks import notes_for_bare_hook
 from pypsa_rocof.constraints.formulation import formulate
@@ -63,7 +69,33 @@ class FrequencySecurity(Settings):
         The :class:`Response` products that may be bought.
     events
         The :class:`Loss` and :class:`Split` contingencies to survive, beside the single trips.
+    zenith_limit
+        The largest rise of the frequency, in Hz. By default it is ``nadir_limit``.
+    rules
+        The operator's further rules: :class:`MaxSNSP`, :class:`MinUnits`, :class:`MinFaultLevel` or your own.
     """
+
+    @classmethod
+    def from_dict(cls, settings: Mapping[str, Any], *, folder: str | Path = ".") -> Self:
+        """Make the settings from a dict with the names of the arguments, as docs/settings-files.md describes it.
+
+        The CSV files that it names for its series are looked for from ``folder``.
+        """
+        return validated(cls, document_of(settings, folder))
+
+    @classmethod
+    def from_file(cls, path: str | Path) -> Self:
+        """Read the same from a YAML file, such as the ``run.yaml`` of a results folder."""
+        return validated(cls, read_document(path))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every setting as dicts, lists, text and numbers, which :meth:`from_dict` and any YAML writer take."""
+        return plain(self)
+
+    @classmethod
+    def json_schema(cls) -> dict[str, Any]:
+        """The JSON schema of a file of settings."""
+        return json_schema(cls)
 
     def __call__(self, n: pypsa.Network, snapshots: Any = None) -> None:
         """Add the constraints to ``n.model``, over the snapshots that the model was built for.

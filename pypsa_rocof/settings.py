@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, is_dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,11 +14,26 @@ import pandas as pd
 from pypsa_rocof.errors import InputError
 from pypsa_rocof.events import Loss, Split, checked_events
 from pypsa_rocof.support.choices import MODELS, PHYSICS
-from pypsa_rocof.support.values import LATEST_RESPONSE, Value, bus_names, choice, deviation, profile
+from pypsa_rocof.support.values import LATER, LATEST_RESPONSE, Value, bus_names, choice, deviation, profile
 from pypsa_rocof.support.values import count as count
 from pypsa_rocof.support.values import number as number
 
-_LATER = {"later": True}  # marks a field that release 0.1 lacked: at its default, it leaves a key as it was
+if TYPE_CHECKING:
+    from pypsa_rocof.rules import Rule
+
+# The limits, and the other columns of Assessment.by_snapshot and Result.shortfall, among which a rule goes by its name
+_TAKEN_NAMES = (
+    "rocof",
+    "nadir",
+    "zenith",
+    "settling",
+    "min_inertia",
+    "reserve",
+    "no_machine",
+    "secure",
+    "failed",
+    "hours",
+)
 _LOAD_KINDS = ("constant impedance", "constant current", "constant power")
 
 
@@ -113,6 +128,9 @@ class Response(Value):
         apart, at the same price and within the same figure.
     buses
         Where it is delivered, evenly within an island. By default it is on offer in every island, and has no place.
+    held
+        The MW that are contracted already, upward and downward: a number or a Series. They are free, ``assess`` counts
+        them too, and ``budget`` is what may be bought on top. They are spread evenly over the ``buses``.
     """
 
     name: str
@@ -121,6 +139,7 @@ class Response(Value):
     delay: float = 0.0
     budget: float | pd.Series = math.inf
     buses: Sequence[str] | None = None
+    held: float | pd.Series = field(default=0.0, metadata=LATER)
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
@@ -132,6 +151,7 @@ class Response(Value):
             delay=number(f"{own} delay", self.delay, 0, LATEST_RESPONSE, "in s from the trip"),
             budget=profile(f"{own} budget", self.budget, math.inf, "in MW"),
             buses=bus_names(f"{own} buses", self.buses, "every island"),
+            held=profile(f"{own} held", self.held, 1e9, "in MW"),
         )
         if self.response_time < self.delay:
             raise InputError(
@@ -171,6 +191,24 @@ def _products(value: Any) -> tuple[Response, ...]:
                     f"'{series}'. Give them names that differ in their letters or digits."
                 )
             taken[series] = product.name
+    return given
+
+
+def _rules(value: Any) -> tuple[Rule, ...]:
+    given = () if value is None else tuple(value) if isinstance(value, Iterable) else (value,)
+    taken = {*_TAKEN_NAMES, *(f"{name}_margin" for name in _TAKEN_NAMES)}
+    for rule in given:
+        if not (isinstance(rule, Value) and is_dataclass(rule) and hasattr(rule, "constrain")):
+            raise InputError(
+                f"rules has {rule!r}. Give a list of MaxSNSP(...), MinUnits(...), MinFaultLevel(...), or instances of "
+                "your own dataclass that derives from Rule."
+            )
+        name = getattr(rule, "name", None)
+        if not isinstance(name, str) or not name.strip() or ", " in name:
+            raise InputError(f"rules has a {type(rule).__name__} whose name is {name!r}. Give some text with no comma.")
+        if taken & (own := {name, f"{name}_margin"}):
+            raise InputError(f"rules has the name '{name}', which a limit or another rule has too. Give it its own.")
+        taken |= own
     return given
 
 
@@ -236,12 +274,14 @@ class Settings(Value):
     penalty: float | None = None
     transient_time: float = 2.0
     reserve_duration: float = 0.25
-    physics: str | AC | Andes | type = field(default="linear", metadata=_LATER)
-    nadir_limit: float | None = field(default=None, metadata=_LATER)
-    settling_limit: float | None = field(default=None, metadata=_LATER)
-    load_damping: float = field(default=0.0, metadata=_LATER)
-    response: Sequence[Response] = field(default=(), metadata=_LATER)
-    events: Sequence[Loss | Split] = field(default=(), metadata=_LATER)
+    physics: str | AC | Andes | type = field(default="linear", metadata=LATER)
+    nadir_limit: float | None = field(default=None, metadata=LATER)
+    settling_limit: float | None = field(default=None, metadata=LATER)
+    load_damping: float = field(default=0.0, metadata=LATER)
+    response: Sequence[Response] = field(default=(), metadata=LATER)
+    events: Sequence[Loss | Split] = field(default=(), metadata=LATER)
+    zenith_limit: float | None = field(default=None, metadata=LATER)
+    rules: Sequence[Rule] = field(default=(), metadata=LATER)
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Fiedler):
@@ -264,8 +304,9 @@ class Settings(Value):
             load_damping=number("load_damping", self.load_damping, 0, 0.5, "a fraction per Hz (0.02 for 2 % per Hz)"),
             response=_products(self.response),
             events=checked_events(self.events),
+            rules=_rules(self.rules),
         )
-        for name in ("nadir_limit", "settling_limit"):
+        for name in ("nadir_limit", "zenith_limit", "settling_limit"):
             if getattr(self, name) is not None:
                 self._set(**{name: deviation(name, getattr(self, name), self.frequency)})
         if self.min_inertia is not None:

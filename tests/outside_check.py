@@ -26,6 +26,8 @@ class Rules(NamedTuple):
     hours: float = 0.25
     damping: float = 0.1
     watched: float = 2.0
+    snsp: float = np.inf
+    units: float = 0.0  # of the machines
 
 
 def series(n, kind, column, default=0.0):
@@ -165,7 +167,7 @@ def nadir_at_centre(left, loss, served, rules):
 
 
 def worst_shares(n, snapshot, rules):
-    """The worst RoCoF and nadir of any trip over their limits, and the floor over the inertia."""
+    """The worst RoCoF and nadir of any trip over their limits, and each rule as a figure that must not pass 1."""
     units = units_at(n, snapshot, rules)
     served = setting(n, "loads", "p_set", snapshot).sum() - units.mw[units.sheds].sum()
     running = units.index[units.trips & ((units.mw.abs() > 1e-6) | (units.mws + units.emulated > 1e-6))]
@@ -176,4 +178,8 @@ def worst_shares(n, snapshot, rules):
         rocof = max(rocof, rocof_at_buses(n, units.drop(gone), lost, rules))
         nadir = max(nadir, nadir_at_centre(units.drop(gone), lost.sum(), served, rules))
     floor = rules.floor / max(units.mws.sum() + units.emulated.sum(), 1e-9)
-    return {"rocof": rocof / rules.rocof, "nadir": nadir / rules.nadir, "floor": floor}
+    links = n.links[(n.buses.carrier[n.links.bus0] == "AC").to_numpy()]
+    drawn = series(n, "links", "p0").loc[snapshot, links.index].sum() - units.mw.clip(upper=0).sum()
+    snsp = units.mw[(units.mws == 0) & ~units.sheds].clip(lower=0).sum() / (served + drawn)
+    others = {"floor": floor, "snsp": snsp / rules.snsp, "units": rules.units / max((units.mws > 1e-6).sum(), 1e-9)}
+    return {"rocof": rocof / rules.rocof, "nadir": nadir / rules.nadir, **others}

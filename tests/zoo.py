@@ -63,6 +63,14 @@ class Zoo:
         fixed = pr.Loss("fixed", bus=self.bus(), mw=self.between(-12, 18))
         return [pr.Loss("several", names), fixed, pr.Split("cut", ["a", "b"][: self.rng.integers(1, 3)])]
 
+    def operators_rules(self):
+        """One of each kind, by the hour or not. They ask for enough to bind, and sometimes for more than can be had."""
+        plants = self.n.generators.groupby(level=-1).first()
+        named = [name for name in ("g0", "g1", "g2", "g3", "spin 0") if not plants.p_nom_extendable[name]]
+        share, count = self.course(0.1, 0.6) if self.chance(0.5) else 0.3, self.course(0, len(named)).round()
+        weak = pr.MinFaultLevel("strength", ["b", "d"], self.course(700, 1900))
+        return [pr.MaxSNSP(share), pr.MinUnits("sets", named, count), weak]
+
     def chance(self, probability):
         return bool(self.rng.random() < probability)
 

@@ -12,14 +12,11 @@ import pandas as pd
 
 from pypsa_rocof.errors import amount, listing
 from pypsa_rocof.grid.flows import branch_flows, injections
-from pypsa_rocof.grid.held import deliverable, held_products, stated_reserve, states_reserve
 from pypsa_rocof.grid.levels import STORAGE, jumps
 from pypsa_rocof.grid.output_range import output_range
-from pypsa_rocof.grid.records import results_are_stale
-from pypsa_rocof.grid.response import UP, Lost, list_providers, lost_with_trip
-from pypsa_rocof.grid.schedule import Schedule
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.tables import side_by_side
+from pypsa_rocof.rules import ReserveRule
 from pypsa_rocof.support.arrays import Array, Flags, Floats
 
 COLUMNS = ["step", "check", "name", "value", "limit"]
@@ -40,11 +37,15 @@ _WORDS = {
 }
 
 
-def audit(system: System, schedule: Schedule) -> pd.DataFrame:
-    """A row for each finding, with the ``COLUMNS``. Within each check the worst comes first."""
+def audit(system: System, rules: pd.DataFrame) -> pd.DataFrame:
+    """A row for each finding, with the ``COLUMNS``. Within each check the worst comes first.
+
+    The misses of the reserve rule are taken from the checked ``rules``.
+    """
     injected = injections(system)
     parts = [*_balances(system, injected), *_outputs(system), *_levels(system), *_lines(system, injected)]
-    parts += [_reserve_rule(system, schedule)] if system.settings.reserve else []
+    short = rules[rules["missed"] & (rules["rule"] == ReserveRule.name)]
+    parts.append(short.rename(columns={"rule": "check", "place": "name"})[COLUMNS])
     table = pd.concat([part for part in parts if len(part)] or [pd.DataFrame(columns=COLUMNS)], ignore_index=True)
     table = table.astype({"step": int, "value": float, "limit": float})
     order = np.lexsort((-np.abs(table["value"] - table["limit"]), pd.Index(list(_WORDS)).get_indexer(table["check"])))
@@ -120,19 +121,3 @@ def _lines(system: System, injected: Floats) -> Iterator[pd.DataFrame]:
             assessed[area.steps] |= area.holds(branches.start)
         names = branches.component.astype(object) + " " + branches.name
         yield _rows("line", rated & assessed & _over(flows, rating), names, flows, rating)
-
-
-def _reserve_rule(system: System, schedule: Schedule) -> pd.DataFrame:
-    """Where the schedule states no reserve, all that the units could deliver stands for it."""
-    trips, events, providers = system.trips, system.events, list_providers(system, [], timed=False)
-    stated = states_reserve(system)[UP] and not results_are_stale(system.network)
-    held, offered = held_products(system, providers, UP, []), system.units.reserve_max
-    held[:, : len(system.units)] = deliverable(system, schedule, stated_reserve(system, UP) if stated else offered, UP)
-    held = np.minimum(held, np.finfo(np.float32).max)  # a unit may have no size
-    own = lost_with_trip(trips, Lost(schedule.loss_mw, schedule.lost_share), held[None])[UP]
-    members = events.of_members(lost_with_trip(events.members, schedule.members, held[None])[UP])
-    left = system.at_trips(system.per_island(held * (providers.island >= 0), providers.island))
-    left, loss = left - own - events.by_trip(members, len(trips)), schedule.loss_mw * (1 + trips.partner_weight)
-    return _rows(
-        "reserve", trips.possible & trips.covered & _over(loss, left), trips.label, np.maximum(left, 0.0), loss
-    )

@@ -16,9 +16,9 @@ from pypsa_rocof.assessment.omissions import (
     coverage_notes,
     describe_unchecked,
     unchecked_infeeds,
-    under_floor,
     without_machine,
 )
+from pypsa_rocof.assessment.rule_checks import check_rules
 from pypsa_rocof.assessment.verdict import Assessment
 from pypsa_rocof.errors import Failure, InputError
 from pypsa_rocof.grid.columns import UNIT_COMPONENTS
@@ -101,8 +101,9 @@ def assess_system(system: System, measure: str = "bus", runs: Runs | None = None
         notes.append(f"{describe_unchecked(unchecked)} {fix}{others}")
     late = steps.dated(late_peaks(simulator, schedule, metrics))
     notes += [describe_late_peaks(late, system.settings.transient_time)] if len(late) else []
-    findings = steps.dated(audit(system, schedule))
-    notes += describe_audit(findings)
+    rules = check_rules(system, schedule)
+    findings = steps.dated(audit(system, rules))
+    notes += [*system.notes, *describe_audit(findings)]
     return Assessment(
         security=system.settings,
         measure=measure,
@@ -119,9 +120,10 @@ def assess_system(system: System, measure: str = "bus", runs: Runs | None = None
         no_machine=steps.dated(without_machine(system, inertia + virtual)),
         unchecked=unchecked,
         response=_held_by_provider(system, schedule.response) if responds else pd.DataFrame(),
-        under_floor=steps.dated(under_floor(system, inertia + virtual)),
+        rules=steps.dated(rules),
         audit=findings,
         late_peaks=late,
+        hours=pd.Series(steps.duration * steps.probability, steps.index, name="hours"),
     )
 
 
@@ -165,18 +167,20 @@ def _row_for_each_trip(
         "bus": bus_names[np.where(place >= 0, system.sources.bus[place] if rotor else place, trips.bus[trip])],
         "time": metrics.time[cells],
         "rocof": metrics.rocof[cells],
-        "limit": system.at_trips(system.limit)[cells],
+        "limit": system.limits.rocof[cells],
         **{name: figures[cells] for name, figures in papers.items()},
         "island": bus_names[system.islands[trips.island[cells]]],
     }
     if system.responding.any():  # a side of a split is not covered, and has no nadir
         columns |= {
             "nadir": np.where(covered, metrics.nadir[cells], np.nan),
-            "nadir_limit": np.where(covered, system.at_trips(system.nadir_limit)[cells], np.inf),
+            "nadir_limit": np.where(covered, system.limits.deviation(schedule.loss_mw)[cells], np.inf),
             "nadir_bus": bus_names[np.where(nadir_place >= 0, nadir_place, trips.bus[trip])],
             **{name: np.where(covered, getattr(metrics, name)[cells], np.nan) for name in _NADIR_FIGURES},
-            "settling_limit": np.where(covered, system.at_trips(system.settling_limit)[cells], np.inf),
+            "settling_limit": np.where(covered, system.limits.settling[cells], np.inf),
         }
+    if np.isfinite(system.zenith_limit).any():
+        columns["rises"] = system.limits.rises(schedule.loss_mw)[cells]
     if settings.events:
         columns["event"] = trips.event[trip]
     if settings.ac is not None:

@@ -24,7 +24,7 @@ def late_peaks(simulator: Simulator, schedule: Schedule, metrics: Metrics) -> pd
     are ``step``, ``unit``, ``time``, ``rocof`` and ``limit``.
     """
     system, rocof, per_mw = simulator.system, metrics.rocof, metrics.per_mw
-    settings, limit = system.settings, system.at_trips(system.limit)
+    settings, limit = system.settings, system.limits.rocof
     duration = min(max(_TIMES_AS_LONG * settings.transient_time, _LEAST_SECONDS), _MOST_SECONDS)
     shares = np.where((rocof <= limit * (1 + 1e-6)) & (per_mw > 0) & np.isfinite(per_mw), rocof / limit, 0.0)
     asked = (shares > _NEAR * shares.max(initial=0.0)) & (duration > settings.transient_time)

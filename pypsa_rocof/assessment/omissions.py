@@ -1,4 +1,4 @@
-"""What the trips alone do not show: load with no machine, a missed floor, and infeeds whose loss was not checked."""
+"""What the trips alone do not show: load with no machine, and infeeds whose loss was not checked."""
 
 from __future__ import annotations
 
@@ -34,25 +34,6 @@ def without_machine(system: System, inertia: Floats) -> pd.DataFrame:
         rows += [(step, area.name, mw, area.limit) for step, mw in zip(steps, served, strict=True) if mw > SERVED_MW]
     table = pd.DataFrame(sorted(rows), columns=["step", "island", "mw", "limit"])
     return table.astype({"step": int, "mw": float, "limit": float})
-
-
-def under_floor(system: System, inertia: Floats) -> pd.DataFrame:
-    """A row for each step in which an island has less than its ``min_inertia``.
-
-    The columns are ``step``, ``island``, ``inertia`` and ``min_inertia``, with the largest shortfall first.
-    """
-    cells = step, island = np.nonzero(inertia < system.floor * (1 - 1e-6) - 1e-3)
-    rows = list(zip(step, system.island_names[island], inertia[cells], system.floor[cells], strict=True))
-    if system.unmet_floors:  # these buses lie in islands that can hold no inertia at all
-        buses = system.buses.table.only(system.buses.names.get_indexer(pd.Index(system.unmet_floors, dtype=object)))
-        floor, covered = checked(buses, "min_inertia", 0.0), np.zeros((system.steps.size, len(buses)), bool)
-        for area in system.areas:
-            covered[area.steps] |= area.topology.island[system.buses.names.get_indexer(buses.names)] == area.first_bus
-        floor = floor * ~covered
-        rows += [(step, buses.names[bus], 0.0, floor[step, bus]) for step, bus in np.argwhere(floor > 0)]
-    rows.sort(key=lambda row: row[2] - row[3])
-    table = pd.DataFrame(rows, columns=["step", "island", "inertia", "min_inertia"])
-    return table.astype({"step": int, "inertia": float, "min_inertia": float})
 
 
 def unchecked_infeeds(system: System, largest: Floats) -> pd.DataFrame:
@@ -97,9 +78,9 @@ def describe_unchecked(table: pd.DataFrame, most: int = _MOST_NAMED) -> str:
 
 
 def coverage_notes(system: System, inertia: Floats) -> Iterator[str]:
-    """Where the assessment does not reach, and the floors that are missed."""
+    """Where the assessment does not reach."""
     for area in system.areas:
-        held, floor = inertia[area.steps, area.column], system.floor[area.steps, area.column]
+        held = inertia[area.steps, area.column]
         if (held == 0).any() and area.supplies and len(area.sources):
             when = listing(system.steps.labels(area.steps[held == 0]), 3)
             yield f"The island of '{area.name}' has no inertia online at {when}."
@@ -109,12 +90,6 @@ def coverage_notes(system: System, inertia: Floats) -> Iterator[str]:
                 f"The island of '{area.name}' has next to no inertia for its load, down to {amount(held[token].min())} "
                 f"MWs, at {listing(system.steps.labels(area.steps[token]), 3)}. It would not survive a larger loss "
                 "than those checked: add a Loss, set contingency on its infeeds, or give a min_inertia."
-            )
-        under = held < floor * (1 - 1e-6) - 1e-3
-        if under.any():
-            yield (
-                f"The island of '{area.name}' is up to {(floor - held).max():,.0f} MWs under its min_inertia, at "
-                f"{listing(system.steps.labels(area.steps[under]), 3)}."
             )
         if area.joined:
             yield (

@@ -140,9 +140,17 @@ def simulate(
         physics=trace.physics or security.physics_in_words,
         response=None if trace.response is None else trace.response.iloc[now].set_axis(index),
         loss=float(event.loss.sum()),
-        nadir_limit=float(system.nadir_limit[state.step, area.column]),
+        nadir_limit=_deviation_limit(state, event),
         settling_limit=float(system.settling_limit[state.step, area.column]),
     )
+
+
+def _deviation_limit(state: SnapshotState, event: Disturbance) -> float:
+    system, island = state.system, (state.step, event.area.column)
+    if event.trip >= 0:
+        return float(system.limits.deviation(state.schedule.loss_mw)[state.step, event.trip])
+    has_zenith = event.loss.sum() < 0 and np.isfinite(system.zenith_limit[island])
+    return float((system.zenith_limit if has_zenith else system.nadir_limit)[island])
 
 
 def _follows_response(state: SnapshotState, event: Disturbance, governors: Governors | None) -> bool:

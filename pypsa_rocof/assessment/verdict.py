@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pypsa_rocof.assessment.audit import describe_audit
-from pypsa_rocof.assessment.late_peaks import describe_late_peaks
-from pypsa_rocof.assessment.omissions import describe_unchecked
-from pypsa_rocof.errors import Failure, amount
+from pypsa_rocof.assessment.snapshots import TOLERANCE, by_snapshot, shares_of_limits
+from pypsa_rocof.assessment.wording import describe
+from pypsa_rocof.rules import ReserveRule, Rule
 from pypsa_rocof.settings import Settings
 
-TOLERANCE = 1e-6  # of the limit: a solver's rounding is not a violation
-NO_MACHINE, UNDER_FLOOR = "(no machine online)", "(under min_inertia)"  # the units of violations that are no trip
-_LATER_TABLES = ("no_machine", "unchecked", "response", "under_floor", "audit", "late_peaks")
-LIMITS = {"rocof": "limit", "nadir": "nadir_limit", "settling": "settling_limit"}  # columns of the trips
+NO_MACHINE = "(no machine online)"  # stands for the unit in a violation that is no trip
+_LATER_TABLES = ("no_machine", "unchecked", "response", "rules", "audit", "late_peaks")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,7 +31,8 @@ class Assessment:
         Under a nadir or settling limit also ``nadir`` and ``settling`` in Hz from nominal, each with its ``_limit``,
         and ``nadir_bus``, ``nadir_time`` and the centre's ``nadir_coi``. Under ANDES, ``simulated`` and
         ``nadir_simulated`` say which figures are its own. With events, ``event`` names that of each row: ``mw`` is
-        then the net loss, each side of a split has a row, and a side has no nadir.
+        then the net loss, each side of a split has a row, and a side has no nadir. Under a
+        ``zenith_limit``, ``rises`` says which ``nadir`` is a zenith, and ``nadir_limit`` is then that limit.
     rocof, coi, two_mode
         Snapshot x contingency: by the physics asked for, at the centre of inertia (13r), and by the paper's (11).
     inertia, virtual_inertia, largest_loss, machines_online
@@ -49,14 +48,17 @@ class Assessment:
         ``component``, ``name``, ``bus``, and the ``snapshot``, ``mw`` and ``largest_checked`` at its largest.
     response
         Snapshot x (direction, kind, provider): the MW that were counted, under a nadir or settling limit.
-    under_floor
-        A row for each ``snapshot`` and ``island`` whose ``inertia`` is under its ``min_inertia``, in MWs.
+    rules
+        For each ``snapshot`` and ``rule``, ``min_inertia`` and ``reserve`` among them: a row for the ``place`` with the
+        least ``margin``, and one for each other where it is ``missed``. ``value`` and ``limit`` are in its ``unit``.
     audit
         What is amiss before any trip, and does not decide ``secure``: a row for each ``snapshot``, ``check``
         (balance, output, storage, reserve or line) and ``name``, with the ``value`` found and its ``limit``.
     late_peaks
         A row for each ``snapshot`` and ``unit`` whose trip keeps the limit within ``transient_time``, but at a later
         ``time`` has a ``rocof`` above all the others that do.
+    hours
+        By snapshot: its objective weighting, times its scenario's probability. None in a stored earlier assessment.
     """
 
     security: Settings
@@ -74,13 +76,28 @@ class Assessment:
     no_machine: pd.DataFrame = field(default_factory=pd.DataFrame)
     unchecked: pd.DataFrame = field(default_factory=pd.DataFrame)
     response: pd.DataFrame = field(default_factory=pd.DataFrame)
-    under_floor: pd.DataFrame = field(default_factory=pd.DataFrame)
+    rules: pd.DataFrame = field(default_factory=pd.DataFrame)
     audit: pd.DataFrame = field(default_factory=pd.DataFrame)
     late_peaks: pd.DataFrame = field(default_factory=pd.DataFrame)
+    hours: pd.Series | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle of an earlier release may lack the later tables."""
         vars(self).update({name: pd.DataFrame() for name in _LATER_TABLES} | state)
+
+    @property
+    def by_snapshot(self) -> pd.DataFrame:
+        """A row for each snapshot: whether it is ``secure``, the names of what has ``failed``, and its ``hours``.
+
+        Each limit and rule then has a column under its name with its worst figure, and one that ends in ``_margin``
+        with its least margin, which is below 0 where it fails.
+        """
+        return by_snapshot(self)
+
+    def misses(self, rules: Iterable[Rule]) -> int:
+        """In how many snapshots and places any of some rules is missed."""
+        names = [rule.name for rule in rules]
+        return int((self.rules["missed"] & self.rules["rule"].isin(names)).sum()) if len(self.rules) else 0
 
     @property
     def worst(self) -> float:
@@ -106,14 +123,25 @@ class Assessment:
     def violations(self) -> pd.DataFrame:
         """The rows of ``trips`` that are over any limit, worst first.
 
-        A row for each one of ``no_machine`` comes before them, and one for each of ``under_floor`` after them.
+        A row for each one of ``no_machine`` comes before them, and one for each miss of a rule after them.
         """
         over = self._trips_over()
         parts = [self._without_machine()] if len(self.no_machine) else []
         parts += [over] if len(over) else []
-        if len(floors := self.under_floor):
-            words = {"unit": UNDER_FLOOR, "reason": "under min_inertia", "event": "", "machine": "", "simulated": True}
-            parts.append(floors.assign(bus=floors["island"], nadir_bus=floors["island"], **words))
+        rules = self.rules
+        if len(rules) and len(missed := rules[rules["missed"] & (rules["rule"] != ReserveRule.name)]):
+            words = {
+                "unit": "(" + missed["rule"] + ")",
+                "reason": "misses " + missed["rule"],
+                "event": "",
+                "machine": "",
+            }
+            places = dict.fromkeys(("bus", "nadir_bus"), missed["place"])
+            parts.append(
+                missed[[key for key in ("snapshot", "scenario") if key in missed]].assign(
+                    **places, **words, simulated=True
+                )
+            )
         return pd.concat(parts, ignore_index=True).reindex(columns=over.columns) if parts else over
 
     def _without_machine(self) -> pd.DataFrame:
@@ -142,115 +170,4 @@ class Assessment:
 
     def sentences(self) -> list[str]:
         """The assessment in words: whether it is secure, the worst trips, the physics, and what was left out."""
-        over, sentences = self._trips_over(), []
-        if len(self.no_machine):
-            row = self.no_machine.iloc[0]
-            more = f" (one of {len(self.no_machine):,} such cases)" if len(self.no_machine) > 1 else ""
-            sentences.append(
-                f"NOT SECURE: the island of '{row['island']}' serves {amount(row['mw'])} MW with no machine online at "
-                f"{row['snapshot']}{more}."
-            )
-        if len(self.under_floor):
-            row = self.under_floor.iloc[0]
-            more = f" (the worst of {len(self.under_floor):,} such cases)" if len(self.under_floor) > 1 else ""
-            sentences.append(
-                f"{'' if sentences else 'NOT SECURE: '}{'The' if sentences else 'the'} island of '{row['island']}' has "
-                f"{row['inertia']:,.0f} MWs at {row['snapshot']}, under its min_inertia of {row['min_inertia']:,.0f} "
-                f"MWs{more}."
-            )
-        if self.trips.empty:
-            sentences.append("No trip to check: no contingency is running.")
-        else:
-            too_fast = over[~(over["rocof"] <= over["limit"] * (1 + TOLERANCE))]
-            row = (
-                (self.trips if too_fast.empty else too_fast)
-                .sort_values("rocof", ascending=False, kind="stable")
-                .iloc[0]
-            )
-            verdict = f"Secure {self.security.secure_by}: none" if over.empty else f"NOT SECURE: {len(over):,}"
-            count = f"{len(over):,}" if sentences else verdict
-            several = "nadir" in self.trips
-            sentences.append(f"{count} of {len(self.trips):,} trips over {'a' if several else 'the'} limit.")
-            sentences.append(_describe_worst(over, row, "The worst RoCoF" if several else "The worst"))
-            sentences += _describe_deviations(self.trips)
-        sentences.append(self._describe_physics())
-        if len(self.unchecked):
-            sentences.append(describe_unchecked(self.unchecked, 3))
-        if len(self.late_peaks):
-            sentences.append(describe_late_peaks(self.late_peaks, self.security.transient_time))
-        return [*sentences, *describe_audit(self.audit)]
-
-    def _describe_physics(self) -> str:
-        text, trips = f"Physics: {self.security.physics_in_words}.", self.trips
-        if "nadir_simulated" in trips:
-            text += (
-                f" It followed {trips['nadir_simulated'].sum():,} of the nadirs; the others are by the linear model."
-            )
-        elif "nadir" in trips and self.security.ac is not None:
-            text += " The nadir is by the linear model."
-        if "lowest_voltage" in trips and np.isfinite(trips["rocof"]).any():
-            text += f" Lowest voltage: {trips['lowest_voltage'][np.isfinite(trips['rocof'])].min():.3f} p.u."
-        if "simulated" in trips and not trips["simulated"].all():
-            others = trips[~trips["simulated"]]
-            text += (
-                f" {len(trips) - len(others):,} of the trips were simulated; the others were screened out, with "
-                f"estimates of at most {(others['rocof'] / others['limit']).max():.0%} of the limit."
-            )
-        return text
-
-
-def shares_of_limits(trips: pd.DataFrame) -> pd.DataFrame:
-    """Each figure of some trips over its limit; 0 where it has none."""
-    assessed = {name: limit for name, limit in LIMITS.items() if name in trips}
-    return pd.DataFrame(
-        {n: (trips[n] / trips[limit]).where(np.isfinite(trips[limit]), 0.0) for n, limit in assessed.items()}
-    )
-
-
-def _trip(row: pd.Series) -> str:
-    if row.get("event"):
-        size = f"{'a loss' if row['mw'] >= 0 else 'a surplus'} of {amount(abs(row['mw']))} MW"
-        return f"'{row['unit']}' with {size} at {row['snapshot']}"
-    return f"losing {amount(row['mw'])} MW of '{row['unit']}' at {row['snapshot']}"
-
-
-def _describe_deviations(trips: pd.DataFrame) -> list[str]:
-    """The worst nadir and settling frequency, of those that have a limit."""
-    shares, sentences = shares_of_limits(trips), []
-    for name in (name for name in ("nadir", "settling") if name in shares and np.isfinite(trips[LIMITS[name]]).any()):
-        row = trips.loc[shares[name][np.isfinite(trips[LIMITS[name]])].idxmax()]
-        over = int((~(shares[name] <= 1 + TOLERANCE)).sum())
-        limit = f"(limit {row[LIMITS[name]]:g} Hz{f'; {over:,} over it' * bool(over)})"
-        if name == "settling" and row[name] == 0:
-            sentences.append(f"Response covers every loss, so frequency settles at nominal {limit}.")
-            continue
-        effect = f"is {row[name]:.4f} Hz from nominal"
-        if np.isinf(row[name]):
-            effect = "is unbounded, as " + (
-                "no machine is left"
-                if np.isinf(row["coi"])
-                else "the run fails"
-                if row.get("nadir_simulated") and row["reason"]
-                else "response does not cover it"
-            )
-        elif name == "nadir" and np.isfinite(row["nadir_time"]):
-            effect += f" at bus '{row['nadir_bus']}' after {row['nadir_time']:.1f} s"
-        sentences.append(
-            f"The worst {'nadir' if name == 'nadir' else 'settling frequency'}, {_trip(row)}, {effect} {limit}."
-        )
-    return sentences
-
-
-def _describe_worst(over: pd.DataFrame, row: pd.Series, subject: str) -> str:
-    """A snapshot with no power flow comes before any trip."""
-    if "reason" in over and (no_flow := over[over["reason"].map(Failure.of) == Failure.NO_POWER_FLOW]).size:
-        others = len(no_flow[[key for key in ("scenario", "snapshot") if key in over]].drop_duplicates()) - 1
-        more = f" {others:,} more snapshots have none." if others else ""
-        return f"At {no_flow['snapshot'].iloc[0]} there is {no_flow['reason'].iloc[0]}.{more}"
-    effect = f"{'gives' if subject == 'The worst' else 'is'} {row['rocof']:.4f} Hz/s at bus '{row['bus']}'"
-    if Failure.of(row.get("reason", "")) not in (Failure.NONE, Failure.NO_MACHINE_LEFT):
-        effect = f"ends in a {row['reason']} after {row['time']:.2f} s"
-    elif np.isinf(row["rocof"]):
-        effect = "leaves its island without a machine"
-    subject = subject if np.isfinite(row["rocof"]) else "The worst"
-    return f"{subject}, {_trip(row)}, {effect} (limit {row['limit']:g} Hz/s)."
+        return describe(self, self._trips_over())

@@ -11,7 +11,7 @@ STUDIES = ("models", "renewables", "virtual-inertia", "response")
 
 
 def make_parser(version: str) -> argparse.ArgumentParser:
-    """``pypsa-rocof solve | assess | study [NETWORK]``."""
+    """``pypsa-rocof solve | assess | study [NETWORK]``, and ``pypsa-rocof rerun FOLDER``."""
     parser = argparse.ArgumentParser(prog="pypsa-rocof", description="Frequency-secure unit commitment.", epilog=_EXIT)
     parser.add_argument("--version", action="version", version=version)
     commands = parser.add_subparsers(dest="command", required=True)
@@ -23,11 +23,11 @@ def make_parser(version: str) -> argparse.ArgumentParser:
             ("study", "compare the models, or sweep renewables, virtual inertia or response"),
         )
     )
-    solve.add_argument("--model", choices=MODELS, default="machine", help="default: machine")
+    solve.add_argument("--model", choices=MODELS, help="default: machine")
     solve.add_argument(
         "--baseline", action="store_true", help="solve without the rules too, to see what security costs"
     )
-    assess.add_argument("--measure", choices=("bus", "rotor"), default="bus", help="default: bus")
+    assess.add_argument("--measure", choices=("bus", "rotor"), help="default: bus")
     assess.add_argument("--andes", type=int, metavar="TRIPS", help="also run this many of the worst trips in ANDES")
     study.add_argument("--kind", choices=STUDIES, default="models", help="default: models")
     study.add_argument(
@@ -48,6 +48,10 @@ def make_parser(version: str) -> argparse.ArgumentParser:
         if command is not assess:
             _planning(command)
             _solver(command)
+    text = "do the run of a results folder again"
+    rerun = commands.add_parser("rerun", help=text, description=text.capitalize() + ".", epilog=_EXIT)
+    rerun.add_argument("network", metavar="FOLDER", help="a results folder with a run.yaml")
+    for command in (solve, assess, study, rerun):
         workers = command.add_argument_group(
             "workers" + (", for ANDES's runs" if command is solve else "")
         ).add_mutually_exclusive_group()
@@ -69,7 +73,7 @@ def _network(command: argparse.ArgumentParser) -> None:
         nargs="?",
         metavar="NETWORK",
         help="PyPSA .nc, .xlsx or CSV folder; pandapower .json; MATPOWER .m; PSS/E .raw; RTS-GMLC folder; "
-        "default: bundled case",
+        "a results folder, with its settings; default: bundled case",
     )
     group = command.add_argument_group("network")
     group.add_argument("--renewable-share", type=float, metavar="SHARE", help="of the bundled case; default: 0.6")
@@ -82,10 +86,12 @@ def _network(command: argparse.ArgumentParser) -> None:
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="a table's decimal mark, if in doubt")
     group.add_argument("--encoding", help="those files' encoding, if in doubt")
     group.add_argument("--typical-dynamics", action="store_true", help="fill missing dynamic data by carrier")
+    group.add_argument("--fix-capacities", action="store_true", help="operate a solved network as it was built")
 
 
 def _rules(command: argparse.ArgumentParser, *, optimises: bool) -> None:
     group = command.add_argument_group("rules")
+    group.add_argument("--config", metavar="FILE", help="settings and rules as YAML; a flag overrides them")
     group.add_argument("--frequency", type=float, metavar="HZ", help="nominal; required unless NETWORK states it")
     group.add_argument(
         "--rocof-limit", type=float, metavar="HZ/S", help="required with NETWORK, but to assess a .raw file: 1"
@@ -93,11 +99,14 @@ def _rules(command: argparse.ArgumentParser, *, optimises: bool) -> None:
     group.add_argument(
         "--nadir-limit", type=float, metavar="HZ", help="the largest deviation from nominal, such as 0.8"
     )
+    group.add_argument("--zenith-limit", type=float, metavar="HZ", help="the largest rise; default: --nadir-limit")
     group.add_argument("--settling-limit", type=float, metavar="HZ", help="the same once response has settled")
     group.add_argument(
         "--load-damping", type=float, metavar="1/HZ", help="the fraction of load lost per Hz; default: 0"
     )
-    text = "a product, as: NAME response_time=S price=PRICE [delay=S] [budget=MW] [buses=A,B]; may be repeated"
+    text = (
+        "a product, as: NAME response_time=S price=PRICE [delay=S] [budget=MW] [held=MW] [buses=A,B]; may be repeated"
+    )
     group.add_argument("--response", nargs="+", action="append", metavar=("NAME", "KEY=VALUE"), help=text)
     group.add_argument(
         "--events", action="append", metavar="FILE", help="a table of losses and splits; may be repeated"
@@ -112,23 +121,23 @@ def _rules(command: argparse.ArgumentParser, *, optimises: bool) -> None:
         group.add_argument(f"--{power}-load", nargs=3, type=float, metavar=("Z", "I", "P"), help=text)
     text = "for ac and andes: simulate every trip, however far from the limit"
     group.add_argument("--no-screen", dest="screen", action="store_false", default=None, help=text)
-    if not optimises:
-        return
-    group.add_argument("--no-reserve", dest="reserve", action="store_false", help="hold no reserve against trips")
+    text = "hold no reserve against trips" if optimises else "do not check the reserve rule"
+    group.add_argument("--no-reserve", dest="reserve", action="store_false", default=None, help=text)
     group.add_argument("--reserve-duration", type=float, metavar="H", help="for storage; default: 0.25")
     group.add_argument("--min-inertia", type=float, metavar="MWS", help="a floor for each island")
+    group.add_argument("--vi-budget", type=float, metavar="MWS", help="the most virtual inertia in a snapshot")
+    group.add_argument("--units", choices=("consistent", "paper"), help="of the two-mode formula; default: consistent")
+    if not optimises:
+        return
     group.add_argument("--penalty", type=float, metavar="PRICE", help="make the limits soft, per MW short per hour")
     group.add_argument("--vi-price", type=float, metavar="PRICE", help="offer virtual inertia, per MWs per hour")
-    group.add_argument("--vi-budget", type=float, metavar="MWS", help="the most virtual inertia in a snapshot")
     group.add_argument("--vi-buses", nargs="+", metavar="BUS", help="where it may sit; default: the machine buses")
     group.add_argument("--pwl", choices=("safe", "least_squares"), help="for fiedler; default: safe")
     group.add_argument("--segments", type=int, metavar="N", help="for fiedler; default: 4")
-    group.add_argument("--units", choices=("consistent", "paper"), help="for fiedler; default: consistent")
 
 
 def _planning(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("planning networks")
-    group.add_argument("--fix-capacities", action="store_true", help="operate a solved network as it was built")
     text = "let plants keep units spinning, down to this share of their size, at this cost per spare MW per hour"
     group.add_argument("--part-load", nargs=2, type=float, metavar=("MINIMUM", "COST"), help=text)
     group.add_argument("--shed-load", type=float, metavar="PRICE", help="let load go unserved, at this price per MWh")

@@ -7,7 +7,8 @@ building a model, and it works alike with scenarios, periods and either of linop
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
+from functools import reduce
 from typing import Any
 
 import linopy
@@ -57,6 +58,18 @@ class Affine:
 
     def __getitem__(self, cells: Any) -> Affine:
         return Affine(self.labels[cells], self.factors[cells], self.constant[cells])
+
+    @property
+    def varies(self) -> Flags:
+        """Where there is any variable."""
+        return np.asarray(((self.labels >= 0) & (self.factors != 0)).any(axis=-1))
+
+    def weighted(self, weights: Floats) -> Affine:
+        """Step x sum: the columns added up under each row of ``weights``, which is step x sum x column."""
+        shape = (*weights.shape[:2], weights.shape[2] * self.labels.shape[2])
+        factors = self.factors[:, None] * weights[..., None]
+        labels = np.broadcast_to(self.labels[:, None], factors.shape).reshape(shape)
+        return Affine(labels, factors.reshape(shape), (self.constant[:, None] * weights).sum(axis=2)).packed()
 
     def at(self, columns: Ints) -> Affine:
         """Look up a column for each step; ``columns`` is step x anything."""
@@ -122,6 +135,15 @@ def model_snapshots(model: linopy.Model) -> xr.DataArray:
     raise InputError("The model has no generator, link or storage in service. Add one, or set active to True.")
 
 
+def add_rows(model: linopy.Model, name: str, labels: Ints, factors: Floats, upper: Floats) -> None:
+    """Add the constraints ``sum(factors * x[labels]) <= upper``, if there are any. The first two are row x term."""
+    dims = ("cut", TERM_DIM)
+    data = {"coeffs": (dims, factors), "vars": (dims, labels), "rhs": ("cut", upper)}
+    dataset = xr.Dataset({**data, "sign": ("cut", np.full(len(upper), "<="))}, {"cut": np.arange(len(upper))})
+    if len(upper):
+        model.add_constraints(linopy.Constraint(dataset, model, skip_broadcast=True), name=name)
+
+
 class Builder:
     """Adds step x column blocks of variables, constraints and costs to a model."""
 
@@ -156,6 +178,15 @@ class Builder:
         labels, factors = (self.by_step(d.transpose(*dims)).reshape(*there.shape, -1) for d in (rows.vars, rows.coeffs))
         right = self.by_step(rows.rhs.broadcast_like(rows.labels).transpose(*rows.labels.dims))
         return Affine(labels, np.where(labels >= 0, np.nan_to_num(factors), 0.0), np.where(there, -right, 0.0)), there
+
+    def affine(self, expression: linopy.LinearExpression) -> Affine:
+        """An expression over every step, and perhaps one more dimension."""
+        constant, dims = np.nan_to_num(self.by_step(expression.const)), (*expression.const.dims, TERM_DIM)
+        labels, factors = (
+            self.by_step(part.transpose(*dims)).reshape(*constant.shape, -1)
+            for part in (expression.vars, expression.coeffs)
+        )
+        return Affine(labels, np.where(labels >= 0, np.nan_to_num(factors), 0.0), constant)
 
     def by_step(self, data: xr.DataArray) -> Array:
         """An array of the model as step x everything else."""
@@ -200,6 +231,11 @@ class Builder:
         constraint = linopy.Constraint(dataset, self.model, skip_broadcast=True)
         result[:, used] = self.by_step(self.model.add_constraints(constraint, name=prefix + name, mask=shown).labels)
         return result
+
+    def constrain_all(self, name: str, columns: Sequence[Affine]) -> None:
+        """Add ``expression <= 0`` for every entry of some single columns, which need not be by step."""
+        flat = reduce(Affine.beside, (Affine(*(part.swapaxes(0, 1) for part in astuple(own))) for own in columns))
+        add_rows(self.model, name, flat.labels[0], flat.factors[0], -flat.constant[0])
 
     def charge(self, amount: Affine, price: ArrayLike) -> None:
         """Add a cost per hour, weighted like PyPSA's running costs."""

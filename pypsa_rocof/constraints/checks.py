@@ -12,10 +12,12 @@ from pypsa_rocof.constraints.online import loosely_committed
 from pypsa_rocof.constraints.rocof import coi_cap, coi_weight
 from pypsa_rocof.errors import ImpossibleError, InputError, listing
 from pypsa_rocof.grid.columns import SOURCE_REACTANCE
+from pypsa_rocof.grid.emulated import most_inertia
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.units import times
+from pypsa_rocof.rules import rules_of
 from pypsa_rocof.support import limits
-from pypsa_rocof.support.arrays import Flags, Floats
+from pypsa_rocof.support.arrays import Flags
 
 _COMMITMENT_COSTS = ("stand_by_cost", "start_up_cost", "shut_down_cost")
 _NEVER_NAN = ("marginal_cost", "capital_cost", *_COMMITMENT_COSTS, "p_nom", "p_min_pu", "p_max_pu")
@@ -43,12 +45,10 @@ def check_model(system: System) -> None:
                 unknown, "a delay or a curve towards the AC bus", port.table.text(f"bus{port.number}"), fix
             )
     refuse_gaps(system)
-    if system.unmet_floors and settings.penalty is not None:
-        system.notes.append(f"The min_inertia of bus {listing(system.unmet_floors)} is missed: it has no machine.")
     if OLD_PYPSA:
         _note_upstream_faults(system)
     idle = units.machine & units.by_status & (units.p_min_pu <= 0) & (units.p_max_pu >= 0) & ~units.condenser
-    if idle.any() and (settings.model_name != "none" or system.floor.any()):
+    if idle.any() and (settings.model_name != "none" or system.floor.any() or settings.rules):
         free = (idle & (np.nan_to_num(units.gather("stand_by_cost", result=False)) <= 0)).any(axis=0)
         if free.any():
             system.notes.append(
@@ -123,18 +123,6 @@ def notes_for_bare_hook(system: System, *, integer_status: bool) -> Iterator[str
         )
 
 
-def _most_inertia(system: System) -> Floats:
-    """Step x island: the MWs with everything built, spinning and bought."""
-    units, sources, offer = system.units, system.sources, system.settings.virtual_inertia
-    most = system.per_island(units.most_mws)
-    if offer is not None:
-        offered = np.zeros(system.island.shape)
-        offered[:, len(sources) - len(sources.sites) :] = sources.offered
-        budget = system.steps.profile("VirtualInertia budget", offer.budget)[:, None]
-        most = most + np.where(system.per_island(offered) > 0, budget, 0.0)
-    return most
-
-
 def _refuse_dead_sides(system: System) -> None:
     """Refuse a split that leaves load with no machine, however little flows over it. Only ``machine`` can tell."""
     dead = [area for area in system.events.areas if area.is_side and area.supplies and not len(area.sources)]
@@ -149,29 +137,17 @@ def _refuse_dead_sides(system: System) -> None:
 
 
 def check_reachable(system: System, planes: Planes | None, *, integer_status: bool) -> None:
-    """Refuse a floor or a forced output that all the inertia there is cannot cover. Note units that can never run."""
+    """Refuse a rule or a forced output that all the machines there are cannot meet. Note units that can never run."""
     units, trips, settings = system.units, system.trips, system.settings
     if settings.penalty is not None:
         return
-    if system.unmet_floors:
-        raise ImpossibleError(
-            f"Bus {listing(system.unmet_floors)} has a min_inertia, but its island has no machine and no virtual "
-            "inertia. Clear it, add a machine, or join the bus to one with synchronous_area."
-        )
-    most = _most_inertia(system)
-    if (system.floor > most * (1 + 1e-9)).any():
-        step, island = np.argwhere(system.floor > most * (1 + 1e-9))[0]
-        floor, held = system.floor[step, island], most[step, island]
-        raise ImpossibleError(
-            f"min_inertia is {floor:,.0f} MWs at {system.steps.index[step]}, but the island of "
-            f"'{system.island_names[island]}' holds at most {held:,.0f} MWs: {floor - held:,.0f} MWs are missing. "
-            "Lower the floor, add machines or virtual inertia (--vi-price, --condensers), or set a penalty."
-        )
+    for rule in rules_of(system):
+        rule.require_reachable(system)
     if settings.model_name == "none":
         return
 
     _refuse_dead_sides(system)
-    unit = trips.unit
+    unit, most = trips.unit, most_inertia(system)
     sized = np.isfinite(units.most_mva[:, unit]) & np.isfinite(system.at_trips(most)) & trips.single
     own = np.where(sized & ~trips.aggregated, units.most_mws[:, unit], 0.0) * trips.share
     total = np.where(sized, system.at_trips(most), 0.0)

@@ -18,10 +18,12 @@ from pypsa_rocof.constraints.presence import define_presence, shed_load
 from pypsa_rocof.constraints.products import define_products
 from pypsa_rocof.constraints.reserve import Reserve, define_reserve
 from pypsa_rocof.constraints.rocof import CapConstraints, define_coi, define_fiedler
+from pypsa_rocof.constraints.rule_model import Requirement, RuleModel
 from pypsa_rocof.constraints.safe_nadir import define_safe_nadir
 from pypsa_rocof.constraints.shortfall import define_shortfall
 from pypsa_rocof.constraints.virtual import define_bought_inertia, define_hosted_inertia
 from pypsa_rocof.grid.system import System
+from pypsa_rocof.rules import ReserveRule, rules_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +44,19 @@ class Formulation:
     planes: Planes | None
     deviations: Deviations | None  # under a nadir or settling limit
     slack_cost: Affine  # by step: under `machine` with hard limits, the search makes its cuts elastic through this
+    requirements: list[Requirement]  # of the rules
+    exact: bool  # whether no constraint is stricter than the assessment
     intact: bool = True  # whether the user has only added to the model since
+
+    @property
+    def reserve_rule(self) -> Requirement | None:
+        """Its constraints are by trip, so the search can hold them back and lift them."""
+        return next((own for own in self.requirements if isinstance(own.rule, ReserveRule)), None)
+
+    @property
+    def curved(self) -> list[Requirement]:
+        """The requirements that a solution may call for more cuts of."""
+        return [own for own in self.requirements if own.curved is not None]
 
 
 def formulate(system: System, built: BuiltModel, *, searched: bool = True) -> Formulation:
@@ -64,6 +78,9 @@ def formulate(system: System, built: BuiltModel, *, searched: bool = True) -> Fo
     losses = define_losses(system, builder, online, source_mva)
     inertia = define_inertia(system, builder, online, losses, virtual)
     reserve = define_reserve(system, builder, online, losses, hosted, define_products(system, builder))
+    rules = [RuleModel(rule, system, builder, online, losses, inertia, reserve) for rule in rules_of(system)]
+    for own in rules:
+        own.rule.constrain(own)
     responds, shed = system.responding.any(), shed_load(system, builder)
     deviations = define_deviations(system, builder, online, losses, inertia.left, reserve, shed) if responds else None
     if deviations is not None and not searched:
@@ -91,4 +108,6 @@ def formulate(system: System, built: BuiltModel, *, searched: bool = True) -> Fo
             "pwl='safe' never does."
         )
     common = system, builder, online, losses, source_mva, shed, inertia, reserve
-    return Formulation(*common, short, absent, caps, planes, deviations, slack_cost)
+    requirements = [requirement for own in rules for requirement in own.requirements]
+    exact = losses.exact and all(own.exact for own in rules)
+    return Formulation(*common, short, absent, caps, planes, deviations, slack_cost, requirements, exact)

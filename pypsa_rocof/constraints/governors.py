@@ -38,12 +38,11 @@ def most_response(system: System) -> Floats:
     """Direction x step x unit: its droop's MW at the nadir limit; 0 with no governor, or a valve that cannot move."""
     controls, most = system.controls, np.full((2, *system.units.active.shape), np.inf)
     if len(controls.governed):
-        reach, (low, high) = envelope(system, system.nadir_limit), _range_per_mva(system)
-        most[:] = np.where(
-            controls.has_governor,
-            times(system.units.most_mva, _by_unit(system, reach.droop, 0.0).clip(max=1e6)),
-            np.inf,
-        )
+        low, high = _range_per_mva(system)
+        for direction, limit in enumerate(system.limits.furthest):
+            reach = envelope(system, limit)
+            by_droop = times(system.units.most_mva, _by_unit(system, reach.droop, 0.0).clip(max=1e6))
+            most[direction] = np.where(controls.has_governor, by_droop, np.inf)
         most[UP][low >= _by_unit(system, reach.most, np.inf)] = 0.0
         most[DOWN][high <= _by_unit(system, reach.least, -np.inf)] = 0.0
         pumps = controls.has_governor & (system.units.low < 0)
@@ -61,10 +60,11 @@ def define_governor_limits(system: System, builder: Builder, online: Online, hel
     units, controls = system.units, system.controls
     if not len(controls.governed):
         return
-    reach, offers = envelope(system, system.nadir_limit), (upper > 0) & controls.has_governor & _responding(system)
-    droop, (low, high) = _by_unit(system, reach.droop, np.inf), _range_per_mva(system)
-    most, least = _by_unit(system, reach.most, 0.0), _by_unit(system, reach.least, 0.0)
+    reach, (low, high) = [envelope(system, limit) for limit in system.limits.furthest], _range_per_mva(system)
+    most, least = _by_unit(system, reach[UP].most, 0.0), _by_unit(system, reach[DOWN].least, 0.0)
+    offers = (upper > 0) & controls.has_governor & _responding(system)
     for direction, sign, end, narrower in ((UP, 1, most, most < high), (DOWN, -1, least, least > low)):
+        droop = _by_unit(system, reach[direction].droop, np.inf)
         name, limited = f"governor-{DIRECTIONS[direction]}", offers[direction] & np.isfinite(droop)
         builder.constrain(
             f"{name}-droop", held[direction] - online.mva * np.where(limited, droop, 0.0), "<=", units.label, limited

@@ -1,4 +1,4 @@
-"""The inertia of each island, (13p), (13q) and (14c), and the floor under it."""
+"""The inertia of each island, (13p), (13q) and (14c)."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ import numpy as np
 from pypsa_rocof.constraints.builder import PREFIX, Affine, Builder
 from pypsa_rocof.constraints.losses import Losses, by_trip, event_variable
 from pypsa_rocof.constraints.online import Online, island_variable
-from pypsa_rocof.constraints.shortfall import define_shortfall
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.support.arrays import Ints
 
@@ -19,8 +18,8 @@ class Inertia:
     """The MWs online by step and island, and what each trip leaves of them."""
 
     total: Affine  # synchronous and virtual MWs
+    in_full: Affine  # the same, with a term for each source
     rows: Ints  # their duals are the price of inertia
-    short: Affine
     left: Affine  # by trip: the MWs that outlast it
     side_constraints: Ints  # by trip: their duals are the price of inertia on one side of a split
 
@@ -36,11 +35,8 @@ def define_inertia(system: System, builder: Builder, online: Online, losses: Los
         both = total + virtual.summed(system.island[:, len(units) :], len(names))
         total = builder.variable(PREFIX + "total_inertia", names, np.inf, -np.inf, dim="island")
         builder.constrain("total_inertia", both - total, "=", names, everywhere, dim="island")
-    floored = system.floor > 0
-    short = define_shortfall(system, builder, "min_inertia", floored, 2 * system.limit / system.frequency)
-    builder.constrain("min_inertia", total + short - system.floor, ">=", names, floored, dim="island")
     own = (online.mva * units.inertia_constant).beside(virtual)
-    return Inertia(total, rows, short, *_left(system, builder, losses, own, total))
+    return Inertia(total, own.summed(system.island, len(names)), rows, *_left(system, builder, losses, own, total))
 
 
 def _left(system: System, builder: Builder, losses: Losses, by_source: Affine, total: Affine) -> tuple[Affine, Ints]:

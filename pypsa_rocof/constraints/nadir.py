@@ -176,10 +176,14 @@ def define_deviations(
     last = np.zeros(2 * len(system.islands))
     np.maximum.at(last, pools.side, pools.full)
 
-    limits = {"nadir": system.at_trips(system.nadir_limit), "settling": system.at_trips(system.settling_limit)}
+    by_trip = system.limits
+    limits = {
+        "nadir": np.where(direction == UP, by_trip.nadir[:, trip], by_trip.zenith[:, trip]),
+        "settling": by_trip.settling[:, trip],
+    }
     short = {
         rule: define_shortfall(system, builder, rule, np.isfinite(limit) & (may_lose | may_drop))
-        for rule, limit in limits.items()
+        for rule, limit in (("nadir", np.minimum(by_trip.nadir, by_trip.zenith)), ("settling", by_trip.settling))
     }
     others = pools.total.summed(np.broadcast_to(pools.side, pools.rows.shape), len(last)).at(side)
     for mw, _ in own:
@@ -189,12 +193,11 @@ def define_deviations(
     island = system.island[:, : len(system.units)]
     has_governor = np.broadcast_to(system.controls.has_governor * 1.0, island.shape)
     governed = system.at_trips(system.per_island(has_governor))[:, trip] > 0
-    for rule, by_trip in limits.items():
-        limit = by_trip[:, trip]
+    for rule, limit in limits.items():
         droops = governed & (rule == "settling")
         rows = happens & (net != 0) & np.isfinite(limit) & (~covered | droops)
         if rule == "nadir" and settings.penalty is None:
-            rows &= limit < limits["settling"][:, trip]
+            rows &= limit < limits["settling"]
         lhs = (loss - short[rule][:, trip]) * np.abs(net) - others - relief * np.where(rows, limit, 0.0)
         if (rows & droops).any():
             up, down = define_spill(system, builder, online, reserve.held)
@@ -204,7 +207,7 @@ def define_deviations(
             builder.constrain("nadir-steady" if rule == "nadir" else rule, lhs, "<=", label, rows, dim="trip")
         )
 
-    possible = happens & np.isfinite(limits["nadir"][:, trip])
+    possible = happens & np.isfinite(limits["nadir"])
     # A governor may be faster than its ramp. With this correction, a constraint says nothing before a simulation.
     least_correction = -np.abs(net) * last[side] * (governed & (settings.model_name == "machine"))
     return Deviations(
@@ -218,7 +221,7 @@ def define_deviations(
         net=np.abs(net),
         own=own,
         mass=(left * (2 / system.at_trips(system.frequency)))[:, trip],
-        limit=np.where(possible, limits["nadir"][:, trip], 0.0),
+        limit=np.where(possible, limits["nadir"], 0.0),
         # Under `machine` no secure schedule may be cut off, and the correction makes up for what is then missed.
         relief=relief * (1.0 if settings.model_name == "machine" else 0.5),
         last=last[side],

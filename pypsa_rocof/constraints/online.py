@@ -27,6 +27,7 @@ class Online:
     status: Affine
     built: Affine
     capacity: Affine  # in the terms of p_nom: what is committed, or all there is for a unit without a status
+    spinning: Affine  # likewise, but for a machine that spins in proportion to its output only that much
     mva: Affine
     spare: Affine  # the MW that spin beyond the output
     indicators: Indicators
@@ -107,7 +108,7 @@ def define_online(system: System, builder: Builder) -> Online:
     idle = status.where(by_status, units.must_run) * units.idle_mva
     mva = ((spinning * units.mva_per_mw + idle) * units.machine).packed()
     exact = known and capped and bool(np.isfinite(units.p_nom_max[product]).all())
-    return Online(p, status, built, capacity, mva, spare, indicators, exact)
+    return Online(p, status, built, capacity, spinning, mva, spare, indicators, exact)
 
 
 def loosely_committed(system: System) -> Flags:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pypsa_rocof.constraints.builder import Affine, Builder
 from pypsa_rocof.constraints.online import Online
-from pypsa_rocof.constraints.shortfall import define_shortfall
+from pypsa_rocof.constraints.shortfall import define_slack
 from pypsa_rocof.grid.ports import SERVED_MW, Port
 from pypsa_rocof.grid.ratings import UNLIMITED_MW
 from pypsa_rocof.grid.system import System
@@ -41,7 +41,7 @@ def define_presence(system: System, builder: Builder, online: Online, source_mva
     loaded, guarded = load > SERVED_MW, np.zeros(shape, bool)
     for port, most in flexible:
         guarded |= system.per_island(most, island[:, port.bus]) > 0
-    short = define_shortfall(system, builder, "no_machine", loaded | guarded)
+    short = define_slack(system, builder, "no_machine", loaded | guarded, 1.0, names, "island")
     spare = count - 1 + short * (1 / np.maximum(load, SERVED_MW))
     builder.constrain("machine_online", spare, ">=", names, loaded, dim="island")
     for port, most in flexible:

@@ -9,7 +9,7 @@ import numpy as np
 from pypsa_rocof.constraints.builder import Affine, Builder
 from pypsa_rocof.constraints.online import stale_names
 from pypsa_rocof.grid.records import stored_products
-from pypsa_rocof.grid.response import Providers, list_providers, may_rise
+from pypsa_rocof.grid.response import Providers, contracted, list_providers, may_rise
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.settings import Response
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
@@ -17,10 +17,13 @@ from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Products:
-    """The response products that are bought, by direction, step, and each provider that is no unit."""
+    """The MW of response products, by direction, step, and each provider that is no unit.
+
+    What is bought is a variable of ``held``, and what is contracted already is its constant.
+    """
 
     providers: Providers
-    bought: list[Affine]
+    held: list[Affine]
     most: Floats
 
 
@@ -30,6 +33,7 @@ def define_products(system: System, builder: Builder) -> Products:
     providers = list_providers(system, system.notes, timed=bool(system.responding.any()), fitted=True)
     bought, first = [Affine.fixed(np.zeros((steps.size, 0)))] * 2, len(system.units)
     most = np.zeros((2, steps.size, len(providers) - first))
+    free = contracted(system, providers)
     needed = (system.responding | settings.reserve, may_rise(system))
     if settings.response and not needed[0].any():
         system.notes.append("No Response is bought, as nothing asks for it. Set a nadir_limit or a settling_limit.")
@@ -44,10 +48,10 @@ def define_products(system: System, builder: Builder) -> Products:
         budget = steps.profile(f"Response '{product.name}': budget", product.budget)[:, None]
         for direction, series in enumerate(product.series):
             offered = usable & np.take_along_axis(needed[direction], island, axis=1)
-            most[direction][:, own - first] = np.where(offered, budget, 0.0)
+            most[direction][:, own - first] = np.where(offered, budget + free[:, own], 0.0)
             mw = _variable(system, builder, series, bus, offered)
             _limit(system, builder, product, series, mw, bus, np.where(offered, island, -1), budget)
-            bought[direction] = bought[direction].beside(mw)
+            bought[direction] = bought[direction].beside(mw + free[:, own] * offered)
     known = {series for product in settings.response for series in product.series}
     for series in (name for name in stored_products(system.network) if name not in known):
         _variable(system, builder, series, np.zeros(0, int), np.zeros((steps.size, 0), bool))

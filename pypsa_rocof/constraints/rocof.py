@@ -25,7 +25,7 @@ def coi_cap(system: System) -> Floats:
     """
     settings = system.settings
     eased = float(slope(0.0, settings.damping, 0.0, settings.window)) if settings.model_name == "machine" else 1.0
-    return system.at_trips(2 * system.limit / system.frequency) / eased
+    return 2 * system.limits.rocof / system.at_trips(system.frequency) / eased
 
 
 def coi_weight(system: System) -> Floats:

@@ -45,7 +45,8 @@ def choose_times(delay: Floats, full: Floats, first: float, given_away: float) -
 def _first_time(system: System) -> float:
     """The time before which no response is credited. That costs nothing while a hard RoCoF limit slows the fall."""
     share = {"coi": 1.0, "fiedler": 0.5}.get(system.settings.model_name, 0.0) * (system.settings.penalty is None)
-    return max(share * float(np.minimum(system.nadir_limit / system.limit, 1e3).min()), _SOONEST)
+    seconds = system.limits.tightest_deviation / system.limits.highest_rocof
+    return max(share * float(np.minimum(seconds, 1e3).min()), _SOONEST)
 
 
 def define_safe_nadir(system: System, builder: Builder, deviations: Deviations) -> None:

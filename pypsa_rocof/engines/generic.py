@@ -11,10 +11,8 @@ from typing import Any
 
 import linopy
 import numpy as np
-import xarray as xr
-from linopy.constants import TERM_DIM
 
-from pypsa_rocof.constraints.builder import PREFIX
+from pypsa_rocof.constraints.builder import PREFIX, add_rows
 from pypsa_rocof.engines import dialects
 from pypsa_rocof.engines.dialects import Ending
 from pypsa_rocof.engines.duals import with_true_duals
@@ -40,11 +38,17 @@ def is_plain(model: linopy.Model) -> bool:
 
 def add_constraints(model: linopy.Model, name: str, rows: Constraints) -> None:
     """Put extra constraints into the model itself, if there are any."""
-    dims = ("cut", TERM_DIM)
-    data = {"coeffs": (dims, rows.factors), "vars": (dims, rows.labels), "rhs": ("cut", rows.upper)}
-    dataset = xr.Dataset({**data, "sign": ("cut", np.full(len(rows.upper), "<="))}, {"cut": np.arange(len(rows.upper))})
-    if len(rows.upper):
-        model.add_constraints(linopy.Constraint(dataset, model, skip_broadcast=True), name=name)
+    add_rows(model, name, rows.labels, rows.factors, rows.upper)
+
+
+def solution_by_label(model: linopy.Model, matrix: Matrix) -> Floats:
+    """The values of a solved model's variables, and NaN for a label that is not in use."""
+    x = np.full(len(matrix.column), np.nan)
+    for _, variable in model.variables.items():
+        if "solution" in variable.data:
+            x[variable.labels.values] = variable.solution.values
+    x[-1] = np.nan
+    return x
 
 
 @contextmanager
@@ -189,12 +193,8 @@ class LinopyEngine(Engine):
         return Outcome(ended, words, x, cost, bound, np.r_[dual[: len(matrix.row) - 1], np.nan], extra)
 
     def _solution(self) -> Floats | None:
-        cost, x = self.model.objective.value, np.full(len(self.matrix.column), np.nan)
-        for _, variable in self.model.variables.items():
-            if "solution" in variable.data:
-                x[variable.labels.values] = variable.solution.values
-        x[-1] = np.nan
-        return x if cost is not None and math.isfinite(cost) else None
+        cost = self.model.objective.value
+        return solution_by_label(self.model, self.matrix) if cost is not None and math.isfinite(cost) else None
 
     def _incumbent(self) -> Floats | None:
         found, matrix = dialects.incumbent(self.model, self.solver_name), self.matrix

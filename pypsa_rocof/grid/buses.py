@@ -29,8 +29,8 @@ class Buses:
         wired = np.zeros(len(self.names), bool)
         for table in (self.lines, self.transformers):
             wired[self.find(table, "bus0")] = wired[self.find(table, "bus1")] = True
-        direct = np.array([name.startswith(("dc", "hvdc")) for name in carrier], bool)
-        self.alternating = carrier.isin(_AC_CARRIERS) | (wired & ~direct) | (self.group != "")
+        self.direct = np.array([name.startswith(("dc", "hvdc")) for name in carrier], bool)
+        self.alternating = carrier.isin(_AC_CARRIERS) | (wired & ~self.direct) | (self.group != "")
 
     def find(self, table: Table, column: str, *, optional: bool = False) -> Ints:
         """The position of the bus that each row names; -1 for an ``optional`` port that is not used."""

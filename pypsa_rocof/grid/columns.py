@@ -47,11 +47,12 @@ _RANGES = {
     "response_delay": (0.0, LATEST_RESPONSE, True, "Give the seconds from a trip until it begins (0 to 300)."),
     MODEL_BASE: (1e-6, 1e6, False, "It is the MVA base of the unit's dyr records over its rated_mva, or NaN for 1."),
     "nadir_limit": (1e-9, 1e15, False, "Give the largest deviation from nominal in Hz, such as 0.8."),
+    "zenith_limit": (1e-9, 1e15, False, "Give the largest rise above nominal in Hz, such as 0.5."),
     "settling_limit": (1e-9, 1e15, False, "Give the largest deviation from nominal in Hz, such as 0.5."),
 }
 # A dyr file may describe a whole grid as one machine. Its reader then sets MODEL_BASE, and these ranges do not hold.
 _OF_AN_EQUIVALENT = ("inertia_constant", "rated_mva", "transient_reactance", MODEL_BASE)
-DEVIATION_LIMITS = ("nadir_limit", "settling_limit")
+DEVIATION_LIMITS = ("nadir_limit", "settling_limit", "zenith_limit")
 RESPONSE_COLUMNS = ("response_time", "response_delay")  # read only under one of those limits
 BUS_COLUMNS = (
     "synchronous_area",

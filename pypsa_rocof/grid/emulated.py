@@ -40,8 +40,29 @@ def stated_inertia(system: System, notes: list[str]) -> Floats:
     return np.hstack([np.minimum(hosted, units.virtual_max[:, sources.hosts]), bought])
 
 
-def _mw_per_mws(system: System) -> Floats:
-    return np.take_along_axis(2 * system.limit / system.frequency, system.island[:, : len(system.units)], axis=1)
+def most_inertia(system: System) -> Floats:
+    """Step x island: the MWs with everything built, spinning and bought."""
+    units, sources, offer = system.units, system.sources, system.settings.virtual_inertia
+    most = system.per_island(units.most_mws)
+    if offer is not None:
+        offered = np.zeros(system.island.shape)
+        offered[:, len(sources) - len(sources.sites) :] = sources.offered
+        budget = system.steps.profile("VirtualInertia budget", offer.budget)[:, None]
+        most = most + np.where(system.per_island(offered) > 0, budget, 0.0)
+    return most
+
+
+def mw_per_mws(system: System) -> Floats:
+    """Step x unit: the power that each MWs gives at the highest RoCoF that a trip in its island may reach."""
+    per_island = 2 * system.limits.highest_rocof / system.frequency
+    return np.take_along_axis(per_island, system.island[:, : len(system.units)], axis=1)
+
+
+def hours_falling(system: System) -> Floats:
+    """Step x unit: for how long emulated inertia must give that power."""
+    deepest = np.nan_to_num(system.limits.furthest[0], posinf=0.0)
+    seconds = np.maximum(deepest / system.limits.highest_rocof, system.settings.transient_time)
+    return np.take_along_axis(seconds, system.island[:, : len(system.units)], axis=1) / 3600
 
 
 def inertial_power(system: System, mws: Floats, *, rising: Flags | None = None) -> Promise:
@@ -53,10 +74,8 @@ def inertial_power(system: System, mws: Floats, *, rising: Flags | None = None) 
     island, by_unit = system.island[:, : len(system.units)], np.zeros(system.units.active.shape)
     by_unit[:, system.sources.hosts] = mws
     if rising is not None:
-        return Promise(by_unit * _mw_per_mws(system) * np.take_along_axis(rising, island, axis=1), 0 * by_unit)
-    falling = np.where(np.isfinite(system.nadir_limit), system.nadir_limit / system.limit, 0.0)
-    seconds = np.take_along_axis(np.maximum(falling, system.settings.transient_time), island, axis=1)
-    return Promise(by_unit * _mw_per_mws(system), seconds / 3600)
+        return Promise(by_unit * mw_per_mws(system) * np.take_along_axis(rising, island, axis=1), 0 * by_unit)
+    return Promise(by_unit * mw_per_mws(system), hours_falling(system))
 
 
 def deliverable_inertia(system: System, mws: Floats, room: Floats, rising: Flags, notes: list[str]) -> Floats:

@@ -18,6 +18,7 @@ from pypsa_rocof.grid.tables import at_steps, side_by_side
 from pypsa_rocof.grid.topology import Topology
 from pypsa_rocof.grid.trips import Trips, list_trips
 from pypsa_rocof.grid.units import Units, times
+from pypsa_rocof.settings import Settings
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 _ANY_FLOW = 1e5  # MW, on a branch with no limit
@@ -50,7 +51,7 @@ class EventReader:
 
     def __init__(
         self,
-        events: Sequence[Loss | Split],
+        settings: Settings,
         units: Units,
         sources: Sources,
         branches: BranchTables,
@@ -60,10 +61,14 @@ class EventReader:
     ) -> None:
         twofold = units.contingency.any(axis=0) & (sources.beside_machine >= 0)
         self.of_contingencies = [Loss(label, units=[label]) for label in units.label[twofold]]
-        events = [*self.of_contingencies, *events]
+        events, self.margin = [*self.of_contingencies, *settings.events], settings.margin
         self.events, self.units, self.sources, self.branches = events, units, sources, branches
         self.buses, self.drawing, self.notes = branches.buses, drawing, notes
-        self.chosen = {event.name: self._units_of(event) for event in events if isinstance(event, Loss)}
+        self.chosen = {
+            event.name: units.find(event.units or (), f"Loss '{event.name}'")
+            for event in events
+            if isinstance(event, Loss)
+        }
         named = np.isin(np.arange(len(units)), [unit for own in self.chosen.values() for unit in own])
         # Only for these is the loss of one unit known exactly, as it must be if other losses may offset it.
         whole = np.where(units.together, units.extendable, (units.low < 0) & (units.high > 0)) & named
@@ -88,11 +93,13 @@ class EventReader:
         parts = {part: k for k, part in enumerate(dict.fromkeys(part for piece in pieces for part in piece.parts))}
         steps, column = len(trips.island), {label: len(trips) + k for k, label in enumerate(labels)}
         factor, island, own_areas = np.zeros((steps, len(parts))), np.full((steps, len(labels)), -1), []
-        for _, area, label, own in pieces:
+        for event, area, label, own in pieces:
             island[area.steps, column[label] - len(trips)] = area.column
             for part, value in own.items():
                 factor[area.steps, parts[part]] = value
-            own_areas.append(replace(area, trips=np.array([column[label]]), parts=np.array([parts[p] for p in own])))
+            limit = area.limit if event.rocof_limit is None else event.rocof_limit * (1 - self.margin)
+            own_parts = np.array([parts[part] for part in own])
+            own_areas.append(replace(area, trips=np.array([column[label]]), parts=own_parts, limit=limit))
         bus, member, branch, spins, source = (np.array([part[k] for part in parts], int) for k in range(1, 6))
         trip = np.array([column[part.label] for part in parts], int)
         mw = factor * ((spins > 0) | (source < 0))
@@ -145,20 +152,6 @@ class EventReader:
             )
         return side_by_side(ratings)
 
-    def _units_of(self, event: Loss) -> list[int]:
-        units, found = self.units, []
-        for name in event.units or ():
-            own = np.flatnonzero((units.name == name) | (units.component + " " + units.name == name))
-            if len(own) > 1:
-                choices = listing(units.component[own] + " " + name)
-                raise InputError(f"Loss '{event.name}': more than one unit is called '{name}'. Write one of {choices}.")
-            if not len(own):
-                raise InputError(
-                    f"Loss '{event.name}': there is no generator, link or storage unit '{name}'. Check its spelling."
-                )
-            found.append(int(own[0]))
-        return list(dict.fromkeys(found))
-
     def _pieces(self, event: Loss | Split, areas: list[Area]) -> list[_Piece]:
         if isinstance(event, Split):
             leaving = np.zeros(len(self.buses.names), bool)
@@ -190,7 +183,7 @@ class EventReader:
         for area in struck:
             assessed[area.steps] |= members.island[area.steps] == area.column
         missed = (members.possible & ~assessed).any(axis=0) & np.isin(members.unit, self.chosen[event.name])
-        if bus is not None and sum(len(area.steps) for area in struck) < len(assessed):
+        if bus is not None and sum(len(area.steps) for area in struck if area.holds(bus)) < len(assessed):
             places = [bus]
         else:
             places = members.bus[missed].tolist()
@@ -203,8 +196,6 @@ class EventReader:
             self.notes.append(f"No unit of the Loss '{event.name}' is in service, so it is not checked.")
 
     def _losses(self, event: Loss, area: Area, bus: int | None) -> dict[_Part, Floats | float]:
-        if bus is not None and event.mw is not None:
-            return {_Part("", bus): event.mw} if area.holds(bus) else {}
         members, parts = self.members, dict[_Part, Floats | float]()
         for member in np.flatnonzero(np.isin(members.unit, self.chosen[event.name])).tolist():
             here = (members.island[area.steps, member] == area.column) * 1.0
@@ -218,6 +209,8 @@ class EventReader:
                 parts[own._replace(source=int(self.sources.beside_machine[unit]))] = here
             if (far := here * members.partner_weight[area.steps, member]).any():
                 parts[_Part("", int(members.partner[member]), member)] = far
+        if bus is not None and event.mw is not None and area.holds(bus):
+            parts[_Part("", bus)] = self.buses.table.steps.profile(f"Loss '{event.name}': mw", event.mw)[area.steps]
         return parts
 
     def _sides(self, event: Split, area: Area, leaving: Flags) -> Iterator[_Piece]:

@@ -44,7 +44,8 @@ def fitted_times(system: System) -> Floats:
     """By governor: the ramp that has delivered the same energy by the time that a fall just reaches the nadir limit."""
     controls = system.controls
     island = system.island[:, controls.governed]
-    limit = np.where(np.isfinite(system.nadir_limit), system.nadir_limit, system.settling_limit)
+    limit = system.limits.tightest_deviation
+    limit = np.where(np.isfinite(limit), limit, system.settling_limit)
     depth = np.take_along_axis(limit / system.frequency, island, axis=1).min(axis=0).clip(max=0.1)
     span = np.take_along_axis(2 * limit / (_USUAL_ROCOF * system.limit), island, axis=1).min(axis=0).clip(*_NADIR_TIMES)
     reach, base = envelope(system, limit), controls.turbine_base

@@ -10,7 +10,17 @@ from pypsa_rocof.errors import listing
 from pypsa_rocof.grid.backing import Promise, backed, within
 from pypsa_rocof.grid.emulated import inertial_power
 from pypsa_rocof.grid.records import results_are_stale, stored_products
-from pypsa_rocof.grid.response import DOWN, RESERVES, UP, HeldResponse, Lost, Providers, list_providers, lost_with_trip
+from pypsa_rocof.grid.response import (
+    DOWN,
+    RESERVES,
+    UP,
+    HeldResponse,
+    Lost,
+    Providers,
+    contracted,
+    list_providers,
+    lost_with_trip,
+)
 from pypsa_rocof.grid.schedule import NOISE_MW, Schedule
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.support.arrays import Flags, Floats
@@ -54,7 +64,7 @@ def with_response(system: System, schedule: Schedule, providers: Providers, held
 
 
 def held_products(system: System, providers: Providers, direction: int, notes: list[str]) -> Floats:
-    """Step x provider: the MW of each product in the network, within its budget."""
+    """Step x provider: the MW of each product that are contracted, and those in the network within its budget."""
     held, fresh = np.zeros((system.steps.size, len(providers))), not results_are_stale(system.network)
     for position, product in enumerate(system.settings.response):
         own, series = providers.product == position, product.series[direction]
@@ -67,12 +77,12 @@ def held_products(system: System, providers: Providers, direction: int, notes: l
                 f"The bus series '{series}' is up to {(total - allowed).max():,.1f} MW over the budget of Response "
                 f"'{product.name}'. Only the budget is counted."
             )
-        if direction == UP and not system.buses.table.varies(series).any():
+        if direction == UP and not system.buses.table.varies(series).any() and not np.any(product.held):
             notes.append(
                 f"Response '{product.name}' is not counted: a budget only says what solve may buy, and the schedule "
-                f"holds none. State the MW that are held in buses_t['{series}'], or buy them with solve."
+                f"holds none. State the MW as its held, or in buses_t['{series}'], or buy them with solve."
             )
-    return np.where(held < NOISE_MW, 0.0, held)
+    return np.where(held < NOISE_MW, 0.0, held) + contracted(system, providers)
 
 
 def read_response(system: System, schedule: Schedule, notes: list[str], *, timed: bool = True) -> Schedule:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pypsa_rocof.errors import listing
+from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.columns import DEFAULT_RESPONSE_TIME, checked
 from pypsa_rocof.grid.governor_ramps import fitted_times
 from pypsa_rocof.grid.system import System
@@ -91,6 +91,29 @@ def may_rise(system: System) -> Flags:
     net = 1 + trips.partner_weight
     raises = ((net > 0) & (trips.least < 0)) | ((net < 0) & (trips.most > 0))
     return system.responding & (system.per_island(raises * trips.covered * 1.0, trips.island) > 0)
+
+
+def contracted(system: System, providers: Providers) -> Floats:
+    """Step x provider: the MW of each product that are ``held`` already, the same in both directions."""
+    mw, has_machines = np.zeros(providers.island.shape), np.zeros(system.floor.shape, bool)
+    for area in system.areas:
+        has_machines[area.steps, area.column] = area.has_machines or len(area.sources) > 0
+    for position, product in enumerate(system.settings.response):
+        own = providers.product == position
+        held = system.steps.profile(f"Response '{product.name}': held", product.held)[:, None]
+        island = providers.island[:, own]
+        there = np.ones(island.shape, bool)
+        if product.buses is None:
+            there = (island >= 0) & (system.islands[island] == providers.bus[own])
+            there &= np.take_along_axis(has_machines, island, axis=1)
+            if (doubtful := there & (there.sum(axis=1, keepdims=True) > 1) & (held > 0)).any():
+                islands = listing(system.buses.names[providers.bus[own][doubtful.any(axis=0)]])
+                raise InputError(
+                    f"Response '{product.name}' holds {held.max():g} MW, which could be in any of the islands of "
+                    f"{islands}. Say where with its buses."
+                )
+        mw[:, own] = held * there / np.maximum(there.sum(axis=1, keepdims=True), 1)
+    return mw
 
 
 def _places(system: System, product: Response) -> Ints:

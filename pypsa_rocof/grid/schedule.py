@@ -56,6 +56,8 @@ class Schedule:
     ports: list[Floats]  # for each of the system's ports: the MW injected by each of its rows
     shifts: Floats  # by transformer: the degrees that a solve chose
     capacity: Floats  # by unit: p_nom as built
+    status: Floats  # by unit; it means something only for a committable one
+    spinning: Floats  # by unit, in the terms of p_nom
     room: Floats  # by unit, with a first axis for its headroom and its footroom in MW
     served: Floats  # by island: the MW of load
     online_mva: Floats  # by source
@@ -154,7 +156,7 @@ def schedule_at(system: System, chosen: Decisions) -> Schedule:
     available, injection = np.where(units.by_status, committed, np.where(idle, 0.0, capacity)), units.gain * p
     room = np.array([times(units.high, available) - injection, injection - times(units.low, available)])
     served = np.maximum(system.island_demand - chosen.shed, 0.0)
-    dispatch = p, injection, chosen.ports, chosen.shifts, capacity, room, served
+    dispatch = p, injection, chosen.ports, chosen.shifts, capacity, status, spinning, room, served
     return Schedule(*dispatch, online, loss, share, np.where(system.trips.possible, lost_mva, 0.0), members, parts)
 
 

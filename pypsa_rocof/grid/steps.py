@@ -27,7 +27,8 @@ class Frame:
 class Steps:
     """The chosen snapshots, repeated for each scenario.
 
-    ``hours`` is the weight of a step in the objective, apart from its scenario's ``probability``.
+    ``hours`` is the weight of a step in the objective, apart from its scenario's ``probability``. ``duration`` is
+    the same without the weight of its investment period.
     """
 
     def __init__(self, n: pypsa.Network, snapshots: Any = None, *, weigh_periods: bool | None = None) -> None:
@@ -44,6 +45,7 @@ class Steps:
         self.size = self.length * len(self.scenarios)
 
         hours = n.snapshot_weightings["objective"].to_numpy(float)[self.positions]
+        self.duration = np.tile(hours, len(self.scenarios))
         periods = self.snapshots.get_level_values(0) if n.has_periods else None
         if periods is not None and (weighs_periods(n) if weigh_periods is None else weigh_periods):
             hours = hours * n.investment_period_weightings["objective"].loc[periods].to_numpy(float)
@@ -98,10 +100,17 @@ class Steps:
             return np.full(self.size, value)
         same_shape = value.index.nlevels == self.snapshots.nlevels
         found = value.index.get_indexer(self.snapshots) if same_shape else np.full(self.length, -1)
+        if (found < 0).any() and not (typed := value.index.to_flat_index().map(label_text)).has_duplicates:
+            found = typed.get_indexer(self.snapshots.to_flat_index().map(label_text))  # a file has only their text
         if (found < 0).any():
             missing = listing(self.snapshots[found < 0], 3)
             raise InputError(f"{name} has no value for the snapshots {missing}. Index the Series by n.snapshots.")
         return np.tile(value.to_numpy(float)[found], len(self.scenarios))
+
+
+def label_text(label: Any) -> str:
+    """A snapshot as it is written, whatever its type."""
+    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
 
 
 def locate(index: pd.Index, wanted: Any) -> Ints:

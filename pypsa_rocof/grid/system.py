@@ -23,6 +23,7 @@ from pypsa_rocof.grid.sources import list_sources
 from pypsa_rocof.grid.steps import Frame, Steps
 from pypsa_rocof.grid.tables import Table, at_step, at_steps
 from pypsa_rocof.grid.topology import Topology, first_of_group
+from pypsa_rocof.grid.trip_limits import TripLimits
 from pypsa_rocof.grid.trips import list_trips
 from pypsa_rocof.grid.units import read_units
 from pypsa_rocof.settings import Settings, require_settings
@@ -36,10 +37,10 @@ class System:
     Inputs are read once, here. Results are read when they are asked for, so a system serves before and after a solve.
 
     ``islands`` holds each island's first bus, which names it. ``frequency``, ``limit`` and ``floor`` are step x island,
-    and so are ``nadir_limit`` and ``settling_limit``, which are infinite where there is none. ``island`` is step x
-    source. ``notes`` collects what the user should be told. ``frames`` are the runs of steps that share one of the
-    ``topologies``. With ``planning``, the grid is the one that a model is built on, and else the one that the
-    network's results have built.
+    and so are ``nadir_limit``, ``zenith_limit`` and ``settling_limit``, which are infinite where none is stated.
+    ``limits`` has those that each trip is held to. ``island`` is step x source. ``notes`` collects what the user should
+    be told. ``frames`` are the runs of steps that share one of the ``topologies``. With ``planning``, the grid is the
+    one that a model is built on, and else the one that the network's results have built.
     """
 
     def __init__(
@@ -57,7 +58,8 @@ class System:
         self.notes: list[str] = []
         check_column_names(n, self.notes, responds=asks_for_response(n, settings))
         self.buses = Buses(n, steps)
-        self.units = units = read_units(n, steps, self.buses, self.notes, named_units(settings.events))
+        named = named_units(settings.events).union(*(rule.named_units() for rule in settings.rules))
+        self.units = units = read_units(n, steps, self.buses, self.notes, named)
         self.sources = sources = list_sources(units, self.buses, settings.virtual_inertia)
         if not (sources.constant > 0).any() and not self._has_data():
             raise InputError(
@@ -87,13 +89,15 @@ class System:
         self.limit = np.full(shape, settings.rocof_limit * (1 - settings.margin))
         self.floor = np.zeros(shape)
         self.nadir_limit: Floats = np.full(shape, np.inf)
+        self.zenith_limit: Floats = np.full(shape, np.inf)
         self.settling_limit: Floats = np.full(shape, np.inf)
         self.loads = self.table("Load")
         self.unmet_floors: list[str] = []  # buses that ask for inertia in an island that can hold none
         supplied = self._supplied_buses()
         self.areas = self._areas(supplied)
-        reader = EventReader(settings.events, units, sources, self.branches, terminals, supplied, self.notes)
+        reader = EventReader(settings, units, sources, self.branches, terminals, supplied, self.notes)
         self.trips, self.events = reader.read(self.trips, self.areas)
+        self.limits = TripLimits(self)
         if units.from_raw_file.any() and self.areas and all(a.frequency != settings.frequency for a in self.areas):
             self.notes.append(
                 f"The buses' nominal_frequency of {self.areas[0].frequency:g} Hz counts, and not the setting's "
@@ -145,8 +149,8 @@ class System:
 
     @cached_property
     def responding(self) -> Flags:
-        """Step x island: where a nadir or settling limit holds."""
-        return np.isfinite(self.nadir_limit) | np.isfinite(self.settling_limit)
+        """Step x island: where a nadir, zenith or settling limit holds for any trip."""
+        return np.isfinite(self.limits.tightest_deviation) | np.isfinite(self.settling_limit)
 
     @cached_property
     def island_demand(self) -> Floats:
@@ -282,8 +286,10 @@ class System:
 
 
 def asks_for_response(n: pypsa.Network, settings: Settings) -> bool:
-    """Whether a nadir or settling limit is set, or may be by a bus column."""
+    """Whether a nadir, zenith or settling limit is set, or may be by a bus column."""
     buses = n.c["Bus"]
+    if any(event.nadir_limit for event in settings.events):
+        return True
     return any(getattr(settings, name) or name in buses.static or name in buses.dynamic for name in DEVIATION_LIMITS)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_rocof.errors import listing
+from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.buses import Buses
 from pypsa_rocof.grid.columns import (
     DEFAULT_REACTANCE,
@@ -145,6 +145,19 @@ class Units:
     @cached_property
     def from_raw_file(self) -> Flags:
         return ~np.isnan(self.gather(SOURCE_REACTANCE, result=False)[0])
+
+    def find(self, names: Iterable[str], asker: str) -> list[int]:
+        """The position of each unit, once. It may go by its component and its name, as in 'Link cable'."""
+        found = []
+        for name in names:
+            own = np.flatnonzero((self.name == name) | (self.component + " " + self.name == name))
+            if len(own) > 1:
+                choices = listing(self.component[own] + " " + name)
+                raise InputError(f"{asker}: more than one unit is called '{name}'. Write one of {choices}.")
+            if not len(own):
+                raise InputError(f"{asker}: there is no generator, link or storage unit '{name}'. Check its spelling.")
+            found.append(int(own[0]))
+        return list(dict.fromkeys(found))
 
     def text(self, column: str) -> Array:
         """A static column of every unit, empty where the network has none."""

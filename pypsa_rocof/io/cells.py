@@ -48,7 +48,7 @@ def tidy(cell: Any) -> str:
 
 def source_text(path: Path, encoding: str | None = None) -> str:
     """A file of code or data in which only comments and names can be beyond ASCII."""
-    return next(_decodings(path, path.read_bytes(), encoding))[1]
+    return next(decodings(path, path.read_bytes(), encoding))[1]
 
 
 def readings(path: Path, encoding: str | None) -> Iterator[tuple[str, list[Grid]]]:
@@ -65,12 +65,13 @@ def readings(path: Path, encoding: str | None) -> Iterator[tuple[str, list[Grid]
         return
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"'{path}' is an old or password-protected Excel file. Save it as plain .xlsx or CSV.")
-    for name, text in _decodings(path, data, encoding):
+    for name, text in decodings(path, data, encoding):
         declared = re.match(r'\s*"?sep=(.)"?\s*?[\r\n]', text, flags=re.IGNORECASE)
         yield name, [_split(path, text, delimiter) for delimiter in (declared.group(1) if declared else ",;\t|")]
 
 
-def _decodings(path: Path, data: bytes, encoding: str | None) -> Iterator[tuple[str, str]]:
+def decodings(path: Path, data: bytes, encoding: str | None) -> Iterator[tuple[str, str]]:
+    """Each encoding that the bytes can be in, the likeliest first, with the text that it gives."""
     marked = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if marked is None and b"\0" in data[:400]:
         marked = "utf-16-be" if data[:400:2].count(0) > data[1:400:2].count(0) else "utf-16-le"

@@ -12,19 +12,25 @@ from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.events import Loss, Split, checked_events
 from pypsa_rocof.grid.columns import UNIT_COMPONENTS, squeeze
 from pypsa_rocof.io.rows import Layout, Names, Numbers, Row, Rows, check_decimal, is_empty, read_rows, whole
+from pypsa_rocof.support.provenance import recorded
 
 logger = logging.getLogger(__name__)
 
 _HEADS = {"name": "name", "event": "name", "kind": "kind", "type": "kind", "mw": "mw"}
 _HEADS |= {"unit": "unit", "units": "unit", "bus": "bus", "buses": "bus"}
+_LIMITS = ("rocof_limit", "nadir_limit")
+_HEADS |= {squeeze(name): name for name in _LIMITS}
 _FORM = "Give the columns name, kind (loss or split), unit, bus and mw, with a row for each unit or bus of an event."
 _Known = dict[str, Names[str]]  # by column; empty without a network
 
 
+@recorded
 def read_events(
     path: str | Path, n: pypsa.Network | None = None, *, decimal: str | None = None, encoding: str | None = None
 ) -> list[Loss | Split]:
     """Read a table with the columns ``name``, ``kind``, ``unit``, ``bus`` and ``mw``. Rows of one name are one event.
+
+    The columns ``rocof_limit`` and ``nadir_limit`` may give an event's own limits, in any of its rows.
 
     Parameters
     ----------
@@ -38,7 +44,7 @@ def read_events(
     options = read_rows(path, encoding, Layout(_score, _columns, f"with a name and a kind. {_FORM}"))
     table = min(options, key=lambda own: sum(not known[c].find(row.cells.get(c)) for row in own.rows for c in known))
     notes = ([f"'{path}' is not UTF-8, and is read as {table.encoding}."] if len(options) > 1 else []) + table.notes
-    numbers = Numbers(table, ["mw"], decimal)
+    numbers = Numbers(table, ["mw", *_LIMITS], decimal, small=_LIMITS)
     events = checked_events([_event(table, rows, known, numbers) for rows in _by_event(table, notes)])
     for note in notes:
         logger.warning("%s", note)
@@ -104,12 +110,18 @@ def _event(table: Rows, rows: list[Row], known: _Known, numbers: Numbers) -> Los
     name, kinds = rows[0].text("name"), {row.text("kind").casefold() for row in rows if not is_empty(row.text("kind"))}
     units, buses = (list(_members(table, rows, column, known)) for column in ("unit", "bus"))
     sizes = [numbers.read(row, "mw", name) for row in rows if not is_empty(row.text("mw"))]
+    limits = {}
+    for column in _LIMITS:
+        stated = {numbers.read(row, column, name) for row in rows if not is_empty(row.text(column))}
+        if len(stated) > 1:
+            raise InputError(
+                f"{table.where}, {rows[0].place}: '{name}' has {column} {listing(sorted(stated))}. Keep one."
+            )
+        limits[column] = next(iter(stated), None)
     if kinds == {"split"} and buses and not units and not sizes:
-        return Split(name, buses)
-    if kinds == {"loss"} and units and not buses and not sizes:
-        return Loss(name, units)
-    if kinds == {"loss"} and not units and len(buses) == len(sizes) == 1:
-        return Loss(name, bus=buses[0], mw=sizes[0])
+        return Split(name, buses, **limits)
+    if kinds == {"loss"} and (units or buses) and len(buses) == len(sizes) <= 1:
+        return Loss(name, units or None, next(iter(buses), None), next(iter(sizes), None), **limits)
     raise InputError(f"{table.where}, {rows[0].place}: {_fault(name, kinds)}")
 
 
@@ -117,5 +129,5 @@ def _fault(name: str, kinds: Collection[str]) -> str:
     if set(kinds) == {"split"}:
         return f"the split '{name}' needs a bus in each row, and no unit or mw."
     if set(kinds) == {"loss"}:
-        return f"the loss '{name}' needs either a unit in each row, or one row with a bus and its mw."
+        return f"the loss '{name}' needs a unit in each row, or one row with a bus and its mw, or both."
     return f"the kind of '{name}' is {listing(sorted(kinds)) or 'empty'}. Give either loss or split."

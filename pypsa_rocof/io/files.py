@@ -16,13 +16,15 @@ from pypsa_rocof.io.paper import read_paper_case
 from pypsa_rocof.io.psse.raw import read_raw
 from pypsa_rocof.io.rts_gmlc import read_rts_gmlc, source_folder
 from pypsa_rocof.support import limits
+from pypsa_rocof.support.provenance import recorded
 
 _FORMATS = (
-    "Give PyPSA netCDF (.nc), Excel (.xlsx) or a CSV folder; pandapower JSON (.json); MATPOWER (.m); "
+    "Give PyPSA netCDF (.nc), Excel (.xlsx) or a CSV folder; a results folder; pandapower JSON (.json); MATPOWER (.m); "
     "PSS/E (.raw); an RTS-GMLC folder; or the paper's data file (.dat)."
 )
 
 
+@recorded
 def read_network(path: str | Path, *, start: Any = None, hours: int | None = None) -> pypsa.Network:
     """Open a network, telling the format from the file's ending or the folder's contents.
 
@@ -31,6 +33,8 @@ def read_network(path: str | Path, *, start: Any = None, hours: int | None = Non
     path = Path(path).expanduser()
     if not path.exists():
         raise InputError(f"There is no file or folder '{path}'. {_FORMATS}")
+    if (path / "network.nc").is_file() and not (path / "buses.csv").is_file():  # a results folder
+        path = path / "network.nc"
     if path.is_dir() and source_folder(path) is not None:
         if start is None:
             raise InputError(

@@ -16,6 +16,7 @@ from pypsa_rocof.grid.ratings import UNLIMITED_MW
 from pypsa_rocof.io.costs import chord, chord_note
 from pypsa_rocof.io.pandapower_checks import check_slacks, check_tables, switch_off_unsupplied
 from pypsa_rocof.io.pandapower_grid import add_branches, add_buses, column, element_names
+from pypsa_rocof.support.provenance import recorded
 
 logger = logging.getLogger(__name__)
 
@@ -23,6 +24,7 @@ _SOURCES = ("gen", "sgen", "ext_grid")
 _CONNECTIONS = ("wye", "delta", "sync", "async")  # what pandapower also keeps in the column "type"
 
 
+@recorded
 def from_pandapower(net: Any, *, committable: bool = True, keep_dispatch: bool = False) -> pypsa.Network:
     """Convert a pandapower net, which is not changed. Whatever is approximated or left out is logged as a warning.
 

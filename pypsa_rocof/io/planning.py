@@ -18,6 +18,7 @@ from pypsa_rocof.grid.shedding import SHEDDING
 from pypsa_rocof.grid.steps import Steps
 from pypsa_rocof.grid.tables import Table, link_ports
 from pypsa_rocof.io.columns import set_columns
+from pypsa_rocof.support.provenance import recorded
 from pypsa_rocof.support.values import bus_names, number
 
 logger = logging.getLogger(__name__)
@@ -25,6 +26,7 @@ logger = logging.getLogger(__name__)
 _BATTERY_RESPONSE = 1.0  # s
 
 
+@recorded
 def fix_capacities(n: pypsa.Network) -> pd.Series:
     """Fix every extendable size of a solved network at what was built, and return how many there were by component.
 
@@ -60,6 +62,7 @@ def _ratings_as_built(table: Table, rows: pd.Series) -> np.ndarray:
     return np.where(rows, np.where(built > 0, ratio * built, np.nan), rated)
 
 
+@recorded
 def allow_part_load(n: pypsa.Network, minimum: float, cost: float) -> pd.Index:
     """Let every machine with no status keep units spinning at part load, and return those by component and name.
 
@@ -89,6 +92,7 @@ def allow_part_load(n: pypsa.Network, minimum: float, cost: float) -> pd.Index:
     return index
 
 
+@recorded
 def add_load_shedding(n: pypsa.Network, price: float) -> pd.Index:
     """Let the load at each bus go unserved at a ``price`` per MWh, by generators whose names are returned.
 
@@ -107,6 +111,7 @@ def add_load_shedding(n: pypsa.Network, price: float) -> pd.Index:
     return names
 
 
+@recorded
 def add_condensers(
     n: pypsa.Network,
     annual_cost: float,
@@ -134,6 +139,7 @@ def add_condensers(
     return _offer(n, "Generator", CONDENSER, annual_cost, buses, snapshots, data)
 
 
+@recorded
 def add_batteries(
     n: pypsa.Network,
     annual_cost: float,

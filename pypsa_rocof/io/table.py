@@ -20,6 +20,7 @@ from pypsa_rocof.io.cells import Grid, tidy
 from pypsa_rocof.io.columns import TEXT_COLUMNS, TRUTH_COLUMNS, set_columns
 from pypsa_rocof.io.psse.dyr import read_dyr
 from pypsa_rocof.io.rows import Layout, Names, Numbers, Row, Rows, check_decimal, is_empty, read_rows, rows_of
+from pypsa_rocof.support.provenance import recorded
 
 logger = logging.getLogger(__name__)
 
@@ -48,6 +49,7 @@ _NO_HEADER = (
 _Unit = tuple[str, str]  # its component and its name
 
 
+@recorded
 def attach_dynamics(
     n: pypsa.Network, table: str | Path | pd.DataFrame, *, decimal: str | None = None, encoding: str | None = None
 ) -> pd.DataFrame:

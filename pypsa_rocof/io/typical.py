@@ -21,6 +21,7 @@ from pypsa_rocof.grid.columns import SOLVED_RATING, UNIT_COMPONENTS, checked
 from pypsa_rocof.grid.steps import Steps
 from pypsa_rocof.grid.tables import Table, link_ports
 from pypsa_rocof.io.columns import set_columns
+from pypsa_rocof.support.provenance import recorded
 
 logger = logging.getLogger(__name__)
 
@@ -51,11 +52,24 @@ _WORDS = {
     "oil": {"oil", "diesel", "dfo", "rfo"},
     "gas turbine": {"ocgt", "gas", "ct", "ng", "lng", "turbine"},
 }
+# These say less, and count only where none of the above does. They are from PyPSA-GB and PyPSA-USA.
+_FURTHER_WORDS = {
+    "nuclear": {"pwr", "agr", "bwr", "magnox", "smr"},
+    "geothermal": {"egs"},
+    "waste": {"efw", "incineration", "conversion"},
+    "biomass": {"biofuel", "digestion"},
+    "coal": {"steam", "thermal"},
+    "hydro": {"hydroelectric", "hydroelectricity", "hydropower", "pumped"},
+    "gas turbine": {"chp", "caes", "laes", "air"},
+}
+_NO_CLASS = {"tidal", "wave", "marine", "photovoltaics", "flywheel", "h2", "hydrogen", "electrolysis", "pumps", "evs"}
+_NO_CLASS |= {"imports", "exports", "interconnector", "load", "demand"}  # no machines either, unless a class fits
 _NOT_A_MACHINE = {"cell", "solar", "pv", "wind", "onwind", "offwind", "battery", "boiler", "pipeline", "import"}
 _NOT_A_MACHINE |= {"shedding", "v2g", "dc", "hvdc"}
 _COLUMNS = ["inertia_constant", "rated_mva", "transient_reactance", "unit_size"]
 
 
+@recorded
 def fill_typical_dynamics(n: pypsa.Network, classes: Mapping[str, str] | None = None) -> pd.DataFrame:
     """Give typical data to units that feed an AC bus, have a known carrier and have no ``inertia_constant``.
 
@@ -100,7 +114,7 @@ def fill_typical_dynamics(n: pypsa.Network, classes: Mapping[str, str] | None = 
     if len(filled):
         counts = ", ".join(f"{count:,} {kind}" for kind, count in filled["class"].value_counts().items())
         logger.warning("Typical data and a typical unit_size are assumed for %s.", counts)
-    if unknown := sorted(carrier for carrier in passed if not _words(carrier) & _NOT_A_MACHINE):
+    if unknown := sorted(carrier for carrier in passed if not _words(carrier) & (_NOT_A_MACHINE | _NO_CLASS)):
         logger.warning(
             "The carriers %s are unknown, so they get no data%s. If they are machines, give their class or their "
             "inertia_constant.",
@@ -121,12 +135,13 @@ def _confirm_ratings(n: pypsa.Network, rated: pd.Series) -> None:
 
 
 def _words(carrier: str) -> set[str]:
-    return set(re.findall("v2g|[a-z]+", carrier.lower()))
+    return set(re.findall("v2g|h2|[a-z]+", carrier.lower()))
 
 
 def _class_of(carrier: str) -> str | None:
     words = _words(carrier)
-    return None if words & _NOT_A_MACHINE else next((kind for kind, own in _WORDS.items() if words & own), None)
+    classes = [*_WORDS.items(), *(() if words & _NO_CLASS else _FURTHER_WORDS.items())]
+    return None if words & _NOT_A_MACHINE else next((kind for kind, own in classes if words & own), None)
 
 
 def _electric_share(table: Table, buses: Buses) -> np.ndarray:

@@ -14,6 +14,7 @@ from pypsa_rocof.engines.engine import Outcome
 from pypsa_rocof.engines.matrix import Matrix
 from pypsa_rocof.market.costs import read_costs, scenario_weights
 from pypsa_rocof.market.response import read_earnings
+from pypsa_rocof.market.rules import rule_prices
 from pypsa_rocof.market.shortfall import read_shortfall
 from pypsa_rocof.search.cuts import Added
 from pypsa_rocof.support.arrays import Floats, Ints
@@ -37,6 +38,7 @@ class Ledger:
     product_revenue: pd.DataFrame
     product_cost: pd.DataFrame
     cap_price: pd.DataFrame
+    rule_price: pd.DataFrame
     shortfall: pd.DataFrame  # a row each, not by step
     timeless: pd.Series  # costs by kind that belong to no step
 
@@ -114,6 +116,7 @@ def read_ledger(formulation: Formulation, matrix: Matrix, outcome: Outcome, adde
         unit_inertia_price=steps.table(at_source[:, holds] * per_hour + 0.0, system.sources.label[holds]),
         **read_earnings(formulation, outcome, weights, per_hour)._asdict(),
         cap_price=steps.table(cap * per_hour + 0.0, trips.label, "contingency"),
+        rule_price=rule_prices(formulation, matrix, outcome, per_hour),
         shortfall=read_shortfall(formulation, outcome.x),
         timeless=timeless,
     )

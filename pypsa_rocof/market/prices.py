@@ -31,6 +31,8 @@ class Prices:
         By contingency: the saving if its largest secure loss were one MW higher.
     response
         By island, direction, delay and response time, per MW: for each speed on offer under a nadir or settling limit.
+    rules
+        By rule: the saving if it asked for one MW, MWs, MVA or unit less at each of its places.
     """
 
     nodal: pd.DataFrame
@@ -41,10 +43,11 @@ class Prices:
     inertia_by_source: pd.DataFrame
     rocof_cap: pd.DataFrame
     response: pd.DataFrame = field(default_factory=pd.DataFrame)
+    rules: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle of an earlier release lacks the last field."""
-        vars(self).update({"response": pd.DataFrame()} | state)
+        """A pickle of an earlier release lacks the last fields."""
+        vars(self).update({"response": pd.DataFrame(), "rules": pd.DataFrame()} | state)
 
 
 def read_prices(system: System, ledger: Ledger) -> Prices:
@@ -57,4 +60,4 @@ def read_prices(system: System, ledger: Ledger) -> Prices:
     by_bus = (steps.table(values, names, "bus") for values in (nodal, energy, nodal - energy))
     nodal_table, energy_table, congestion = by_bus
     ours = (ledger.reserve_price, ledger.inertia_price, ledger.unit_inertia_price, ledger.cap_price)
-    return Prices(nodal_table, energy_table, congestion, *ours, ledger.response_price)
+    return Prices(nodal_table, energy_table, congestion, *ours, ledger.response_price, ledger.rule_price)

@@ -26,7 +26,10 @@ class Earnings(NamedTuple):
 
 
 def read_earnings(formulation: Formulation, outcome: Outcome, weights: Floats, per_hour: Floats) -> Earnings:
-    """A MW earns the price of its speed. Upward, that includes the price of reserve, whose rule it serves too."""
+    """A MW earns the price of its speed. Upward, that includes the price of reserve, whose rule it serves too.
+
+    Response that was contracted beforehand neither earns nor costs anything here.
+    """
     system, reserve, steps = formulation.system, formulation.reserve, formulation.system.steps
     units, providers, products = system.units, reserve.providers, system.settings.response
     of_reserve = np.where(reserve.rows >= 0, outcome.dual[reserve.rows], 0.0) * per_hour
@@ -40,7 +43,7 @@ def read_earnings(formulation: Formulation, outcome: Outcome, weights: Floats, p
         levels = [system.island_names[island], np.array(DIRECTIONS, object)[direction], pools.delay]
         columns = pd.MultiIndex.from_arrays([*levels, pools.full.round(_DIGITS)], names=SPEED_LEVELS)
         by_speed = pd.DataFrame(of_pool + 0.0, steps.index, columns).loc[:, ~columns.duplicated()]
-    held = np.array([mw.value(outcome.x) for mw in reserve.held]) * weights[:, None]
+    held = np.array([mw.value(outcome.x) - mw.constant for mw in reserve.held]) * weights[:, None]
     earned = np.where(held != 0, held * price, 0.0).sum(axis=0)
     revenue, cost = np.zeros((2, steps.size, len(products)))
     for position, product in enumerate(products):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -10,56 +12,69 @@ from pypsa_rocof.constraints.rocof import coi_cap
 from pypsa_rocof.errors import amount
 from pypsa_rocof.support.arrays import Floats
 
-SHORTFALL_COLUMNS = ["snapshot", "rule", "unit", "island", "mw", "mws"]
-_SHORT_MW = 1e-4
+SHORTFALL_COLUMNS = ["snapshot", "rule", "unit", "island", "mw", "mws", "missing", "measure"]
+_SHORT = 1e-4
+_WORDS = {
+    "rocof": (
+        "The RoCoF limit",
+        "the trip of '{unit}' is {mw} MW over its largest secure loss, for which about {mws:,.0f} MWs of inertia are "
+        "missing",
+    ),
+    "reserve": ("The reserve rule", "{mw} MW of reserve are missing against the trip of '{unit}'"),
+    "nadir": ("The nadir limit", "the trip of '{unit}' is {mw} MW more than the inertia and response can stop in time"),
+    "settling": ("The settling limit", "{mw} MW of response are missing against the trip of '{unit}'"),
+    "min_inertia": ("The inertia floor", "the island of '{island}' is {mws:,.0f} MWs short"),
+    "no_machine": ("The rule that keeps a machine online", "the island of '{island}' serves {mw} MW without one"),
+}
 
 
 def read_shortfall(formulation: Formulation, x: Floats) -> pd.DataFrame:
-    """A row for each missed soft rule: the MW of loss too many or of reserve too few, and the MWs that would fix it."""
+    """A row for each missed soft rule: the MW of loss too many or of reserve too few, and the MWs that would fix it.
+
+    ``missing`` is in the rule's own ``measure``, and ``mw`` is what that is charged as.
+    """
     system, steps, trips = formulation.system, formulation.system.steps, formulation.system.trips
-    over, floor = formulation.rocof_short.value(x), formulation.inertia.short.value(x)
-    left = formulation.inertia.left.value(x)
+    over, left = formulation.rocof_short.value(x), formulation.inertia.left.value(x)
     loss = np.maximum.reduce(
         [np.where(can, side.value(x), 0.0) for _, side, can in formulation.losses.magnitudes(trips)]
     )
     cap = loss * np.abs(1 + trips.partner_weight) - over
     # A largest secure loss grows about in proportion to the inertia left, and exactly so under `coi`.
-    missing = np.divide(over * left, cap, out=over / coi_cap(system), where=(cap > _SHORT_MW) & (left > 0))
-    names, rows = system.island_names, []
-    others = {"reserve": formulation.reserve.short} | (formulation.deviations.short if formulation.deviations else {})
-    for rule, mw, mws in [
-        ("rocof", over, missing),
-        *((rule, mw.value(x), over * np.nan) for rule, mw in others.items()),
-    ]:
-        for step, trip in np.argwhere(mw > _SHORT_MW):
+    missing = np.divide(over * left, cap, out=over / coi_cap(system), where=(cap > _SHORT) & (left > 0))
+    names, rows = [*system.island_names, ""], list[tuple[Any, ...]]()
+    by_trip = {"rocof": formulation.rocof_short} | (formulation.deviations.short if formulation.deviations else {})
+    for limit, mw in ((limit, short.value(x)) for limit, short in by_trip.items()):
+        for step, trip in np.argwhere(mw > _SHORT):
+            place, mws = (trips.label[trip], names[trips.island[step, trip]]), missing[step, trip]
             rows.append(
-                (step, rule, trips.label[trip], names[trips.island[step, trip]], mw[step, trip], mws[step, trip])
+                (step, limit, *place, mw[step, trip], mws if limit == "rocof" else np.nan, mw[step, trip], "MW")
             )
-    rows += [(step, "min_inertia", "", names[k], np.nan, floor[step, k]) for step, k in np.argwhere(floor > _SHORT_MW)]
+    for own in formulation.requirements:
+        short = own.short.value(x)
+        for step, place in np.argwhere(short > _SHORT):
+            island, lack = names[own.island[step, place]], short[step, place]
+            unit = "" if own.places is system.island_names else own.places[place]
+            figures = (np.nan, lack) if own.unit == "MWs" else (lack * own.mw_each[step, place], np.nan)
+            rows.append((step, own.rule.name, unit, island, *figures, lack, own.unit))
     bare = formulation.machine_short.value(x)
-    rows += [(step, "no_machine", "", names[k], bare[step, k], np.nan) for step, k in np.argwhere(bare > _SHORT_MW)]
+    for step, island in np.argwhere(bare > _SHORT):
+        rows.append((step, "no_machine", "", names[island], bare[step, island], np.nan, bare[step, island], "MW"))
     return steps.dated(pd.DataFrame(sorted(rows, key=lambda row: row[0]), columns=["step", *SHORTFALL_COLUMNS[1:]]))
 
 
 def describe_shortfall(table: pd.DataFrame) -> str:
-    """The worst miss of each rule, and where else it is missed."""
+    """The worst miss of each limit and rule, and where else it is missed."""
     sentences = []
     for rule, rows in table.groupby("rule", sort=False):
-        worst = rows.loc[rows["mws" if rule == "min_inertia" else "mw"].idxmax()]
+        worst = rows.loc[rows["mw"].fillna(rows["mws"]).idxmax()]
         when = [str(snapshot) for snapshot in dict.fromkeys(rows["snapshot"])]
         places = ", ".join(when[:4]) + (f" and {len(when) - 4} more" if len(when) > 4 else "")
-        what = {
-            "rocof": f"the trip of '{worst['unit']}' is {amount(worst['mw'])} MW over its largest secure loss, "
-            f"for which about {worst['mws']:,.0f} MWs of inertia are missing",
-            "reserve": f"{amount(worst['mw'])} MW of reserve are missing against the trip of '{worst['unit']}'",
-            "nadir": f"the trip of '{worst['unit']}' is {amount(worst['mw'])} MW more than the inertia and response "
-            "can stop in time",
-            "settling": f"{amount(worst['mw'])} MW of response are missing against the trip of '{worst['unit']}'",
-            "min_inertia": f"the island of '{worst['island']}' is {worst['mws']:,.0f} MWs short",
-            "no_machine": f"the island of '{worst['island']}' serves {amount(worst['mw'])} MW without one",
-        }[str(rule)]
-        titles = {"rocof": "The RoCoF limit", "reserve": "The reserve rule", "min_inertia": "The inertia floor"}
-        titles |= {"nadir": "The nadir limit", "settling": "The settling limit"}
-        title = titles.get(str(rule), "The rule that keeps a machine online")
+        if rule in _WORDS:
+            title, words = _WORDS[str(rule)]
+            what = words.format(unit=worst["unit"], island=worst["island"], mw=amount(worst["mw"]), mws=worst["mws"])
+        else:
+            title, what = f"The rule '{rule}'", f"it is missed by {amount(worst['missing'])} {worst['measure']}".strip()
+            what += f" at '{worst['unit']}'" if worst["unit"] else ""
+            what += f" in the island of '{worst['island']}'" if worst["island"] else ""
         sentences.append(f"{title} is missed at {places}; at worst ({worst['snapshot']}), {what}.")
     return " ".join(sentences)

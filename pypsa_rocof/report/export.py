@@ -16,21 +16,30 @@ import pypsa
 
 from pypsa_rocof.assessment import Assessment
 from pypsa_rocof.compat.copies import clone
+from pypsa_rocof.config.plain import plain_options
+from pypsa_rocof.config.run_file import RUN_FILE, SERIES_FILES, write_run
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.columns import UNIT_COLUMNS, UNIT_COMPONENTS
-from pypsa_rocof.grid.steps import Steps
+from pypsa_rocof.grid.steps import Steps, locate
 from pypsa_rocof.grid.tables import Table
 from pypsa_rocof.market import Prices
+from pypsa_rocof.report.findings import snapshots_of
 from pypsa_rocof.report.page import schedule_report, study_report
 from pypsa_rocof.settings import Settings
 from pypsa_rocof.solving.result import Result
 
 _ASSESSMENT = ("trips", "violations", "rocof", "inertia", "virtual_inertia", "largest_loss")
-_PRICES = {f"price_{entry.name}": entry.name for entry in fields(Prices) if entry.name != "response"}
-_MONEY = ("costs", "settlement", "settlement_by_unit", "settlement_by_product", "price_response")
-_OTHERS = (*_MONEY, "rounds", "shortfall", "linearisation", "study", "andes")
-_UNLESS_EMPTY = ("response", "under_floor", "audit", "late_peaks")  # of an assessment
-FILES = ("network.nc", "report.html", *(f"{name}.csv" for name in (*_ASSESSMENT, *_PRICES, *_OTHERS, *_UNLESS_EMPTY)))
+_PRICES = {f"price_{entry.name}": entry.name for entry in fields(Prices) if entry.name not in ("response", "rules")}
+_MONEY = ("costs", "settlement", "settlement_by_unit", "settlement_by_product", "price_response", "price_rules")
+_OTHERS = (*_MONEY, "rounds", "shortfall", "linearisation", "study", "andes", "snapshots")
+_UNLESS_EMPTY = ("response", "rules", "audit", "late_peaks")  # of an assessment
+_NETWORKS = ("network.nc", "input.nc")  # solved, and the one that a study ran on
+FILES = (
+    *_NETWORKS,
+    RUN_FILE,
+    "report.html",
+    *(f"{name}.csv" for name in (*_ASSESSMENT, *_PRICES, *_OTHERS, *_UNLESS_EMPTY)),
+)
 
 
 def check_target(path: str | Path, *, overwrite: bool) -> Path:
@@ -39,7 +48,9 @@ def check_target(path: str | Path, *, overwrite: bool) -> Path:
     single = path.suffix == ".nc"
     if path.exists() and path.is_dir() == single:
         raise InputError(f"'{path}' is a {'folder' if single else 'file'}. Name a folder, or a file that ends in .nc.")
-    existing = [path] if single else [path / name for name in FILES]
+    if not single and (path / "buses.csv").is_file():
+        raise InputError(f"'{path}' holds a network as CSV files, and results would replace some. Name another folder.")
+    existing = [path] if single else [*(path / name for name in FILES), *path.glob(SERIES_FILES)]
     existing = [file for file in existing if os.path.lexists(file)]
     if existing and not overwrite:
         raise InputError(
@@ -87,25 +98,51 @@ def save_results(
         folder.mkdir(parents=True, exist_ok=True)
         staging = Path(tempfile.mkdtemp(prefix=".writing-", dir=folder))
         try:
-            if not isinstance(outcome, pd.DataFrame):
-                _storable(n).export_to_netcdf(staging / (path.name if single else "network.nc"))
+            studied = isinstance(outcome, pd.DataFrame)
+            network = path.name if single else _NETWORKS[studied]
+            _storable(n).export_to_netcdf(staging / network)
             if not single:
+                _record(staging, n, network, outcome, security, andes)
                 for name, table in (_tables(outcome) | ({} if andes is None else {"andes": andes})).items():
                     write_csv(table, staging / f"{name}.csv")
-                studied = isinstance(outcome, pd.DataFrame)
                 page = study_report(n, outcome, security) if studied else schedule_report(n, outcome)
                 (staging / "report.html").write_text(page, encoding="utf-8")
             written = sorted(file.name for file in staging.iterdir())
             for name in written:
                 os.replace(staging / name, folder / name)
-            # An earlier network.nc may be what a study was run on, so it stays.
-            for name in () if single else {*FILES} - {*written, "network.nc"}:
+            # An earlier network may be what this run was made from, so it stays.
+            earlier = () if single else (*FILES, *(file.name for file in folder.glob(SERIES_FILES)))
+            for name in {*earlier} - {*written, *_NETWORKS}:
                 (folder / name).unlink(missing_ok=True)
         finally:
             shutil.rmtree(staging)
     except OSError as error:
         raise InputError(f"Cannot write to '{path}': {error.strerror or error}. Choose another place.") from error
     return [folder / name for name in written]
+
+
+def _record(
+    folder: Path,
+    n: pypsa.Network,
+    network: str,
+    outcome: Result | Assessment | pd.DataFrame,
+    security: Settings | None,
+    andes: pd.DataFrame | None,
+) -> None:
+    """Write run.yaml. What it cannot hold is named there, so that a rerun refuses and does not leave it out."""
+    unknown = {"not_repeatable": ["the options of that run"]}
+    if isinstance(outcome, pd.DataFrame):
+        run = outcome.attrs.get("run") or {"command": "study", "positions": range(len(n.snapshots)), "options": unknown}
+        command, positions, options = run["command"], np.array(run["positions"]), dict(run["options"])
+        options = plain_options({"security": security}) | options if security is not None else options
+    else:
+        check = outcome.assessment if isinstance(outcome, Result) else outcome
+        command, options = "assess", {"measure": check.measure} | ({} if andes is None else {"andes": len(andes)})
+        if isinstance(outcome, Result):
+            command, options = "solve", outcome.options or unknown
+        positions, settings = locate(n.snapshots, snapshots_of(n, check)), plain_options({"security": check.security})
+        options = options | settings
+    write_run(folder, n, options.pop("security", {}), command, network, positions, options)
 
 
 def _storable(n: pypsa.Network) -> pypsa.Network:
@@ -129,12 +166,13 @@ def _tables(outcome: Result | Assessment | pd.DataFrame) -> dict[str, pd.DataFra
         return {"study": outcome}
     if isinstance(outcome, Assessment):
         names = [*_ASSESSMENT, *(name for name in _UNLESS_EMPTY if getattr(outcome, name).size)]
-        return {name: getattr(outcome, name) for name in names}
+        return {name: getattr(outcome, name) for name in names} | {"snapshots": outcome.by_snapshot}
     tables = _tables(outcome.assessment) | {name: getattr(outcome.prices, own) for name, own in _PRICES.items()}
     tables |= {"costs": outcome.costs.to_frame(), "settlement": outcome.settlement.by_snapshot}
     tables["settlement_by_unit"] = outcome.settlement.units
     optional = {"rounds": outcome.rounds, "shortfall": outcome.shortfall, "linearisation": outcome.linearisation}
     optional |= {"price_response": outcome.prices.response, "settlement_by_product": outcome.settlement.products}
+    optional["price_rules"] = outcome.prices.rules
     return tables | {name: table for name, table in optional.items() if table is not None and table.size}
 
 

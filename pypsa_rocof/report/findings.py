@@ -7,27 +7,17 @@ import pandas as pd
 import pypsa
 
 from pypsa_rocof.assessment import Assessment
-from pypsa_rocof.assessment.verdict import TOLERANCE, shares_of_limits
+from pypsa_rocof.assessment.snapshots import TOLERANCE, shares_of_limits, steps_of
+from pypsa_rocof.assessment.wording import AT_LIMIT, hours_in
 from pypsa_rocof.grid.expandable import CONDENSER
 from pypsa_rocof.grid.shedding import SHED_NOTE
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.market import Prices
 from pypsa_rocof.solving.result import Result
-from pypsa_rocof.support.arrays import Ints
 
-AT_LIMIT = 0.99  # of a limit: the search aims a little inside it
 _NO_PRICE = 1e-6
 _RULES = {"rocof": "RoCoF", "nadir": "nadir", "settling": "settling"}
 _COLUMNS = ["unit", "snapshots", "over", "snapshot", "mw", "bus", "rule", "share", "worth"]
-
-
-def steps_of(check: Assessment, trips: pd.DataFrame) -> Ints:
-    """The position of some rows of ``check.trips`` among its snapshots."""
-    index, keys = check.rocof.index, [key for key in ("scenario", "snapshot") if key in trips]
-    if index.nlevels == 1 or trips.empty:
-        return index.get_indexer(trips["snapshot"]) if len(trips) else np.zeros(0, int)
-    rows = trips[keys].itertuples(index=False)
-    return index.get_indexer([(*key, *(when if isinstance(when, tuple) else (when,))) for *key, when in rows])
 
 
 def snapshots_of(n: pypsa.Network, check: Assessment) -> pd.Index:
@@ -51,6 +41,8 @@ def tightest_trips(check: Assessment, prices: Prices | None = None) -> pd.DataFr
         return pd.DataFrame(columns=_COLUMNS)
     shares = shares_of_limits(check.trips).fillna(np.inf)
     trips = check.trips.assign(share=shares.max(axis=1), rule=shares.idxmax(axis=1).map(_RULES), worth=0.0)
+    if "rises" in trips:
+        trips["rule"] = trips["rule"].mask(trips["rises"] & (trips["rule"] == "nadir"), "zenith")
     if "nadir_bus" in trips:
         trips["bus"] = trips["bus"].where(trips["rule"] == "RoCoF", trips["nadir_bus"])
     if prices is not None:
@@ -65,6 +57,24 @@ def tightest_trips(check: Assessment, prices: Prices | None = None) -> pd.DataFr
     table["beyond"] = table["share"].where(table["over"] > 0, 0.0)
     table = table.sort_values(["beyond", "snapshots", "worth", "share"], ascending=False, kind="stable")
     return table[[*(["scenario"] if "scenario" in table else []), *_COLUMNS]].reset_index(drop=True)
+
+
+def rule_standing(check: Assessment, prices: Prices | None = None) -> pd.DataFrame:
+    """A row for each rule: the hours in which it is ``missed`` and in which it ``binds``, and its closest case.
+
+    It binds within 1 % of its limit, or where it has a price. ``price`` is the mean over those snapshots.
+    """
+    rows = []
+    for name, own in check.rules.groupby("rule", sort=False) if len(check.rules) else ():
+        price = np.zeros(0) if prices is None or name not in prices.rules else prices.rules[name].to_numpy()
+        step, priced = steps_of(check, own), np.flatnonzero(price > _NO_PRICE)
+        tight = np.union1d(step[own["margin"] <= (1 - AT_LIMIT) * own["limit"].abs()], priced)
+        missed = np.unique(step[own["missed"]])
+        hours = {"missed": hours_in(check, missed), "binds": hours_in(check, np.setdiff1d(tight, missed))}
+        closest = own.sort_values("margin", na_position="first", kind="stable").iloc[0].to_dict()
+        closest |= {key: 100 * closest[key] for key in ("value", "limit") if closest["unit"] == "%"}
+        rows.append(closest | hours | {"price": price[priced].mean() if len(priced) else 0.0})
+    return pd.DataFrame(rows)
 
 
 def inertia_by_bus(n: pypsa.Network, result: Result) -> pd.DataFrame:
@@ -107,7 +117,7 @@ def describe_cost(result: Result) -> list[str]:
     parts = result.costs[result.costs.abs() >= 0.5].sort_values(ascending=False, key=abs)
     split = ", ".join(f"{str(kind).replace('_', ' ')} {cost:,.0f}" for kind, cost in parts.head(4).items())
     lines = [f"The '{result.security.model_name}' schedule costs {result.cost:,.0f}{f' ({split})' * (len(parts) > 1)}."]
-    lines += [note for note in result.notes if note.startswith(SHED_NOTE)]
+    lines += [note for note in result.notes if note.startswith(SHED_NOTE)] + result.describe_rule_prices()
     if (free := result.baseline) is not None:
         share = f" ({result.security_cost / abs(free.cost):+.1%})" if free.cost else ""
         worst = "no machine left" if np.isinf(free.worst) else f"up to {free.worst:.2f} Hz/s"

@@ -110,7 +110,8 @@ def _spanning(values: pd.Series, most: float = np.inf) -> Normalize:
 def rocof_map(n: pypsa.Network, check: Assessment, *, ax: Axes | None = None) -> Axes:
     """The worst RoCoF at each bus, over the worst trips and all events, as a share of its island's limit."""
     system = system_of(n, check)
-    worst, names = worst_by_bus(system, check.rocof.to_numpy()), system.buses.names
+    at_island_limit = check.rocof.to_numpy() * (system.at_trips(system.limit) / system.limits.rocof)
+    worst, names = worst_by_bus(system, at_island_limit), system.buses.names
     island = system.island_of(np.arange(len(names)))[0]
     share = pd.Series(100 * worst / system.limit[0, island], names)[system.buses.alternating]
     scale = _spanning(share.clip(upper=100.0), 100.0001)

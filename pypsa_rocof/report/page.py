@@ -11,7 +11,7 @@ import pypsa
 from pypsa_rocof.assessment import Assessment
 from pypsa_rocof.assessment.by_bus import MOST_TRIPS
 from pypsa_rocof.assessment.modes import island_modes
-from pypsa_rocof.assessment.verdict import TOLERANCE, shares_of_limits
+from pypsa_rocof.assessment.snapshots import TOLERANCE, shares_of_limits
 from pypsa_rocof.errors import InsecureError
 from pypsa_rocof.grid.expandable import built_sources
 from pypsa_rocof.report import findings, plots
@@ -23,6 +23,8 @@ _WORST_TRIPS, _MOST_BINDING, _FEW_ROWS = 8, 20, 6
 _BINDING_HEADS = {"unit": "Trip", "snapshots": "Snapshots at a limit", "over": "Over it", "scenario": "Scenario"}
 _BINDING_HEADS |= {"snapshot": "Worst at", "mw": "MW", "bus": "Weak bus", "rule": "Limit", "share": "% of it"}
 _BINDING_HEADS |= {"worth": "Mean saving per MW more"}
+_RULE_HEADS = {"rule": "Rule", "missed": "Hours missed", "binds": "Hours binding", "price": "Mean price"}
+_RULE_HEADS |= {"snapshot": "Closest at", "place": "Where", "value": "Figure", "limit": "Limit", "unit": "Unit"}
 _TRIP_HEADS = {"scenario": "Scenario", "snapshot": "Snapshot", "unit": "Unit lost", "mw": "MW", "bus": "Worst bus"}
 _TRIP_HEADS |= {"time": "After (s)", "rocof": "RoCoF (Hz/s)", "limit": "Limit", "coi": "Centre", "two_mode": "Two-mode"}
 _TRIP_HEADS |= {"lowest_voltage": "Lowest voltage (p.u.)", "reason": "Failure"}
@@ -74,7 +76,7 @@ def schedule_report(n: pypsa.Network, outcome: Result | Assessment) -> str:
     lines = check.sentences()
     lines[0] = lines[0].removeprefix("NOT SECURE: ").removeprefix(f"{secure}: ")
     lines[0] = lines[0][:1].upper() + lines[0][1:]
-    sections: list[Section] = []
+    sections = [_rule_section(check, result)] if len(check.rules) else []
     if len(check.trips):
         sections += [_binding_section(check, result), _weak_section(n, check), _worst_section(n, check)]
     sections += [_nadir_section(n, check)] if "nadir" in check.trips else []
@@ -116,6 +118,20 @@ def _binding_section(check: Assessment, result: Result | None) -> Section:
     ]
     alarms = table["over"].head(len(shown)) > 0
     return Section("Which trips bind, and when", lead, [as_table(shown, _BINDING_HEADS, alarms)], figures)
+
+
+def _rule_section(check: Assessment, result: Result | None) -> Section:
+    table = findings.rule_standing(check, None if result is None else result.prices)
+    lead = (
+        "A rule binds where it is within 1 % of its limit or has a price. A miss of the reserve rule is not insecure."
+    )
+    if result is None:
+        table = table.drop(columns="price")
+    else:
+        lead += (
+            " The price is the saving per hour if the rule asked for one MW, MWs, MVA or unit less, where it has one."
+        )
+    return Section("Rules", lead, [as_table(table, _RULE_HEADS, table["missed"] != "0")])
 
 
 def _weak_section(n: pypsa.Network, check: Assessment) -> Section:

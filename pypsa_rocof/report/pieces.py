@@ -20,7 +20,7 @@ from pypsa_rocof.settings import Settings
 
 _SETTING_UNITS = {"frequency": "Hz", "rocof_limit": "Hz/s", "window": "s", "damping": "1/s", "min_inertia": "MWs"}
 _SETTING_UNITS |= {"transient_time": "s", "reserve_duration": "h", "penalty": "per MW per hour"}
-_SETTING_UNITS |= {"nadir_limit": "Hz", "settling_limit": "Hz", "load_damping": "per Hz"}
+_SETTING_UNITS |= {"nadir_limit": "Hz", "zenith_limit": "Hz", "settling_limit": "Hz", "load_damping": "per Hz"}
 
 
 @dataclass
@@ -73,7 +73,7 @@ def settings_section(security: Settings) -> Section:
         value = getattr(security, name)
         if isinstance(value, pd.Series):
             value = f"a series from {value.min():g} to {value.max():g}"
-        for entry in (value or [None]) if name in ("response", "events") else [value]:
+        for entry in (value or [None]) if name in ("response", "events", "rules") else [value]:
             rows.append((name, "none" if entry is None else f"{entry} {_SETTING_UNITS.get(name, '')}"[:400]))
     return Section("Settings", tables=[as_table(pd.DataFrame(rows, columns=["Setting", "Value"]))])
 

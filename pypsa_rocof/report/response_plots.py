@@ -9,10 +9,9 @@ from matplotlib.axes import Axes
 
 from pypsa_rocof.assessment import Assessment
 from pypsa_rocof.assessment.simulation import Simulation, simulate
-from pypsa_rocof.assessment.verdict import shares_of_limits
+from pypsa_rocof.assessment.snapshots import shares_of_limits, steps_of
 from pypsa_rocof.errors import InputError
 from pypsa_rocof.report.axes import ALARM, LIMIT_LINE, as_label, finish, stairs, take_axes, time_axis
-from pypsa_rocof.report.findings import steps_of
 
 _MOST_NAMED = 8  # providers
 _MOST_TRACES = 60  # buses: with more, their range is drawn

@@ -97,7 +97,7 @@ class Caps:
     def worst(self, point: Point) -> float:
         """The largest RoCoF at a point, Hz/s."""
         ratio = np.divide(point.loss, point.cap, out=np.full(point.cap.shape, np.inf), where=point.cap > 0)
-        return float((ratio * self.system.at_trips(self.system.limit)).max(initial=0.0))
+        return float((ratio * self.system.limits.rocof).max(initial=0.0))
 
     def cuts(self, grid: MachineGrid, point: Point, wanted: Flags, backoff: float = 0.0) -> Cuts:
         """Cuts that touch the caps of an area's ``wanted`` trips at ``point``, lowered by ``backoff`` of the cap."""

@@ -71,7 +71,8 @@ class LazyTrips(_HeldBack):
     def __init__(self, matrix: Matrix, formulation: Formulation, options: SearchOptions) -> None:
         self.loss, trips = formulation.losses.infeed, formulation.system.trips
         families = [(rows, trip) for rows, trip, _ in formulation.cap_constraints]
-        families.append((formulation.reserve.trip_constraints, np.arange(len(trips))))
+        reserve = formulation.reserve_rule
+        families.append((np.full(trips.island.shape, -1) if reserve is None else reserve.rows, np.arange(len(trips))))
         if (deviations := formulation.deviations) is not None:
             families += [(rows, deviations.trip) for rows in deviations.steady_constraints]
         usable = np.r_[matrix.one_sided(np.arange(len(matrix.low))), False]  # unless the user has changed it

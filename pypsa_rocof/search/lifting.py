@@ -83,8 +83,8 @@ class Lifting:
         loss, same_island = model.losses.infeed.cells(step, trip), system.island[step] == trips.island[step, trip, None]
         answering = (reserve.providers.island[step] == trips.island[step, trip, None]) * 1.0
         answering[rows, trips.unit[trip]] -= share
-        if system.settings.reserve:
-            need = loss - reserve.short.cells(step, trip)
+        if model.reserve_rule is not None:
+            need = loss - model.reserve_rule.short.cells(step, trip)
             yield _Covers(
                 step, trip, need, np.zeros(len(step)), answering, reserve.held[UP][step], reserve.most[UP, step]
             )

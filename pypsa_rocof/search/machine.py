@@ -36,7 +36,7 @@ def search_model(problem: Problem, runs: Runs) -> Search:
     search = search_machine(problem, runs) if machine else search_once(problem)
     search = search if least is None else replace(search, bound=least.bound)
     # Constraints that are stricter than the assessment prove nothing about the problem that was asked.
-    return replace(search, bound=-np.inf) if machine and not formulation.losses.exact else search
+    return replace(search, bound=-np.inf) if machine and not formulation.exact else search
 
 
 def search_machine(problem: Problem, runs: Runs) -> Search:

@@ -35,6 +35,7 @@ class SearchOptions:
     near_rating: float = 0.9  # a MILP starts with the limits of the branches that are loaded above this share
     near_rating_after_outage: float = 0.97
     near_cover: float = 0.7  # and with the constraints of the trips that can reach this share of their cap or reserve
+    rule_rounds: int = 100  # of the bare hook, which solves the whole model again after each round of a rule's cuts
 
     # A start by rounding
     few_fractional: int = 100  # statuses, which a short search can settle

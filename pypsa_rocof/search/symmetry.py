@@ -79,7 +79,7 @@ class Structure:
             timed = [name for name in timed if {"name", "snapshot"} <= {*self.model.variables[name].dims}]
             columns = self.matrix.column[np.vstack([self.builder.existing(name, names) for name in timed])]
             status = self.builder.existing(f"{component}-status", names)
-            foreign = ~self._constraints_named(f"{PREFIX}.*", f"{component}-({_UNIT_CONSTRAINTS})")
+            foreign = ~self._constraints_named(f"{PREFIX}(?!rule-).*", f"{component}-({_UNIT_CONSTRAINTS})")
             runs: dict[bytes, list[int]] = {}
             for position, unit in enumerate(candidates):
                 kept = [units.inertia_constant, units.reactance, units.most_mva, units.contingency, units.unit_size]

@@ -25,6 +25,9 @@ def advise(system: System, shortfall: pd.DataFrame) -> str:
             + " --no-reserve drops the reserve rule."
             * ("reserve" in rules)
         )
+    sentences += [
+        f"For '{own.name}': {own.advice}" for own in system.settings.rules if own.name in rules and own.advice
+    ]
     return " ".join([*sentences, "Or ease the limit, or set a penalty to get the nearest schedule."])
 
 

@@ -6,8 +6,9 @@ Only then is the model final: the user may have added constraints after the hook
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import linopy
@@ -20,14 +21,16 @@ from pypsa_rocof.constraints.builder import PREFIX
 from pypsa_rocof.constraints.formulation import Formulation
 from pypsa_rocof.engines.dialects import inexact, without_limits
 from pypsa_rocof.engines.engine import Outcome, Status, relative_gap
-from pypsa_rocof.engines.generic import add_constraints, continuous, is_plain
+from pypsa_rocof.engines.generic import add_constraints, continuous, is_plain, solution_by_label
+from pypsa_rocof.engines.lazy import LazyEngine
 from pypsa_rocof.engines.matrix import Constraints, Matrix
-from pypsa_rocof.errors import failed_check, listing
+from pypsa_rocof.errors import InsecureError, failed_check, listing
 from pypsa_rocof.grid.records import Record
 from pypsa_rocof.search import options
 from pypsa_rocof.search.caps import Caps
 from pypsa_rocof.search.indicators import indicator_engine
 from pypsa_rocof.search.lazy_nadir import lazy_nadir
+from pypsa_rocof.search.lazy_rules import LazyRules
 from pypsa_rocof.search.machine import search_model
 from pypsa_rocof.search.problem import Problem, Search
 from pypsa_rocof.search.solutions import Solutions
@@ -55,12 +58,15 @@ _PLAY = 1e-8  # of a continuous value that is pinned, for the solver's rounding
 def take_over_solve(formulation: Formulation) -> None:
     """Call this just after the frequency constraints are added. A small one of the paper's models needs no more."""
     model = formulation.builder.model
+    is_large = (
+        sum(model.variables[name].size for name in (*model.binaries, *model.integers)) > options.DEFAULTS.small_model
+    )
     if formulation.system.settings.model_name == "machine":
         _Deferred(formulation).await_search()
-    elif formulation.online.indicators:
-        around_solve(model, _Deferred(formulation).solve_with_indicators)
-    elif sum(model.variables[name].size for name in (*model.binaries, *model.integers)) > options.DEFAULTS.small_model:
-        around_solve(model, _Deferred(formulation).solve_with_cuts)
+    elif formulation.online.indicators or is_large or formulation.curved:
+        deferred = _Deferred(formulation)
+        once = deferred.solve_with_indicators if formulation.online.indicators else deferred.solve_with_cuts
+        around_solve(model, partial(deferred.solve_until_rules_hold, once) if formulation.curved else once)
 
 
 class _Deferred:
@@ -69,6 +75,34 @@ class _Deferred:
     def __init__(self, formulation: Formulation) -> None:
         self.formulation, self.model, self.network = formulation, formulation.builder.model, formulation.system.network
         self.known, self.before, self.runs = list(self.model.constraints), Matrix(self.model), Runs()
+
+    def solve_until_rules_hold(self, once: Callable[..., Ending], **keywords: Any) -> Ending:
+        """Solve under the cuts of the curved rules, and again with more for as long as a solution calls for them.
+
+        The first come from a search as ``solve`` makes it, whose rounds are far quicker. All stay in the model.
+        """
+        model, curved = self.model, self.formulation.curved
+        try:
+            with _minimised(model):
+                search_model(problem := self._problem(keywords), self.runs)
+            assert isinstance(problem.engine, LazyEngine)
+            lazy = next(family for family in problem.engine.families if isinstance(family, LazyRules))
+            cuts = Constraints.stacked(lazy.blocks) if lazy.blocks else None
+            for _ in range(options.DEFAULTS.rule_rounds):
+                if cuts is not None:
+                    add_constraints(model, f"{PREFIX}rule-cuts-{len(model.constraints)}", cuts)
+                ending = once(**keywords)
+                if ending[0] != "ok" or (cuts := lazy.cuts(solution_by_label(model, lazy.matrix))) is None:
+                    return ending
+                if ending[1] != "optimal":
+                    break
+        finally:
+            around_solve(model, partial(self.solve_until_rules_hold, once))
+        model.status = "warning"
+        raise InsecureError(
+            f"The solver ended '{ending[1]}' with a schedule that may miss {listing(own.rule.name for own in curved)}, "
+            "so it is discarded. Allow it more time, or use solve."
+        )
 
     def solve_with_cuts(self, **keywords: Any) -> Ending:
         """Order the identical units of the final model, for this solve only, since the model may change again."""
@@ -187,6 +221,10 @@ def _pin(problem: Problem, search: Search) -> None:
         answers = (formulation.losses.infeed, *formulation.reserve.held, deviations.short["nadir"], deviations.relief)
         fed = np.concatenate([fed, *(part.labels[(part.labels >= 0) & (part.factors != 0)] for part in answers)])
         add_constraints(model, PREFIX + "nadir", lazy.tight(x))
+    for number, own in enumerate(formulation.curved):
+        assert own.curved is not None
+        excess = (own.value - own.curved.tangent(x)).cells(*np.nonzero(own.rows >= 0))
+        add_constraints(model, f"{PREFIX}rule-tangents-{number}", Constraints.at_most_zero(excess))
     pinned = np.unique(np.r_[whole, fed, inertia.labels[(inertia.labels >= 0) & (inertia.factors != 0)]])
     is_whole = np.isin(pinned, whole)
     value = np.where(is_whole, np.round(x[pinned]), x[pinned])

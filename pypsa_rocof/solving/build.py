@@ -25,6 +25,7 @@ from pypsa_rocof.grid.expandable import extendable_columns
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.search.indicators import IndicatorEngine
 from pypsa_rocof.search.lazy_nadir import LazyNadir
+from pypsa_rocof.search.lazy_rules import LazyRules
 from pypsa_rocof.search.options import SearchOptions
 from pypsa_rocof.search.problem import Problem
 from pypsa_rocof.search.symmetry import Structure, keeps_constraints
@@ -150,36 +151,37 @@ def with_engine(draft: Draft, request: Request) -> Problem:
         options = (QUADRATIC_OPTIONS if indicators and not branches else {}) | options
         engine: Engine = LinopyEngine(model, matrix, request.solver_name, options, request.interrupt)
         engine = IndicatorEngine(engine, indicators, request.options, branches=branches) if indicators else engine
-        return _with_lazy_nadir(Problem(formulation, engine, [], request.options), draft)
+        return _with_endless_families(Problem(formulation, engine, [], request.options), draft)
     resumes = request.solver_options.get("solver", "choose") in ("choose", "simplex")  # others start afresh each time
     problem = (
         _with_lazy_constraints(draft, request)
         if resumes and len(matrix.low) > request.options.many_constraints
         else None
     )
-    return problem or _with_lazy_nadir(_in_highs(draft, matrix, request), draft)
+    return problem or _with_endless_families(_in_highs(draft, matrix, request), draft)
 
 
 def solver_options(formulation: Formulation, solver_name: str, options: dict[str, Any]) -> dict[str, Any]:
     """The user's, but where a search or the final check builds on a solution, none that make it inexact."""
     settings, notes = formulation.system.settings, formulation.system.notes
     searched = settings.model_name == "machine" or formulation.deviations is not None or formulation.online.indicators
-    dropped = dialects.inexact(solver_name, options) if searched else []
+    dropped = dialects.inexact(solver_name, options) if searched or settings.rules else []
     note = INEXACT.format(listing(dropped))
     notes += [note] if dropped and note not in notes else []
     return {name: value for name, value in options.items() if name not in dropped}
 
 
-def _lazy_nadir(draft: Draft, options: SearchOptions) -> list[LazyConstraints]:
-    deviations = draft.formulation.deviations
-    return (
-        [LazyNadir(draft.matrix, deviations, options)] if deviations is not None and deviations.possible.any() else []
-    )
+def _endless_families(draft: Draft, options: SearchOptions) -> list[LazyConstraints]:
+    """The constraints of the nadir and of curved rules, which no model can hold all of."""
+    deviations, curved, families = draft.formulation.deviations, draft.formulation.curved, list[LazyConstraints]()
+    if deviations is not None and deviations.possible.any():
+        families.append(LazyNadir(draft.matrix, deviations, options))
+    return [*families, LazyRules(draft.matrix, curved)] if curved else families
 
 
-def _with_lazy_nadir(problem: Problem, draft: Draft) -> Problem:
-    """The nadir's constraints are lazy even where the solver has all the others."""
-    families = _lazy_nadir(draft, problem.options)
+def _with_endless_families(problem: Problem, draft: Draft) -> Problem:
+    """These are lazy even where the solver has all the other constraints."""
+    families = _endless_families(draft, problem.options)
     return (
         replace(problem, engine=LazyEngine(problem.engine, Flows(draft.matrix, []), families)) if families else problem
     )
@@ -206,7 +208,8 @@ def _with_lazy_constraints(
     if outages is not None:
         split.add_outages(outages)
     return replace(
-        problem, engine=LazyEngine(problem.engine, split.flows, split.families + _lazy_nadir(draft, request.options))
+        problem,
+        engine=LazyEngine(problem.engine, split.flows, split.families + _endless_families(draft, request.options)),
     )
 
 

@@ -29,7 +29,8 @@ logger = logging.getLogger(__name__)
 _GAP, _LEAST_SECONDS, _TIMES_AS_LONG = 0.01, 60.0, 3.0  # of the solve with soft limits
 _PENALTIES = (1e4, 1e8)  # its least and most price per MW short
 _NOT_FOUND = (
-    "No schedule was found, but one may exist: the model is on the safe side for aggregated or reversible plants."
+    "No schedule was found, but one may exist: the model is on the safe side for aggregated or reversible plants, "
+    "and for some rules."
 )
 _OWN_CONSTRAINTS = (
     "The network's own constraints have no solution, whatever the frequency rules are: "
@@ -39,9 +40,7 @@ _OWN_CONSTRAINTS = (
 
 def _unproven(problem: Problem, outcome: Outcome) -> bool:
     """Whether it was only a heuristic that failed, or constraints that are stricter than the assessment."""
-    return outcome.status is Status.UNSETTLED or (
-        outcome.status is Status.INFEASIBLE and not problem.formulation.losses.exact
-    )
+    return outcome.status is Status.UNSETTLED or (outcome.status is Status.INFEASIBLE and not problem.formulation.exact)
 
 
 def unexplained_failure(problem: Problem, outcome: Outcome, failure_reason: str = "") -> SolveError:
@@ -112,16 +111,15 @@ def _soft_solve(system: System, problem: Problem, request: Request) -> tuple[Pro
 
 
 def without_rules(system: System) -> System:
-    """The system on a copy of its network, with no limit, reserve, floor or offer in the settings or at the buses."""
+    """The system on a copy of its network, with no limit, rule or offer in the settings or at the buses."""
     system, settings = system.copy(), system.settings
     buses = system.network.c["Bus"]
     for column in ("min_inertia", *DEVIATION_LIMITS):
         buses.static = buses.static.drop(columns=column, errors="ignore")
         buses.dynamic.pop(column, None)
     free = replace(settings, model="none", physics="linear", reserve=False, virtual_inertia=None, events=())
-    return system.read_again(
-        settings=replace(free, nadir_limit=None, settling_limit=None, min_inertia=None, response=())
-    )
+    free = replace(free, nadir_limit=None, zenith_limit=None, settling_limit=None, response=())
+    return system.read_again(settings=replace(free, min_inertia=None, rules=()))
 
 
 def _unserved(system: System, problem: Problem, request: Request) -> str:

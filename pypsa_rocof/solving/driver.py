@@ -17,6 +17,7 @@ from pypsa_rocof.assessment import Assessment
 from pypsa_rocof.assessment.check import assess_system
 from pypsa_rocof.compat.copies import adopt, exchanged
 from pypsa_rocof.compat.pypsa import set_objective
+from pypsa_rocof.config.plain import plain_options
 from pypsa_rocof.constraints.checks import refuse_costless, refuse_gaps
 from pypsa_rocof.engines.engine import relative_gap
 from pypsa_rocof.errors import InputError, SolveError, failed_check, listing
@@ -99,6 +100,9 @@ def solve(
     refuse_costless(system)
     refuse_gaps(system)  # bad data are refused before any model is built
     request = Request.sort(n, kwargs, branch_outages, max_rounds)
+    options = {name: value for name, value in kwargs.items() if name not in request.solver_options}
+    options |= {"solver_name": request.solver_name, "solver_options": request.solver_options, "baseline": baseline}
+    options |= {"horizon": horizon, "overlap": overlap, "max_rounds": max_rounds, "branch_outages": branch_outages}
     request = replace(request, boundaries=Boundaries.of(system), runs=Runs(executor))
     warned = [*replanning_note(n, system.steps), *request.boundaries.notes()]
     for note in warned:  # before the wait, and even if there is no schedule
@@ -117,13 +121,16 @@ def solve(
         unsolved, solved = system.steps.length - solved.steps.length, solved.as_built()
         progress.stage("Checking every trip")
         assessment = assess_system(solved, runs=request.runs)
-        if security.model_name == "machine" and security.penalty is None and len(assessment.violations):
+        broken = len(assessment.violations) if security.model_name == "machine" else assessment.misses(security.rules)
+        if broken and security.penalty is None:
             raise failed_check(assessment)
         result = _result(solved, windows, assessment, unsolved=unsolved)
         adopt(n, solved.network)
     for note in result.notes:
         logger.warning("%s", note)
-    result = replace(result, notes=(*warned, *result.notes), baseline=None if unsolved else free)
+    result = replace(
+        result, notes=(*warned, *result.notes), baseline=None if unsolved else free, options=plain_options(options)
+    )
     if request.interrupt.requested:
         raise Interrupted(result)
     return result

@@ -31,14 +31,15 @@ def _machine_capacities(planned: System) -> Capacities:
 
 
 def _branch_capacities(planned: System) -> Capacities:
-    """The built sizes of the branches that part an island or, for the locational models, change any reactance."""
+    """The built sizes of the branches that part an island or, where impedances count, change any reactance."""
     before = planned.branches
     if not any(table.switch("s_nom_extendable").any() for table in before.tables):
         return {}
     built = planned.as_built()
     after = built.branches
     changed = (before.present & ~after.present).any(axis=0) & before.undecided
-    if planned.settings.model_name in ("fiedler", "machine"):
+    settings = planned.settings
+    if settings.model_name in ("fiedler", "machine") or any(rule.reads_impedances for rule in settings.rules):
         # A transformer's reactance is per unit of its size, unless it has a standard type.
         untyped = np.r_[np.zeros(len(before.tables[0]), bool), before.tables[1].text("type") == ""]
         resized = ~np.isclose(before.size, after.size, rtol=1e-7, atol=1e-6) & after.present

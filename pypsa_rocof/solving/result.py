@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
 from pypsa_rocof.assessment import Assessment
+from pypsa_rocof.assessment.wording import hours_in
 from pypsa_rocof.market import Prices, Settlement
+from pypsa_rocof.rules import ReserveRule
 from pypsa_rocof.settings import Settings
+
+_NO_PRICE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -50,6 +55,8 @@ class Result:
         Every warning of the solve and of its assessment.
     baseline, security_cost
         If ``solve`` was asked for it: the case with no frequency rule, and how much more this schedule costs.
+    options
+        The keywords that ``solve`` was given, as ``run.yaml`` holds them. None in a stored earlier result.
     """
 
     security: Settings
@@ -67,15 +74,31 @@ class Result:
     linearisation: pd.DataFrame | None
     notes: tuple[str, ...]
     baseline: Baseline | None = None
+    options: dict[str, Any] | None = None
 
     @property
     def security_cost(self) -> float:
         return float("nan") if self.baseline is None else self.cost - self.baseline.cost
 
+    def describe_rule_prices(self) -> list[str]:
+        """A sentence that names the rules which have a price, if any has. That of reserve is told with response."""
+        prices, parts = self.prices.rules.drop(columns=ReserveRule.name, errors="ignore"), []
+        for name, price in prices.items():
+            if (paid := (price > _NO_PRICE).to_numpy()).any():
+                parts.append(
+                    f"'{name}' in {hours_in(self.assessment, paid)} hours, at {price[paid].mean():,.4g} on average"
+                )
+        return (
+            [f"Rules that bind at a price, per hour for one MW, MWs, MVA or unit less: {'; '.join(parts)}."]
+            if parts
+            else []
+        )
+
     def __repr__(self) -> str:
         gap = "no valid bound" if pd.isna(self.gap) else f"gap {self.gap:.2%}"
         short = f" {len(self.shortfall):,} soft limits are MISSED." if len(self.shortfall) else ""
-        return f"Model '{self.security.model_name}' costs {self.cost:,.2f} ({gap}).{short} {self.assessment}"
+        priced = "".join(f" {sentence}" for sentence in self.describe_rule_prices())
+        return f"Model '{self.security.model_name}' costs {self.cost:,.2f} ({gap}).{short} {self.assessment}{priced}"
 
 
 class Interrupted(KeyboardInterrupt):

@@ -40,8 +40,8 @@ def _plain(value: Any) -> Any:
         return [_plain(entry) for entry in value]
     if callable(value):
         raise InputError(
-            "A study with a checkpoint cannot take a function such as extra_functionality: a change inside it could "
-            "not be seen, and old points would be reused. Leave out one of the two."
+            "A study with a checkpoint cannot take your own code, such as extra_functionality or a Rule: a change "
+            "inside it could not be seen, and old points would be reused. Leave out one of the two."
         )
     return repr(value)
 

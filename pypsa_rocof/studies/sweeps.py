@@ -16,12 +16,14 @@ from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.tables import Table
 from pypsa_rocof.settings import Fiedler, Settings, VirtualInertia, number, require_settings
 from pypsa_rocof.studies.points import Point, run_points
+from pypsa_rocof.studies.repeatable import repeatable
 from pypsa_rocof.support.choices import MODELS
 
 _VARIABLE_CARRIERS = ("wind", "solar", "pv")
 Models = Iterable[str | Fiedler]
 
 
+@repeatable
 def compare_models(
     n: pypsa.Network, security: Settings, models: Models | None = None, *, at: Any = None, **options: Any
 ) -> pd.DataFrame:
@@ -47,6 +49,7 @@ def compare_models(
     return run_points(n, points, at, **options).set_index("model")
 
 
+@repeatable
 def sweep_renewable_share(
     n: pypsa.Network,
     security: Settings,
@@ -81,6 +84,7 @@ def sweep_renewable_share(
     return run_points(n, points, at, **options)
 
 
+@repeatable
 def sweep_virtual_inertia(
     n: pypsa.Network,
     security: Settings,
@@ -107,6 +111,7 @@ def sweep_virtual_inertia(
     return run_points(n, points, at, **options)
 
 
+@repeatable
 def sweep_response(
     n: pypsa.Network,
     security: Settings,

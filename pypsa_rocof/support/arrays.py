@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[np.floating[Any]]
 Complex = NDArray[np.complexfloating[Any, Any]]
@@ -15,6 +15,12 @@ Array = NDArray[Any]
 def in_any_column(flags: Flags) -> Flags:
     """Whether each row has a true entry. Type checkers take ``any(axis=1)`` to be a scalar perhaps."""
     return np.asarray(flags.any(axis=1))
+
+
+def by_step_and_place(values: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """Spread a number, or an array whose first axis is the steps, over step x place."""
+    array = np.asarray(values)
+    return np.broadcast_to(array[:, None] if array.ndim == 1 else array, shape)
 
 
 def first_equal_row(rows: Array) -> Ints:

@@ -10,6 +10,9 @@ MODEL_UNIT_STEPS = 5_000_000  # the same, in one optimisation model
 MACHINE_BUSES = 8_000  # per island; the reduced admittance matrix is dense
 DENSE_ENTRIES = 250_000_000  # buses x machine buses, where every bus must be traced
 TABLE_BYTES = 50_000_000  # a dynamics table, unpacked
+SETTINGS_BYTES = 2_000_000  # a YAML file of settings
+SETTINGS_DEPTH = 12  # its levels of nesting
+SETTINGS_VALUES = 200_000  # in it, with every alias spelt out
 NETWORK_BYTES = 4_000_000_000  # a network file or folder
 
 

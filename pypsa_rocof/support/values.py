@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pypsa_rocof.errors import InputError, listing
+from pypsa_rocof.errors import InputError, listing, nearest
 
 LATEST_RESPONSE = 300.0  # s after a trip
+LATER = {"later": True}  # marks a field that an earlier release lacked: at its default, it leaves a key as it was
 
 
 def number(name: str, value: Any, low: float, high: float, unit: str, *, above: bool = False) -> float:
@@ -34,19 +35,28 @@ def count(name: str, value: Any, low: int, high: float = math.inf) -> int:
     return int(value)
 
 
-def profile(name: str, value: Any, high: float, unit: str) -> float | pd.Series:
+def profile(name: str, value: Any, high: float, unit: str, *, low: float = 0.0) -> float | pd.Series:
+    """Return a number, or a copy of a Series that cannot be changed; or raise unless all of it is in the range."""
     if not isinstance(value, pd.Series):
-        return number(name, value, 0, high, f"{unit}, or a pandas Series by snapshot")
+        return number(name, value, low, high, f"{unit}, or a pandas Series by snapshot")
     if value.index.has_duplicates:
         raise InputError(f"{name} repeats the snapshots {listing(value.index[value.index.duplicated()])}. Keep one.")
-    entries = np.array([number(f"{name} at {label}", entry, 0, high, unit) for label, entry in value.items()])
+    entries = np.array([number(f"{name} at {label}", entry, low, high, unit) for label, entry in value.items()])
     entries.flags.writeable = False
     return pd.Series(entries, index=value.index.copy(), copy=False)
 
 
 def choice(name: str, value: Any, allowed: Sequence[str]) -> None:
     if not isinstance(value, str) or value not in allowed:
-        raise InputError(f"{name} is {value!r}. Choose one of {listing(allowed)}.")
+        raise InputError(f"{name} is {value!r}. Choose one of {listing(allowed)}.{nearest(value, allowed)}")
+
+
+def names(what: str, value: Any) -> tuple[str, ...]:
+    """One name or several, each once."""
+    given = value if isinstance(value, Iterable) and not isinstance(value, str) else [] if value is None else [value]
+    if not (found := tuple(dict.fromkeys(str(name) for name in given))):
+        raise InputError(f"{what} is empty. Give a list of names.")
+    return found
 
 
 def bus_names(name: str, value: Any, default: str) -> tuple[str, ...] | None:
@@ -80,11 +90,11 @@ class Value:
         parts: list[Hashable] = []
         for own in fields(self):  # type: ignore[arg-type]
             value = getattr(self, own.name)
-            if own.metadata.get("later") and value == own.default:
+            if own.metadata.get("later") and not isinstance(value, pd.Series) and value == own.default:
                 continue
             if isinstance(value, pd.Series):
                 value = tuple((str(label), float(entry)) for label, entry in value.items())
-            elif isinstance(value, tuple):
+            elif isinstance(value, tuple | list):
                 value = tuple(entry.key() if isinstance(entry, Value) else entry for entry in value)
             parts.append((own.name, value.key() if isinstance(value, Value) else value))
         return tuple(parts)

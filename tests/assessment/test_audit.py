@@ -97,8 +97,8 @@ def test_a_missed_floor_is_not_secure_and_is_saved(tmp_path):
     n = with_schedule(machine(one_bus(), "g"), g=20, backup=80)
     kept, missed = (pr.assess(n, rules(min_inertia=floor)) for floor in (3000, 3001))
     assert kept.secure and not missed.secure and "NOT SECURE: the island of 'a' has 3,000 MWs" in str(missed)
-    assert missed.violations["unit"].tolist() == ["(under min_inertia)"]
-    assert tmp_path / "under_floor.csv" in pr.save_results(n, missed, tmp_path)
+    assert missed.violations["unit"].tolist() == ["(min_inertia)"]
+    assert tmp_path / "rules.csv" in pr.save_results(n, missed, tmp_path)
     assert "Not secure" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 

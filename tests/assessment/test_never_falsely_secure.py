@@ -61,7 +61,8 @@ def random_case(rng):
         name: own for name, own in (losses | {"fixed": (bus(), rng.uniform(10, 30))}).items() if rng.random() < 0.5
     }
     limits = (rng.uniform(0.8, 1.5), rng.uniform(0.6, 1.2), rng.choice([0.0, 0.05]), rng.choice([0.0, 2000.0]))
-    return n, outside_check.Rules(50.0, *map(float, limits), losses)
+    operators = {"snsp": rng.uniform(0.3, 0.6), "units": int(rng.integers(2, 5))} if rng.random() < 0.5 else {}
+    return n, outside_check.Rules(50.0, *map(float, limits), losses, **operators)
 
 
 def settings_for(rules):
@@ -71,7 +72,8 @@ def settings_for(rules):
     ]
     limits = {"rocof_limit": rules.rocof, "nadir_limit": rules.nadir, "min_inertia": rules.floor or None}
     usual = {"model": "machine", "frequency": rules.hertz, "window": rules.window, "reserve": False}
-    return pr.FrequencySecurity(**usual, **limits, load_damping=rules.relief, events=events)
+    own = [pr.MaxSNSP(rules.snsp), pr.MinUnits("sets", [f"g{k}" for k in range(5)], rules.units)] if rules.units else []
+    return pr.FrequencySecurity(**usual, **limits, load_damping=rules.relief, events=events, rules=own)
 
 
 def some_hours(n, rng):

@@ -38,6 +38,24 @@ def test_pypsa_eurs_link_plants_get_a_class_and_a_unit_size_and_the_rest_are_nam
     assert "'mystery' are unknown" in caplog.text and "'V2G', 'battery discharger' are not machines" in caplog.text
 
 
+def test_the_carriers_of_pypsa_gb_and_pypsa_usa_are_known(caplog):
+    classes = {
+        "hydro": ["Pumped Storage Hydroelectric", "Pumped_Storage_Hydroelectricity", "Pumped Storage", "8hr_PHS"],
+        "nuclear": ["PWR", "AGR", "SMR"],
+        "coal": ["Conventional Steam", "coal-95CCS", "thermal_other"],
+        "waste": ["EfW Incineration", "waste_to_energy", "Advanced Conversion Technologies"],
+        "biomass": ["advanced_biofuel", "Anaerobic Digestion", "CCS Biomass"],
+        "gas turbine": ["CHP", "Compressed Air Energy Storage", "LAES", "hydrogen_ct", "H2_turbine", "gas steam"],
+        "combined cycle": ["CCGT-95CCS"],
+        None: ["tidal_stream", "Shoreline Wave", "Solar Photovoltaics", "Flywheel", "imports", "demand_response", "H2"],
+    }
+    n, expected = one_bus(flywheels=0), {carrier: kind for kind, own in classes.items() for carrier in own}
+    n.remove("Generator", "backup")
+    n.add("Generator", list(expected), bus="a", carrier=list(expected), p_nom=100)
+    filled = pr.fill_typical_dynamics(n).set_index("carrier")["class"]
+    assert {carrier: filled.get(carrier) for carrier in expected} == expected and "unknown" not in caplog.text
+
+
 def test_a_plant_smaller_than_its_classes_unit_loses_no_more_than_it_has():
     n = one_bus(60)
     n.add("Generator", "small", bus="a", carrier="nuclear", p_nom=50, marginal_cost=1)

@@ -141,7 +141,42 @@ def fleets_and_events_are_held_as_assessed(seed, folder):
     assert_same_verdict(check, pr.assess(pypsa.Network(folder / "solved.nc"), security))
 
 
+def a_rule_is_missed_only_where_the_model_pays_for_it(seed, folder):
+    """With storage, links, scenarios, events, rolling and the hook. The folder then gives the same verdict."""
+    zoo, model, by_hook = Zoo(seed, rolls=seed % 3 == 0), ["coi", "machine", "none", "fiedler"][seed % 4], seed % 3 == 1
+    n, own = zoo.n, zoo.operators_rules()
+    unit = ["g1"] if zoo.chance(0.5) else None
+    hourly = pr.Loss("hourly", unit, zoo.bus(), zoo.course(-10, 15), rocof_limit=zoo.between(1, 2), nadir_limit=0.6)
+    limits = {"zenith_limit": 0.5, "response": [pr.Response("fast", 0.6, 40, held=zoo.course(0, 9), buses=["a", "d"])]}
+    security = zoo.rules(model, rules=own, penalty=300.0, events=[hourly], **limits if zoo.chance(0.5) else {})
+    if by_hook:
+        n.lines["s_nom_extendable"] = n.transformers["s_nom_extendable"] = False
+        zoo.options["linearized_unit_commitment"] = False
+        outcome = check = pr.assess(optimise(n, security, **zoo.options), security)
+    else:
+        outcome = pr.solve(n, security, **zoo.options, **({"horizon": 3} if zoo.rolls else {}))
+        check = outcome.assessment
+        assert outcome.costs.sum() == pytest.approx(outcome.cost) and (outcome.prices.rules >= 0).all(axis=None)
+    for rule in own:
+        rows = check.rules[check.rules["missed"] & (check.rules["rule"] == rule.name)]
+        if by_hook:
+            short = n.model.variables[f"FrequencySecurity-shortfall-{rule.name}"] if len(rows) else None
+            keys = [{key: row[key] for key in ("scenario", "snapshot") if key in row} for _, row in rows.iterrows()]
+            assert all(short.solution.sel(key).sum() > 0 for key in keys), rule.name
+        else:
+            paid, keys = (
+                outcome.shortfall.query("rule == @rule.name"),
+                [k for k in ("scenario", "snapshot") if k in rows],
+            )
+            assert {*map(tuple, rows[keys].to_numpy())} <= {*map(tuple, paid[keys].to_numpy())}, rule.name
+    pr.save_results(n, outcome, folder / "solved.nc")
+    again = pr.assess(pr.read_network(folder / "solved.nc"), pr.FrequencySecurity.from_dict(security.to_dict()))
+    assert again.by_snapshot["failed"].to_dict() == check.by_snapshot["failed"].to_dict()
+    assert check.by_snapshot["secure"].all() == check.secure
+
+
 PROPERTIES = [
+    a_rule_is_missed_only_where_the_model_pays_for_it,
     slack_limit_equals_pypsa,
     hook_counts_inertia_as_assess_does,
     verdict_survives_files_and_fixing,

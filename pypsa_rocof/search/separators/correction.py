@@ -45,7 +45,7 @@ class Correction(Separator):
         """Run the detailed simulator, take its ratios to the surrogate, and return the trips that are over a limit."""
         system, schedule, point, options = self.system, candidate.schedule, candidate.point, self.options
         trips = happening(system, schedule)
-        nadirs, nadir_limit = trips & (self.nadir is not None), system.at_trips(system.nadir_limit)
+        nadirs, nadir_limit = trips & (self.nadir is not None), system.limits.deviation(schedule.loss_mw)
         estimates = self.rocof.simulator.run(schedule, trips, nadirs)
         if (estimates.failure == Failure.NO_POWER_FLOW).any():
             return trips

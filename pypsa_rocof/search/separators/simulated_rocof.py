@@ -35,7 +35,7 @@ class SimulatedRocof(Separator):
     def __init__(self, pool: CutPool, simulator: Simulator) -> None:
         super().__init__(pool)
         self.simulator, self.system = simulator, simulator.system
-        self.limit = simulator.system.at_trips(simulator.system.limit)
+        self.limit = simulator.system.limits.rocof
         self.factor, self.coi_share = np.ones((2, *self.limit.shape))
         self.cuts: list[Cuts] = []  # by area, for the commitment in hand
         self.unpooled: list[Cuts] = []  # those that the MILP has yet to see

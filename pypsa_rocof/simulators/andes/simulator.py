@@ -67,7 +67,7 @@ class AndesSimulator(Simulator):
         Every step's worst trip is run, so that models which cannot be simulated never pass unseen. So is every trip
         that takes voltage support away, of which the estimates say little.
         """
-        system, limit = self.system, self.system.at_trips(self.system.nadir_limit)
+        system, limit = self.system, self.system.limits.deviation(schedule.loss_mw)
         has_nadir = nadirs & np.isfinite(metrics.nadir) & np.isfinite(limit) & system.trips.covered
 
         def shares() -> Floats:
