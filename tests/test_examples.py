@@ -1,10 +1,14 @@
+import os
 import re
 import runpy
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
+from helpers import one_bus, rules
 
 import pypsa_rocof as pr
 from pypsa_rocof.cli import main
@@ -39,6 +43,44 @@ def test_great_britain(run, tmp_path):
     out = run("great_britain.py", 1, tmp_path / "trip.png")
     costs = [float(cost) for cost in re.findall(r"^ *\d+\.0 +(\d+)\.0 ", out.split("response_budget")[1], re.M)]
     assert "Secure by the machine model" in out and costs[0] > costs[1] > costs[2] and (tmp_path / "trip.png").exists()
+
+
+@pytest.mark.thorough
+def test_ireland(run):
+    out = run("ireland/study.py", 1)
+    added = {name: float(cost) for name, cost in re.findall(r"^and (\D+?) +\S+ +(\S+) +True", out, re.M)}
+    assert "assumed" in out and len(added) == 4 and min(added.values()) > 0 and "'northern units'" in out
+    assert added["all three"] == max(added.values())
+
+
+@pytest.mark.thorough
+def test_the_snakemake_workflow_keeps_the_rules_of_its_config(tmp_path):
+    pytest.importorskip("snakemake")
+    folder = shutil.copytree(ROOT / "examples/pypsa_eur", tmp_path / "workflow")
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    environment = os.environ | {"PATH": path, "XDG_CACHE_HOME": str(tmp_path)}
+    subprocess.run([sys.executable, "-m", "snakemake", "--cores", "1"], cwd=folder, env=environment, check=True)
+    table = pd.read_csv(folder / "results/security/snapshots.csv")
+    assert table["SNSP"].tolist() == pytest.approx([0.75, 0.75, 0.3]) and (table["rocof"] < 1.5).all()
+
+
+@pytest.mark.thorough
+def test_the_rule_and_the_file_that_the_docs_show(tmp_path):
+    def block(page, language, number):
+        return re.findall(f"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(encoding="utf-8"), re.S)[number]
+
+    (tmp_path / "own.py").write_text(block("rules.md", "python", 1))
+    rule = runpy.run_path(str(tmp_path / "own.py"))["MaxImport"]("cap", ("cable",), 30.0)
+    n = one_bus()
+    n.add("Bus", "b")
+    n.add("Generator", "cheap", bus="b", p_nom=100)
+    n.add("Link", "cable", bus0="b", bus1="a", p_nom=100)
+    result = pr.solve(n, rules(rules=[rule]))
+    assert result.cost == pytest.approx(7000) and result.assessment.by_snapshot["cap"][0] == pytest.approx(30)
+    (tmp_path / "rules.yaml").write_text(block("settings-files.md", "yaml", 0))
+    for name in ("floor.csv", "losses.csv"):
+        (tmp_path / name).write_text("snapshot,north\n0,1320\n")
+    assert pr.FrequencySecurity.from_file(tmp_path / "rules.yaml").events[0].mw[0] == 1320
 
 
 def test_rts_gmlc(run, gmlc_folder):
