@@ -181,7 +181,7 @@ def test_a_link_between_islands_is_lost_in_both():
     ("make", "message"),
     [
         (lambda: pr.Loss("x"), "either units"),
-        (lambda: pr.Loss("x", units=["g"], bus="a", mw=1), "either units"),
+        (lambda: pr.Loss("x", units=["g"], mw=1), "either units"),
         (lambda: pr.Loss("x", bus="a"), "both bus= and mw="),
         (lambda: pr.Loss("x", bus="a", mw=float("nan")), "mw is nan"),
         (lambda: pr.Loss("x", bus="a", mw=0), "mw is 0"),

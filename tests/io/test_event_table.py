@@ -57,7 +57,7 @@ def test_a_workbook_is_read(tmp_path):
     ("row", "message"),
     [
         ("x,trip,g,,", "line 2: the kind of 'x' is 'trip'"),
-        ("x,loss,g,a,5", "either a unit in each row"),
+        ("x,loss,g,,5", "needs a unit in each row"),
         ("x,loss,,a,", "one row with a bus and its mw"),
         ("x,split,,a,5", "no unit or mw"),
         (",loss,g,,", "the name is empty"),
