@@ -92,10 +92,13 @@ class Deviations:
         room = (self.mass.cells(*cells) + self.relief.cells(*cells) * at) * self.limit[cells][:, None]
         return (lost - room - (pools.total[step] * weights).total()).packed()
 
-    def worst(self, x: Floats, limit: Floats | None = None) -> tuple[Floats, Floats]:
-        """When each constraint is tightest under its own or another ``limit``, and its uncorrected excess in MWs."""
+    def worst(self, x: Floats, loss: Floats | None = None, limit: Floats | None = None) -> tuple[Floats, Floats]:
+        """When each nadir constraint is tightest at a solution, and its excess then without the correction, in MWs.
+
+        Another ``loss`` or ``limit`` may stand in.
+        """
         pools, limit = self.pools, self.limit if limit is None else limit
-        loss = self.loss.value(x) * self.net - self.relief.value(x) * limit
+        loss = (self.loss.value(x) if loss is None else loss) * self.net - self.relief.value(x) * limit
         time, excess = np.zeros(loss.shape), np.zeros(loss.shape)
         totals, tripping = pools.total.value(x), [(own.value(x), *self._times(pool)) for own, pool in self.own]
         for side in np.unique(self.side[self.possible]):

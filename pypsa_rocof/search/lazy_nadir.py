@@ -25,8 +25,11 @@ class LazyNadir(LazyConstraints):
         self.given: dict[tuple[int, int, int], float] = {}  # each constraint's time, by step, case and rounded time
 
     def separate(self, x: Floats, *, near: bool) -> LazyBlock | None:
-        tolerance = np.where(self.deviations.corrected, self.options.tolerance, self.options.nadir_tolerance)
-        return None if near else self._broken(x, tolerance)
+        if near:
+            return self._around_caps(x)
+        return self._broken(
+            x, np.where(self.deviations.corrected, self.options.tolerance, self.options.nadir_tolerance)
+        )
 
     def separate_roughly(self, x: Floats) -> LazyBlock | None:
         return self._broken(x, np.array(self.options.relaxed_tolerance))
@@ -43,8 +46,21 @@ class LazyNadir(LazyConstraints):
         """The next worst time lies within about the root of the excess, so constraints on both sides save rounds."""
         time, share = self.share_over(x)
         cells = step, case = np.nonzero(share > tolerance)
-        spread = np.minimum(np.sqrt(share[cells]), self.options.widest_bracket)[:, None] * self.options.nadir_bracket
+        spread = np.minimum(np.sqrt(share[cells]), self.options.nadir_ladder - 1)[:, None] * self.options.nadir_bracket
         return self._take(step, case, time[cells][:, None] * (1 + spread))
+
+    def _around_caps(self, x: Floats) -> LazyBlock | None:
+        """For the trips that can get near their cap, constraints at some fixed times around that at which it binds."""
+        own = self.deviations
+        cap = np.minimum(own.largest, 1e6)
+        for _ in range(3):  # Newton's method, from above
+            time, excess = own.worst(x, cap)
+            per_mw = own.net * time + own.correction
+            near = own.possible & (per_mw > 0)
+            cap = cap - np.divide(excess + cap * own.correction, per_mw, out=np.zeros(cap.shape), where=near)
+        cells = step, case = np.nonzero(near & (own.largest > self.options.near_cover * cap) & (time > 0))
+        rung = np.round(np.log(time[cells]) / np.log(self.options.nadir_ladder))[:, None] + self.options.nadir_rungs
+        return self._take(step, case, self.options.nadir_ladder**rung)
 
     def again(self) -> LazyBlock | None:
         """The constraints given so far, under new corrections. Of those that lie close in time, the latest stays."""

@@ -111,7 +111,8 @@ class SearchOptions:
     # The nadir's lazy constraints
     nadir_tolerance: float = 1e-7  # a solution that is further over gets another. assess allows ten times this.
     nadir_bracket: tuple[float, ...] = (0.0, -0.7, 0.7)  # their times from the worst, in roots of the violation
-    widest_bracket: float = 0.12  # the most that such a root counts
+    nadir_ladder: float = 1.12  # a MILP starts with them at these powers of this factor, around the binding time
+    nadir_rungs: tuple[int, ...] = (-2, -1, 0, 1, 2)
     kept_apart: float = 0.015  # of their time: closer ones are not written again when the corrections change
     wasted_nadir: float = 1.5e-3  # a dispatch that is held further inside the limit is made again
     clear_violation: float = 0.01  # a solution that is further over shows that the corrections were wrong
