@@ -191,6 +191,7 @@ class _Deferred:
         if len(assessment.violations) and system.settings.penalty is None:
             raise failed_check(assessment, _OTHER_SIZES if capacities_that_matter(system) else "")
         logger.log(logging.INFO if assessment.secure else logging.WARNING, "%s", assessment)
+        Record(self.formulation.system).write_after_solve()  # that was on a copy, and PyPSA now writes to the user's
         return ending
 
     def _problem(self, keywords: dict[str, Any]) -> Problem:

@@ -78,7 +78,6 @@ def test_constraints_added_later_are_met_or_infeasible_and_never_insecure():
     pd.testing.assert_frame_equal(n.generators_t.p, before)
 
 
-@pytest.mark.thorough
 def test_virtual_inertia_still_counts_when_the_pinned_model_is_solved_again():
     n, security = machine(one_bus(), "g"), rules("machine", virtual_inertia=pr.VirtualInertia(price=0.1))
     optimise(n, security).model.add_constraints(n.model["Generator-p"].sel(name="g") <= 95, name="own")
