@@ -89,6 +89,7 @@ def test_the_settling_frequency_is_by_the_droops_and_no_reserve_means_no_respons
     assert np.isinf(pr.assess(n, rules(nadir_limit=1)).trips.nadir).all()
 
 
+@pytest.mark.thorough
 def test_a_machine_that_pumps_gives_no_response_and_its_valve_does_not_stop_it_pumping():
     n = random_network(0, machines=6, load=0.2)
     with_reheaters(n, 0)
