@@ -35,6 +35,18 @@ def clone(n: pypsa.Network) -> pypsa.Network:
     return copy_with(n, n)
 
 
+class _PicklableRef(weakref.ref[pypsa.Network]):
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self(),)
+
+
+def make_picklable(n: pypsa.Network) -> None:
+    """PyPSA 1.2 cannot pickle a solved network, as its sub-networks refer to it weakly."""
+    for island in n.c["SubNetwork"].static.get("obj", ()):
+        if isinstance(island, pypsa.SubNetwork) and "__getstate__" not in vars(type(island)) and island.n is n:
+            island._n = _PicklableRef(n)
+
+
 @contextmanager
 def exchanged(n: pypsa.Network, other: pypsa.Network) -> Iterator[None]:
     """Within this, each of the two networks has the other's tables and model."""

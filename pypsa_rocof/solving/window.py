@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from pypsa_rocof.compat.copies import make_picklable
 from pypsa_rocof.errors import InfeasibleError, InsecureError, SolveError, listing
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.market.ledger import Ledger, read_ledger
@@ -44,12 +45,16 @@ def solve_window(system: System, request: Request) -> tuple[Window, System]:
     """
     system = system.copy()
     try:
-        return _solve_with_built_capacities(system, request), system
+        window = _solve_with_built_capacities(system, request)
     except (InfeasibleError, InsecureError):
         if request.interrupt.requested or not request.boundaries.holds_ends(system.steps):
             raise
-    window = _solve_with_built_capacities(system, replace(request, boundaries=request.boundaries.open_ended()))
-    return replace(window, notes=[*window.notes, *request.boundaries.missed(system)]), system
+        window = None
+    if window is None:
+        window = _solve_with_built_capacities(system, replace(request, boundaries=request.boundaries.open_ended()))
+        window = replace(window, notes=[*window.notes, *request.boundaries.missed(system)])
+    make_picklable(system.network)
+    return window, system
 
 
 def _solve_with_built_capacities(system: System, request: Request) -> Window:
