@@ -2,6 +2,7 @@
 
 import argparse
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
 from itertools import product
@@ -14,8 +15,10 @@ import grids
 import heuristics
 import measure
 import pandas as pd
+import years
 
 PARTS = ("start", "solve", "hook", "assess", "rolling", "ac", "nadir", "andes", "heuristics")
+LONG_PARTS = ("europe", "plexos", "weeks", "scaling", "year")  # the last takes an hour, and is run only if it is named
 CASES = ("paper", "bundled", *grids.GMLC_DAYS, *grids.SYNTHETIC, "texas")
 GAPS = {"gmlc-spring": 0.005, "texas": 0.005}  # the others have 0.001
 AC_CASES = ("paper", "bundled", "gmlc-summer")
@@ -106,12 +109,41 @@ def andes(args: argparse.Namespace, cases: list[str], data: measure.Data) -> Non
         show("ANDES beside the AC simulator", pd.DataFrame([figures]))
 
 
+def long_horizons(args: argparse.Namespace) -> None:
+    def table(work: Callable[..., measure.Figures], head: str, runs: dict[str, tuple]) -> pd.DataFrame:
+        rows = pd.DataFrame({head: name} | measure.apart(work, *run) for name, run in runs.items())
+        return rows.assign(**{"times the first": rows["seconds"] / rows["seconds"][0]})
+
+    needs = {"europe": args.europe, "plexos": args.gmlc and args.plexos, "weeks": args.gmlc, "year": args.gmlc}
+    parts = [part for part in LONG_PARTS if part in args.parts and needs.get(part, True)]
+    for part in sorted({*LONG_PARTS} & {*args.parts} - {*parts}):
+        print(f"Left out {part}: give its data with --europe, --plexos or --gmlc.")
+    if "europe" in parts:
+        runs = {way: (args.europe, way) for way in ("PyPSA alone", "parallel weeks")}
+        show("A PyPSA-Eur year", table(years.europe, "way", runs))
+    if "plexos" in parts:
+        runs = {costs: (args.gmlc, args.plexos, costs, 2) for costs in ("linear", "piecewise")}
+        show("Redispatching PLEXOS's fortnight", table(years.plexos, "costs", runs))
+    if "weeks" in parts:
+        ways = {"parallel, two workers": ("parallel", 2), "parallel": ("parallel", 1), "rolling": ("rolling", 1)}
+        runs = {name: (args.gmlc, "2020-07-01", 28, *way) for name, way in ways.items()}
+        show("Four weeks of RTS-GMLC", table(years.gmlc, "way", runs))
+    for what in ("solve", "redispatch") if "scaling" in parts else ():
+        show(f"Ten times the snapshots: {what}", table(years.scaling, "days", {str(k): (what, k) for k in (3, 30)}))
+    if "year" in parts:
+        run = (args.gmlc, "2020-01-01", 366, "parallel", 2, args.checkpoint)
+        show("A year of RTS-GMLC", table(years.gmlc, "way", {"parallel": run}))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--paper", type=Path, help="the data file of github.com/rpglab/LRC_SCUC")
     parser.add_argument("--gmlc", type=Path, help="a copy of github.com/GridMod/RTS-GMLC")
     parser.add_argument("--texas", type=Path, help="a folder with case_ACTIVSg2000.m and its dynamics.csv")
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--europe", type=Path, help="a solved PyPSA-Eur year, such as base_s_4_elec.nc")
+    parser.add_argument("--plexos", type=Path, help="a folder with RTS-GMLC's allTX_generation, _commitment and _cost")
+    parser.add_argument("--checkpoint", type=Path, help="a folder from which the year of RTS-GMLC resumes")
+    parser.add_argument("--parts", nargs="+", choices=PARTS + LONG_PARTS, default=PARTS + LONG_PARTS[:-1])
     parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--gap", type=float, help="by default 0.001, and 0.005 on the April and Texas days")
@@ -149,6 +181,7 @@ def main() -> None:
     if "heuristics" in args.parts:
         rows = heuristics.earnings(list(heuristics.HEURISTICS), cases, args.seeds, data)
         show("Solving without each heuristic: the change of CPU time and cost", pd.DataFrame(rows))
+    long_horizons(args)
 
 
 if __name__ == "__main__":

@@ -24,8 +24,10 @@ if TYPE_CHECKING:
         from_pandapower,
         read_events,
         read_network,
+        read_schedule,
     )
     from pypsa_rocof.market import Prices, Settlement
+    from pypsa_rocof.redispatching import Redispatch, redispatch
     from pypsa_rocof.report import save_results
     from pypsa_rocof.rules import Figures, MaxSNSP, MinFaultLevel, MinUnits, Rule
     from pypsa_rocof.settings import AC, Andes, Fiedler, Response, VirtualInertia
@@ -52,6 +54,7 @@ __all__ = [
     "MinUnits",
     "Modes",
     "Prices",
+    "Redispatch",
     "Response",
     "Result",
     "RocofError",
@@ -78,6 +81,8 @@ __all__ = [
     "plots",
     "read_events",
     "read_network",
+    "read_schedule",
+    "redispatch",
     "save_results",
     "simulate",
     "solve",
@@ -88,7 +93,7 @@ __all__ = [
 
 # Each name is imported when it is first used, so that the command can print its help without loading PyPSA.
 _HOMES: tuple[str, ...] = ("errors", "events", "settings", "rules", "hook", "io", "assessment", "market", "solving")
-_HOMES += ("studies", "report", "assessment.andes_check", "assessment.modes", "assessment.simulation")
+_HOMES += ("redispatching", "studies", "report", "assessment.andes_check", "assessment.modes", "assessment.simulation")
 
 if not TYPE_CHECKING:  # a type checker would otherwise accept any name
 

@@ -4,26 +4,33 @@ from __future__ import annotations
 
 import argparse
 
-from pypsa_rocof.support.choices import MODELS, PHYSICS
+from pypsa_rocof.support.choices import COSTS, MODELS, PHYSICS, WINDOWS
 
 _EXIT = "Exit status: 0 on success, 1 if the schedule is infeasible or misses its rule, 2 on bad input, 130 on Ctrl-C."
 STUDIES = ("models", "renewables", "virtual-inertia", "response")
 
 
 def make_parser(version: str) -> argparse.ArgumentParser:
-    """``pypsa-rocof solve | assess | study [NETWORK]``, and ``pypsa-rocof rerun FOLDER``."""
+    """``pypsa-rocof solve | assess | redispatch | study [NETWORK]``, and ``pypsa-rocof rerun FOLDER``."""
     parser = argparse.ArgumentParser(prog="pypsa-rocof", description="Frequency-secure unit commitment.", epilog=_EXIT)
     parser.add_argument("--version", action="version", version=version)
     commands = parser.add_subparsers(dest="command", required=True)
-    solve, assess, study = (
+    solve, assess, redispatch, study = (
         commands.add_parser(name, help=text, description=text.capitalize() + ".", epilog=_EXIT)
         for name, text in (
             ("solve", "find the cheapest schedule that survives every single trip"),
             ("assess", "check every trip of a solved network"),
+            ("redispatch", "find the least change that makes a given schedule secure"),
             ("study", "compare the models, or sweep renewables, virtual inertia or response"),
         )
     )
-    solve.add_argument("--model", choices=MODELS, help="default: machine")
+    for command in (solve, redispatch):
+        command.add_argument("--model", choices=MODELS, help="default: machine")
+        command.add_argument("--checkpoint", metavar="DIR", help="save each window here as it ends, and resume from it")
+    solve.add_argument("--windows", choices=WINDOWS, help="how those of --horizon are solved; default: rolling")
+    text = "per MWh above the marginal cost for an offer, and below it for a bid; default: 1"
+    redispatch.add_argument("--premium", type=float, metavar="PRICE", help=text)
+    redispatch.add_argument("--horizon", type=int, metavar="N", help="snapshots in a window; default: 24")
     solve.add_argument(
         "--baseline", action="store_true", help="solve without the rules too, to see what security costs"
     )
@@ -42,18 +49,20 @@ def make_parser(version: str) -> argparse.ArgumentParser:
     study.add_argument("--product", metavar="NAME", help="the --response to sweep, if there are several")
     study.add_argument("--at", metavar="SNAPSHOT", help="take shares and inertia here, not over the horizon")
     study.add_argument("--checkpoint", metavar="DIR", help="keep finished points here; default: OUT/points")
-    for command in (solve, assess, study):
+    for command in (solve, assess, redispatch, study):
         _network(command)
+        if command in (assess, redispatch):
+            _schedule(command)
         _rules(command, optimises=command is not assess)
         if command is not assess:
-            _planning(command)
-            _solver(command)
+            _planning(command, builds=command is not redispatch)
+            _solver(command, plans=command is not redispatch)
     text = "do the run of a results folder again"
     rerun = commands.add_parser("rerun", help=text, description=text.capitalize() + ".", epilog=_EXIT)
     rerun.add_argument("network", metavar="FOLDER", help="a results folder with a run.yaml")
-    for command in (solve, assess, study, rerun):
+    for command in (solve, assess, redispatch, study, rerun):
         workers = command.add_argument_group(
-            "workers" + (", for ANDES's runs" if command is solve else "")
+            "workers" + (", for parallel windows or ANDES's runs" if command is solve else "")
         ).add_mutually_exclusive_group()
         workers.add_argument("--jobs", type=int, default=1, help="processes on this machine; default: 1")
         workers.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler")
@@ -83,10 +92,22 @@ def _network(command: argparse.ArgumentParser) -> None:
     )
     text = "a PSS/E .dyr file, or a CSV or xlsx table of data by unit name; may be repeated, and the later wins"
     group.add_argument("--dynamics", action="append", metavar="FILE", help=text)
+    group.add_argument(
+        "--costs", choices=COSTS, help="the cost curves of MATPOWER, pandapower or RTS-GMLC; default: linear"
+    )
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="a table's decimal mark, if in doubt")
     group.add_argument("--encoding", help="those files' encoding, if in doubt")
     group.add_argument("--typical-dynamics", action="store_true", help="fill missing dynamic data by carrier")
     group.add_argument("--fix-capacities", action="store_true", help="operate a solved network as it was built")
+
+
+def _schedule(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("a schedule from another tool")
+    group.add_argument("--dispatch", metavar="FILE", help="MW, as a CSV or xlsx table of time by unit")
+    group.add_argument(
+        "--commitment", metavar="FILE", help="the same of statuses; default: on wherever there is output"
+    )
+    group.add_argument("--timezone", metavar="ZONE", help="of those tables' local times, such as Europe/London")
 
 
 def _rules(command: argparse.ArgumentParser, *, optimises: bool) -> None:
@@ -136,23 +157,27 @@ def _rules(command: argparse.ArgumentParser, *, optimises: bool) -> None:
     group.add_argument("--segments", type=int, metavar="N", help="for fiedler; default: 4")
 
 
-def _planning(command: argparse.ArgumentParser) -> None:
+def _planning(command: argparse.ArgumentParser, *, builds: bool) -> None:
     group = command.add_argument_group("planning networks")
     text = "let plants keep units spinning, down to this share of their size, at this cost per spare MW per hour"
     group.add_argument("--part-load", nargs=2, type=float, metavar=("MINIMUM", "COST"), help=text)
     group.add_argument("--shed-load", type=float, metavar="PRICE", help="let load go unserved, at this price per MWh")
+    if not builds:
+        return
     group.add_argument("--condensers", type=float, metavar="COST", help="offer synchronous ones, per MVA per year")
     group.add_argument("--batteries", type=float, metavar="COST", help="offer grid-forming ones, per MW per year")
     group.add_argument("--sites", nargs="+", metavar="BUS", help="where those may be built; default: the machine buses")
 
 
-def _solver(command: argparse.ArgumentParser) -> None:
+def _solver(command: argparse.ArgumentParser, *, plans: bool) -> None:
     group = command.add_argument_group("solver")
-    group.add_argument("--solver", help="any that linopy knows; default: highs")
     group.add_argument("--gap", type=float, metavar="FRACTION", help="HiGHS's relative gap; default: 0.001")
-    group.add_argument("--time-limit", type=float, metavar="S", help="for HiGHS, per solve or rolling window")
+    group.add_argument("--time-limit", type=float, metavar="S", help="for HiGHS, per solve or window")
     group.add_argument("--solver-option", action="append", default=[], metavar="NAME=VALUE", help="may be repeated")
+    if not plans:
+        return
+    group.add_argument("--solver", help="any that linopy knows; default: highs")
     group.add_argument("--max-rounds", type=int, metavar="N", help="commitments that machine may try; default: 12")
-    group.add_argument("--horizon", type=int, metavar="N", help="roll through this many snapshots at a time")
+    group.add_argument("--horizon", type=int, metavar="N", help="solve this many snapshots at a time")
     group.add_argument("--overlap", type=int, metavar="N", help="snapshots solved again in the next window")
     group.add_argument("--linearized", action="store_true", help="relax the commitment")

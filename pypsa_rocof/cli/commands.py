@@ -23,10 +23,11 @@ from pypsa_rocof.cli.inputs import (
     read_earlier_case,
     read_snapshot,
     solve_options,
+    solver_options,
     workers,
 )
 from pypsa_rocof.cli.output import clear_bars, messages, save, show
-from pypsa_rocof.cli.screen import print_outcome
+from pypsa_rocof.cli.screen import print_outcome, print_redispatch
 from pypsa_rocof.cli.settings import read_security
 from pypsa_rocof.config.document import Document, read_document
 from pypsa_rocof.config.reading import validated
@@ -82,7 +83,13 @@ def _from_flags(args: Namespace) -> int:
         history(n).read(args.config)
     case = Case(n, security, snapshots)
     if args.command == "solve":
-        return _solve(args, case, baseline=args.baseline, **solve_options(args, n))
+        return _solve(
+            args, case, baseline=args.baseline, **solve_options(args, n), **given(args, "windows", "checkpoint")
+        )
+    if args.command == "redispatch":
+        return _redispatch(
+            args, case, solver_options=solver_options(args), **given(args, "premium", "horizon", "checkpoint")
+        )
     if args.command == "study":
         return _study(args, case, _SWEEPS[STUDIES.index(args.kind)], **_study_options(args, n))
     measure = args.measure or (earlier.options.get("measure") if earlier else None) or "bus"
@@ -98,14 +105,17 @@ def _rerun(args: Namespace) -> int:
             f"That run had {listing(lost)}, which {RUN_FILE} cannot hold, so it cannot be repeated from the folder. "
             "Run the script that made it again."
         )
-    if command not in ("solve", "assess", *_SWEEPS):
+    if command not in ("solve", "assess", "redispatch", *_SWEEPS):
         raise InputError(f"{earlier.settings.place(('run', 'command'))}: the command '{command}' is unknown. Upgrade.")
-    security, (n, snapshots) = validated(pr.FrequencySecurity, earlier.settings), read_earlier_case(earlier)
+    security = validated(pr.FrequencySecurity, earlier.settings)
+    n, snapshots = read_earlier_case(earlier, before_redispatch=command == "redispatch")
     for change in earlier.changes():
         logger.warning("%s", change)
     case = Case(n, security, snapshots)
     if command == "assess":
         return _assess(args, case, measure=options.get("measure", "bus"), andes=options.get("andes"))
+    if command == "redispatch":
+        return _redispatch(args, case, **options)
     if isinstance(outages := options.get("branch_outages"), list):
         options["branch_outages"] = [tuple(entry) if isinstance(entry, list) else entry for entry in outages]
     if command == "solve":
@@ -136,6 +146,15 @@ def _report_solve(args: Namespace, n: pypsa.Network, result: pr.Result) -> None:
     written = save(args, n, result)
     print_outcome(n, result, verbose=args.verbose)
     print(written, end="")
+
+
+def _redispatch(args: Namespace, case: Case, **options: Any) -> int:
+    with workers(args) as executor:
+        change = pr.redispatch(case.n, case.security, executor=executor, **options)
+    written = save(args, case.n, change)
+    print_redispatch(change, verbose=args.verbose)
+    print(written, end="")
+    return int(not change.secure)
 
 
 def _assess(args: Namespace, case: Case, *, measure: str, andes: int | None) -> int:

@@ -48,9 +48,9 @@ def earlier_run(args: Namespace) -> Run | None:
     return None
 
 
-def read_earlier_case(run: Run) -> tuple[pypsa.Network, pd.Index]:
+def read_earlier_case(run: Run, *, before_redispatch: bool = False) -> tuple[pypsa.Network, pd.Index]:
     """The network of a results folder, with the history of how it was prepared, and the snapshots of that run."""
-    n = pr.read_network(run.network)
+    n = pr.read_network(run.folder / "input.nc" if before_redispatch else run.network)
     history(n).steps[:0], history(n).inputs[:0] = run.record["steps"], run.record["inputs"]
     return n, run.snapshots(n)
 
@@ -63,25 +63,27 @@ def read_snapshot(n: pypsa.Network, text: str) -> int:
 
 def read_case(args: Namespace, run: Run | None) -> tuple[pypsa.Network, pd.Index]:
     start, hours, earlier = args.start, args.hours, None
+    if args.costs is not None and (args.network is None or run is not None):
+        raise InputError("--costs is for a MATPOWER, pandapower or RTS-GMLC NETWORK. Leave it out.")
     if args.network is None:
-        if args.command == "assess":
-            raise InputError("The bundled case has no schedule. Run `solve --out DIR`, then assess DIR.")
+        if args.command in ("assess", "redispatch") and args.dispatch is None:
+            raise InputError(f"The bundled case has no schedule. Run `solve --out DIR`, then {args.command} DIR.")
         n = pr.cases.rts24(**given(args, "renewable_share"))
     elif args.renewable_share is not None:
         raise InputError("--renewable-share is for the bundled case. For your network, use `study --kind renewables`.")
     elif run is not None:
         n, earlier = read_earlier_case(run)
     elif source_folder(Path(args.network)) is not None:
-        n, start, hours = pr.read_network(args.network, start=start, hours=hours), None, None
+        n, start, hours = pr.read_network(args.network, start=start, hours=hours, **given(args, "costs")), None, None
     else:
-        n = pr.read_network(args.network)
+        n = pr.read_network(args.network, **given(args, "costs"))
     if args.fix_capacities:
         logger.info("%d sizes are fixed as they were built.", pr.fix_capacities(n).sum())
     for file in args.dynamics or ():
         pr.attach_dynamics(n, file, decimal=args.decimal, encoding=args.encoding)
-    if not args.dynamics and not args.events and given(args, "decimal", "encoding"):
+    if not given(args, "dynamics", "events", "dispatch") and given(args, "decimal", "encoding"):
         raise InputError(
-            "--decimal and --encoding describe a --dynamics or --events table. Give one, or leave them out."
+            "--decimal and --encoding describe a --dynamics, --events or --dispatch table. Give one, or leave them out."
         )
     if args.typical_dynamics:
         filled = pr.fill_typical_dynamics(n)
@@ -91,26 +93,35 @@ def read_case(args: Namespace, run: Run | None) -> tuple[pypsa.Network, pd.Index
     snapshots = n.snapshots[0 if start is None else read_snapshot(n, start) :]
     snapshots = earlier if earlier is not None and start is None else snapshots
     snapshots = snapshots if hours is None else snapshots[: count("--hours", hours, 1, len(snapshots))]
+    if args.command == "redispatch" and len(snapshots) < len(n.snapshots):
+        raise InputError(
+            f"A redispatch takes the schedule of all {len(n.snapshots):,} snapshots, and only {len(snapshots):,} are "
+            "chosen or solved. Leave out --start and --hours, or save a network that has only those snapshots."
+        )
+    if given(args, "dispatch"):
+        pr.read_schedule(n, **given(args, "dispatch", "commitment", "timezone", "decimal", "encoding"))
+    elif stray := given(args, "commitment", "timezone"):
+        raise InputError(f"--{next(iter(stray))} belongs to a --dispatch table. Give one, or leave it out.")
     if args.command != "assess":
         _add_offers(args, n, snapshots)
     return n, snapshots
 
 
 def _add_offers(args: Namespace, n: pypsa.Network, snapshots: pd.Index) -> None:
-    if args.sites and not given(args, "condensers", "batteries"):
+    if given(args, "sites") and not given(args, "condensers", "batteries"):
         raise InputError("--sites says where --condensers or --batteries may be built. Add one, or leave it out.")
     if args.shed_load is not None:
         pr.add_load_shedding(n, args.shed_load)
     if args.part_load:
         pr.allow_part_load(n, *args.part_load)
-    for cost, add in ((args.batteries, pr.add_batteries), (args.condensers, pr.add_condensers)):
-        if cost is not None:
-            add(n, cost, args.sites, snapshots=snapshots)
+    for name, add in (("batteries", pr.add_batteries), ("condensers", pr.add_condensers)):
+        if given(args, name):
+            add(n, getattr(args, name), args.sites, snapshots=snapshots)
 
 
-def solve_options(args: Namespace, n: pypsa.Network) -> dict[str, Any]:
+def solver_options(args: Namespace) -> dict[str, Any]:
     options = {}
-    if given(args, "gap", "time_limit") and args.solver not in (None, "highs"):
+    if given(args, "gap", "time_limit") and getattr(args, "solver", None) not in (None, "highs"):
         raise InputError(f"--gap and --time-limit are for HiGHS. Give {args.solver}'s own with --solver-option.")
     if args.gap is not None:
         options["mip_rel_gap"] = number("--gap", args.gap, 0, 1, "a fraction (0.01 for 1 %)")
@@ -124,9 +135,13 @@ def solve_options(args: Namespace, n: pypsa.Network) -> dict[str, Any]:
             options[name] = json.loads(value)
         except ValueError:
             options[name] = value
+    return options
+
+
+def solve_options(args: Namespace, n: pypsa.Network) -> dict[str, Any]:
     keywords = {
         "solver_name": args.solver,
-        "solver_options": options,
+        "solver_options": solver_options(args),
         **given(args, "horizon", "overlap", "max_rounds"),
     }
     return keywords | {"linearized_unit_commitment": args.linearized, "multi_investment_periods": bool(n.has_periods)}

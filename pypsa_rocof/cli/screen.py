@@ -1,4 +1,4 @@
-"""The one screen that ``solve`` and ``assess`` print: the assessment, the cost, and what binds."""
+"""The one screen that a command prints: the assessment, the cost, and what binds."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from pypsa_rocof.cli.output import show
 from pypsa_rocof.errors import amount
 from pypsa_rocof.grid.expandable import built_sources
 from pypsa_rocof.market.shortfall import describe_shortfall
+from pypsa_rocof.redispatching import Redispatch
 from pypsa_rocof.report import findings
 from pypsa_rocof.solving.result import Result
 
@@ -50,6 +51,22 @@ def print_outcome(
     if verbose:
         print()
         _print_tables(check, result)
+
+
+def print_redispatch(change: Redispatch, *, verbose: bool) -> None:
+    """The verdict, what failed, and the cost by cause and month. With ``verbose``, by unit and kind too."""
+    print("\n".join([*change.assessment.sentences(), "", *change.sentences()]), end="\n\n")
+    if len(change.failed) > 1:
+        show("Windows that failed", change.failed[["start", "end"]], index=False)
+    if change.actions.empty:
+        return
+    heads = {"up": "MWh up", "down": "MWh down"}
+    totals = {"By cause": change.by_cause[change.by_cause.any(axis=1)], "By month": change.by_month}
+    totals |= (
+        {"By unit": change.by_unit} if verbose else {"The units that are paid the most": change.by_unit.head(_FEW)}
+    )
+    for title, table in (totals | ({"By kind": change.costs.to_frame()} if verbose else {})).items():
+        show(title, table.rename(columns=heads).reset_index(), index=False)
 
 
 def _shortened(trips: pd.DataFrame) -> pd.DataFrame:

@@ -16,23 +16,33 @@ from pypsa_rocof.compat.pypsa import after_next_solution
 T = TypeVar("T")
 
 
-def copy_with(holder: T, n: pypsa.Network, *shared: object) -> T:
+def copy_with(holder: T, n: pypsa.Network, *shared: object, rows: Any = None) -> T:
     """A deep copy of ``holder``, in which the network ``n`` has no solver model and so can be pickled.
 
-    The ``shared`` objects are not copied, and nor is what the user has attached to the network.
+    The ``shared`` objects are not copied, and nor is what the user has attached to the network. With ``rows``, the copy
+    has only the snapshots at those positions, and takes a time that does not depend on how many others there are.
     """
     attached = (value for name, value in _attributes(n).items() if name == "_meta" or not name.startswith("_"))
     memo: dict[int, Any] = {id(value): value for value in (*attached, *shared)} | {id(n._model): None}
+    if rows is not None:
+        every = n.snapshots  # a series that the user has set may have another index
+        aligned = ((frame, frame if frame.index.equals(every) else frame.reindex(every)) for frame in _by_snapshot(n))
+        memo |= {id(frame): whole.iloc[rows].copy() for frame, whole in aligned}
+        memo |= {} if vars(n).get("_optimize_window") is None else {id(n._optimize_window): None}
     other = copy.deepcopy(holder, memo)
-    for frame in (memo[id(n)]._snapshots_data, *(f for c in memo[id(n)].c.values() for f in c.dynamic.values())):
+    for frame in _by_snapshot(memo[id(n)]):
         frame.index.name = "snapshot"  # pandas drops the name of a MultiIndex
     after_next_solution(memo[id(n)], None)
     return other
 
 
-def clone(n: pypsa.Network) -> pypsa.Network:
+def clone(n: pypsa.Network, rows: Any = None) -> pypsa.Network:
     """A copy without the solver model. ``n.copy()`` refuses a network that a solver still holds."""
-    return copy_with(n, n)
+    return copy_with(n, n, rows=rows)
+
+
+def _by_snapshot(n: pypsa.Network) -> list[pd.DataFrame]:
+    return [n._snapshots_data, *(frame for component in n.c.values() for frame in component.dynamic.values())]
 
 
 class _PicklableRef(weakref.ref[pypsa.Network]):

@@ -33,8 +33,8 @@ def built_model(n: pypsa.Network) -> BuiltModel:
     return BuiltModel(n._model, not n._linearized_uc, getattr(n, "_committable_big_m", None))
 
 
-def set_model(n: pypsa.Network, model: linopy.Model) -> None:
-    """Give a copy of a network the model that was built on the original."""
+def set_model(n: pypsa.Network, model: linopy.Model | None) -> None:
+    """Give a copy of a network the model that was built on the original, or leave it none."""
     n._model = model
 
 
@@ -46,6 +46,15 @@ def weighs_periods(n: pypsa.Network) -> bool:
 def set_objective(n: pypsa.Network, value: float) -> None:
     """Set ``n.objective``, which has no setter."""
     n._objective = value
+
+
+def mark_solved(n: pypsa.Network, *, linearised: bool) -> None:
+    """Leave in a network of fixed sizes what ``n.optimize`` does beside the series, where it had no model itself."""
+    n._objective, n._objective_constant, n._linearized_uc = 0.0, 0.0, int(linearised)
+    for static in (component.static for component in n.c.values()):
+        for size in (name for name in ("p_nom", "s_nom", "e_nom") if f"{name}_opt" in static):
+            static[f"{size}_opt"] = static[size]
+    n.determine_network_topology()
 
 
 def after_next_solution(n: pypsa.Network, action: Callable[[], None] | None) -> None:

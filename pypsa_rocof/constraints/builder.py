@@ -241,6 +241,11 @@ class Builder:
         """Add a cost per hour, weighted like PyPSA's running costs."""
         self.costs.append(amount * (np.asarray(price, float) * self.steps.hours[:, None]))
 
+    def add_cost(self, cost: Affine) -> None:
+        """Put a cost that belongs to no step straight into the objective, with no weight."""
+        if (terms := self._sum([cost])) is not None:
+            self.model.objective = self.model.objective.expression + terms
+
     def finish(self) -> None:
         """Put all the costs into the objective at once. Under a risk preference they join PyPSA's running costs."""
         chance = self.steps.probability[:, None] * (1 - self.steps.risk_aversion)

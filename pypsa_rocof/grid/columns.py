@@ -86,6 +86,7 @@ OPERATING_COLUMNS = (
     *("ramp_limit_up", "ramp_limit_down", "ramp_limit_start_up", "ramp_limit_shut_down"),
     *("committable", "active", "carrier"),
 )
+OFFER_COLUMNS = ("offer_price", "bid_price", "redispatchable")  # read only by a redispatch
 SPARE = "spare_spinning"  # the MW of a plant that spin beyond its output
 RESULTS = {"reserve", "reserve_down", "inertia", "virtual_inertia", SPARE}
 _OTHER_NAMES = {

@@ -31,16 +31,23 @@ def dispatch_column(table: Table) -> str:
     return "p0" if table.component == "Link" and table.varies("p0").any() else "p"
 
 
+def read_statuses(table: Table) -> Floats:
+    """1 for a row that is not committable. One that is, but has no status, counts as on only where it has output."""
+    p, status = np.nan_to_num(table.series(dispatch_column(table))), table.series("status")
+    # PyPSA's files leave out a status that is 1 throughout, but keep that unit's start-ups and shut-downs.
+    kept = table.steps.throughout(np.isnan(status)) & (table.varies("start_up") | table.varies("shut_down"))
+    module = table.numbers("p_nom_mod", 0.0)
+    needed = np.ceil(np.abs(p) / np.where(module > 0, module, np.inf) - 1e-9)
+    status = np.where(np.isnan(status), np.maximum(needed, kept | (np.abs(p) > _RUNNING_MW)), status)
+    return np.where(table.switch("committable"), status, 1.0)
+
+
 def output_range(table: Table) -> OutputRange:
-    """A committable row without a status counts as on only where it has output."""
+    """By the network's dispatch and statuses."""
     p, size = np.nan_to_num(table.series(dispatch_column(table))), built_size(table)
     if (committable := table.switch("committable")).any():
-        status, module = table.series("status"), table.numbers("p_nom_mod", 0.0)
-        # PyPSA's files leave out a status that is 1 throughout, but keep that unit's start-ups and shut-downs.
-        kept = table.steps.throughout(np.isnan(status)) & (table.varies("start_up") | table.varies("shut_down"))
-        needed = np.ceil(np.abs(p) / np.where(module > 0, module, np.inf) - 1e-9)
-        status = np.where(np.isnan(status), np.maximum(needed, kept | (np.abs(p) > _RUNNING_MW)), status)
-        size = np.where(committable, times(status, np.where(module > 0, module, size)), size)
+        module = table.numbers("p_nom_mod", 0.0)
+        size = np.where(committable, times(read_statuses(table), np.where(module > 0, module, size)), size)
     size = np.where(table.active(), size, 0.0)
     least, most = (times(table.numbers(f"p_{end}_pu", usual), size) for end, usual in (("min", 0.0), ("max", 1.0)))
     least = np.where(table.switch("maintainable"), np.minimum(least, 0.0), least)

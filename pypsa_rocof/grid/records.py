@@ -12,7 +12,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_rocof.compat.pypsa import after_next_solution, model_of
-from pypsa_rocof.grid.columns import SOLVED_OBJECTIVE, SOLVED_RATING, SOLVED_RATIO, SPARE, UNIT_COMPONENTS
+from pypsa_rocof.grid.columns import RESULTS, SOLVED_OBJECTIVE, SOLVED_RATING, SOLVED_RATIO, SPARE, UNIT_COMPONENTS
 from pypsa_rocof.grid.ratings import may_have_been_built
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.tables import Table
@@ -40,6 +40,30 @@ def results_are_stale(n: pypsa.Network) -> bool:
         return False
     then, now = float(noted.dropna().iloc[0]), float(n.objective)
     return not (math.isclose(then, now, rel_tol=1e-12) or then == float(np.float32(now)))
+
+
+def forget_stale(n: pypsa.Network, *, stale: bool | None = None) -> None:
+    """Set what is stale to 0, and untie the rest from the objective, before a schedule is changed piece by piece."""
+    for series in _bought(n) if (results_are_stale(n) if stale is None else stale) else ():
+        series.iloc[:] = 0.0
+    n.c["Bus"].static = n.c["Bus"].static.drop(columns=SOLVED_OBJECTIVE, errors="ignore")
+
+
+def forget_schedule(n: pypsa.Network) -> bool:
+    """Empty every result series, and say whether a solve had bought anything. What the user has stated stays."""
+    buses = n.c["Bus"]
+    solved = SOLVED_OBJECTIVE in buses.static or "inertia" in buses.dynamic
+    ours, bought = (
+        {*RESULTS, *stored_products(n)} if solved else set(),
+        solved and any(own.any(axis=None) for own in _bought(n)),
+    )
+    for component in n.c.values():
+        for name in {*component.dynamic} & {*component.defaults.index[component.defaults["status"] == "Output"]}:
+            component.dynamic[name] = component.dynamic[name].iloc[:, :0]
+        for name in {*component.dynamic} & ours:
+            del component.dynamic[name]
+    buses.static = buses.static.drop(columns=SOLVED_OBJECTIVE, errors="ignore")
+    return bought
 
 
 def note_objective(n: pypsa.Network, *, needed: bool = False) -> None:

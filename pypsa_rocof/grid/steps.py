@@ -12,7 +12,7 @@ import pypsa
 
 from pypsa_rocof.compat.pypsa import weighs_periods
 from pypsa_rocof.errors import InputError, listing
-from pypsa_rocof.support.arrays import Flags, Floats, Ints
+from pypsa_rocof.support.arrays import Array, Flags, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -89,6 +89,11 @@ class Steps:
             table["scenario"] = np.array(self.scenarios, dtype=object)[step // self.length]
         return table.rename(columns={"step": "snapshot"})
 
+    def by_scenario(self, values: Array) -> Array:
+        """A step x name array, or one with a single row, as scenario x snapshot x name."""
+        shape = (len(self.scenarios), self.length, values.shape[1])
+        return np.broadcast_to(values, (self.size, shape[2])).reshape(shape)
+
     def throughout(self, flags: Flags) -> Flags:
         """Step x name: whether a flag holds in every step of that step's scenario."""
         by_scenario = flags.reshape(len(self.scenarios), self.length, -1).all(axis=1)
@@ -98,14 +103,18 @@ class Steps:
         """Spread a setting that is a number or a Series by snapshot over the steps."""
         if not isinstance(value, pd.Series):
             return np.full(self.size, value)
-        same_shape = value.index.nlevels == self.snapshots.nlevels
-        found = value.index.get_indexer(self.snapshots) if same_shape else np.full(self.length, -1)
-        if (found < 0).any() and not (typed := value.index.to_flat_index().map(label_text)).has_duplicates:
-            found = typed.get_indexer(self.snapshots.to_flat_index().map(label_text))  # a file has only their text
-        if (found < 0).any():
+        if ((found := find_labels(value.index, self.snapshots)) < 0).any():
             missing = listing(self.snapshots[found < 0], 3)
             raise InputError(f"{name} has no value for the snapshots {missing}. Index the Series by n.snapshots.")
         return np.tile(value.to_numpy(float)[found], len(self.scenarios))
+
+
+def find_labels(index: pd.Index, snapshots: pd.Index) -> Ints:
+    """The position of each snapshot in the index of a setting, or -1."""
+    found = index.get_indexer(snapshots) if index.nlevels == snapshots.nlevels else np.full(len(snapshots), -1)
+    if (found < 0).any() and not (typed := index.to_flat_index().map(label_text)).has_duplicates:
+        found = typed.get_indexer(snapshots.to_flat_index().map(label_text))  # a file has only their text
+    return found
 
 
 def label_text(label: Any) -> str:

@@ -14,6 +14,7 @@ from pypsa_rocof.grid.steps import Steps
 from pypsa_rocof.support.arrays import Array, Flags, Floats, Ints
 
 _TRUTH = {"true": 1.0, "yes": 1.0, "1": 1.0, "1.0": 1.0, "false": 0.0, "no": 0.0, "0": 0.0, "0.0": 0.0}
+_TRUE_OR_FALSE = ("contingency", "redispatchable")
 _BLANK = {"", "nan", "none", "<na>"}
 
 
@@ -91,7 +92,7 @@ class Table:
 
     def stated(self, column: str) -> Floats:
         """A static data column as numbers, one scenario after another."""
-        return np.concatenate([self._parse(part, column, column == "contingency") for part in self._statics])
+        return np.concatenate([self._parse(part, column, column in _TRUE_OR_FALSE) for part in self._statics])
 
     def varies(self, column: str) -> Flags:
         """Which names have a series for this column."""
@@ -106,6 +107,11 @@ class Table:
         if curves is None or curves.empty:
             return np.zeros(len(self), bool)
         return self.names.isin(curves.columns.get_level_values("name"))
+
+    def curve(self, column: str, name: str) -> Floats:
+        """A piecewise curve: a row for each point, with its place and its value."""
+        points = self._curves[column][name].dropna()
+        return np.column_stack([points.drop(columns=column).to_numpy(float)[:, 0], points[column].to_numpy(float)])
 
     def series(self, column: str) -> Floats:
         """A series by step, NaN for the names that have none."""
@@ -126,11 +132,20 @@ class Table:
         return np.concatenate(blocks)
 
     def add_to_series(self, column: str, values: Floats) -> None:
-        """Add step x name ``values`` to a result series. This is the one method that changes the network."""
-        frame, steps = self.dynamic[column], self.steps
-        names = pd.MultiIndex.from_product([steps.scenarios, self.names]) if steps.has_scenarios else self.names
-        wide = pd.DataFrame(np.hstack(np.split(values, len(steps.scenarios))), columns=names)
-        frame.iloc[steps.positions] += wide.reindex(columns=frame.columns, fill_value=0.0).to_numpy()
+        """Add step x name ``values`` to one of the network's series."""
+        frame = self.dynamic[column]
+        frame.iloc[self.steps.positions] += self._wide(values).reindex(columns=frame.columns, fill_value=0.0).to_numpy()
+
+    def set_series(self, column: str, values: Floats, fill: float = 0.0) -> None:
+        """Write step x name ``values`` to the network. A new series has ``fill`` in the other snapshots."""
+        if len(self):
+            write_rows(self._source, column, self._wide(values), self.steps.positions, fill)
+
+    def _wide(self, values: Floats) -> pd.DataFrame:
+        steps, names = self.steps, self.names
+        if steps.has_scenarios:
+            names = pd.MultiIndex.from_product([steps.scenarios, names], names=["scenario", "name"])
+        return pd.DataFrame(np.hstack(list(steps.by_scenario(values))), columns=names)
 
     def active(self) -> Flags:
         """Whether each one is switched on and, with investment periods, built and not yet retired."""
@@ -167,6 +182,18 @@ class Table:
             fix = "Give True or False." if truth else "Give a number, or NaN for none."
             self.refuse(wrong, column, raw.to_numpy(object), fix)
         return values
+
+
+def write_rows(component: Any, column: str, values: pd.DataFrame, positions: Ints, fill: float = 0.0) -> None:
+    """Put ``values`` into some rows of a series of one of a network's components, and add the names that it lacks."""
+    frame = component.dynamic.get(column)
+    if frame is None or frame.columns.empty:
+        frame = pd.DataFrame(fill, component.snapshots, values.columns, float)
+    elif len(new := values.columns.difference(frame.columns, sort=False)):
+        frame = frame.reindex(columns=frame.columns.append(new), fill_value=fill)
+    frame = frame if (frame.dtypes == np.float64).all() else frame.astype(float)
+    frame.iloc[positions, frame.columns.get_indexer(values.columns)] = values.to_numpy(float)
+    component.dynamic[column] = frame
 
 
 def side_by_side(blocks: list[Array]) -> Array:

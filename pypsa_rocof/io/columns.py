@@ -7,13 +7,13 @@ import pandas as pd
 import pypsa
 
 from pypsa_rocof.errors import InputError
-from pypsa_rocof.grid.columns import MODEL_COLUMNS, OPERATING_COLUMNS, checked
+from pypsa_rocof.grid.columns import MODEL_COLUMNS, OFFER_COLUMNS, OPERATING_COLUMNS, checked
 from pypsa_rocof.grid.dyr_models import Record
 from pypsa_rocof.grid.steps import Steps
 from pypsa_rocof.grid.tables import Table
 
 TEXT_COLUMNS = ("carrier", *MODEL_COLUMNS.values())
-TRUTH_COLUMNS = ("contingency", "committable", "active")
+TRUTH_COLUMNS = ("contingency", "committable", "active", "redispatchable")
 _COUNTS = ("min_up_time", "min_down_time", "up_time_before", "down_time_before")
 _ANY_SIGN = ("marginal_cost", "stand_by_cost", "p_min_pu", "p_max_pu")
 _MOST_PER_UNIT = 2.0
@@ -38,9 +38,9 @@ def set_columns(n: pypsa.Network, data: pd.DataFrame) -> None:
                     static[name] = given.astype(object).where(given.notna(), kept)
                 else:
                     static[name] = np.where(given.isna(), table.stated(name), given.to_numpy(float))
-                    if name == "contingency" and static[name].notna().all():
+                    if name in TRUTH_COLUMNS and static[name].notna().all():
                         static[name] = static[name].astype(bool)
-            for name in own.columns.difference([*OPERATING_COLUMNS, *TEXT_COLUMNS], sort=False):
+            for name in own.columns.difference([*OPERATING_COLUMNS, *TEXT_COLUMNS, *OFFER_COLUMNS], sort=False):
                 checked(Table(n, component, steps), name)
     except BaseException:
         for component, static in before.items():

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import re
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +14,7 @@ from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.ratings import UNLIMITED_MW
 from pypsa_rocof.io.branches import add_per_unit_branches, note_shared_slacks
 from pypsa_rocof.io.cells import source_text
-from pypsa_rocof.io.costs import chord, chord_note
+from pypsa_rocof.io.costs import Curve, fit, fit_note, keep_curves
 from pypsa_rocof.io.matlab import read_struct
 from pypsa_rocof.support.arrays import Floats
 
@@ -84,7 +83,7 @@ class _Case:
         return table.assign(**{name: value for name, value in _OPTIONAL.items() if name in {*columns} - {*table}})
 
 
-def read_matpower(path: str | Path) -> pypsa.Network:
+def read_matpower(path: str | Path, costs: str = "linear") -> pypsa.Network:
     """Read a version 2 case. Buses are named by their numbers, and units 'gen 1', 'gen 2' and so on by their rows."""
     case = _Case(Path(path))
     bus, gen, branch, dc = map(case.table, _COLUMNS)
@@ -118,7 +117,7 @@ def read_matpower(path: str | Path) -> pypsa.Network:
         _add_branches(n, branch, case.base, notes)
     note_shared_slacks(n, bus.index[bus["type"] == _SLACK], "MATPOWER", notes)
     gen["regulates"] = bus["type"][gen["bus"]].to_numpy() != _LOAD_BUS
-    _add_generators(n, case, gen, notes)
+    _add_generators(n, case, gen, costs, notes)
     if len(dc):
         _add_dc_lines(n, dc, notes)
     if case.unread:
@@ -160,7 +159,7 @@ def _add_dc_lines(n: pypsa.Network, dc: pd.DataFrame, notes: list[str]) -> None:
     n.add("Load", lossy.index + " losses", bus=lossy["end"].to_numpy(), p_set=lossy["loss0"].to_numpy())
 
 
-def _curve(path: Path, unit: str, row: Floats) -> Callable[[float], float]:
+def _curve(path: Path, unit: str, row: Floats) -> Curve:
     where = f"The gencost row of '{unit}' in '{path}'"
     if len(row) < 4 or row[0] not in (1, 2) or not 0 <= row[3] < np.inf:
         raise InputError(f"{where} must start with its model (1 or 2), two costs and a count of coefficients.")
@@ -168,15 +167,15 @@ def _curve(path: Path, unit: str, row: Floats) -> Callable[[float], float]:
     if len(row) < 4 + numbers or not np.isfinite(row[: 4 + numbers]).all():
         raise InputError(f"{where} needs {4 + numbers} finite numbers, and has {row.tolist()}. Fill it in.")
     if row[0] == 2:
-        return np.polynomial.Polynomial(row[4 : 4 + numbers][::-1] if numbers else [0.0])
+        return Curve(np.polynomial.Polynomial(row[4 : 4 + numbers][::-1] if numbers else [0.0]))
     x, y = row[4 : 4 + numbers].reshape(-1, 2).T
     if len(x) < 2 or (np.diff(x) <= 0).any():
         raise InputError(f"{where} has its points at {x.tolist()} MW. Give two or more, in rising order.")
     slopes = np.diff(y) / np.diff(x)
-    return lambda p: float(np.interp(p, x, y) + slopes[0] * min(p - x[0], 0) + slopes[-1] * max(p - x[-1], 0))
+    return Curve(lambda p: float(np.interp(p, x, y) + slopes[0] * min(p - x[0], 0) + slopes[-1] * max(p - x[-1], 0)), x)
 
 
-def _add_generators(n: pypsa.Network, case: _Case, gen: pd.DataFrame, notes: list[str]) -> None:
+def _add_generators(n: pypsa.Network, case: _Case, gen: pd.DataFrame, form: str, notes: list[str]) -> None:
     path, low, high = case.path, gen["pmin"], gen["pmax"]
     for wrong, what in (
         (np.isinf(low) | np.isinf(high), "an infinite Pmin or Pmax. Give finite limits"),
@@ -193,9 +192,10 @@ def _add_generators(n: pypsa.Network, case: _Case, gen: pd.DataFrame, notes: lis
         if len(entries) != len(gen):
             raise InputError(f"'{path}' has {len(entries)} {field} rows for {len(gen)} units. Give one row for each.")
     curves = (_curve(path, unit, row) for unit, row in zip(gen.index, costs, strict=True))
-    slope, fixed, error = np.array([chord(*line) for line in zip(curves, low, high, strict=True)]).T
+    fits = [fit(*unit, form) for unit in zip(curves, low, high, strict=True)]
+    slope, fixed, error = np.array([own[:3] for own in fits]).T
     if error.any():
-        notes.append(chord_note(error.max()))
+        notes.append(fit_note(error.max(), form))
     size = high.where(high > 0, -low) + 0.0
     # A unit that can also draw power needs a status only to carry its fixed cost.
     switched = gen["active"] & (((low >= 0) & (high > 0)) | ((low < 0) & (fixed > 0)))
@@ -226,3 +226,4 @@ def _add_generators(n: pypsa.Network, case: _Case, gen: pd.DataFrame, notes: lis
         start_up_cost=[row[1] for row in costs],
         shut_down_cost=[row[2] for row in costs],
     )
+    keep_curves(n, dict(zip(gen.index, fits, strict=True)))

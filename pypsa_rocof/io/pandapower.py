@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ import pypsa
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.columns import UNIT_COLUMNS
 from pypsa_rocof.grid.ratings import UNLIMITED_MW
-from pypsa_rocof.io.costs import chord, chord_note
+from pypsa_rocof.io.costs import Curve, Fit, check_costs, chord, fit, fit_note, keep_curves
 from pypsa_rocof.io.pandapower_checks import check_slacks, check_tables, switch_off_unsupplied
 from pypsa_rocof.io.pandapower_grid import add_branches, add_buses, column, element_names
 from pypsa_rocof.support.provenance import recorded
@@ -25,7 +25,9 @@ _CONNECTIONS = ("wye", "delta", "sync", "async")  # what pandapower also keeps i
 
 
 @recorded
-def from_pandapower(net: Any, *, committable: bool = True, keep_dispatch: bool = False) -> pypsa.Network:
+def from_pandapower(
+    net: Any, *, committable: bool = True, keep_dispatch: bool = False, costs: str = "linear"
+) -> pypsa.Network:
     """Convert a pandapower net, which is not changed. Whatever is approximated or left out is logged as a warning.
 
     Each cost curve becomes the straight line through its values at minimum and maximum output: the slope is
@@ -37,7 +39,10 @@ def from_pandapower(net: Any, *, committable: bool = True, keep_dispatch: bool =
         Whether controllable units may be switched off. Otherwise they always run between their limits.
     keep_dispatch
         Also copy the set points to ``p_set``, for a power flow. They then pin the dispatch of an optimisation.
+    costs
+        ``"piecewise"`` keeps the generators' curves as PyPSA's piecewise costs, which need PyPSA 1.4.
     """
+    check_costs(costs)
     if not (hasattr(net, "bus") and hasattr(net, "ext_grid")):
         raise InputError(f"net is a {type(net).__name__}. Give a pandapower net; read_network opens its JSON file.")
     if net.bus.empty:
@@ -50,7 +55,7 @@ def from_pandapower(net: Any, *, committable: bool = True, keep_dispatch: bool =
     add_branches(n, net, at, notes)
     converter = _Converter(n, net, at, notes, keep_dispatch)
     converter.add_loads()
-    converter.add_generators(committable)
+    converter.add_generators(committable, costs)
     converter.add_storage()
     converter.add_dc_lines()
     switch_off_unsupplied(n, notes)
@@ -115,17 +120,19 @@ class _Converter:
         self.n.add("Carrier", sorted({*carriers} - {"", *self.n.carriers.index}))
         return carriers
 
-    def _cost(self, element: str, index: int) -> Callable[[float], float] | None:
+    def _cost(self, element: str, index: int) -> Curve | None:
         poly, pwl = (t[(t["et"] == element) & (t["element"] == index)] for t in (self.net.poly_cost, self.net.pwl_cost))
         if len(poly):
-            return np.polynomial.Polynomial(poly[["cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2"]].fillna(0).sum())
+            return Curve(
+                np.polynomial.Polynomial(poly[["cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2"]].fillna(0).sum())
+            )
         pwl = pwl[pwl["power_type"] == "p"]
         if not len(pwl):
             return None
         start, end, slope = np.array(pwl["points"].iloc[0], float).T
         # As in pandapower, the first piece passes through the origin. The outer pieces carry on beyond their ends.
         low, high = np.r_[-np.inf, start[1:]], np.r_[end[:-1], np.inf]
-        return lambda p: float(slope[0] * start[0] + slope @ (np.clip(p, low, high) - start))
+        return Curve(lambda p: float(slope[0] * start[0] + slope @ (np.clip(p, low, high) - start)), np.r_[start, end])
 
     def add_loads(self) -> None:
         """Everything that draws a fixed power, with impedances taken at nominal voltage as in a DC power flow."""
@@ -162,9 +169,10 @@ class _Converter:
                     self.notes.append(f"The {element} {listing(names[element][flagged])} {what}.")
         self._add("Load", frames)
 
-    def add_generators(self, committable: bool) -> None:
+    def add_generators(self, committable: bool, costs: str) -> None:
         net, names, frames = self.net, element_names(self.net, *_SOURCES), []
         told: dict[str, list[str]] = {}
+        fits: dict[str, Fit] = {}
         priced, error = bool(len(net.poly_cost) + len(net.pwl_cost)), 0.0
         for element in (kind for kind in _SOURCES if len(net[kind])):
             table, frame = net[element], self._frame(element, names[element])
@@ -186,9 +194,8 @@ class _Converter:
             if element == "ext_grid" and {"inertia_constant", "rated_mva"} <= {*table}:  # that grid is always there
                 switched &= table[["inertia_constant", "rated_mva"]].isna().any(axis=1)
             curves = [self._cost(element, index) for index in table.index]
-            lines = np.array(
-                [(0, 0, 0) if c is None else chord(c, a, b) for c, a, b in zip(curves, low, high, strict=True)]
-            )
+            fits |= dict(zip(names[element], map(partial(fit, costs=costs), curves, low, high), strict=True))
+            lines = np.array([fits[name][:3] for name in names[element]])
             error = max(error, lines[:, 2].max())
             for flagged, what in (
                 (open_ended & slack, f"has no max_p_mw, and gets {UNLIMITED_MW:,.0f} MW"),
@@ -211,11 +218,12 @@ class _Converter:
                 frame["p_set"] = p
             frames.append(self._with_dynamics(frame, element))
         self._add("Generator", frames)
+        keep_curves(self.n, fits)
         self.notes += [f"The unit {listing(units)} {what}." for what, units in told.items() if units]
         if not priced:
             self.notes.append("The net has no costs. The slack gets 1 per MWh and all else 0: set marginal_cost.")
         if error:
-            self.notes.append(chord_note(error))
+            self.notes.append(fit_note(error, costs))
         other = [t[~t["et"].isin([*_SOURCES, "storage", "dcline"])] for t in (net.poly_cost, net.pwl_cost)]
         unread = [f"{kind} {index}" for t in other for kind, index in zip(t["et"], t["element"], strict=True)]
         if unread:
@@ -235,7 +243,7 @@ class _Converter:
         stored = (column(table, "soc_percent", 50.0) / 100 * top - floor).clip(lower=0)
         costs = (self._cost("storage", index) for index in table.index)
         frame["marginal_cost"] = [
-            0.0 if c is None else -chord(c, -o, 0.0)[0] if o > 0 else 0.0 for c, o in zip(costs, out, strict=True)
+            0.0 if c is None else -chord(c.cost, -o, 0.0)[0] if o > 0 else 0.0 for c, o in zip(costs, out, strict=True)
         ]
         frame = frame.assign(p_nom=size, p_max_pu=(out / size).fillna(1.0), p_min_pu=(-intake / size).fillna(-1.0))
         frame = frame.assign(
@@ -263,7 +271,7 @@ class _Converter:
         frame = frame.assign(bus0=start["bus"].where(~back, end["bus"]), bus1=end["bus"].where(~back, start["bus"]))
         frame = frame.assign(p_nom=column(table, "max_p_mw").fillna(p), efficiency=1 - table["loss_percent"] / 100)
         costs = zip((self._cost("dcline", index) for index in table.index), frame["p_nom"], strict=True)
-        frame["marginal_cost"] = [0.0 if cost is None else chord(cost, 0.0, size)[0] for cost, size in costs]
+        frame["marginal_cost"] = [0.0 if cost is None else chord(cost.cost, 0.0, size)[0] for cost, size in costs]
         if self.keep_dispatch:
             frame["p_set"] = p
         self._add("Link", [self._with_dynamics(frame, "dcline")])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from functools import cache
+from functools import cache, partial
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -13,6 +13,7 @@ import pypsa
 
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.io.branches import add_per_unit_branches
+from pypsa_rocof.io.costs import Curve, fit, keep_curves
 from pypsa_rocof.settings import count
 from pypsa_rocof.support.arrays import Flags
 
@@ -29,7 +30,7 @@ def source_folder(path: Path) -> Path | None:
     return next((folder for folder in candidates if (folder / "timeseries_pointers.csv").is_file()), None)
 
 
-def read_rts_gmlc(path: str | Path, start: Any, hours: int = 24) -> pypsa.Network:
+def read_rts_gmlc(path: str | Path, start: Any, hours: int = 24, costs: str = "linear") -> pypsa.Network:
     """Read ``hours`` hours from ``start``, a date or time in 2020. docs/files.md lists the modelling choices."""
     folder = source_folder(Path(path))
     if folder is None:
@@ -43,7 +44,7 @@ def read_rts_gmlc(path: str | Path, start: Any, hours: int = 24) -> pypsa.Networ
     n = pypsa.Network(name="RTS-GMLC")
     n.set_snapshots(pd.date_range(first, periods=count("hours", hours, 1, 10 * 8784), freq="h"))
     try:
-        _fill(n, folder)
+        _fill(n, folder, costs)
     except FileNotFoundError as error:
         raise InputError(f"The RTS-GMLC folder lacks '{error.filename}'. Copy it from the original.") from None
     except KeyError as error:
@@ -83,7 +84,7 @@ def _series(folder: Path, snapshots: pd.Index) -> dict[str, pd.DataFrame]:
     return {parameter: pd.DataFrame(columns, index=snapshots) for parameter, columns in found.items()}
 
 
-def _fill(n: pypsa.Network, folder: Path) -> None:
+def _fill(n: pypsa.Network, folder: Path, costs: str) -> None:
     series = _series(folder, n.snapshots)
     bus, branch, dc, gen = (
         pd.read_csv(folder / f"{name}.csv", index_col=0).rename(index=str).rename_axis(None)
@@ -121,10 +122,13 @@ def _fill(n: pypsa.Network, folder: Path) -> None:
     gen["bus"] = gen["Bus ID"].astype(str)
     stored = gen["Unit Type"].isin(["CSP", "STORAGE"])
     _add_generators(n, gen[~stored & (gen["PMax MW"] > 0)], series)
+    if costs == "piecewise":
+        _keep_heat_rates(n, gen[gen["Unit Type"].isin(_THERMAL) & (gen["PMax MW"] > 0)])
     _add_storage(n, gen[stored], pd.read_csv(folder / "storage.csv"), series["Natural_Inflow"])
     logger.warning(
-        "RTS-GMLC: heat-rate curves become straight lines, starts are hot starts, and every thermal unit begins on and "
-        "free to stop. Its reserve products, hydro reservoirs and condensers (which it gives no inertia) are left out."
+        "RTS-GMLC: %sstarts are hot starts, and every thermal unit begins on and free to stop. Its reserve products, "
+        "hydro reservoirs and condensers (which it gives no inertia) are left out.",
+        "heat-rate curves become straight lines, " * (costs == "linear"),
     )
 
 
@@ -180,6 +184,18 @@ def _add_generators(n: pypsa.Network, gen: pd.DataFrame, series: dict[str, pd.Da
     for attribute, parameter in (("p_max_pu", "PMax MW"), ("p_min_pu", "PMin MW")):
         per_unit = series[parameter] / size[series[parameter].columns]
         n.generators_t[attribute] = per_unit.rename_axis(columns="name")
+
+
+def _keep_heat_rates(n: pypsa.Network, gen: pd.DataFrame) -> None:
+    fits = {}
+    for name, unit in gen.iterrows():
+        mw = unit.filter(like="Output_pct_").dropna().to_numpy(float) * unit["PMax MW"]
+        rates = unit.filter(like="HR_incr_").dropna().to_numpy(float)
+        heat = np.cumsum(np.r_[unit["HR_avg_0"] * mw[0], np.diff(mw) * rates]) / 1000
+        cost = heat * unit["Fuel Price $/MMBTU"] + unit["VOM"] * mw
+        fits[name] = fit(Curve(partial(np.interp, xp=mw, fp=cost), mw), mw[0], unit["PMax MW"], "piecewise")
+    n.generators.loc[list(fits), "stand_by_cost"] = [own.fixed for own in fits.values()]
+    keep_curves(n, fits)
 
 
 def _add_storage(n: pypsa.Network, gen: pd.DataFrame, stores: pd.DataFrame, inflow: pd.DataFrame) -> None:

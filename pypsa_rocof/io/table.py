@@ -13,7 +13,15 @@ import pandas as pd
 import pypsa
 
 from pypsa_rocof.errors import InputError, listing
-from pypsa_rocof.grid.columns import OPERATING_COLUMNS, UNIT_COLUMNS, UNIT_COMPONENTS, meant, squeeze, usual_name_for
+from pypsa_rocof.grid.columns import (
+    OFFER_COLUMNS,
+    OPERATING_COLUMNS,
+    UNIT_COLUMNS,
+    UNIT_COMPONENTS,
+    meant,
+    squeeze,
+    usual_name_for,
+)
 from pypsa_rocof.grid.steps import Steps
 from pypsa_rocof.grid.tables import Table
 from pypsa_rocof.io.cells import Grid, tidy
@@ -25,7 +33,10 @@ from pypsa_rocof.support.provenance import recorded
 logger = logging.getLogger(__name__)
 
 _KEYS = ("name", "unit", "unitname", "generator", "generatorname", "genuid", "id")
-_HEADERS = {squeeze(column): column for column in (*UNIT_COLUMNS, *OPERATING_COLUMNS, *TEXT_COLUMNS, "component")}
+_HEADERS = {
+    squeeze(column): column
+    for column in (*UNIT_COLUMNS, *OPERATING_COLUMNS, *OFFER_COLUMNS, *TEXT_COLUMNS, "component")
+}
 _UNITS_OF = {"inertia_constant": "s", "virtual_inertia_constant": "s", "rated_mva": "mva", "transient_reactance": "pu"}
 _UNITS_OF |= {
     "reserve_max": "mw",

@@ -8,7 +8,7 @@ import tempfile
 from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,26 +19,32 @@ from pypsa_rocof.compat.copies import clone
 from pypsa_rocof.config.plain import plain_options
 from pypsa_rocof.config.run_file import RUN_FILE, SERIES_FILES, write_run
 from pypsa_rocof.errors import InputError, listing
-from pypsa_rocof.grid.columns import UNIT_COLUMNS, UNIT_COMPONENTS
+from pypsa_rocof.grid.columns import OFFER_COLUMNS, UNIT_COLUMNS
 from pypsa_rocof.grid.steps import Steps, locate
 from pypsa_rocof.grid.tables import Table
 from pypsa_rocof.market import Prices
+from pypsa_rocof.market.costs import TRADERS
+from pypsa_rocof.redispatching import Redispatch
 from pypsa_rocof.report.findings import snapshots_of
 from pypsa_rocof.report.page import schedule_report, study_report
 from pypsa_rocof.settings import Settings
 from pypsa_rocof.solving.result import Result
 
+Outcome: TypeAlias = Result | Assessment | Redispatch | pd.DataFrame
+
 _ASSESSMENT = ("trips", "violations", "rocof", "inertia", "virtual_inertia", "largest_loss")
 _PRICES = {f"price_{entry.name}": entry.name for entry in fields(Prices) if entry.name not in ("response", "rules")}
 _MONEY = ("costs", "settlement", "settlement_by_unit", "settlement_by_product", "price_response", "price_rules")
 _OTHERS = (*_MONEY, "rounds", "shortfall", "linearisation", "study", "andes", "snapshots")
+_REDISPATCH = {"actions": "actions", "windows": "windows", "failed": "failed"}
+_REDISPATCH |= {f"actions_{name}": name for name in ("by_month", "by_unit", "by_cause")}
 _UNLESS_EMPTY = ("response", "rules", "audit", "late_peaks")  # of an assessment
-_NETWORKS = ("network.nc", "input.nc")  # solved, and the one that a study ran on
+_NETWORKS = ("network.nc", "input.nc")  # solved, and the one that a study or a redispatch started from
 FILES = (
     *_NETWORKS,
     RUN_FILE,
     "report.html",
-    *(f"{name}.csv" for name in (*_ASSESSMENT, *_PRICES, *_OTHERS, *_UNLESS_EMPTY)),
+    *(f"{name}.csv" for name in (*_ASSESSMENT, *_PRICES, *_OTHERS, *_UNLESS_EMPTY, *_REDISPATCH, "snapshots_before")),
 )
 
 
@@ -68,14 +74,14 @@ def check_target(path: str | Path, *, overwrite: bool) -> Path:
 
 def save_results(
     n: pypsa.Network,
-    outcome: Result | Assessment | pd.DataFrame,
+    outcome: Outcome,
     path: str | Path,
     *,
     overwrite: bool = False,
     security: Settings | None = None,
     andes: pd.DataFrame | None = None,
 ) -> list[Path]:
-    """Write a result, an assessment or a study into a folder, and return the files.
+    """Write a result, an assessment, a redispatch or a study into a folder, and return the files.
 
     A path that ends in ``.nc`` gets the network alone. With ``overwrite``, the files of an earlier run are replaced or
     removed, so that none is stale; other files are never touched.
@@ -87,8 +93,10 @@ def save_results(
     andes
         A table from ``compare_with_andes`` to save with the rest.
     """
-    if not isinstance(outcome, Result | Assessment | pd.DataFrame):
-        raise InputError(f"outcome is a {type(outcome).__name__}. Give what solve, assess or a study returned.")
+    if not isinstance(outcome, Outcome):
+        raise InputError(
+            f"outcome is a {type(outcome).__name__}. Give what solve, assess, redispatch or a study returned."
+        )
     path = check_target(path, overwrite=overwrite)
     single = path.suffix == ".nc"
     if single and isinstance(outcome, pd.DataFrame):
@@ -101,6 +109,8 @@ def save_results(
             studied = isinstance(outcome, pd.DataFrame)
             network = path.name if single else _NETWORKS[studied]
             _storable(n).export_to_netcdf(staging / network)
+            if isinstance(outcome, Redispatch) and not single:  # a rerun starts from the given schedule
+                _storable(outcome.given).export_to_netcdf(staging / _NETWORKS[1])
             if not single:
                 _record(staging, n, network, outcome, security, andes)
                 for name, table in (_tables(outcome) | ({} if andes is None else {"andes": andes})).items():
@@ -125,7 +135,7 @@ def _record(
     folder: Path,
     n: pypsa.Network,
     network: str,
-    outcome: Result | Assessment | pd.DataFrame,
+    outcome: Outcome,
     security: Settings | None,
     andes: pd.DataFrame | None,
 ) -> None:
@@ -136,10 +146,10 @@ def _record(
         command, positions, options = run["command"], np.array(run["positions"]), dict(run["options"])
         options = plain_options({"security": security}) | options if security is not None else options
     else:
-        check = outcome.assessment if isinstance(outcome, Result) else outcome
+        check = outcome if isinstance(outcome, Assessment) else outcome.assessment
         command, options = "assess", {"measure": check.measure} | ({} if andes is None else {"andes": len(andes)})
-        if isinstance(outcome, Result):
-            command, options = "solve", outcome.options or unknown
+        if not isinstance(outcome, Assessment):
+            command, options = "solve" if isinstance(outcome, Result) else "redispatch", outcome.options or unknown
         positions, settings = locate(n.snapshots, snapshots_of(n, check)), plain_options({"security": check.security})
         options = options | settings
     write_run(folder, n, options.pop("security", {}), command, network, positions, options)
@@ -149,9 +159,11 @@ def _storable(n: pypsa.Network) -> pypsa.Network:
     """A copy in which no data column mixes types, which netCDF cannot hold."""
     n = clone(n)
     steps = Steps(n)
-    for component in UNIT_COMPONENTS:
+    for component in TRADERS:
         static = n.c[component].static
-        for column in (name for name in UNIT_COLUMNS if name in static and static[name].dtype == object):
+        for column in (
+            name for name in (*UNIT_COLUMNS, *OFFER_COLUMNS) if name in static and static[name].dtype == object
+        ):
             with suppress(InputError):  # a column that was not read may hold any text
                 static[column] = Table(n, component, steps).stated(column)
     if "synchronous_area" in n.c["Bus"].static:
@@ -161,12 +173,18 @@ def _storable(n: pypsa.Network) -> pypsa.Network:
     return n
 
 
-def _tables(outcome: Result | Assessment | pd.DataFrame) -> dict[str, pd.DataFrame]:
+def _tables(outcome: Outcome) -> dict[str, pd.DataFrame]:
     if isinstance(outcome, pd.DataFrame):
         return {"study": outcome}
     if isinstance(outcome, Assessment):
         names = [*_ASSESSMENT, *(name for name in _UNLESS_EMPTY if getattr(outcome, name).size)]
         return {name: getattr(outcome, name) for name in names} | {"snapshots": outcome.by_snapshot}
+    if isinstance(outcome, Redispatch):
+        tables = {
+            name: getattr(outcome, own) for name, own in _REDISPATCH.items() if own != "failed" or len(outcome.failed)
+        }
+        tables |= {"costs": outcome.costs.to_frame(), "snapshots_before": outcome.before.by_snapshot}
+        return _tables(outcome.assessment) | tables
     tables = _tables(outcome.assessment) | {name: getattr(outcome.prices, own) for name, own in _PRICES.items()}
     tables |= {"costs": outcome.costs.to_frame(), "settlement": outcome.settlement.by_snapshot}
     tables["settlement_by_unit"] = outcome.settlement.units

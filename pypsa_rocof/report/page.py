@@ -14,8 +14,10 @@ from pypsa_rocof.assessment.modes import island_modes
 from pypsa_rocof.assessment.snapshots import TOLERANCE, shares_of_limits
 from pypsa_rocof.errors import InsecureError
 from pypsa_rocof.grid.expandable import built_sources
+from pypsa_rocof.redispatching import Redispatch
 from pypsa_rocof.report import findings, plots
 from pypsa_rocof.report.pieces import Section, amounts, as_table, picture, render, scope_of, settings_section
+from pypsa_rocof.report.redispatch import redispatch_sections
 from pypsa_rocof.settings import Settings
 from pypsa_rocof.solving.result import Result
 
@@ -59,10 +61,14 @@ def _nadir_section(n: pypsa.Network, check: Assessment) -> Section:
     return Section("Nadir and settling frequency", lead, [as_table(worst, _NADIR_HEADS, over)], figures)
 
 
-def schedule_report(n: pypsa.Network, outcome: Result | Assessment) -> str:
+def schedule_report(n: pypsa.Network, outcome: Result | Assessment | Redispatch) -> str:
     """The assessment; what binds, where and when; the cost; what inertia and response are worth; and the settings."""
-    result, check = (outcome, outcome.assessment) if isinstance(outcome, Result) else (None, outcome)
-    short = result is not None and len(result.shortfall) > 0
+    result, change = (
+        (outcome if isinstance(outcome, Result) else None),
+        (outcome if isinstance(outcome, Redispatch) else None),
+    )
+    check = outcome if isinstance(outcome, Assessment) else outcome.assessment
+    short = (result is not None and len(result.shortfall) > 0) or (change is not None and len(change.failed) > 0)
     secure = f"Secure {check.security.secure_by}"
     verdict, tone = (secure, "good") if check.secure else ("Not secure", "bad")
     if check.secure and short:
@@ -76,12 +82,14 @@ def schedule_report(n: pypsa.Network, outcome: Result | Assessment) -> str:
     lines = check.sentences()
     lines[0] = lines[0].removeprefix("NOT SECURE: ").removeprefix(f"{secure}: ")
     lines[0] = lines[0][:1].upper() + lines[0][1:]
-    sections = [_rule_section(check, result)] if len(check.rules) else []
+    lines += [] if change is None else change.sentences()
+    sections = [] if change is None else redispatch_sections(change)
+    sections += [_rule_section(check, result)] if len(check.rules) else []
     if len(check.trips):
         sections += [_binding_section(check, result), _weak_section(n, check), _worst_section(n, check)]
     sections += [_nadir_section(n, check)] if "nadir" in check.trips else []
     if result is not None:
-        if short:
+        if len(result.shortfall):
             sections.append(Section("Missed soft limits", "The first 50.", [as_table(result.shortfall.head(50))]))
         lines += findings.describe_cost(result) + findings.describe_built(built_sources(n), 3)
         sections += [_cost_section(n, result), _worth_section(n, result)]

@@ -57,7 +57,12 @@ class Structure:
                 own = self.builder.existing(name, names).ravel()
                 row = self.builder.by_step(self.model.constraints[rule].labels.sel(name=names)).ravel()
                 own, row = own[(own >= 0) & (row >= 0)], row[(own >= 0) & (row >= 0)]
-                times = (f"{component}-com-up-time", f"{component}-com-down-time", f"{name}-p-fixed-upper")
+                times: tuple[str, ...] = (
+                    f"{component}-com-up-time",
+                    f"{component}-com-down-time",
+                    f"{name}-p-fixed-upper",
+                )
+                times += (f"{PREFIX}after-{component}-(up|down)-time",)
                 column, foreign = matrix.column[own], ~self._constraints_named(rule, *times)
                 free = (abs(self.by_column[:, column]).T @ foreign == 0) & (matrix.cost[column] >= 0)
                 upper = matrix.upper[column]

@@ -6,8 +6,9 @@ of consecutive snapshots fits between the solved snapshots on either side of it,
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pypsa
@@ -24,6 +25,20 @@ from pypsa_rocof.solving.model_constraints import ModelConstraints
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 _ROUNDING_MWH = 1e-3
+
+
+class Levels(NamedTuple):
+    """One component at the two ends of a run of consecutive snapshots. Arrays are scenario x storage, in MWh."""
+
+    start: Floats  # what the first snapshot starts with, after its standing loss; NaN if that is the last one's level
+    end: Floats  # the level that the last must leave; NaN for any
+
+
+def outer_levels(system: System) -> dict[str, Levels]:
+    """What the network itself asks of its storage at the ends of the system's consecutive snapshots."""
+    first, last = system.steps.positions[[0, -1]]
+    ends = (_read(system.network, table) for table in map(system.table, STORAGE) if len(table))
+    return {own.table.component: Levels(own.start[:, first], own.end[:, last]) for own in ends}
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +67,21 @@ class Boundaries:
         n = system.network
         whole = np.array_equal(system.steps.positions, np.arange(len(n.snapshots)))
         return cls(() if whole else tuple(_read(n, table) for table in map(system.table, STORAGE) if len(table)))
+
+    @classmethod
+    def held(cls, system: System, levels: Mapping[str, Levels]) -> Boundaries:
+        """These levels at the ends of the system's consecutive snapshots, whatever the network says."""
+        (first, last), ends = system.steps.positions[[0, -1]], []
+        for component, own in levels.items():
+            shape = (len(own.start), len(system.network.snapshots), own.start.shape[1])
+            start, end, closes = *np.full((2, *shape), np.nan), np.full(shape, -1)
+            start[:, first], end[:, last], closes[:, first] = (
+                own.start,
+                own.end,
+                np.where(np.isnan(own.start), last, -1),
+            )
+            ends.append(_Ends(system.table(component), start, closes, end, np.zeros(shape, bool)))
+        return cls(tuple(ends))
 
     def holds_ends(self, steps: Steps) -> bool:
         """Whether any of these steps must leave a level."""

@@ -122,6 +122,8 @@ def _draft(system: System, request: Request) -> Draft:
     if request.carry is not None:
         request.carry(rows)
     formulation, model = formulate(system, built), built.model
+    if request.reprice is not None:
+        request.reprice(formulation)
     known, before = list(model.constraints), None
     if request.hook is not None:
         before = Matrix(model)

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
-from functools import partial
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -15,7 +14,7 @@ import pypsa
 
 from pypsa_rocof.assessment import Assessment
 from pypsa_rocof.assessment.check import assess_system
-from pypsa_rocof.compat.copies import adopt, exchanged
+from pypsa_rocof.compat.copies import adopt
 from pypsa_rocof.compat.pypsa import set_objective
 from pypsa_rocof.config.plain import plain_options
 from pypsa_rocof.constraints.checks import refuse_costless, refuse_gaps
@@ -25,7 +24,6 @@ from pypsa_rocof.grid.expandable import replanning_note
 from pypsa_rocof.grid.records import note_objective
 from pypsa_rocof.grid.shedding import SHED_NOTE, describe_shedding, shed_load
 from pypsa_rocof.grid.system import System
-from pypsa_rocof.market.ledger import Ledger
 from pypsa_rocof.market.prices import read_prices
 from pypsa_rocof.market.settlement import settle
 from pypsa_rocof.market.shortfall import describe_shortfall
@@ -34,10 +32,10 @@ from pypsa_rocof.settings import Settings, count
 from pypsa_rocof.simulators.andes.classical import require_andes
 from pypsa_rocof.solving.baseline import solve_baseline
 from pypsa_rocof.solving.boundaries import Boundaries
+from pypsa_rocof.solving.horizon.windows import Windows
 from pypsa_rocof.solving.request import Request
 from pypsa_rocof.solving.result import Interrupted, Result
-from pypsa_rocof.solving.rolling import solve_all, total_cost, warn_if_large
-from pypsa_rocof.solving.window import Window
+from pypsa_rocof.solving.window import Solution
 from pypsa_rocof.support import progress
 from pypsa_rocof.support.parallel import Runs, require_executor
 
@@ -55,6 +53,8 @@ def solve(
     branch_outages: Any = None,
     executor: Executor | None = None,
     baseline: bool = False,
+    windows: str = "rolling",
+    checkpoint: str | Path | None = None,
     **kwargs: Any,
 ) -> Result:
     """Find the cheapest schedule under ``security``, write it and its prices to ``n``, and assess it.
@@ -64,13 +64,18 @@ def solve(
     snapshots
         The snapshots to solve; by default all.
     horizon, overlap
-        Roll through the snapshots ``horizon`` at a time, solving the last ``overlap`` of each window again in the next.
+        Solve ``horizon`` snapshots at a time. The last ``overlap`` of each window are solved again in the next.
+    windows
+        ``"rolling"`` solves them in order, and ``"parallel"`` side by side.
+    checkpoint
+        A folder in which each window is saved as it ends. The same call then resumes a run that was stopped.
     max_rounds
         The most commitments that ``machine`` tries.
     branch_outages
         Also survive the outage of these lines, or of ``"all"`` branches, as ``optimize_security_constrained`` does.
     executor
-        Spreads the simulations over its workers. That pays under ``physics="andes"``, and on a large AC grid.
+        Spreads parallel windows over its workers, or else the simulations. The latter pays under ``physics="andes"``,
+        and on a large AC grid.
     baseline
         Also solve the case with no frequency rule, so that the result can say what security costs.
     **kwargs
@@ -85,10 +90,7 @@ def solve(
         A ``KeyboardInterrupt``. Its ``result`` is the best schedule so far, checked and written to ``n``, or None.
     """
     count("max_rounds", max_rounds, 1)
-    if horizon is None and overlap:
-        raise InputError(f"overlap is {overlap!r} but there is no horizon. Give the length of a window as horizon=.")
-    if horizon is not None:
-        count("overlap", overlap, 0, count("horizon", horizon, 1) - 1)
+    cut = Windows(horizon, overlap, windows, checkpoint)
     weigh_periods = bool(kwargs.get("multi_investment_periods"))
     system = System(n, security, snapshots, planning=True, weigh_periods=weigh_periods)
     if system.steps.snapshots.has_duplicates:
@@ -103,28 +105,29 @@ def solve(
     options = {name: value for name, value in kwargs.items() if name not in request.solver_options}
     options |= {"solver_name": request.solver_name, "solver_options": request.solver_options, "baseline": baseline}
     options |= {"horizon": horizon, "overlap": overlap, "max_rounds": max_rounds, "branch_outages": branch_outages}
+    options |= {} if windows == "rolling" else {"windows": windows}
     request = replace(request, boundaries=Boundaries.of(system), runs=Runs(executor))
     warned = [*replanning_note(n, system.steps), *request.boundaries.notes()]
     for note in warned:  # before the wait, and even if there is no schedule
         logger.warning("%s", note)
-    warn_if_large(system, horizon)
-    if request.hook is not None:
-        request = replace(request, hook=partial(_call_on, n, request.hook))
+    cut.warn_if_large(system)
+    if executor is None or not cut.in_parallel(system):
+        request = request.calling_hook_on(n)
     with request.interrupt.listening():
         try:
-            free = solve_baseline(system, request, horizon, overlap) if baseline else None
-            windows, solved = solve_all(system, request, horizon, overlap)
+            free = solve_baseline(system, request, cut) if baseline else None
+            solution = cut.solve(system, request)
         except SolveError as error:
             if request.interrupt.requested:
                 raise Interrupted(None) from error
             raise
-        unsolved, solved = system.steps.length - solved.steps.length, solved.as_built()
+        unsolved, solved = system.steps.length - solution.system.steps.length, solution.system.as_built()
         progress.stage("Checking every trip")
         assessment = assess_system(solved, runs=request.runs)
         broken = len(assessment.violations) if security.model_name == "machine" else assessment.misses(security.rules)
         if broken and security.penalty is None:
             raise failed_check(assessment)
-        result = _result(solved, windows, assessment, unsolved=unsolved)
+        result = _result(solved, solution, assessment, unsolved=unsolved)
         adopt(n, solved.network)
     for note in result.notes:
         logger.warning("%s", note)
@@ -136,22 +139,11 @@ def solve(
     return result
 
 
-def _call_on(n: pypsa.Network, hook: Callable[..., Any], working: pypsa.Network, snapshots: Any) -> None:
-    """Call the user's hook with their own network object, which shows the ``working`` copy meanwhile.
-
-    A hook may well reach the model through a variable that it closes over, and not through its argument.
-    """
-    with exchanged(n, working):
-        hook(n, snapshots)
-
-
-def _result(system: System, windows: list[Window], assessment: Assessment, *, unsolved: int) -> Result:
-    security, single = system.settings, len(windows) == 1 and not unsolved
-    ledger = Ledger.join([window.ledger for window in windows], system.steps.index)
-    cost = total_cost(windows, ledger)
+def _result(system: System, solution: Solution, assessment: Assessment, *, unsolved: int) -> Result:
+    security, windows, ledger, cost = system.settings, solution.windows, solution.ledger, solution.cost
     set_objective(system.network, cost)
     note_objective(system.network)
-    bound = min(windows[0].bound, cost) if single and math.isfinite(windows[0].bound) else math.nan
+    bound = min(solution.bound, cost) if math.isfinite(solution.bound) else math.nan
     stopped = next((window.stopped for window in windows if window.stopped), "")
     rounds = [(number, *entry) for number, window in enumerate(windows, 1) for entry in window.rounds]
 

@@ -18,10 +18,9 @@ from pypsa_rocof.grid.schedule import dispatched
 from pypsa_rocof.grid.steps import Steps
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.grid.tables import Table
+from pypsa_rocof.grid.timing import COMMITTED, SWITCHES, initial_status
 from pypsa_rocof.solving.model_constraints import ModelConstraints
 from pypsa_rocof.support.arrays import Floats
-
-COMMITTED = ("Generator", "Link", "Process")
 
 
 class History:
@@ -53,14 +52,19 @@ class History:
                 series.update({name: series[name].iloc[:, :0] for name in ("status", "p", "p0") if name in series})
                 continue
             table = Table(self.n, component, self.steps)
-            status = np.where(table.switch("committable"), self._statuses(table)[:, 0], 1.0)
-            throughout = np.tile(status.ravel(), (len(self.n.snapshots), 1))
+            throughout = np.tile(self.status_before(table).ravel(), (len(self.n.snapshots), 1))
             series["status"] = pd.DataFrame(throughout, self.n.snapshots, names)
         try:
             yield
         finally:
             for series, name, frame in kept:
                 series[name] = frame
+
+    def status_before(self, table: Table) -> Floats:
+        """Scenario x name: in the snapshot before the first; 1 for a unit that is not committable."""
+        if not self.start:
+            return initial_status(table)
+        return np.where(table.switch("committable"), self._statuses(table)[:, 0], 1.0)
 
     def _statuses(self, table: Table) -> Floats:
         """Scenario x snapshots back x name, the latest first."""
@@ -84,7 +88,7 @@ class History:
             table = Table(self.n, component, steps)
             statuses = np.repeat(self._statuses(table), steps.length, axis=0)
             status = Affine.of(constraints.builder.existing(f"{component}-status", table.names))
-            for way, event, sign in (("up", "start_up", 1.0), ("down", "shut_down", -1.0)):
+            for way, event, sign in SWITCHES:
                 name = f"{component}-com-transition-{event.replace('_', '-')}"
                 constraints.set_sides(name, constraints.labels(name, table.names)[first], -sign * statuses[first, 0])
 

@@ -33,6 +33,11 @@ class ModelConstraints:
             result[:, steps.length - values.shape[-2] :] = np.where(found >= 0, values[..., found], -1)
         return result.reshape(steps.size, len(names))
 
+    def inject(self, mw: Floats) -> None:
+        """Feed in some fixed MW, by step and bus."""
+        for name in (name for name in list(self.model.constraints) if name.endswith("-nodal_balance")):
+            self.set_sides(name, self.labels(name, self.system.buses.names), -mw, relative=True)
+
     def set_sides(self, constraint: str, labels: Ints, values: ArrayLike, *, relative: bool = False) -> None:
         """Give the constraints with these labels new right-hand sides, or with ``relative`` add to them."""
         if not (labels >= 0).any():

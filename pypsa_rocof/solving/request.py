@@ -5,12 +5,15 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import linopy
 import pandas as pd
 import pypsa
 
+from pypsa_rocof.compat.copies import exchanged
+from pypsa_rocof.constraints.formulation import Formulation
 from pypsa_rocof.engines.highs import configured
 from pypsa_rocof.engines.interrupt import Interrupt
 from pypsa_rocof.errors import InputError, listing
@@ -38,11 +41,29 @@ class Request:
     boundaries: Boundaries = field(default_factory=Boundaries)
     solved_from: int | None = None  # in a rolling solve: the position of its first snapshot
     carry: Callable[[ModelConstraints], None] | None = None  # and what brings in the state that earlier windows left
+    reprice: Callable[[Formulation], None] | None = None  # what changes the objective once our constraints are there
+    explains: bool = True  # whether a search that fails is solved again with soft limits, to say what is missing
 
     @property
     def drives_highs(self) -> bool:
         """Whether nothing that was asked for needs the detour through linopy."""
         return self.solver_name == "highs" and not self.linopy_options
+
+    def calling_hook_on(self, n: pypsa.Network) -> Request:
+        """Call the user's hook with their own network object, which shows the working copy meanwhile.
+
+        A hook may well reach the model through a variable that it closes over, and not through its argument.
+        """
+        return self if self.hook is None else replace(self, hook=partial(_call_on, n, self.hook))
+
+    def for_a_worker(self) -> Request:
+        """Without what belongs to the whole horizon, or to this process."""
+        return replace(self, runs=Runs(), interrupt=Interrupt(), boundaries=Boundaries())
+
+    def inputs(self) -> list[Any]:
+        """All that decides a solve, for the key of a checkpoint."""
+        options = [self.model, self.solver_name, self.solver_options, self.linopy_options, self.options]
+        return [*options, self.hook, self.branch_outages, self.assign_all_duals]
 
     @classmethod
     def sort(cls, n: pypsa.Network, keywords: dict[str, Any], branch_outages: Any, max_rounds: int) -> Request:
@@ -74,6 +95,11 @@ class Request:
             configured({name: value for name, value in options.items() if name != "log_file"}, {})
         steering = replace(search.DEFAULTS, max_rounds=max_rounds)
         return cls(model, solver_name, options, own, hook, _outages(n, branch_outages), duals, steering)
+
+
+def _call_on(n: pypsa.Network, hook: Callable[..., Any], working: pypsa.Network, snapshots: Any) -> None:
+    with exchanged(n, working):
+        hook(n, snapshots)
 
 
 def _outages(n: pypsa.Network, wanted: Any) -> pd.MultiIndex | str | None:

@@ -15,7 +15,7 @@ from pypsa_rocof.market.ledger import Ledger, read_ledger
 from pypsa_rocof.search.machine import search_model
 from pypsa_rocof.search.problem import Round
 from pypsa_rocof.solving.build import build
-from pypsa_rocof.solving.diagnosis import with_soft_limits
+from pypsa_rocof.solving.diagnosis import unexplained_failure, with_soft_limits
 from pypsa_rocof.solving.expansion import Capacities, capacities_that_matter, held_at
 from pypsa_rocof.solving.request import Request
 from pypsa_rocof.solving.writing import write
@@ -37,28 +37,40 @@ class Window:
     notes: list[str]
 
 
-def solve_window(system: System, request: Request) -> tuple[Window, System]:
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A whole horizon, in one window or several. The ``system`` is that of the copy which holds its schedule."""
+
+    windows: list[Window]
+    system: System
+    ledger: Ledger
+    cost: float
+    bound: float  # not finite where none is known
+
+
+def solve_window(system: System, request: Request, *, ends_may_give: bool = True) -> tuple[Window, System]:
     """Solve a copy of the system's network, and return the system of that copy too, with its dispatch and prices.
 
     The arguments are left as they are, so windows can be solved side by side. For a worker, pickle a ``System.copy``.
-    If storage cannot end at the levels that later snapshots start from, it ends where it can, and a note says so.
+    If storage cannot end at the levels that later snapshots start from, and ``ends_may_give``, it ends where it can,
+    and a note says so.
     """
     system = system.copy()
     try:
-        window = _solve_with_built_capacities(system, request)
+        window = solve_in_place(system, request)
     except (InfeasibleError, InsecureError):
-        if request.interrupt.requested or not request.boundaries.holds_ends(system.steps):
+        if request.interrupt.requested or not ends_may_give or not request.boundaries.holds_ends(system.steps):
             raise
         window = None
     if window is None:
-        window = _solve_with_built_capacities(system, replace(request, boundaries=request.boundaries.open_ended()))
+        window = solve_in_place(system, replace(request, boundaries=request.boundaries.open_ended()))
         window = replace(window, notes=[*window.notes, *request.boundaries.missed(system)])
     make_picklable(system.network)
     return window, system
 
 
-def _solve_with_built_capacities(system: System, request: Request) -> Window:
-    """Solve, and if what gets built is not what the constraints assumed, solve again with those capacities held."""
+def solve_in_place(system: System, request: Request) -> Window:
+    """Solve the system's own network. If what gets built is not what was assumed, solve again with those sizes held."""
     window = _solve_once(system, request)
     held: Capacities = {}
     while changed := capacities_that_matter(system):
@@ -85,6 +97,8 @@ def _solve_once(system: System, request: Request) -> Window:
     problem = build(system, request)
     request.interrupt.armed = True
     search = search_model(problem, request.runs)
+    if not search.succeeded and not request.explains:
+        raise unexplained_failure(problem, search.best, search.failure_reason)
     if not search.succeeded:
         problem, search = with_soft_limits(system, problem, search, request)
     formulation, best = problem.formulation, search.best

@@ -2,89 +2,24 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
 import logging
-import os
-import tempfile
-from functools import cache
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-import pypsa
-
-from pypsa_rocof.errors import InputError
-from pypsa_rocof.grid.columns import RESPONSE_COLUMNS, RESULTS
-from pypsa_rocof.grid.records import stored_products
+from pypsa_rocof.support.files import checkpoint_folder, written_whole
 
 logger = logging.getLogger(__name__)
 
 FORMAT = 1
 EDITION = "2"  # a change lets every point lapse; corrections.py does that for only some
-_DERIVED = ("sub_network", "control", "generator", "obj")  # a solve fills these in
-
-
-def _plain(value: Any) -> Any:
-    """A value as JSON, in full: the text of a long array or index leaves out its middle."""
-    if isinstance(value, pd.DataFrame):
-        content = pd.util.hash_pandas_object(value.set_axis(range(value.shape[1]), axis=1), index=False)
-        return [_plain(value.index), _plain(value.columns), hashlib.sha256(content.to_numpy().tobytes()).hexdigest()]
-    if isinstance(value, pd.Series):
-        return _plain(value.to_frame())
-    if isinstance(value, dict):
-        return sorted((str(key), _plain(entry)) for key, entry in value.items())
-    if isinstance(value, list | tuple | range | pd.Index | np.ndarray):
-        return [_plain(entry) for entry in value]
-    if callable(value):
-        raise InputError(
-            "A study with a checkpoint cannot take your own code, such as extra_functionality or a Rule: a change "
-            "inside it could not be seen, and old points would be reused. Leave out one of the two."
-        )
-    return repr(value)
-
-
-@cache
-def _libraries() -> list[str]:
-    return [version(name) for name in ("pypsa", "linopy", "highspy")]
-
-
-def digest(edition: str, *inputs: Any) -> str:
-    """A name that changes whenever one of the inputs, the edition or a library that solves does."""
-    return hashlib.sha256(json.dumps([[edition, *_libraries()], _plain(inputs)]).encode()).hexdigest()
-
-
-def network_inputs(n: pypsa.Network, *, with_results: bool, responds: bool = True) -> dict[str, Any]:
-    """The tables that decide a solve. A solve that starts mid-horizon reads earlier results, which then count too.
-
-    Response times count only where something ``responds``.
-    """
-    parts: dict[str, Any] = {"weights": n.snapshot_weightings, "periods": n.investment_period_weightings}
-    parts |= {"scenarios": n.scenario_weightings, "risk": getattr(n, "risk_preference", None)}
-    for component in n.c.values():
-        if component.name == "SubNetwork" or component.static.empty:
-            continue
-        results = {*component.defaults.index[component.defaults["status"] == "Output"]} - {"v_nom"}
-        results |= RESULTS
-        results |= {*stored_products(n)} if component.name == "Bus" else {*RESPONSE_COLUMNS * (not responds)}
-        static = component.static.drop(columns=[*results, *_DERIVED], errors="ignore")
-        series = {k: v for k, v in component.dynamic.items() if not v.empty and (with_results or k not in results)}
-        curves = {k: v for k, v in getattr(component, "piecewise", {}).items() if not v.empty}
-        parts[component.name] = [static.astype(str), series, curves]
-    return parts
 
 
 class Checkpoints:
     """A folder with one small JSON file per finished point."""
 
     def __init__(self, folder: str | Path) -> None:
-        self.folder = Path(folder).expanduser()
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"Cannot use '{folder}' for checkpoints: {error.strerror}. Name a folder.") from None
+        self.folder = checkpoint_folder(folder)
 
     def load(self, key: str) -> dict[str, Any] | None:
         """The saved figures of a point, if there are any."""
@@ -100,12 +35,5 @@ class Checkpoints:
 
     def save(self, key: str, figures: dict[str, Any]) -> None:
         """Write the whole file or nothing."""
-        handle, temporary = tempfile.mkstemp(suffix=".part", dir=self.folder)
-        try:
-            with os.fdopen(handle, "w", encoding="utf-8") as file:
-                json.dump({"format": FORMAT, "key": key, "figures": figures}, file, indent=1)
-                file.flush()
-                os.fsync(file.fileno())
-            os.replace(temporary, self.folder / f"{key}.json")
-        finally:
-            Path(temporary).unlink(missing_ok=True)
+        with written_whole(self.folder / f"{key}.json") as file:
+            file.write(json.dumps({"format": FORMAT, "key": key, "figures": figures}, indent=1).encode())

@@ -16,6 +16,7 @@ import pypsa
 
 from pypsa_rocof.compat.copies import clone
 from pypsa_rocof.errors import InfeasibleError, InputError, InsecureError, SolveError
+from pypsa_rocof.grid.digest import digest, network_inputs
 from pypsa_rocof.grid.steps import Steps, locate
 from pypsa_rocof.grid.system import System, asks_for_response
 from pypsa_rocof.market.costs import KINDS
@@ -23,7 +24,7 @@ from pypsa_rocof.settings import Settings
 from pypsa_rocof.solving.driver import solve
 from pypsa_rocof.solving.result import Result
 from pypsa_rocof.studies import first_edition
-from pypsa_rocof.studies.checkpoints import EDITION, Checkpoints, digest, network_inputs
+from pypsa_rocof.studies.checkpoints import EDITION, Checkpoints
 from pypsa_rocof.studies.corrections import corrections
 from pypsa_rocof.support import progress
 from pypsa_rocof.support.parallel import completed

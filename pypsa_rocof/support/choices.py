@@ -2,3 +2,5 @@
 
 MODELS = ("none", "coi", "fiedler", "machine")
 PHYSICS = ("linear", "ac", "andes")
+WINDOWS = ("rolling", "parallel")
+COSTS = ("linear", "piecewise")

@@ -35,7 +35,7 @@ def test_water_in_transit_arrives_in_the_next_window(windows):
 
 
 def test_a_large_window_is_announced_before_it_is_solved(monkeypatch, caplog):
-    monkeypatch.setattr("pypsa_rocof.solving.rolling._LARGE", 15)
+    monkeypatch.setattr("pypsa_rocof.solving.horizon.windows._LARGE", 15)
     pr.solve(two_units([150] * 4), LOOSE, horizon=3)
     assert "can take hours" not in caplog.text
     with pytest.raises(pr.InfeasibleError):
@@ -162,6 +162,3 @@ def test_a_failed_window_raises_and_leaves_nothing_behind():
     with pytest.raises(pr.InfeasibleError, match="window from 2 to 3"):
         pr.solve(n, rules(), horizon=2)
     assert n.generators_t.p.empty and n.storage_units.state_of_charge_initial["battery"] == 15
-    n.storage_units["cyclic_state_of_charge"] = True
-    with pytest.raises(pr.InputError, match="'battery' has cyclic_state_of_charge"):
-        pr.solve(n, rules(), horizon=2)

@@ -1,0 +1,1 @@
+"""A long horizon as windows: rolled one after another, or cut out and solved side by side."""
