@@ -19,7 +19,7 @@ def cost_in_one_model(fresh, solved, hook=None, **options):
             if component in solved.all_components and attribute in DECIDED:
                 series = solved.c[component].dynamic[attribute].loc[n.snapshots].rename_axis(index="snapshot")
                 value = series.unstack().to_xarray().reindex_like(variable.labels).transpose(*variable.dims).values
-                slack = 0.0 if attribute in ("status", "start_up", "shut_down") else 1e-4
+                value, slack = value.round(6), 0.0 if attribute in ("status", "start_up", "shut_down") else 1e-4
                 lower, upper = (variable.labels.copy(data=value + way * slack) for way in (-1, 1))
                 variable.update(lower=np.maximum(lower, variable.lower), upper=np.minimum(upper, variable.upper))
 

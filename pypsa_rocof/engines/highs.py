@@ -69,7 +69,8 @@ def configured(options: Mapping[str, Any], tuning: Mapping[str, Any]) -> highspy
 class HighsEngine(Engine):
     """``options`` are HiGHS's own. ``time_limit`` bounds all the searches together.
 
-    With ``from_inside``, a linear solve that has no basis to start from uses interior points.
+    With ``from_inside``, a linear solve that has no basis to start from uses interior points. So does one that
+    the simplex method has not finished in ``warm_steps`` from an old basis.
     """
 
     tunable = True
@@ -81,9 +82,10 @@ class HighsEngine(Engine):
         interrupt: Interrupt | None = None,
         *,
         from_inside: bool = False,
+        warm_steps: int = _PLAN_STEPS,
     ) -> None:
         self.options = dict(options)
-        self.lp, self.cold_steps = self._linear(), _PLAN_STEPS if from_inside else 100
+        self.lp, self.cold_steps = self._linear(), warm_steps if from_inside else 100
         self.from_inside = from_inside
         self.longest = 0.0  # s, of any linear solve
         chosen = configured(options, {}).getOptions()
@@ -119,6 +121,9 @@ class HighsEngine(Engine):
     def thin(self, kept: Mapping[int, Flags]) -> None:
         dropped = [self.groups[group][0][~own] for group, own in kept.items()]
         gone = np.sort(np.concatenate([np.zeros(0, int), *dropped]))
+        if self.from_inside:  # deleting a constraint that binds loses the basis, so there it is only switched off
+            self.lp.changeRowsBounds(len(gone), gone, np.full(len(gone), -np.inf), np.full(len(gone), np.inf))
+            gone = gone[:0]
         self.lp.deleteRows(len(gone), gone)
         for group, (rows, upper) in list(self.groups.items()):
             own = kept.get(group, slice(None))

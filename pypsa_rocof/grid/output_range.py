@@ -39,6 +39,7 @@ def read_statuses(table: Table) -> Floats:
     module = table.numbers("p_nom_mod", 0.0)
     needed = np.ceil(np.abs(p) / np.where(module > 0, module, np.inf) - 1e-9)
     status = np.where(np.isnan(status), np.maximum(needed, kept | (np.abs(p) > _RUNNING_MW)), status)
+    status = np.where(np.abs(status - np.round(status)) < 1e-9, np.round(status) + 0.0, status)
     return np.where(table.switch("committable"), status, 1.0)
 
 

@@ -102,10 +102,9 @@ def redispatch(
     wanted = np.isin(np.arange(timeline.length), failures["step"] % timeline.length)
     saved = None if checkpoint is None else SavedWindows(checkpoint)
     request = request.calling_hook_on(n) if executor is None else request
-    scheduler = Redispatcher(timeline, request, wanted, executor, saved, tariff=tariff)
-    failed = sorted(
-        scheduler.run(spans_round(wanted, horizon, padded=timeline.couples_time)), key=lambda own: own[0].start
-    )
+    scheduler = Redispatcher(timeline, request, wanted.copy(), executor, saved, tariff=tariff)
+    failed = list(scheduler.run(spans_round(wanted, horizon, padded=timeline.couples_time)))
+    scheduler.improve_seams(wanted, horizon)
     timeline.write_switches()
 
     changes = list_changes(system, tariff)
@@ -125,14 +124,10 @@ def redispatch(
         before=before,
         assessment=after,
         given=clone(n),
-        windows=_spans(
-            system, sorted(((span, own.mip_gap) for span, own in scheduler.solved), key=lambda own: own[0].start), "gap"
-        ),
+        windows=_spans(system, [(span, window.mip_gap) for span, window in scheduler.solved], "gap"),
         failed=_spans(system, [(span, str(error)) for span, error in failed], "reason"),
         notes=tuple(dict.fromkeys(notes)),
-        options=plain_options(
-            options | ({} if extra_functionality is None else {"extra_functionality": extra_functionality})
-        ),
+        options=plain_options(options | {"extra_functionality": extra_functionality}),
     )
     if not needs_nothing:
         adopt(n, system.network)
@@ -181,7 +176,7 @@ def _notes(
 
 
 def _spans(system: System, spans: list[tuple[range, Any]], column: str) -> pd.DataFrame:
-    snapshots = system.steps.snapshots
+    snapshots, spans = system.steps.snapshots, sorted(spans, key=lambda own: own[0].start)
     rows = [(snapshots[span[0]], snapshots[span[-1]], value) for span, value in spans]
     return pd.DataFrame(rows, columns=["start", "end", column])
 

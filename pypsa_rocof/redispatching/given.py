@@ -31,7 +31,7 @@ def complete(system: System) -> None:
         p, status = np.nan_to_num(table.series(dispatch_column(table))), read_statuses(table)
         table.set_series("p", p)
         committable = table.switch("committable")
-        table.only(committable).set_series("status", status[:, committable])
+        _fill(table.only(committable), "status", status[:, committable])
     for port in (port for port in system.ports if port.table.component in CONVERTERS and (port.bus >= 0).any()):
         _fill(port.table, f"p{port.number}", -port.injected())
     for table in filter(len, map(system.table, STORAGE)):

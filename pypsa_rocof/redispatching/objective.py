@@ -102,15 +102,16 @@ def _define_purchase(builder: Builder, table: Table, purchase: Purchase) -> floa
     return 0.0
 
 
-def given_switching(tables: list[Table], tariff: Tariff, span: range) -> float:
-    """What the given statuses in a ``span`` cost in starts and stops, with those at its two seams.
+def switching_cost(tables: list[Table], span: range, given: Tariff | None = None) -> float:
+    """What the statuses in a ``span``, or the ``given`` ones, cost in starts and stops, with those at its two seams.
 
     The tables have all the snapshots of the window's network, and their statuses around it.
     """
-    cost, statuses = 0.0, {offers.component: offers.status for offers in tariff.offers}
+    cost, statuses = 0.0, {offers.component: offers.status for offers in (given.offers if given else ())}
     for table in tables:
         steps, status = table.steps, np.array(table.steps.by_scenario(read_statuses(table)))
-        status[:, span] = statuses[table.component].reshape(len(status), len(span), -1)
+        if given is not None:
+            status[:, span] = statuses[table.component].reshape(len(status), len(span), -1)
         before = np.concatenate([initial_status(table)[:, None], status[:, :-1]], axis=1)
         for switch in SWITCHES:
             price = steps.by_scenario(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
@@ -12,6 +13,7 @@ import pypsa
 
 from pypsa_rocof.assessment.check import assess_system
 from pypsa_rocof.compat.copies import clone
+from pypsa_rocof.engines.engine import relative_gap
 from pypsa_rocof.errors import failed_check
 from pypsa_rocof.grid.expandable import extendable_columns
 from pypsa_rocof.grid.levels import STORAGE
@@ -20,8 +22,9 @@ from pypsa_rocof.grid.tables import Table
 from pypsa_rocof.grid.timing import COMMITTED
 from pypsa_rocof.io.planning import fix_capacities
 from pypsa_rocof.market.costs import TRADERS
+from pypsa_rocof.redispatching.actions import KINDS, list_changes
 from pypsa_rocof.redispatching.leeway import ease_limits, hold_fixed_units, surplus, widen_ranges
-from pypsa_rocof.redispatching.objective import define_prices, given_switching, state_offers
+from pypsa_rocof.redispatching.objective import define_prices, state_offers, switching_cost
 from pypsa_rocof.redispatching.offers import Tariff
 from pypsa_rocof.solving.horizon.cutout import Cutout, Solved, changed_series
 from pypsa_rocof.solving.horizon.scheduler import Scheduler, Task
@@ -31,6 +34,7 @@ from pypsa_rocof.solving.window import Window
 from pypsa_rocof.support.arrays import Flags, Ints
 
 NOISE_MW = 1e-5  # a smaller change is the solver's rounding
+_WORTH_A_CHANGE = 1e-4  # of the cost of a window that is secure already
 _DECIDED = ("p", "p0", "status", "p_dispatch", "p_store", "spill", *(own.level for own in STORAGE.values()))
 _CHOSEN = ("phase_shift_opt", "spill")
 _TOTALS = (("Bus", "inertia"), ("Bus", "reserve"))
@@ -73,9 +77,10 @@ class _Redispatching(Task):
     cutout: Cutout
     request: Request
     tariff: Tariff
+    only_if_cheaper: bool  # than the secure schedule that the window has already
 
     def inputs(self) -> list[Any]:
-        return ["redispatch", self.cutout.inputs(), self.request.inputs(), self.tariff.inputs()]
+        return ["redispatch", self.cutout.inputs(), self.request.inputs(), self.tariff.inputs(), self.only_if_cheaper]
 
     def solve(self) -> Solved:
         """The schedule is assessed here already, so that a window that fails the check can be widened."""
@@ -87,10 +92,15 @@ class _Redispatching(Task):
         state_offers(n, given.steps, self.tariff)
         before, system = clone(n), cutout.system(n)
         tables = [table for table in (Table(n, component, Steps(n)) for component in COMMITTED) if len(table)]
-        reprice = partial(
-            define_prices, tariff=self.tariff, switching=given_switching(tables, self.tariff, cutout.span)
-        )
+        switching = switching_cost(tables, cutout.span, self.tariff)
+        so_far = math.inf
+        if self.only_if_cheaper:
+            changes = list_changes(system, self.tariff)[list(KINDS)].drop(columns=["start_up", "shut_down"])
+            so_far = changes.to_numpy().sum() + switching_cost(tables, cutout.span) - switching
+        reprice = partial(define_prices, tariff=self.tariff, switching=switching)
         window = cutout.solve(system, replace(self.request, carry=self._fit, reprice=reprice))
+        if so_far < math.inf and relative_gap(so_far, window.cost) < _WORTH_A_CHANGE:
+            return Solved(window)
         if settings.penalty is None and (settings.model_name == "machine" or settings.rules):
             check = assess_system(system.as_built(), runs=self.request.runs)
             if len(check.violations) if settings.model_name == "machine" else check.misses(settings.rules):
@@ -111,14 +121,25 @@ class Redispatcher(Scheduler):
     tariff: Tariff
     solved: list[tuple[range, Window]] = field(default_factory=list)
 
+    def improve_seams(self, insecure: Flags, horizon: int) -> None:
+        """Where two windows part next to ``insecure`` snapshots, each was held back by the other. Solve across that."""
+        spans, seams = sorted((span for span, _ in self.solved), key=lambda span: span.start), []
+        for one, other in pairwise(spans if self.timeline.couples_time else ()):
+            near = insecure[max(one.stop - 1 - horizon // 8, one.start) : min(one.stop + 1 + horizon // 8, other.stop)]
+            if one.stop == other.start and near.any() and horizon > 1:
+                seams.append(range(max(one.stop - horizon // 2, one.start), min(one.stop + horizon // 2, other.stop)))
+        self.run_again(seams)
+
     def task(self, span: range, cutout: Cutout, request: Request) -> Task:
         steps = self.timeline.system.steps
         own = (np.arange(len(steps.scenarios))[:, None] * steps.length + np.array(span)).ravel()
-        return _Redispatching(cutout, request.for_a_worker(), self.tariff.during(own))
+        return _Redispatching(cutout, request.for_a_worker(), self.tariff.during(own), not self.wanted[span].any())
 
     def keep(self, span: range, solved_over: range, solved: Solved) -> None:
         """A secure snapshot in which nothing moves stays just as it was, and so do the market's prices."""
         assert solved.window is not None
+        if not solved.series and not self.wanted[span].any():
+            return
         n, moved, series = self.timeline.n, self.wanted[span].copy(), {}
         for (component, attribute), values in solved.series.items():
             if not _belongs(n, component, attribute):

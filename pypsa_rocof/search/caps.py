@@ -27,6 +27,7 @@ from pypsa_rocof.simulators.linear import rocof_per_mw
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 _NOISE = 1e-6  # MW or MVA
+_SAME = 1e-10  # of a figure: a smaller change is the solver's rounding
 _ANY_MW = 1e6
 _UNBOUNDED_MVA = 1e4  # stands for the size of a source that has no limit
 
@@ -56,6 +57,7 @@ class Caps:
         self.grids = [simulator.grid(area) for area in system.simulated_areas if len(area.trips) and len(area.sources)]
         self.largest, self.short = system.trips.largest, self.formulation.rocof_short  # by which a cut may be missed
         self.directions = [(loss, possible) for _, loss, possible in self.formulation.losses.magnitudes(system.trips)]
+        self._latest: dict[int, tuple[Floats, Floats]] = {}  # by grid: what was online, and the RoCoF per MW
 
     def point(self, x: Floats, also: Flags | None = None) -> Point:
         """Work out the exact cap of every trip that happens at ``x``, and ``also`` of some that do not."""
@@ -76,9 +78,21 @@ class Caps:
             takes_something = (loss[block] > 0) | ((lost_mva[block] > 0) & area.supplies)
             asked = takes_something if area.parts is None else happens[block]
             asked |= also is not None and also[block]
-            per_mw = rocof_per_mw(grid, point, asked, grid.measurement(), self.executor)[0]
-            cap[block] = np.where(asked, area.limit / np.maximum(per_mw, 1e-30), np.inf)
+            cap[block] = np.where(asked, area.limit / np.maximum(self._per_mw(grid, point, asked), 1e-30), np.inf)
         return replace(point, loss=loss, violated=loss - excused > cap * (1 + self.options.cap_tolerance) + 1e-9)
+
+    def _per_mw(self, grid: MachineGrid, point: Point, asked: Flags) -> Floats:
+        """The RoCoF per MW lost. From one round to the next most steps keep their machines, and so their figures."""
+        area, steps = grid.area, grid.area.steps[:, None]
+        parts = [values[steps, grid.parts] for values in point.parts]
+        state = np.hstack([point.online_mva[steps, area.sources], point.lost_mva[steps, area.trips], *parts])
+        before, per_mw = self._latest.get(id(grid), (state, np.full(asked.shape, np.nan)))
+        same = (np.abs(state - before) <= _SAME * np.abs(state)).all(axis=1, keepdims=True)
+        per_mw = np.where(same, per_mw, np.nan)
+        if (unknown := asked & np.isnan(per_mw)).any():
+            per_mw = np.where(unknown, rocof_per_mw(grid, point, unknown, grid.measurement(), self.executor)[0], per_mw)
+        self._latest[id(grid)] = np.where(same, before, state), per_mw
+        return per_mw
 
     def ceilings(self, x: Floats) -> Constraints:
         """Constraints that hold every trip under its cap, for any dispatch with the inertia of the secure ``x``.

@@ -7,6 +7,7 @@ until nothing more is saved. Only where the indicators are few does branch and b
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -41,6 +42,7 @@ class IndicatorEngine(Wrapper):
         self.integers = np.setdiff1d(inner.integers, indicators.all_labels())
         self.few = branches and len(self.labels) <= self.options.few_indicators
         self.setting: Flags | None = None
+        self._rested = math.nan  # the cost at which they were last improved
         self._free, self._columns = False, inner.matrix.A.tocsc()[:, inner.matrix.column[self.labels]]
 
     @contextmanager
@@ -152,9 +154,14 @@ class IndicatorEngine(Wrapper):
         return Outcome(Status.UNSETTLED) if found.status is Status.INFEASIBLE else found
 
     def _improve(self, fixed: Fixed, solve: Callable[[Fixed], Outcome]) -> Outcome:
-        """Solve, and set the indicators as the solution has them, in turn. One at its edge moves by its price."""
+        """Solve, and set the indicators as the solution has them, in turn. One at its edge moves by its price.
+
+        Where there are many, a cut that hardly moves the cost is no reason to try that again.
+        """
         assert self.setting is not None
         best = solve(self._with(fixed, self.setting))
+        if not self.few and abs(best.cost - self._rested) <= self.options.indicator_rest * self.gap * abs(best.cost):
+            return best
         for _ in range(self.options.indicator_rounds * best.found):
             price = self._columns.T @ np.nan_to_num(best.dual[self.matrix.constraints])
             suited = self._suited(best.x, self.setting ^ (np.abs(price) > _AT_EDGE))
@@ -166,6 +173,7 @@ class IndicatorEngine(Wrapper):
             saved, best, self.setting = relative_gap(best.cost, found.cost), found, suited
             if saved <= (self.options.indicator_saving if self.few else self.gap / 10):
                 break
+        self._rested = best.cost if best.found else self._rested
         return best
 
     def _press(self, groups: Groups, fixed: Fixed) -> Flags | Outcome:

@@ -55,6 +55,7 @@ class SearchOptions:
     many_indicators: int = 1000  # with more, it is not tried even where nothing else has found a schedule
     indicator_nodes: int = 2000
     indicator_rounds: int = 6  # of solving and setting them in turn
+    indicator_rest: float = 1.0  # times the gap: many are improved again only once the cost has moved by more
     indicator_saving: float = 1e-7  # of the cost: a change of less is none
 
     # The price per MW of slack, where a constraint is made elastic
@@ -74,6 +75,7 @@ class SearchOptions:
     mostly_held: float = 0.7  # of its excess: a trip that another's cut holds back this much needs none of its own
     worth_copying: float = 0.85  # a cut is copied to the steps and trips whose loss can get this far
     first_linear_backoff: float = 1e-6  # it doubles in each round
+    large_linear_backoff: float = 2e-4  # the same in a ``large_plan``, where each round takes seconds
 
     # The search for a commitment
     max_rounds: int = 12  # commitments from branch and bound

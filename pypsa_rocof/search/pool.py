@@ -94,6 +94,7 @@ class CutPool:
         """Take the most broken cut with its copies, pass over the trips that those hold, and repeat."""
         loss = point.loss - point.excused
         near_cap = loss > self.options.near_cap * point.cap * np.maximum(point.on, self.options.least_status)
+        near_cap &= (point.on < 1) | (loss > point.cap)  # a cut touches the cap, so no other can be violated
         candidates, chosen = self.caps.cuts(grid, point, near_cap), []
         excess = self._excess(candidates, point, loss)
         while len(candidates) and excess.max() > tolerance:

@@ -220,7 +220,9 @@ def _in_highs(draft: Draft, matrix: Matrix, request: Request) -> Problem:
     plans = bool(extendable_columns(system.network) or online.indicators) and not system.units.committable.any()
     from_inside = plans and len(matrix.low) > request.options.large_plan
     options = solver_options(draft.formulation, "highs", request.solver_options)
-    engine = HighsEngine(matrix, options, request.interrupt, from_inside=from_inside)
+    # A size ties all the snapshots together and makes each simplex step slow. Without one, an old basis goes far.
+    patience = {} if extendable_columns(system.network) else {"warm_steps": len(matrix.low) // 2}
+    engine = HighsEngine(matrix, options, request.interrupt, from_inside=from_inside, **patience)
     structure = draft.structure() if len(engine.integers) else None
     ordering, indicators = None, draft.formulation.online.indicators
     if structure is not None:

@@ -41,9 +41,7 @@ def test_a_redispatch_of_any_network_is_secure_and_keeps_every_constraint(seed, 
     zoo, fresh = Zoo(seed, rolls=True), Zoo(seed, rolls=True)
     events, _ = (own.fleets_and_events()[: seed % 3] if seed % 3 else [] for own in (zoo, fresh))
     own = [pr.MaxSNSP(0.9)] if seed % 4 == 1 else []
-    security = zoo.rules(
-        "machine", events=events, rules=own, virtual_inertia=pr.VirtualInertia(price=3.0)
-    )
+    security = zoo.rules("machine", events=events, rules=own, virtual_inertia=pr.VirtualInertia(price=3.0))
     n = optimise(zoo.n, None)
     security = replace(security, rocof_limit=0.8 * min(pr.assess(n, security).worst, 2.0))
     if seed % 2:

@@ -15,6 +15,8 @@ class LinearRocof(Separator):
         super().__init__(pool)
         self.exact = pool.caps.settled_by_statuses(pool.engine) and pool.caps.no_virtual_inertia() is None
         self.borrowed: list[int] = []  # the pool's cuts, which stay in force unless the caps are exact
+        large = not len(pool.engine.integers) and len(pool.engine.matrix.low) > self.options.large_plan
+        self.first_backoff = self.options.large_linear_backoff if large else self.options.first_linear_backoff
 
     def worst(self, candidate: Candidate) -> float:
         """The largest RoCoF of a candidate, in Hz/s."""
@@ -43,7 +45,7 @@ class LinearRocof(Separator):
             self._cut_near(candidate)
         elif violated:
             self.count_round(candidate)
-            self._cut(candidate, point.violated, self.backoff(self.options.first_linear_backoff, self.rounds))
+            self._cut(candidate, point.violated, self.backoff(self.first_backoff, self.rounds))
         return Separation.VIOLATED if violated else Separation.PASSED
 
     def release(self) -> None:

@@ -91,7 +91,11 @@ class _Archive:
         if isinstance(value, pd.Series):
             return "series", [value.to_numpy(float), value.index]
         if isinstance(value, pd.Index):
-            return ("snapshots", []) if value.identical(self.snapshots) else ("index", [list(value), list(value.names), str(value.dtype)])
+            return (
+                ("snapshots", [])
+                if value.identical(self.snapshots)
+                else ("index", [list(value), list(value.names), str(value.dtype)])
+            )
         if isinstance(value, dict):
             return "dict", value.items()
         if isinstance(value, list | tuple):

@@ -84,6 +84,12 @@ class Scheduler(ABC):
         yield from self._in_rounds([span for span in spans if self.wanted[span].any()], self.request)
         progress.tell(progress.Count("Windows", self.total, self.total), "The windows are done.")
 
+    def run_again(self, spans: list[range]) -> None:
+        """Solve more windows over snapshots that have a schedule. One that fails leaves it as it is."""
+        self.total, self.done = len(spans), 0
+        if list(self._in_rounds(spans, replace(self.request, explains=False))):
+            progress.tell(progress.Count("Windows", self.total, self.total), "The windows are done.")
+
     def _widened(self, spans: Sequence[range], width: int) -> list[range]:
         """Each grows on both sides. Until the last width, it stops short of other snapshots that lack a schedule."""
         joins, length, wide = width == _WIDTHS[-1], self.timeline.length, list[range]()
