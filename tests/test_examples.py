@@ -94,6 +94,7 @@ def test_npcc():
     assert "All costs are assumed" in ran.stdout and "Secure in ANDES" in ran.stdout
 
 
+@pytest.mark.thorough
 def test_paper_tables(run, paper_file):
     out = run("paper_tables.py", paper_file, "--hours", 1, "--gap", 0.05)
     assert out.count("### Table") == 6 and re.search(r"\| VI-LRC \| [\d,]+ \(81,112\)", out)

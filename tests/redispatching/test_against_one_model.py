@@ -26,7 +26,7 @@ def test_a_redispatch_is_nearly_that_of_one_window_and_keeps_every_constraint(se
 
     n = optimise(fresh(), None, mip_rel_gap=1e-6)
     least, before = cheapest_redispatch(n, fresh(), rules(), 3), n.objective
-    change = pr.redispatch(n, rules(), premium=3, horizon=24 if seed % 3 else 18)
+    change = pr.redispatch(n, rules(), premium=3, horizon=24 if seed % 3 < 2 else 18)
     assert not change.before.secure and change.failed.empty and len(change.windows) > 1
     assert change.actions["cost"].sum() == pytest.approx(change.cost) == change.by_month["cost"].sum()
     assert change.by_cause["cost"].sum() == pytest.approx(change.cost) and list(change.by_month.index)[-1] == "2030-02"
@@ -35,7 +35,7 @@ def test_a_redispatch_is_nearly_that_of_one_window_and_keeps_every_constraint(se
     assert least * (1 - 1e-4) <= change.cost <= least * 1.05
 
 
-@pytest.mark.parametrize("seed", cases(1, 8, 60))
+@pytest.mark.parametrize("seed", cases(0, 8, 60))
 def test_a_redispatch_of_any_network_is_secure_and_keeps_every_constraint(seed, tmp_path):
     """With links, stores, delays, budgets, scenarios, events and the operators' rules."""
     zoo, fresh = Zoo(seed, rolls=True), Zoo(seed, rolls=True)
@@ -58,7 +58,7 @@ def test_a_redispatch_of_any_network_is_secure_and_keeps_every_constraint(seed, 
     assert pr.assess(pr.read_network(tmp_path / "new.nc"), security).secure
 
 
-@pytest.mark.parametrize("seed", cases(1, 8, 60))
+@pytest.mark.parametrize("seed", cases(0, 8, 60))
 def test_parallel_windows_of_any_network_are_secure_and_cost_what_one_model_says(seed):
     zoo, fresh = Zoo(seed, rolls=True), Zoo(seed, rolls=True)
     for n in (zoo.n, fresh.n) if seed % 2 else ():
