@@ -3,6 +3,7 @@
 import functools
 import itertools
 import pickle
+from concurrent.futures import Executor, Future
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,19 @@ def upstream_bug(reason):
 def thorough(*case, marks=(), id=None):
     """One more case of a test, which .ci/run adds. Each costs a second or two, for PyPSA to build a model."""
     return pytest.param(*case, marks=[pytest.mark.thorough, *marks], id=id)
+
+
+class Pickling(Executor):
+    """Runs each task here, but on a pickled copy, and keeps that."""
+
+    def __init__(self):
+        self.tasks = []
+
+    def submit(self, work, *task):
+        self.tasks.append(pickle.dumps(task))
+        future = Future()
+        future.set_result(pickle.loads(pickle.dumps(work(*pickle.loads(self.tasks[-1])))))
+        return future
 
 
 def built_once(make):

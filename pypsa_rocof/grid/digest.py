@@ -15,6 +15,7 @@ import pypsa
 from pypsa_rocof.errors import InputError
 from pypsa_rocof.grid.columns import RESPONSE_COLUMNS, RESULTS
 from pypsa_rocof.grid.records import stored_products
+from pypsa_rocof.settings import Settings
 
 _DERIVED = ("sub_network", "control", "generator", "obj")  # a solve fills these in
 
@@ -46,6 +47,13 @@ def _libraries() -> list[str]:
 def digest(edition: str, *inputs: Any) -> str:
     """A name that changes whenever one of the inputs, the edition or a library that solves does."""
     return hashlib.sha256(json.dumps([[edition, *_libraries()], _plain(inputs)]).encode()).hexdigest()
+
+
+def case_inputs(n: pypsa.Network, settings: Settings, *, with_results: bool) -> list[Any]:
+    """All that decides the solve of a window. Only on the AC network does it matter which units hold their voltage."""
+    control = n.c["Generator"].static["control"]
+    regulates = control.isin(("PV", "Slack")) & (control == "PV").any() & (settings.ac is not None)
+    return [network_inputs(n, with_results=with_results, as_built=with_results), regulates, settings.key()]
 
 
 def network_inputs(

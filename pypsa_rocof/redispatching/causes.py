@@ -25,35 +25,38 @@ class Cause(StrEnum):
 
 
 _CAUSES = list(Cause)
-_LIMITS = {"rocof": "RoCoF", "nadir": "nadir", "settling": "settling frequency"}
-_HELPED_BY = {"rocof": Cause.INERTIA, "nadir": Cause.INERTIA, "settling": Cause.RESPONSE}  # when a machine is started
+_LOSS, _INERTIA, _RESPONSE, _RULE = range(len(Cause))  # as the arrays below number them
+_LIMITS = {  # in words; what starting a machine does against it; and whether more response helps
+    "rocof": ("RoCoF", _INERTIA, False),
+    "nadir": ("nadir", _INERTIA, True),
+    "settling": ("settling frequency", _RESPONSE, True),
+}
 
 
 def list_failures(check: Assessment) -> pd.DataFrame:
-    """A row for all that needs an action, the worst first: its ``step``, ``trip``, ``words``, and ``cause``.
+    """A row for all that needs an action, the worst first, with its ``step``, its ``trip`` if any, and its ``words``.
 
-    The cause is what starting a machine does against it.
+    ``cause`` is what starting a machine does against it, and ``response`` is whether more of that helps.
     """
-    rules, islands = check.rules[check.rules["missed"]], check.no_machine
-    reserve, floor = rules["rule"] == ReserveRule.name, rules["rule"] == "min_inertia"
-    parts = [(islands, "", "no machine online in the island of '" + islands["island"].astype(str) + "'", Cause.INERTIA)]
+
+    def rows(found: pd.DataFrame, words: str, column: str, cause: int, *, response: bool = False) -> pd.DataFrame:
+        names = found[column].astype(str)
+        columns = {"step": steps_of(check, found), "trip": names if column in ("unit", "place") else ""}
+        return pd.DataFrame(columns | {"words": f"{words} '" + names + "'", "cause": cause, "response": response})
+
+    parts = [rows(check.no_machine, "no machine online in the island of", "island", _INERTIA)]
     for limit, share in shares_of_limits(check.trips).items():
         over = check.trips.loc[share[~(share <= 1 + TOLERANCE)].sort_values(ascending=False, kind="stable").index]
-        words = f"{_LIMITS[str(limit)]} after the trip of '" + over["unit"].astype(str) + "'"
-        parts.append((over, over["unit"], words, _HELPED_BY[str(limit)]))
-    for own, cause in ((rules[floor], Cause.INERTIA), (rules[~floor & ~reserve], Cause.RULE)):
-        parts.append((own, "", "the rule '" + own["rule"].astype(str) + "'", cause))
-    short = rules[reserve].sort_values("margin", kind="stable")
-    parts.append(
-        (short, short["place"], "reserve for the trip of '" + short["place"].astype(str) + "'", Cause.RESPONSE)
-    )
-    tables = [
-        pd.DataFrame(
-            {"step": steps_of(check, rows), "trip": trip, "words": words, "cause": _CAUSES.index(cause)}, rows.index
-        )
-        for rows, trip, words, cause in parts
+        name, cause, response = _LIMITS[str(limit)]
+        parts.append(rows(over, f"{name} after the trip of", "unit", cause, response=response))
+    rules = check.rules[check.rules["missed"]].sort_values("margin", kind="stable")
+    reserve, floor = rules["rule"] == ReserveRule.name, rules["rule"] == "min_inertia"
+    parts += [
+        rows(rules[floor], "the rule", "rule", _INERTIA),
+        rows(rules[~floor & ~reserve], "the rule", "rule", _RULE),
     ]
-    return pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
+    parts.append(rows(rules[reserve], "reserve for the trip of", "place", _RESPONSE, response=True))
+    return pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
 
 
 def explain(
@@ -64,44 +67,34 @@ def explain(
     A change that has a cause of its own is a smaller loss, a machine or inertia added, or response held. The others
     restore the balance, and are shared among the causes in their snapshot by the MW of those.
     """
-    step, anchor = changes["step"].to_numpy(), _anchors(system, changes["step"].to_numpy(), failures, spans)
+    step, mw = changes["step"].to_numpy(), changes["mw"].abs().to_numpy()
+    anchor = _anchors(system, step, failures, spans)
     worst = failures.drop_duplicates("step").set_index("step").loc[anchor]
     own = _by_unit(system, failures).reindex(pd.MultiIndex.from_arrays([anchor, changes["component"], changes["unit"]]))
-    lessened = own["words"].notna().to_numpy() & changes["shrinks"].to_numpy()
-    short_of_response = np.isin(
-        anchor, failures["step"][~failures["words"].str.startswith(("RoCoF", "the rule", "no "))]
-    )
-    conditions = [
-        (lessened, _CAUSES.index(Cause.LOSS)),
-        (changes["spins"].to_numpy(), worst["cause"].to_numpy()),
-        (changes["emulates"].to_numpy(), _CAUSES.index(Cause.INERTIA)),
-        (
-            changes["responds"].to_numpy() & (short_of_response | (changes["mw"] == 0).to_numpy()),
-            _CAUSES.index(Cause.RESPONSE),
-        ),
-    ]
-    cause = np.select([holds for holds, _ in conditions], [own for _, own in conditions], -1)
+    lessens = own["words"].notna().to_numpy() & changes["shrinks"].to_numpy()
+    responds = changes["responds"].to_numpy() & (np.isin(anchor, failures["step"][failures["response"]]) | (mw == 0))
+    kinds = [lessens, changes["spins"].to_numpy(), changes["emulates"].to_numpy(), responds]
+    cause = np.select(kinds, [_LOSS, worst["cause"].to_numpy(), _INERTIA, _RESPONSE], -1)
+
     mix, direct = np.zeros((system.steps.size, len(_CAUSES))), cause >= 0
-    np.add.at(mix, (step[direct], cause[direct]), np.maximum(changes["mw"].abs().to_numpy()[direct], 1.0))
+    np.add.at(mix, (step[direct], cause[direct]), np.maximum(mw[direct], 1.0))
     # Where nothing has a cause of its own, flows were moved: against a RoCoF, that makes a split's loss smaller.
-    usual = np.where(
-        (worst["trip"] != "") & (worst["cause"] == _CAUSES.index(Cause.INERTIA)),
-        _CAUSES.index(Cause.LOSS),
-        worst["cause"],
-    )
+    usual = np.where((worst["trip"] != "") & (worst["cause"] == _INERTIA), _LOSS, worst["cause"])
     shares = np.eye(len(_CAUSES))[np.where(direct, cause, usual)]
     for nearby in (mix[anchor], mix[step]):
         shares = np.where((~direct & nearby.any(axis=1))[:, None], nearby, shares)
-    shares = shares / shares.sum(axis=1, keepdims=True)
-    what = np.where(lessened, own["words"].to_numpy(object), worst["words"].to_numpy(object))
-    when = np.where(
-        anchor == step, "", " at " + system.steps.snapshots[anchor % system.steps.length].astype(str).to_numpy(object)
+
+    failed, times = (
+        np.where(lessens, own["words"], worst["words"]),
+        system.steps.snapshots[anchor % system.steps.length],
     )
-    role = (
-        np.where(direct, "", "balancing, for ").astype(object)
-        + np.array([*map(str, _CAUSES)], object)[shares.argmax(axis=1)]
-    )
-    return pd.Series(role + ": " + what + when, changes.index, object), shares
+    reasons = [
+        f"{'' if is_own else 'balancing, for '}{_CAUSES[main]}: {words}{'' if here else f' at {when}'}"
+        for is_own, main, words, here, when in zip(
+            direct, shares.argmax(axis=1), failed, anchor == step, times, strict=True
+        )
+    ]
+    return pd.Series(reasons, changes.index, object), shares / shares.sum(axis=1, keepdims=True)
 
 
 def _anchors(system: System, step: Ints, failures: pd.DataFrame, spans: list[range]) -> Ints:

@@ -88,15 +88,15 @@ def redispatch(
     progress.stage("Checking every trip of the given schedule", first=True)
     before = assess_system(given, runs=runs)
 
-    system = given.copy()
-    forget_stale(system.network, stale=results_are_stale(n))
+    system, stale = given.copy(), results_are_stale(n)
+    forget_stale(system.network, stale=stale)
     complete(system)
     room = headroom(system)
     tariff, notes = read_tariff(system, premium, room), list(describe_breaches(system))
     failures = list_failures(before)
     needs_nothing = failures.empty
     if not needs_nothing:
-        failures = _hold_headroom(system, room, failures, runs, notes)
+        failures = _hold_headroom(system, room, states_reserve(system) & (not stale), failures, runs, notes)
 
     timeline = Timeline(system, outer_levels(system), given=True)
     wanted = np.isin(np.arange(timeline.length), failures["step"] % timeline.length)
@@ -136,15 +136,20 @@ def redispatch(
     return change
 
 
-def _hold_headroom(system: System, room: Floats, failures: pd.DataFrame, runs: Runs, notes: list[str]) -> pd.DataFrame:
-    """State the headroom as reserve, where none is stated or where that alone helps. Return what still fails."""
+def _hold_headroom(
+    system: System, room: Floats, states: Flags, failures: pd.DataFrame, runs: Runs, notes: list[str]
+) -> pd.DataFrame:
+    """State the headroom as reserve, where that alone helps, and throughout in a direction that ``states`` none.
+
+    Returns what still fails.
+    """
 
     def write(steps: Flags) -> None:
         for direction in np.flatnonzero(room.any(axis=(1, 2))).tolist():
             kept = stated[direction] if states[direction] else room[direction]
             write_reserve(system, direction, np.where(steps[:, None], room[direction], kept))
 
-    states, stated = states_reserve(system), [stated_reserve(system, direction) for direction in range(len(room))]
+    stated = [stated_reserve(system, direction) for direction in range(len(room))]
     failing = np.isin(np.arange(system.steps.size), failures["step"])
     write(failing)
     if not room.any() or not (system.responding.any() or states.any() or system.controls.has_governor.any()):

@@ -128,7 +128,7 @@ def _unserved(system: System, problem: Problem, request: Request) -> str:
     n = free.network
     with suppress(InputError):
         add_load_shedding(n, _penalty(system, problem))
-        softened, search = _soft_solve(free.read_again(), problem, replace(request, carry=None))
+        softened, search = _soft_solve(free.read_again(), problem, replace(request, carry=None, reprice=None))
         if search.succeeded:
             write(softened, search.best, all_duals=False)
         if search.succeeded and (shed := shed_load(n, system.steps)).size:

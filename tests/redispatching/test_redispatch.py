@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import machine, one_bus, rules, thorough, upstream_bug
+from helpers import Pickling, machine, one_bus, optimise, rules, thorough, upstream_bug
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -173,6 +173,27 @@ def test_headroom_that_can_hold_the_response_needs_no_action_and_only_more_is_pa
         change.cost
     )
     assert pr.assess(n, security).secure and "1 snapshots need no action" in " ".join(change.notes)
+
+
+def test_reserve_that_is_left_over_from_an_earlier_solve_counts_as_none_stated():
+    n = one_unit([70, 100, 70])
+    n.generators.loc["backup", "reserve_max"] = 500.0
+    n.generators_t["reserve"] = pd.DataFrame({"backup": 5.0}, n.snapshots)
+    n.buses["solved_objective"] = 1.0
+    optimise(n, None)
+    change = pr.redispatch(n, rules(reserve=True), executor=Pickling())
+    assert change.windows["start"].tolist() == [1] and change.assessment.audit.empty and change.secure
+    assert n.generators_t.reserve["backup"][[0, 2]].tolist() == [500, 500]
+    assert n.buses_t.marginal_price["a"].tolist() == [10, 10, 10]
+
+
+@pytest.mark.thorough
+def test_a_window_that_the_users_own_constraint_rules_out_fails_with_a_reason():
+    def impossible(n, _):
+        n.model.add_constraints(n.model["Generator-p"].sel(name="backup") <= -1)
+
+    change = pr.redispatch(one_unit([100]), rules(), extra_functionality=impossible)
+    assert not change.secure and "own constraints have no solution" in change.failed["reason"][0]
 
 
 def test_what_is_bought_is_an_action_too():

@@ -1,30 +1,14 @@
 """Windows side by side, the first solve that both they and rolling windows follow, and checkpoints."""
 
-import pickle
-from concurrent.futures import Executor, Future
-
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import machine, one_bus, rules, thorough
+from helpers import Pickling, machine, one_bus, rules, thorough
 from whole_horizon import cost_in_one_model, market
 
 import pypsa_rocof as pr
 
 LOOSE = rules(rocof_limit=50)
-
-
-class Pickling(Executor):
-    """Runs each task here, but on a pickled copy, and keeps that."""
-
-    def __init__(self):
-        self.tasks = []
-
-    def submit(self, work, *task):
-        self.tasks.append(pickle.dumps(task))
-        future = Future()
-        future.set_result(pickle.loads(pickle.dumps(work(*pickle.loads(self.tasks[-1])))))
-        return future
 
 
 def seasons(snapshots=4):
@@ -61,16 +45,17 @@ def test_an_averaged_first_solve_shares_out_a_co2_limit_and_gives_no_bound(tune)
 
 
 @pytest.mark.parametrize("windows", [thorough("parallel"), thorough("rolling")])
-def test_a_window_that_cannot_reach_the_planned_level_is_widened_or_ends_where_it_can(windows, tune):
+def test_a_window_that_cannot_reach_the_planned_level_is_widened_or_ends_where_it_can(windows, tune, caplog):
     tune(first_solve_size=10)
     n = machine(one_bus(pd.Series([0.0, 0, 10, 10]), 4), "g", marginal_cost=500)
     n.add("Generator", "sun", bus="a", p_nom=20, p_max_pu=pd.Series([1.0, 0, 0, 0]))
     n.generators_t.p_max_pu[["backup", "g"]] = np.repeat([[0.0], [0], [1], [1]], 2, axis=1)
     n.add("StorageUnit", "battery", bus="a", p_nom=10, max_hours=2)  # on average it could take all 20 MWh
-    assert pr.solve(n, LOOSE, horizon=2, windows=windows).cost == pytest.approx(
-        1000 if windows == "parallel" else 2000, abs=1000
-    )
-    assert n.storage_units_t.state_of_charge["battery"].max() <= 10 + 1e-6 and n.generators_t.p["sun"][1] == 0
+    with caplog.at_level("INFO"):
+        cost = pr.solve(n, LOOSE, horizon=2, windows=windows).cost
+    assert ("no schedule" if windows == "parallel" else "ends where it can") in caplog.text
+    assert cost == pytest.approx(100 * (20 - n.storage_units_t.state_of_charge["battery"][1]))
+    assert windows == "rolling" or cost == pytest.approx(10 * 100)  # a rolling window sees no gain in charging
 
 
 @pytest.mark.parametrize("options", [{"horizon": 4}, thorough({"horizon": 6, "overlap": 2}), thorough({"horizon": 2})])
@@ -80,6 +65,15 @@ def test_commitment_fits_across_the_seams_and_each_start_is_paid_once(options):
     assert cost_in_one_model(market(1, 12, cyclic=True), n, rules()) == pytest.approx(result.cost, rel=1e-5)
     assert n.generators_t.start_up.any(axis=None) and result.bound <= result.cost <= 1.1 * result.bound
     assert result.settlement.units["cost"].sum() == pytest.approx(result.cost) == result.costs.sum()
+
+
+@pytest.mark.thorough
+def test_a_window_asks_no_long_minimum_time_of_those_before_it():
+    """The last window would like `slow` off in its first snapshot only, which would keep it off in the three before."""
+    n = one_bus(70.0, 8)
+    cost = pd.Series([10.0, 10, 10, 10, 10, 10, 110, 10])
+    machine(n, "slow", marginal_cost=cost, min_down_time=4, p_min_pu=0.3)
+    assert pr.solve(n, rules(), horizon=2, windows="parallel").cost == pytest.approx(7 * 700 + 60 * 110 + 10 * 100)
 
 
 def test_a_worker_gets_no_more_data_for_a_longer_horizon():

@@ -12,13 +12,13 @@ import pypsa
 
 from pypsa_rocof.compat.copies import clone
 from pypsa_rocof.errors import SolveError
-from pypsa_rocof.grid.digest import network_inputs
+from pypsa_rocof.grid.digest import case_inputs
 from pypsa_rocof.grid.steps import find_labels
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.settings import Settings
 from pypsa_rocof.solving.boundaries import Boundaries, Levels
 from pypsa_rocof.solving.horizon.budgets import define_shares
-from pypsa_rocof.solving.horizon.seams import define_future
+from pypsa_rocof.solving.horizon.seams import define_future, define_open_past
 from pypsa_rocof.solving.horizon.transit import Crossing, define_arrivals, define_departures, write_arrivals
 from pypsa_rocof.solving.model_constraints import ModelConstraints
 from pypsa_rocof.solving.request import Request
@@ -46,15 +46,15 @@ class Cutout:
     span: range  # the window, among the network's snapshots
     solved_from: int  # earlier snapshots are not of this horizon, and count only if they have a dispatch
     settled: Flags  # by snapshot: whether its schedule is there to be fitted to
+    guessed: bool  # whether the statuses before it are only those of a first solve
     levels: Mapping[str, Levels]
     extra: list[Floats]  # by budget and scenario: what the window may use beyond the schedule in the network
     crossings: list[Crossing]
 
     def inputs(self) -> list[Any]:
         """All that decides its solve, for the key of a checkpoint."""
-        edges = [self.span, self.solved_from, self.settled, dict(self.levels), self.extra, self.crossings]
-        control = self.network.c["Generator"].static["control"].isin(("PV", "Slack")) & (self.settings.ac is not None)
-        return [network_inputs(self.network, with_results=True, as_built=True), control, self.settings.key(), edges]
+        edges = [self.span, self.solved_from, self.settled, self.guessed, dict(self.levels), self.extra, self.crossings]
+        return [case_inputs(self.network, self.settings, with_results=True), edges]
 
     def system(self, n: pypsa.Network | None = None) -> System:
         """The window on a copy of the network, or on ``n``."""
@@ -64,6 +64,8 @@ class Cutout:
     def fit(self, rows: ModelConstraints) -> None:
         """Tie a model of the window to the rest of the horizon."""
         define_future(rows, self.settled)
+        if self.guessed:
+            define_open_past(rows)
         define_shares(rows, self.extra)
         define_arrivals(rows, self.crossings)
         define_departures(rows, self.crossings)

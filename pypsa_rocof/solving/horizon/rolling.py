@@ -12,7 +12,7 @@ import numpy as np
 
 from pypsa_rocof.compat.pypsa import mark_solved, model_of
 from pypsa_rocof.errors import InfeasibleError, InputError, InsecureError, SolveError, listing
-from pypsa_rocof.grid.digest import network_inputs
+from pypsa_rocof.grid.digest import case_inputs
 from pypsa_rocof.grid.levels import STORAGE, kept_share
 from pypsa_rocof.grid.records import Record
 from pypsa_rocof.grid.steps import Steps
@@ -47,14 +47,8 @@ def roll(whole: System, request: Request, horizon: int, overlap: int, saved: Sav
     roller = _Roller(whole, request, spans, saved)
     for number, span in enumerate(spans, 1):
         first, last = snapshots[[span[0], span[-1]]]
-        progress.tell(
-            progress.Count("Windows", number - 1, len(spans)),
-            "Window %d of %d: %s to %s",
-            number,
-            len(spans),
-            first,
-            last,
-        )
+        news = progress.Count("Windows", number - 1, len(spans))
+        progress.tell(news, "Window %d of %d: %s to %s", number, len(spans), first, last)
         try:
             window = roller.advance(span, horizon - overlap)
         except SolveError as error:
@@ -81,16 +75,13 @@ class _Roller:
 
     def __init__(self, whole: System, request: Request, spans: list[range], saved: SavedWindows | None) -> None:
         self.whole, self.solved, self.carry, self.saved = whole, whole.copy(), Carry(whole), saved
-        self.key = None
+        self.key = ""  # of the latest checkpoint
         if saved is not None:
-            inputs = network_inputs(whole.network, with_results=whole.steps.length < len(whole.network.snapshots))
-            control = whole.network.c["Generator"].static["control"].isin(("PV", "Slack")) & (
-                whole.settings.ac is not None
-            )
-            self.key = saved.file(
-                "roll", inputs, control, whole.settings.key(), request.inputs(), whole.steps.positions
-            ).stem
+            part_way = whole.steps.length < len(whole.network.snapshots)
+            inputs = case_inputs(whole.network, whole.settings, with_results=part_way)
+            self.key = saved.file("roll", inputs, request.inputs(), whole.steps.positions).stem
         self.outer = outer_levels(whole)
+        self.cyclic = any(np.isnan(own.start).any() for own in self.outer.values())
         self.plan = self._first_solve(request, spans) if self.outer else None
         self.request = replace(request, solved_from=int(whole.steps.positions[0]), carry=self.carry.apply)
 
@@ -98,7 +89,7 @@ class _Roller:
         try:
             return first_solve(self.whole, request, self.outer, (span.stop for span in spans))
         except (SolveError, InputError) as error:
-            if any(np.isnan(own.start).any() for own in self.outer.values()):
+            if self.cyclic:
                 error.args = (f"The levels of the cyclic storage could not be set for the whole horizon. {error}",)
                 raise
             logger.info("The whole horizon gives no storage levels, so each window ends where it likes: %s", error)
@@ -146,9 +137,7 @@ class _Roller:
                     raise
                 logger.info("The window cannot leave the storage levels of the first solve, so it ends where it can.")
         if window is None:
-            closes = span.stop == self.whole.steps.length and any(
-                np.isnan(own.start).any() for own in self.outer.values()
-            )
+            closes = self.cyclic and span.stop == self.whole.steps.length
             request = replace(self.request, boundaries=Boundaries.held(system, needed))
             window, self.solved = solve_window(system, request, ends_may_give=not closes)
         self.carry.finish(self.solved, kept)

@@ -9,7 +9,7 @@ import gc
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -60,6 +60,11 @@ class Scheduler(ABC):
     executor: Executor | None = None
     saved: SavedWindows | None = None
     margin: int = 0
+    total: int = field(default=0, init=False)  # windows, and those of them that are done, for the progress
+    done: int = field(default=0, init=False)
+    kept: int = field(
+        default=0, init=False
+    )  # results so far: until there is another, a failed attempt would fail again
 
     @abstractmethod
     def task(self, span: range, cutout: Cutout, request: Request) -> Task:
@@ -71,7 +76,7 @@ class Scheduler(ABC):
 
     def run(self, spans: Sequence[range]) -> Iterator[tuple[range, SolveError]]:
         """Solve the windows, and yield each one that is given up, with the reason."""
-        self.total, self.done, self.kept = len(spans), 0, 0
+        self.total, self.done = len(spans), 0
         tried: set[tuple[range, int]] = set()
         for width in _WIDTHS if self.timeline.couples_time else _WIDTHS[:1]:
             spans = [span for span in spans if self.wanted[span].any()]
@@ -98,10 +103,8 @@ class Scheduler(ABC):
             start, stop = max(span.start - more, 0), min(span.stop + more, length)
             others = start + np.flatnonzero(self.wanted[start:stop])
             if not joins:
-                start, stop = (
-                    others[others < span.start].max(initial=start - 1) + 1,
-                    others[others >= span.stop].min(initial=stop),
-                )
+                start = others[others < span.start].max(initial=start - 1) + 1
+                stop = others[others >= span.stop].min(initial=stop)
             while joins and wide and start <= wide[-1].stop:
                 start, stop = min(start, wide[-1].start), max(stop, wide.pop().stop)
             wide.append(range(start, stop))

@@ -40,6 +40,27 @@ def define_future(rows: ModelConstraints, settled: Flags) -> None:
             _define_minimum_time(rows, table, switch, status, at_seam, settled[stop : status.shape[1]])
 
 
+def define_open_past(rows: ModelConstraints) -> None:
+    """Where the snapshots before a window are not solved yet, it may ask no long minimum time of them.
+
+    A start six hours in would otherwise keep a unit with 48 hours' down time off for most of the two days before.
+    """
+    steps = rows.steps
+    position = np.arange(steps.size)[:, None] % steps.length
+    for table in filter(len, map(rows.system.table, COMMITTED)):
+        status = Affine.of(rows.builder.existing(f"{table.component}-status", table.names))
+        for switch, earlier in zip(SWITCHES, reversed(SWITCHES), strict=True):
+            least = table.numbers(f"min_{earlier.way}_time", 0.0)
+            barred = status.varies & (position > 0) & (position < least) & is_long(least, steps.length)
+            change = (status - status[np.arange(steps.size) - 1]) * switch.sign
+            rows.builder.constrain(f"open_past-{table.component}-{switch.event}", change, "<=", table.names, barred)
+
+
+def is_long(least: Floats, length: int) -> Flags:
+    """Whether a minimum time is too much for the window next door to fit in at little cost."""
+    return least > length / 2
+
+
 def _by_scenario(rows: ModelConstraints, table: Table, attribute: str) -> Ints:
     """Scenario x snapshot x name: the labels of one of PyPSA's variables."""
     return rows.steps.by_scenario(rows.builder.existing(f"{table.component}-{attribute}", table.names))

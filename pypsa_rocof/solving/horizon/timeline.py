@@ -16,8 +16,11 @@ from pypsa_rocof.solving.boundaries import Levels
 from pypsa_rocof.solving.history import History
 from pypsa_rocof.solving.horizon.budgets import counted_storage, list_budgets
 from pypsa_rocof.solving.horizon.cutout import Cutout, Series, settings_within
+from pypsa_rocof.solving.horizon.seams import is_long
 from pypsa_rocof.solving.horizon.transit import Transit, delayed_ports
 from pypsa_rocof.support.arrays import Flags, Floats
+
+_RUNS_AT_ALL = 0.1  # of a fractional status
 
 
 class Timeline:
@@ -51,15 +54,19 @@ class Timeline:
         start, stop = self.first + span.start, self.first + span.stop
         rows = range(max(start - self.reach - 1, known_from), min(stop + self.reach, self.first + self.length))
         n = clone(self.n, slice(rows.start, rows.stop))
+        n.c["SubNetwork"].static = n.c["SubNetwork"].static.iloc[
+            :0
+        ]  # these point at the whole network, and are made anew
+        guessed = self.first < rows.start == start
         if rows.start > self.first:
-            self._begin_at_rest(n, rows.start - (rows.start == start))
+            self._begin_at_rest(n, rows.start - guessed, len(span))
         for port, _ in delayed_ports(self.system):
             n.c[port.table.component].static[port_column(port.table, "cyclic_delay", port.number)] = False
         settled = np.r_[np.zeros(self.first, bool), self.settled][rows.start : rows.stop]
         own, solved_from = range(start - rows.start, stop - rows.start), max(self.first - rows.start, 0)
         settings = settings_within(self.system.settings, self.n.snapshots[start:stop])
         crossings = self.transit.crossings(self.system, span)
-        return Cutout(n, settings, own, solved_from, settled, self._levels(span), extra, crossings)
+        return Cutout(n, settings, own, solved_from, settled, guessed, self._levels(span), extra, crossings)
 
     def put_back(self, span: range, series: Series, rows: Flags | None = None) -> None:
         """Write a window's results, or only some ``rows`` of them."""
@@ -79,10 +86,14 @@ class Timeline:
     def _table(self, component: str, position: int) -> Table:
         return Table(self.n, component, Steps(self.n, self.n.snapshots[[position]]))
 
-    def _begin_at_rest(self, n: pypsa.Network, position: int) -> None:
-        """Let a cut network's units have long been as they are at a ``position``, with no output to ramp from."""
+    def _begin_at_rest(self, n: pypsa.Network, position: int, length: int) -> None:
+        """Let a cut network's units have long been as they are at a ``position``, with no output to ramp from.
+
+        A unit that cannot be cycled within a window of this ``length`` is on if the first solve runs it at all.
+        """
         for table in filter(len, (self._table(component, position) for component in COMMITTED)):
-            static, on = n.c[table.component].static, read_statuses(table) >= 0.5
+            slow = is_long(table.numbers("min_up_time", 0.0) + table.numbers("min_down_time", 0.0), 2 * length)
+            static, on = n.c[table.component].static, read_statuses(table) >= np.where(slow, _RUNS_AT_ALL, 0.5)
             where = table.names.get_indexer(static.index.get_level_values(-1))
             scenario = self.n.scenarios.get_indexer(static.index.get_level_values(0)) if n.has_scenarios else 0
             long = self.reach + 1
