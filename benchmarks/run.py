@@ -119,7 +119,7 @@ def long_horizons(args: argparse.Namespace) -> None:
     for part in sorted({*LONG_PARTS} & {*args.parts} - {*parts}):
         print(f"Left out {part}: give its data with --europe, --plexos or --gmlc.")
     if "europe" in parts:
-        runs = {way: (args.europe, way) for way in ("PyPSA alone", "parallel fortnights")}
+        runs = {way: (args.europe, way) for way in ("PyPSA alone", "parallel weeks")}
         show("A PyPSA-Eur year", table(years.europe, "way", runs))
     if "plexos" in parts:
         runs = {costs: (args.gmlc, args.plexos, costs, 2) for costs in ("linear", "piecewise")}

@@ -66,7 +66,7 @@ def _solved(n: pypsa.Network, security: pr.FrequencySecurity, workers: int, **op
 
 
 def europe(file: Path, way: str) -> Figures:
-    """A PyPSA-Eur year as it was built: by PyPSA alone, or made secure in parallel fortnights."""
+    """A PyPSA-Eur year as it was built: by PyPSA alone, or made secure in parallel weeks."""
     n = pr.read_network(file)
     pr.fix_capacities(n)
     pr.add_load_shedding(n, 3000)
@@ -76,7 +76,7 @@ def europe(file: Path, way: str) -> Figures:
     pr.fill_typical_dynamics(n)
     offer = pr.VirtualInertia(price=0.1)
     security = pr.FrequencySecurity(model="machine", frequency=50, rocof_limit=1.0, window=0.5, virtual_inertia=offer)
-    return _solved(n, security, 2, horizon=336, windows="parallel")
+    return _solved(n, security, 2, horizon=168, windows="parallel")
 
 
 def gmlc(folder: Path, start: str, days: int, windows: str, workers: int, checkpoint: Path | None = None) -> Figures:

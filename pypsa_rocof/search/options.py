@@ -28,7 +28,7 @@ class SearchOptions:
     near_bound: float = 0.01  # a search that starts within this gap can finish, and gets ten times the nodes
 
     # The first solve of a long horizon
-    first_solve_size: int = 10_000  # components times steps: past this, snapshots are averaged into blocks
+    first_solve_size: int = 20_000  # components times steps, past which it is averaged; a committable one counts thrice
 
     # Lazy constraints
     many_constraints: int = 5000  # a model with no more gets them all from the start

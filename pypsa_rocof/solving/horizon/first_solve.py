@@ -87,8 +87,8 @@ def _relaxed(system: System, request: Request) -> tuple[Problem, Outcome]:
 def _blocks(whole: System, edges: Iterable[int], size: int) -> Ints:
     """The first position of each block. A block ends at each edge, and wherever a storage level is set."""
     steps = whole.steps
-    rows = sum(len(whole.table(component)) for component in _SIZED_BY) * len(steps.scenarios)
-    longest = math.ceil(rows * steps.length / size)
+    rows = sum(len(table) + 2 * table.switch("committable").sum() for table in map(whole.table, _SIZED_BY))
+    longest = math.ceil(rows * steps.size / size)
     cuts = {0, steps.length, *(edge for edge in edges if 0 < edge < steps.length)}
     for component, column in _SET_LEVELS:
         is_set = ~np.isnan(steps.by_scenario(whole.table(component).series(column))).all(axis=(0, 2))
