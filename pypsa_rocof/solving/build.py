@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_rocof.compat.cycles import stable_cycles
 from pypsa_rocof.compat.pypsa import RELEASE, built_model
 from pypsa_rocof.constraints.formulation import Formulation, formulate
 from pypsa_rocof.engines import dialects
@@ -112,7 +113,7 @@ def build(system: System, request: Request) -> Problem:
 def _draft(system: System, request: Request) -> Draft:
     progress.stage("Building the model", first=True)
     n, history, law = system.network, History(system, request.solved_from), SparseKvl(system, request.options)
-    with history.shown(), law.withheld():
+    with history.shown(), law.withheld(), stable_cycles():
         handed = _create_model(n, system.steps.snapshots, request)
     built = built_model(n)
     rows = ModelConstraints(built, system)

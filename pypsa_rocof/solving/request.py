@@ -85,8 +85,6 @@ class Request:
         model = {name: keywords.pop(name) for name in list(keywords) if name in for_pypsa}
         if model.get("include_objective_constant") is None:
             model["include_objective_constant"] = defaults.include_objective_constant is not False
-        if "cycle_basis_method" in for_pypsa:  # PyPSA's default cycles change with Python's hash seed
-            model.setdefault("cycle_basis_method", "paton")
         own = {name: keywords.pop(name) for name in list(keywords) if name in for_linopy}
         own, options = {name: value for name, value in own.items() if value is not None}, options | keywords
         if solver_name == "highs":

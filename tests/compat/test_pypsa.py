@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pypsa
 import pytest
-from helpers import machine, one_bus, optimise, random_network
+from helpers import machine, one_bus, optimise, random_network, upstream_bug
 
 import pypsa_rocof as pr
-from pypsa_rocof.compat import copies, post_processing
+from pypsa_rocof.compat import copies, cycles, post_processing
 from pypsa_rocof.compat import pypsa as patches
 
 
@@ -19,6 +19,17 @@ def test_the_private_names_are_still_there():
     n.optimize.create_model()
     for name in ("_model", "_linearized_uc", "_multi_invest", "_objective", "_committable_big_m"):
         assert name in vars(n), f"PyPSA's Network.{name} is gone"
+
+
+@upstream_bug("it has one way to find cycles, and that is stable")
+def test_pypsa_still_takes_its_cycles_from_the_function_that_is_stood_in_for(monkeypatch):
+    n, theirs, graphs = random_network(0), cycles._THEIRS, []
+    monkeypatch.setattr(cycles, "_THEIRS", lambda graph: graphs.append(list(graph)) or theirs(graph))
+    monkeypatch.setattr(cycles.power_flow, "bfs_refined_cycle_basis", theirs)
+    with cycles.stable_cycles():
+        loops = n.cycle_matrix()
+    assert graphs == [[0, 1, 2, 3, 4]] and np.linalg.matrix_rank(loops) == len(n.lines) - 4
+    assert not (n.incidence_matrix() @ loops.reindex(n.branches().index).to_numpy()).any()
 
 
 def test_they_still_mean_what_we_take_them_to():
