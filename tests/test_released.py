@@ -19,8 +19,8 @@ from released_case import EVERY_SETTING, stored_case
 
 import pypsa_rocof as pr
 from pypsa_rocof.cli.arguments import make_parser
-from pypsa_rocof.grid import columns
-from pypsa_rocof.studies import checkpoints, points
+from pypsa_rocof.grid import columns, digest
+from pypsa_rocof.studies import points
 
 FOLDER = Path(__file__).parent / "released"
 RELEASED = json.loads((FOLDER / "interface.json").read_text())
@@ -68,8 +68,8 @@ def test_pickled_settings_equal_new_ones_and_keep_their_checkpoint_key(monkeypat
     rules = {"frequency": 50, "rocof_limit": 1.0, "min_inertia": floor, "virtual_inertia": offer}
     new = [pr.FrequencySecurity(model=model, **rules) for model in ("machine", pr.Fiedler(segments=2))]
     assert stored("security") == new
-    monkeypatch.setattr(checkpoints, "_libraries", lambda: ["pypsa", "linopy", "highspy"])
-    assert checkpoints.digest("edition", new[1].key()) == RELEASED["checkpoint key"]
+    monkeypatch.setattr(digest, "_libraries", lambda: ["pypsa", "linopy", "highspy"])
+    assert digest.digest("edition", new[1].key()) == RELEASED["checkpoint key"]
 
 
 def test_a_saved_network_gives_the_same_assessment_cost_columns_and_files(tmp_path):
@@ -88,9 +88,9 @@ def test_a_saved_network_gives_the_same_assessment_cost_columns_and_files(tmp_pa
 
 def test_the_pickles_of_0_5_open_whole(monkeypatch):
     then = stored("0.5/objects")
-    monkeypatch.setattr(checkpoints, "_libraries", lambda: ["pypsa", "linopy", "highspy"])
+    monkeypatch.setattr(digest, "_libraries", lambda: ["pypsa", "linopy", "highspy"])
     assert then["settings"] == EVERY_SETTING and then["governors"] == pr.Governors(droop=0.04)
-    assert [checkpoints.digest("edition", own.key()) for own in EVERY_SETTING] == LATER["checkpoint keys"]
+    assert [digest.digest("edition", own.key()) for own in EVERY_SETTING] == LATER["checkpoint keys"]
     assert "Secure on the AC network" in repr(then["result"]) and then["result"].security_cost > 0
     assert then["result"].settlement.totals["load_payment"] > 0 and then["error"].assessment.secure
     assert repr(then["simulation"]).startswith("Nadir 49.866") and then["modes"].fiedler_value == pytest.approx(4840)
@@ -113,7 +113,7 @@ def test_a_network_that_0_5_saved_gives_the_same_results_names_and_files(tmp_pat
 def test_the_checkpoints_of_0_5_are_reused(tmp_path, monkeypatch):
     if not (folder := FOLDER / f"0.5/checkpoints-pypsa-{pypsa.__version__}").exists():
         pytest.skip("a checkpoint holds only for the release of PyPSA that it was made with")
-    monkeypatch.setattr(checkpoints, "_libraries", lambda: ["pypsa", "linopy", "highspy"])
+    monkeypatch.setattr(digest, "_libraries", lambda: ["pypsa", "linopy", "highspy"])
     monkeypatch.setattr(points, "_solve_point", None)
     table = pr.compare_models(*stored_case(), ["coi", "machine"], checkpoint=shutil.copytree(folder, tmp_path / "own"))
     assert table["cost"].iloc[-1] == pytest.approx(stored("0.5/objects")["result"].cost, rel=1e-3)
