@@ -20,9 +20,10 @@ from pypsa_rocof.io.rows import Layout, Names, Numbers, Row, Rows, read_rows, ro
 Unit = tuple[str, str]  # its component and its name
 Source: TypeAlias = str | Path | pd.DataFrame
 
-_DATE = ("snapshot", "snapshots", "timestep", "timestamp", "datetime", "datetimeutc", "date", "time")
+_DATE = ("snapshot", "snapshots", "timestep", "timestamp", "datetime", "date", "time")
 _WITHIN_DAY = ("time", "hour", "hourending", "he", "period", "periodofday", "interval", "settlementperiod")
 _CALENDAR = ("year", "month", "day")
+_TIMES = (*_DATE, *_WITHIN_DAY, *_CALENDAR)
 _SUMS = ("total", "sum")
 _ON_OFF = dict.fromkeys(("true", "yes", "on", "wahr", "vrai"), 1.0) | dict.fromkeys(
     ("false", "no", "off", "falsch", "faux"), 0.0
@@ -52,7 +53,7 @@ def read_time_table(
     """A column that is empty throughout counts as absent."""
     names = Names([*((name, (c, name)) for c, name in units), *((f"{c} {name}", (c, name)) for c, name in units)])
     find = partial(_find, names)
-    layout = Layout(lambda titles: sum(bool(find(title)) for title in titles[1:]), partial(_columns, find), _FORM)
+    layout = Layout(partial(_score, find), partial(_columns, find), _FORM)
     if isinstance(source, pd.DataFrame):
         cells = source.astype(object).where(source.notna(), None).to_numpy().tolist()
         lines = [
@@ -75,6 +76,9 @@ def read_time_table(
     texts = _times(timed, times, isinstance(snapshots, pd.DatetimeIndex), table.where)
     rows = [timed[row] for row in find_snapshots(texts, snapshots, form.timezone, table.where, notes)]
     titles = [title for title in table.columns if title not in times]
+    if words := [title for title in titles if not find(title) and _only_words(rows, title)]:
+        notes.append(f"The columns {listing(words)} of {table.where} have no numbers, and are not read.")
+        titles = [title for title in titles if title not in words]
     values = pd.DataFrame(_numbers(table, rows, titles, form.decimal), snapshots, titles).dropna(axis=1, how="all")
     known = {title: find(title)[0] for title in values.columns if find(title)}
     for title in (title for title in known if values[title].isna().any()):
@@ -94,14 +98,30 @@ def _find(names: Names[Unit], title: str) -> list[Unit]:
     return names.find(title) or names.find(re.sub(r" ?[(\[]MW[)\]]$", "", title, flags=re.IGNORECASE))
 
 
+def _kind(title: str) -> str:
+    """A title without its zone, so that two columns of times in different zones are seen to clash."""
+    return re.sub(r"(?<=.)(utc|local)$", "", squeeze(re.sub(r"[(\[].*", "", title)))
+
+
+def _time_positions(find: Callable[[str], list[Unit]], titles: list[str]) -> list[int]:
+    """The columns whose titles are words for a time. The first is one too, unless it is a unit's and there are such."""
+    named = [at for at, title in enumerate(titles) if _kind(title) in _TIMES and not find(title)]
+    return named if named and find(titles[0]) else sorted({0, *named})
+
+
+def _score(find: Callable[[str], list[Unit]], titles: list[str]) -> int:
+    times = _time_positions(find, titles)
+    return sum(bool(find(title)) for at, title in enumerate(titles) if at not in times)
+
+
 def _columns(find: Callable[[str], list[Unit]], where: str, titles: list[str]) -> dict[str, int]:
-    """The leading columns that give the time go by their kind, behind a mark that no unit's name has."""
-    columns, seen = dict[str, int](), dict[Any, str]()
+    """The columns that give the time go by their kind, behind a mark that no unit's name has."""
+    columns, seen, times = dict[str, int](), dict[Any, str](), _time_positions(find, titles)
     for position, title in enumerate(titles):
-        kind, units = squeeze(re.sub(r"[(\[].*", "", title)), find(title)
-        leads = all(name.startswith("\0") for name in columns)
-        if not position or (leads and not units and kind in (*_DATE, *_WITHIN_DAY, *_CALENDAR)):
-            columns[f"\0{kind}"] = position
+        kind, units = _kind(title), find(title)
+        if position in times:
+            if (other := columns.setdefault(f"\0{kind}", position)) != position:
+                raise InputError(f"{where}: the columns '{titles[other]}' and '{title}' both give the time. Keep one.")
         elif len(units) > 1:
             raise InputError(f"{where}: '{title}' could be any of {listing(map(' '.join, units))}. Write one of those.")
         elif title and (units or kind not in _SUMS):
@@ -109,6 +129,12 @@ def _columns(find: Callable[[str], list[Unit]], where: str, titles: list[str]) -
                 raise InputError(f"{where}: the columns '{seen[key]}' and '{title}' are of the same unit. Keep one.")
             columns[title], seen[key] = position, title
     return columns
+
+
+def _only_words(rows: list[Row], title: str) -> bool:
+    """Whether the column holds remarks, and so is no unit's."""
+    texts = {row.text(title).lower() for row in rows} - {""}
+    return bool(texts) and not any(text in _ON_OFF or re.search(r"\d", text) for text in texts)
 
 
 def _times(rows: list[Row], columns: list[str], dated: bool, where: str) -> list[str]:

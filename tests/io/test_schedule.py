@@ -72,6 +72,16 @@ def test_the_clock_change_needs_a_zone_or_offsets(start, local, offsets, tmp_pat
             assert n.generators_t.p["Süd 1"].tolist() == MW
 
 
+def test_the_time_may_stand_in_any_column_but_only_once_and_remarks_are_not_read(tmp_path, caplog):
+    table = pd.DataFrame({"Süd 1": MW, "Remarks": ["checked", "", "off line", ""], "Time (UTC)": spelt("%F %H:%M")})
+    table.to_csv(tmp_path / "mw.csv", index=False)
+    pr.read_schedule(n := network(), tmp_path / "mw.csv")
+    assert n.generators_t.p["Süd 1"].tolist() == MW and "'Remarks'" in caplog.text
+    table.assign(**{"Time (CEST)": spelt("%F %H:%M", "2030-07-06")}).to_csv(tmp_path / "mw.csv", index=False)
+    with pytest.raises(pr.InputError, match=r"'Time \(UTC\)' and 'Time \(CEST\)' both give the time"):
+        pr.read_schedule(n, tmp_path / "mw.csv")
+
+
 def test_a_spreadsheets_file_a_workbook_and_a_frame_give_the_same(tmp_path):
     frame = pd.DataFrame({"süd 1 (MW)": MW, "Total": MW}, network().snapshots)
     frame.to_excel(tmp_path / "mw.xlsx", startrow=2)
