@@ -8,6 +8,7 @@ together by matrix products. No eigendecomposition is made.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -22,6 +23,7 @@ _PHASE_STEP = 0.3  # rad of the fastest mode between samples: a sample is then w
 _NEAR_PEAK = 0.96  # samples this close to the largest are refined
 _BLOCK = 1_000_000  # entries of the response held at once
 _NOTHING_LEFT = 1e-9  # of the island's admittance
+_FEW_NODES = 8  # up to here, a call to NumPy costs more than its arithmetic, so several commitments share the calls
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,11 @@ class Case:
     trip_machine: Ints  # any machine, where nothing is lost
     lost: Floats  # the admittance that leaves with the trip
     pattern: Floats | None = None  # node x trip: the MW lost at each per MW of the trip, if at more than those two
+    commitment: Ints | None = None  # by trip: its row, where ``admittance`` has one for each of several commitments
+
+    def commitments(self) -> Ints:
+        """The same, and 0 throughout for one commitment."""
+        return np.zeros(len(self.lost), int) if self.commitment is None else self.commitment
 
     def injections(self, nodes: int, trips: Ints) -> Floats:
         """Node x trip: the same for any trips."""
@@ -68,6 +75,9 @@ class Peaks:
     time: Floats
     gradient: Floats | None  # trip x machine: of per_mw, by the admittance left after the trip
     by_node: Floats | None  # trip x node: the part of per_mw that a MW lost there has, at the peak's place and time
+
+    def __getitem__(self, trips: slice) -> Peaks:
+        return replace(self, **{name: values[trips] for name, values in vars(self).items() if values is not None})
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,20 +112,24 @@ def _series(top: float, m: Measurement) -> _Series:
 
 
 class _Batch:
-    """Some trips, each with its own post-trip network. Arrays are machine (or node) x trip."""
+    """Some trips, each with its own post-trip network. Arrays are machine (or node) x trip.
 
-    def __init__(self, inverse: Floats, node: Ints, left: Floats, lost_at: Ints, lost: Floats) -> None:
-        self.inverse, self.node, self.left, self.lost_at = inverse, node, left, lost_at
-        self.columns = np.arange(len(lost))
+    ``inverses`` has the network's inverse for each commitment, and ``own`` says which is each trip's.
+    """
+
+    def __init__(self, inverses: Floats, own: Ints, node: Ints, left: Floats, lost_at: Ints, lost: Floats) -> None:
+        self.node, self.left, self.lost_at, self.columns = node, left, lost_at, np.arange(len(lost))
+        self.inverse = inverse = inverses[0] if len(inverses) == 1 else inverses[own].transpose(1, 2, 0).copy()
         # A trip takes admittance off one diagonal entry, which changes the inverse by rank one (Sherman-Morrison).
-        self.update = inverse[:, lost_at] * (lost / (1 - lost * inverse[lost_at, lost_at]))
+        self.update = inverses[own, :, lost_at].T * (lost / (1 - lost * inverses[own, lost_at, lost_at]))
         # This adds up machines by node. On a small grid a dense product is the faster one.
         at_node = (np.arange(len(inverse))[:, None] == node).astype(float)
         self.gather = sparse.csr_array(at_node) if len(inverse) > 64 else at_node
 
     def solve(self, injection: Floats) -> Floats:
         """The node angles that injections cause, with the rotors held still."""
-        angles = self.inverse @ injection
+        shared = self.inverse.ndim == 2
+        angles: Floats = self.inverse @ injection if shared else np.einsum("ijt,jt->it", self.inverse, injection)
         angles += self.update * angles[self.lost_at, self.columns]
         return angles
 
@@ -126,7 +140,7 @@ class _Groups:
 
     node: Ints
     stiffness: Floats
-    admittance: Floats
+    admittance: Floats  # group x commitment
     first_machine: Ints
     of_machine: Ints
 
@@ -135,7 +149,8 @@ class _Groups:
         kinds, first, member = np.unique(case.node[machines] + 1j * case.stiffness[machines], True, True)
         of_machine = np.zeros(len(case.node), int)
         of_machine[machines] = member
-        admittance = np.bincount(member, case.admittance[machines]).astype(float)
+        admittance = np.zeros((len(kinds), len(by_machine := np.atleast_2d(case.admittance))))
+        np.add.at(admittance, member, by_machine.T[machines])
         return cls(kinds.real.astype(int), kinds.imag, admittance, machines[first], of_machine)
 
 
@@ -148,27 +163,30 @@ def peaks(grid: Reduced, case: Case, measurement: Measurement, *, gradient: bool
     per_mw, place, time = np.full(count, np.inf), np.full(count, -1), np.zeros(count)
     slopes = np.zeros((count, len(case.node))) if gradient else None
     by_node = np.zeros((count, len(grid.matrix))) if gradient else None
-    total = case.admittance.sum()
+    admittance, commitment = np.atleast_2d(case.admittance), case.commitments()
+    total = admittance.sum(axis=1)[commitment]
     survived = np.flatnonzero(total - case.lost > _NOTHING_LEFT * total)
     if not len(survived):
         return Peaks(per_mw, place, time, slopes, by_node)
 
     # A gradient is wanted for the machines that are off too, so they then stay in, with no admittance.
-    groups = _Groups.of(case, np.arange(len(case.node)) if gradient else np.flatnonzero(case.admittance > 0))
+    groups = _Groups.of(case, np.arange(len(case.node)) if gradient else np.flatnonzero((admittance > 0).any(axis=0)))
     lost_group = np.where(case.lost > 0, groups.of_machine[case.trip_machine], 0)
-    disturbance = np.column_stack([case.trip_node, case.partner_node, case.partner_weight, lost_group, case.lost])
+    disturbance = np.column_stack(
+        [commitment, case.trip_node, case.partner_node, case.partner_weight, lost_group, case.lost]
+    )
     disturbance = disturbance if case.pattern is None else np.hstack([disturbance, case.pattern.T])
     first_alike = survived[first_equal_row(disturbance[survived])]
     distinct = np.unique(first_alike)
 
-    inverse, series = _shared(grid, groups, measurement)
+    inverses, series = _shared(grid, groups, measurement)
     # An eliminated node is a mean of kept ones and cannot hold the peak, unless a reactance is negative.
     spread = None if rotor else grid.spread
-    places = max(len(inverse), len(groups.node), 0 if spread is None else len(spread))
+    places = max(len(grid.matrix), len(groups.node), 0 if spread is None else len(spread))
     width, stiffness = max(1, 4 * _BLOCK // (places * len(series.points))), groups.stiffness[:, None]
     for start in range(0, len(distinct), width):
         trips = distinct[start : start + width]
-        batch, jump = _after_trips(inverse, groups, case, trips, lost_group[trips])
+        batch, jump = _after_trips(inverses, groups, case, trips, lost_group[trips])
         rotors, angles = _expand(batch, stiffness, jump, series, keep=gradient or rotor)
         watched = rotors * (batch.left > 0) if rotor else angles if spread is None else spread @ angles
         peak, where, time[trips] = _find_peaks(watched, series)
@@ -176,7 +194,7 @@ def peaks(grid: Reduced, case: Case, measurement: Measurement, *, gradient: bool
         place[trips] = groups.first_machine[where] if rotor else grid.kept[where] if spread is None else where
         if slopes is not None and by_node is not None:
             # The peak's place and time are held: at a maximum, moving them changes nothing to first order.
-            reading = np.eye(len(inverse))[:, where] if spread is None else spread[where].T
+            reading = np.eye(len(grid.matrix))[:, where] if spread is None else spread[where].T
             weights, gaps = series.at(time[trips]).T * np.sign(peak), rotors - angles[:, groups.node]
             by_group, by_injection = _adjoint(batch, stiffness, jump, gaps, reading, weights, series.top)
             slopes[trips], by_node[trips] = by_group.T[:, groups.of_machine], by_injection.T
@@ -189,32 +207,68 @@ def peaks(grid: Reduced, case: Case, measurement: Measurement, *, gradient: bool
     return Peaks(per_mw, place, time, slopes, by_node)
 
 
+def peaks_of_each(
+    grid: Reduced, cases: Sequence[Case], measurement: Measurement, gradient: bool = False
+) -> list[Peaks]:
+    """The same for several commitments. On a small grid, those that share a series are worked out together."""
+    alike: dict[object, list[int]] = {}
+    for number, case in enumerate(cases):
+        alone = len(grid.matrix) > _FEW_NODES or measurement.rotor or case.pattern is not None
+        alone = alone or not case.admittance.any()  # its network has no inverse
+        top = _top(case.stiffness[gradient | (case.admittance > 0)].max(initial=1e-9))
+        alike.setdefault(number if alone else (top, case.node.tobytes(), case.stiffness.tobytes()), []).append(number)
+    found: dict[int, Peaks] = {}
+    for numbers in alike.values():
+        own = [cases[number] for number in numbers]
+        together = peaks(grid, own[0] if len(own) == 1 else _joined(own), measurement, gradient=gradient)
+        ends = np.cumsum([len(case.lost) for case in own])
+        for number, case, end in zip(numbers, own, ends, strict=True):
+            found[number] = together[end - len(case.lost) : end]
+    return [found[number] for number in range(len(cases))]
+
+
+def _joined(cases: list[Case]) -> Case:
+    by_trip = ("trip_node", "partner_node", "partner_weight", "trip_machine", "lost")
+    return replace(
+        cases[0],
+        admittance=np.array([case.admittance for case in cases]),
+        commitment=np.repeat(np.arange(len(cases)), [len(case.lost) for case in cases]),
+        **{name: np.concatenate([getattr(case, name) for case in cases]) for name in by_trip},
+    )
+
+
 def peaks_by_node(grid: Reduced, case: Case, measurement: Measurement) -> Floats:
     """Node x trip: the largest sample of the RoCoF per MW. It needs the grid's ``spread``, and machines left."""
     assert grid.spread is not None
     groups, trips = _Groups.of(case, np.flatnonzero(case.admittance > 0)), np.arange(len(case.lost))
-    inverse, series = _shared(grid, groups, measurement)
+    inverses, series = _shared(grid, groups, measurement)
     tripping = np.where(case.lost > 0, groups.of_machine[case.trip_machine], 0)
-    batch, jump = _after_trips(inverse, groups, case, trips, tripping)
+    batch, jump = _after_trips(inverses, groups, case, trips, tripping)
     angles = _expand(batch, groups.stiffness[:, None], jump, series, keep=False)[1]
     return np.column_stack([np.abs(grid.spread @ (series.sampled @ angles[..., trip]).T).max(axis=1) for trip in trips])
 
 
 def _shared(grid: Reduced, groups: _Groups, measurement: Measurement) -> tuple[Floats, _Series]:
-    """The network's inverse before any trip, and the series."""
-    inverse = np.linalg.inv(grid.matrix + np.diag(np.bincount(groups.node, groups.admittance, len(grid.matrix))))
-    # The top of the series is rounded up to a power of 1.1, so that most commitments share a cached one.
-    return inverse, _series(float(1.1 ** np.ceil(np.log(groups.stiffness.max()) / np.log(1.1))), measurement)
+    """The network's inverse before any trip, for each commitment, and the series."""
+    matrices = np.repeat(grid.matrix[None], groups.admittance.shape[1], axis=0)
+    for matrix, admittance in zip(matrices, groups.admittance.T, strict=True):
+        matrix[np.diag_indices(len(matrix))] += np.bincount(groups.node, admittance, len(matrix))
+    return np.linalg.inv(matrices), _series(_top(groups.stiffness.max()), measurement)
 
 
-def _after_trips(inverse: Floats, groups: _Groups, case: Case, trips: Ints, lost_group: Ints) -> tuple[_Batch, Floats]:
+def _top(stiffness: float) -> float:
+    """Rounded up to a power of 1.1, so that most commitments share a cached series."""
+    return float(1.1 ** np.ceil(np.log(stiffness) / np.log(1.1)))
+
+
+def _after_trips(inverses: Floats, groups: _Groups, case: Case, trips: Ints, lost_group: Ints) -> tuple[_Batch, Floats]:
     """The networks that some trips leave, and the jump per MW of the angle at each group's node: group x trip."""
-    columns = np.arange(len(trips))
-    left = np.repeat(groups.admittance[:, None], len(trips), axis=1)
+    columns, own = np.arange(len(trips)), case.commitments()[trips]
+    left = groups.admittance[:, own]
     left[lost_group, columns] -= case.lost[trips]
-    left[left < _NOTHING_LEFT * groups.admittance[:, None]] = 0.0
-    batch = _Batch(inverse, groups.node, left, groups.node[lost_group], case.lost[trips])
-    return batch, batch.solve(case.injections(len(inverse), trips))[groups.node]
+    left[left < _NOTHING_LEFT * groups.admittance[:, own]] = 0.0
+    batch = _Batch(inverses, own, groups.node, left, groups.node[lost_group], case.lost[trips])
+    return batch, batch.solve(case.injections(inverses.shape[1], trips))[groups.node]
 
 
 def _name_survivors(case: Case, place: Ints, group: Ints) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from pypsa_rocof.constraints.builder import Affine
 from pypsa_rocof.constraints.presence import LEAST_MVA
-from pypsa_rocof.dynamics.swing import peaks
+from pypsa_rocof.dynamics.swing import peaks_of_each
 from pypsa_rocof.engines.engine import Engine
 from pypsa_rocof.engines.matrix import Constraints
 from pypsa_rocof.grid.areas import Area
@@ -120,10 +120,10 @@ class Caps:
         row, trip = np.nonzero(wanted[block] & (point.cap[block] > 0) & np.isfinite(point.cap[block]))
         step, slopes, intercept = area.steps[row], np.zeros((len(row), len(area.sources))), np.zeros(len(row))
         weights = None if area.parts is None else np.zeros((len(row), len(grid.parts)))
-        for now in np.unique(step):
-            rows = np.flatnonzero(step == now)
-            case = grid.case(now, point, trip[rows])
-            found = peaks(grid.reduced, case, grid.measurement(), gradient=True)
+        by_step = {now: np.flatnonzero(step == now) for now in np.unique(step)}
+        cases = [grid.case(now, point, trip[rows]) for now, rows in by_step.items()]
+        results = peaks_of_each(grid.reduced, cases, grid.measurement(), gradient=True)
+        for (now, rows), case, found in zip(by_step.items(), cases, results, strict=True):
             # cap = limit / per_mw, so d cap = -(cap / per_mw) d per_mw. A source's admittance is its MVA / x.
             cap, is_machine = point.cap[now, area.trips[trip[rows]]], sources.constant[now, area.sources] > 0
             per_admittance = found.gradient * (-cap / found.per_mw)[:, None] * is_machine

@@ -8,7 +8,7 @@ from concurrent.futures import Executor
 import numpy as np
 
 from pypsa_rocof.dynamics.kron import Reduced
-from pypsa_rocof.dynamics.swing import Case, Measurement, Peaks, peaks
+from pypsa_rocof.dynamics.swing import Case, Measurement, peaks_of_each
 from pypsa_rocof.dynamics.time_domain import Island, LinearNetwork
 from pypsa_rocof.errors import Failure
 from pypsa_rocof.grid.areas import Area
@@ -98,7 +98,7 @@ def rocof_per_mw(
 
     per_mw, place, time = np.zeros(asked.shape), np.full(asked.shape, -1), np.zeros(asked.shape)
     places = np.r_[area.sources if measurement.rotor else grid.nodes, -1]
-    for position, results in completed(_peaks_of_cases, tasks(), executor):
+    for position, results in completed(peaks_of_each, tasks(), executor):
         for row, found in zip(chunks[position], results, strict=True):
             trips = needed[row]
             per_mw[row, trips], place[row, trips], time[row, trips] = found.per_mw, places[found.place], found.time
@@ -113,7 +113,3 @@ def _first_with_same_machines(grid: MachineGrid, state: Spinning) -> Ints:
     by_trip = (state.lost_mva, system.trips.partner_weight)
     by_part = [values[np.ix_(area.steps, grid.parts)] for values in state.parts]
     return first_equal_row(np.hstack([*(v[sources] for v in by_source), *(v[trips] for v in by_trip), *by_part]))
-
-
-def _peaks_of_cases(grid: Reduced, cases: list[Case], measurement: Measurement) -> list[Peaks]:
-    return [peaks(grid, case, measurement) for case in cases]
