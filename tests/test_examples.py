@@ -83,6 +83,7 @@ def test_the_rule_and_the_file_that_the_docs_show(tmp_path):
     assert pr.FrequencySecurity.from_file(tmp_path / "rules.yaml").events[0].mw[0] == 1320
 
 
+@pytest.mark.thorough
 def test_rts_gmlc(run, gmlc_folder):
     assert run("rts_gmlc.py", gmlc_folder, 1).count("Secure by the machine model") == 2
 

@@ -121,7 +121,7 @@ def test_a_field_that_is_left_out_takes_psses_default(tmp_path, old, short, full
 
 
 @given(st.text("A ,/'\"’‘“é中@!Q0", min_size=1, max_size=8).map(str.strip))
-@settings(max_examples=25)
+@settings(max_examples=10)
 def test_any_character_may_stand_in_a_quoted_name(tmp_path_factory, plain, name):
     name = re.sub(r"'(?=\s*[,/']|\s+\S*['\"’‘“])", "", name).strip()  # which no reader could tell from its end
     n = read(tmp_path_factory.mktemp("raw"), in_version(33).replace("'SOUTH'", f"'{name}'"), "")

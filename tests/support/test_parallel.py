@@ -16,6 +16,7 @@ from pypsa_rocof.support.parallel import completed
 distributed = pytest.importorskip("distributed")
 
 
+@pytest.mark.thorough
 def test_a_dask_cluster_that_loses_a_worker_gives_the_same_results(tmp_path, capsys):
     n, prices = machine(one_bus(), "g"), [0.5, 1, 1.5, 9]
     local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
