@@ -1,7 +1,7 @@
 """PyPSA's cycles for its KVL constraints, made the same whatever Python's hash seed.
 
 Its default basis is short and quick to find, but it walks sets of bus names, whose order changes from process to
-process. Numbers keep their order. Its other basis is stable too, but made the Texas day a quarter slower.
+process. So it is given bus numbers, whose order does not. Its other basis is stable too, but slows the solve.
 """
 
 from __future__ import annotations

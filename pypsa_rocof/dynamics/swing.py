@@ -53,11 +53,11 @@ class Case:
     commitment: Ints | None = None  # by trip: its row, where ``admittance`` has one for each of several commitments
 
     def commitments(self) -> Ints:
-        """The same, and 0 throughout for one commitment."""
+        """For each trip, the row of ``admittance`` that holds its commitment. It is 0 if there is only one."""
         return np.zeros(len(self.lost), int) if self.commitment is None else self.commitment
 
     def injections(self, nodes: int, trips: Ints) -> Floats:
-        """Node x trip: the same for any trips."""
+        """Node x trip: the MW lost at each node, per MW of each of these trips."""
         if self.pattern is not None:
             return self.pattern[:, trips]
         injection, columns = np.zeros((nodes, len(trips))), np.arange(len(trips))
@@ -210,7 +210,10 @@ def peaks(grid: Reduced, case: Case, measurement: Measurement, *, gradient: bool
 def peaks_of_each(
     grid: Reduced, cases: Sequence[Case], measurement: Measurement, gradient: bool = False
 ) -> list[Peaks]:
-    """The same for several commitments. On a small grid, those that share a series are worked out together."""
+    """The peak RoCoF of the trips of each of several commitments.
+
+    On a small grid, commitments that need the same Chebyshev series are worked out together, which is faster.
+    """
     alike: dict[object, list[int]] = {}
     for number, case in enumerate(cases):
         alone = len(grid.matrix) > _FEW_NODES or measurement.rotor or case.pattern is not None
@@ -228,6 +231,7 @@ def peaks_of_each(
 
 
 def _joined(cases: list[Case]) -> Case:
+    """One case with the trips of all these, which must have the same machines."""
     by_trip = ("trip_node", "partner_node", "partner_weight", "trip_machine", "lost")
     return replace(
         cases[0],
@@ -257,7 +261,7 @@ def _shared(grid: Reduced, groups: _Groups, measurement: Measurement) -> tuple[F
 
 
 def _top(stiffness: float) -> float:
-    """Rounded up to a power of 1.1, so that most commitments share a cached series."""
+    """The upper end of the series' range: a stiffness rounded up to a power of 1.1, so that commitments share one."""
     return float(1.1 ** np.ceil(np.log(stiffness) / np.log(1.1)))
 
 

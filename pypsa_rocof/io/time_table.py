@@ -104,18 +104,22 @@ def _kind(title: str) -> str:
 
 
 def _time_positions(find: Callable[[str], list[Unit]], titles: list[str]) -> list[int]:
-    """The columns whose titles are words for a time. The first is one too, unless it is a unit's and there are such."""
+    """The positions of the columns that give the time, which are those with a title such as "Date" or "Hour".
+
+    The first column gives the time whatever its title, unless it names a unit and another column has such a title.
+    """
     named = [at for at, title in enumerate(titles) if _kind(title) in _TIMES and not find(title)]
     return named if named and find(titles[0]) else sorted({0, *named})
 
 
 def _score(find: Callable[[str], list[Unit]], titles: list[str]) -> int:
+    """How many units a row names. The row that names the most is the header."""
     times = _time_positions(find, titles)
     return sum(bool(find(title)) for at, title in enumerate(titles) if at not in times)
 
 
 def _columns(find: Callable[[str], list[Unit]], where: str, titles: list[str]) -> dict[str, int]:
-    """The columns that give the time go by their kind, behind a mark that no unit's name has."""
+    """The position of each column to read. A time column's key begins with a NUL, which no unit's name can."""
     columns, seen, times = dict[str, int](), dict[Any, str](), _time_positions(find, titles)
     for position, title in enumerate(titles):
         kind, units = _kind(title), find(title)

@@ -139,9 +139,9 @@ def redispatch(
 def _hold_headroom(
     system: System, room: Floats, states: Flags, failures: pd.DataFrame, runs: Runs, notes: list[str]
 ) -> pd.DataFrame:
-    """State the headroom as reserve, where that alone helps, and throughout in a direction that ``states`` none.
+    """Write the units' headroom as their reserve in snapshots that need no more than that, and return what still fails.
 
-    Returns what still fails.
+    ``states`` says, for upward and downward reserve, whether the schedule has any. If not, every snapshot gets it.
     """
 
     def write(steps: Flags) -> None:

@@ -62,9 +62,8 @@ class Scheduler(ABC):
     margin: int = 0
     total: int = field(default=0, init=False)  # windows, and those of them that are done, for the progress
     done: int = field(default=0, init=False)
-    kept: int = field(
-        default=0, init=False
-    )  # results so far: until there is another, a failed attempt would fail again
+    # The results kept so far. Until there is another, an attempt that failed would fail again.
+    kept: int = field(default=0, init=False)
 
     @abstractmethod
     def task(self, span: range, cutout: Cutout, request: Request) -> Task:

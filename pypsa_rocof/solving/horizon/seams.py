@@ -41,7 +41,7 @@ def define_future(rows: ModelConstraints, settled: Flags) -> None:
 
 
 def define_open_past(rows: ModelConstraints) -> None:
-    """Where the snapshots before a window are not solved yet, it may ask no long minimum time of them.
+    """Forbid starts and stops whose long minimum down or up time would reach back into snapshots not yet solved.
 
     A start six hours in would otherwise keep a unit with 48 hours' down time off for most of the two days before.
     """
@@ -57,7 +57,7 @@ def define_open_past(rows: ModelConstraints) -> None:
 
 
 def is_long(least: Floats, length: int) -> Flags:
-    """Whether a minimum time is too much for the window next door to fit in at little cost."""
+    """Whether a minimum up or down time is over half a window, and so costly for a neighbouring window to keep."""
     return least > length / 2
 
 

@@ -54,9 +54,8 @@ class Timeline:
         start, stop = self.first + span.start, self.first + span.stop
         rows = range(max(start - self.reach - 1, known_from), min(stop + self.reach, self.first + self.length))
         n = clone(self.n, slice(rows.start, rows.stop))
-        n.c["SubNetwork"].static = n.c["SubNetwork"].static.iloc[
-            :0
-        ]  # these point at the whole network, and are made anew
+        # PyPSA's sub-networks point at the whole network, so they are dropped here and found again in the window.
+        n.c["SubNetwork"].static = n.c["SubNetwork"].static.iloc[:0]
         guessed = self.first < rows.start == start
         if rows.start > self.first:
             self._begin_at_rest(n, rows.start - guessed, len(span))
