@@ -217,28 +217,35 @@ class _OnAcNetwork(Value):
     active_load: tuple[float, float, float] = (0.0, 1.0, 0.0)
     reactive_load: tuple[float, float, float] = (1.0, 0.0, 0.0)
     screen: bool = True
+    exciters: bool = field(default=True, metadata=LATER)
 
     def __post_init__(self) -> None:
         own = type(self).__name__
-        if not isinstance(self.screen, bool | np.bool_):
-            raise InputError(f"{own} screen is {self.screen!r}. Give True or False.")
+        for name in ("screen", "exciters"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise InputError(f"{own} {name} is {getattr(self, name)!r}. Give True or False.")
         self._set(
             active_load=_shares(f"{own} active_load", self.active_load),
             reactive_load=_shares(f"{own} reactive_load", self.reactive_load),
             screen=bool(self.screen),
+            exciters=bool(self.exciters),
         )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class AC(_OnAcNetwork):
-    """Options of ``physics="ac"``: classical machines on the AC network.
+    """Options of ``physics="ac"``: machines and their exciters on the AC network.
 
     Parameters
     ----------
     active_load, reactive_load
         How loads answer to voltage after a trip: the shares of constant impedance, current and power.
     screen
-        Whether, in an island of over 500 buses, trips that are far from the limit may go without a simulation.
+        Whether trips that are far from a limit may keep the linear model's estimate: for the nadir anywhere, and for
+        the RoCoF in an island of over 500 buses.
+    exciters
+        Whether machines have a field and an exciter: their own from the dyr data, or else typical ones. With False
+        they are classical. A voltage then stays down after a trip, which can halve the RoCoF that is found.
     """
 
 
@@ -251,7 +258,10 @@ class Andes(_OnAcNetwork):
     active_load, reactive_load
         How loads answer to voltage after a trip: the shares of constant impedance, current and power.
     screen
-        Whether trips that the AC physics and the linear nadir put far from every limit may go without a run.
+        Whether trips that the AC physics puts far from every limit may go without a run.
+    exciters
+        Whether a machine with no dyr model gets a typical one with an exciter, and the AC physics that screens has
+        exciters too. With False, those are classical.
     """
 
     def key(self) -> tuple[Hashable, ...]:
@@ -328,8 +338,13 @@ class Settings(Value):
     def ac(self) -> AC | None:
         """The options of the AC physics, which also steers and screens for ANDES; None under the linear one."""
         if (andes := self.andes) is not None:
-            return AC(active_load=andes.active_load, reactive_load=andes.reactive_load)
+            return AC(active_load=andes.active_load, reactive_load=andes.reactive_load, exciters=andes.exciters)
         return self.physics if isinstance(self.physics, AC) else AC() if self.physics == "ac" else None
+
+    @property
+    def has_exciters(self) -> bool:
+        """Whether trips are simulated on the AC network with more than classical machines."""
+        return self.ac is not None and self.ac.exciters
 
     @property
     def andes(self) -> Andes | None:
@@ -357,7 +372,9 @@ class Settings(Value):
             return "linear and lossless, with constant-power loads"
         active, reactive = _in_words(self.ac.active_load), _in_words(self.ac.reactive_load)
         loads = active if active == reactive else f"{active} (active) and {reactive} (reactive)"
-        return f"{'AC' if self.andes is None else 'ANDES'}, with loads of {loads}"
+        if self.andes is not None:
+            return f"ANDES, with loads of {loads}"
+        return f"AC, with loads of {loads}, and {'exciters' if self.ac.exciters else 'classical machines'}"
 
 
 def require_settings(security: Any) -> None:

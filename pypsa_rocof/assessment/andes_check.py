@@ -18,12 +18,19 @@ from pypsa_rocof.grid.steps import locate
 from pypsa_rocof.settings import Settings, count
 from pypsa_rocof.simulators import AndesSimulator
 from pypsa_rocof.simulators.andes.classical import EVENT_TIME, AndesCase, describe, generate_code, power_flow, to_system
+from pypsa_rocof.simulators.andes.case import DetailedCase, Drives
+from pypsa_rocof.simulators.andes.results import read_results
+from pypsa_rocof.simulators.andes.run import run
+from pypsa_rocof.grid.reduction import MachineGrid
 from pypsa_rocof.support.parallel import Runs, completed
 
 logger = logging.getLogger(__name__)
 
 _STEP = 0.01  # s
 _RESULT = ["status", "andes", "andes_bus", "lowest_voltage"]
+_NO_FIGURES = np.nan, "", np.nan
+_Result = tuple[str, float, str, float]
+_Trips = Iterable[tuple[SnapshotState, str]]
 
 
 def andes_case(
@@ -57,7 +64,8 @@ def compare_with_andes(
     *,
     executor: Executor | None = None,
 ) -> pd.DataFrame:
-    """Run trips in ANDES, and return its RoCoF beside ours. It gets the loads and operating point of the physics.
+    """Run trips in ANDES, and return its RoCoF beside ours. It gets the loads and operating point of the physics,
+    and its machines and exciters, typical ones too.
 
     Parameters
     ----------
@@ -90,14 +98,13 @@ def compare_with_andes(
     can_start = np.array([not Failure.of(reason).before_start for reason in reasons], bool)
     runnable = table[np.isfinite(table["rocof"]) | can_start]
 
-    def tasks() -> Iterator[tuple[AndesCase, float, float]]:
-        for row in runnable.to_dict("records"):
-            state = SnapshotState(n, security, row["snapshot"], row.get("scenario"))
-            event = state.trip(row["unit"])
-            yield describe(state, event.area, event), security.window, security.transient_time
-
-    results = [(reason, np.nan, "", np.nan) for reason in reasons]
-    for done, (position, result) in enumerate(completed(run_case, tasks(), executor), 1):
+    states = (
+        (SnapshotState(n, security, row["snapshot"], row.get("scenario")), row["unit"])
+        for row in runnable.to_dict("records")
+    )
+    results: list[_Result] = [(reason, *_NO_FIGURES) for reason in reasons]
+    runs = _with_exciters if security.has_exciters else _with_classical_machines
+    for done, (position, result) in enumerate(runs(states, executor), 1):
         results[runnable.index[position]] = result
         if done % 10 == 0:
             logger.info("ANDES: %d of %d trips run.", done, len(runnable))
@@ -109,7 +116,39 @@ def compare_with_andes(
     return table
 
 
-def run_case(case: AndesCase, window: float, duration: float) -> tuple[str, float, str, float]:
+def _with_classical_machines(trips: _Trips, executor: Executor | None) -> Iterator[tuple[int, _Result]]:
+    def tasks() -> Iterator[tuple[AndesCase, float, float]]:
+        for state, unit in trips:
+            event, settings = state.trip(unit), state.system.settings
+            yield describe(state, event.area, event), settings.window, settings.transient_time
+
+    return completed(run_case, tasks(), executor)
+
+
+def _with_exciters(trips: _Trips, executor: Executor | None) -> Iterator[tuple[int, _Result]]:
+    """As the AC physics has it for the RoCoF: with the units' own governors, and no other response."""
+    begun: dict[int, tuple[SnapshotState, Drives, MachineGrid]] = {}
+
+    def tasks() -> Iterator[tuple[DetailedCase]]:
+        for position, (state, unit) in enumerate(trips):
+            state.read_response(timed=False)
+            event, simulator = state.trip(unit), AndesSimulator(state.system, "bus", Runs())
+            end = state.system.settings.transient_time + state.system.settings.window
+            case = simulator.case(state, event.area, event, end, ramped=False)
+            begun[position] = state, case.drives, simulator.grid(event.area)
+            yield (case,)
+
+    for position, record in completed(run, tasks(), executor):
+        state, drives, grid = begun.pop(position)
+        if record.not_started or record.failure:
+            yield position, (f"not set up: {record.not_started}" if record.not_started else record.failure, *_NO_FIGURES)
+            continue
+        found = read_results(record, drives, grid, state.step, rotor=False)[0]
+        bus = str(state.system.buses.names[found["place"]])
+        yield position, ("converged", float(found["rocof"]), bus, float(found["lowest_voltage"]))
+
+
+def run_case(case: AndesCase, window: float, duration: float) -> _Result:
     """The status, the worst RoCoF, its bus, and the lowest voltage after the trip."""
     system = to_system(case)
     if not power_flow(system):

@@ -187,7 +187,7 @@ def _row_for_each_trip(
         columns["lowest_voltage"] = metrics.lowest_voltage[cells]
     if settings.physics != "linear":
         columns |= {"simulated": metrics.simulated[cells], "reason": metrics.reason[cells]}
-    if simulator.surrogate is not None and system.responding.any():
+    if (simulator.follows_nadirs or simulator.surrogate is not None) and system.responding.any():
         columns["nadir_simulated"] = metrics.followed[cells]
     if rotor:
         columns["machine"] = np.where(place >= 0, system.sources.label[place], "")

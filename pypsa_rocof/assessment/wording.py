@@ -115,10 +115,14 @@ def _describe_kept(check: Assessment) -> Iterator[str]:
 
 def _describe_physics(check: Assessment) -> str:
     text, trips = f"Physics: {check.security.physics_in_words}.", check.trips
+    security = check.security
     if "nadir_simulated" in trips:
-        text += f" It followed {trips['nadir_simulated'].sum():,} of the nadirs; the others are by the linear model."
+        others = "are estimates" if security.andes is not None and security.has_exciters else "are by the linear model"
+        text += f" It followed {trips['nadir_simulated'].sum():,} of the nadirs; the others {others}."
     elif "nadir" in trips and check.security.ac is not None:
         text += " The nadir is by the linear model."
+    if security.ac is not None and security.andes is None and not security.has_exciters:
+        text += " With no exciters the voltage stays down and the loads ease each loss, so the RoCoF may be far too low."
     if "lowest_voltage" in trips and np.isfinite(trips["rocof"]).any():
         text += f" Lowest voltage: {trips['lowest_voltage'][np.isfinite(trips['rocof'])].min():.3f} p.u."
     if "simulated" in trips and not trips["simulated"].all():
@@ -155,6 +159,8 @@ def _describe_deviations(trips: pd.DataFrame) -> list[str]:
                 if np.isinf(row["coi"])
                 else "the run fails"
                 if row.get("nadir_simulated") and row["reason"]
+                else "response does not cover it with the losses that it adds, or the island does not hold together"
+                if row.get("nadir_simulated")
                 else "response does not cover it"
             )
         elif name == "nadir" and np.isfinite(row["nadir_time"]):

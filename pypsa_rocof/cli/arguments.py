@@ -142,6 +142,8 @@ def _rules(command: argparse.ArgumentParser, *, optimises: bool) -> None:
         group.add_argument(f"--{power}-load", nargs=3, type=float, metavar=("Z", "I", "P"), help=text)
     text = "for ac and andes: simulate every trip, however far from the limit"
     group.add_argument("--no-screen", dest="screen", action="store_false", default=None, help=text)
+    text = "for ac and andes: use classical machines, whose voltage stays down and eases each loss"
+    group.add_argument("--no-exciters", dest="exciters", action="store_false", default=None, help=text)
     text = "hold no reserve against trips" if optimises else "do not check the reserve rule"
     group.add_argument("--no-reserve", dest="reserve", action="store_false", default=None, help=text)
     group.add_argument("--reserve-duration", type=float, metavar="H", help="for storage; default: 0.25")

@@ -92,11 +92,12 @@ def _model(args: Namespace, data: dict[str, Any]) -> dict[str, Any]:
 
 
 def _physics(args: Namespace, data: dict[str, Any]) -> dict[str, Any]:
-    flagged = given(args, "active_load", "reactive_load", "screen")
+    flagged = given(args, "active_load", "reactive_load", "screen", "exciters")
     stated, options = _name_and_options(data.get("physics", "linear"), "")
     name = args.physics or stated
     if flagged and name not in ("ac", "andes"):
-        flag = next(iter(flagged)).replace("_", "-").replace("screen", "no-screen")
+        flag = next(iter(flagged)).replace("_", "-")
+        flag = flag if flag.endswith("-load") else f"no-{flag}"
         raise InputError(f"--{flag} is an option of the AC physics. Add --physics ac or andes, or leave it out.")
     if name in ("ac", "andes") and (flagged or options):
         return {"physics": {"type": name, **options, **flagged}}

@@ -71,6 +71,7 @@ class Deviations:
     last: Floats  # s: when the slowest ramp on offer ends
     correction: Floats  # s: under `machine`, the worst bus falls as if the loss had come this much sooner
     least_correction: Floats  # s: the correction with which the constraints cut off no secure schedule
+    first_correction: Floats  # s: the one with which the search starts, once it has its bound
     short: dict[str, Affine]  # by rule: step x trip
     steady_constraints: list[Ints]
 
@@ -211,8 +212,10 @@ def define_deviations(
         )
 
     possible = happens & np.isfinite(limits["nadir"])
-    # A governor may be faster than its ramp. With this correction, a constraint says nothing before a simulation.
-    least_correction = -np.abs(net) * last[side] * (governed & (settings.model_name == "machine"))
+    # A governor may be faster than its ramp, and on the AC network a lower voltage sheds load. With this correction, a
+    # constraint says nothing before a simulation.
+    saying_nothing = -np.abs(net) * last[side] * (settings.model_name == "machine")
+    least_correction = saying_nothing * (governed | settings.has_exciters)
     return Deviations(
         pools=pools,
         trip=trip,
@@ -230,6 +233,7 @@ def define_deviations(
         last=last[side],
         correction=least_correction.copy(),
         least_correction=least_correction,
+        first_correction=saying_nothing * governed,
         short=short,
         steady_constraints=steady_constraints,
     )

@@ -6,7 +6,7 @@ every derivative, at about the cost of the simulation. For a complex input z, th
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from itertools import islice
 
@@ -36,6 +36,10 @@ class Derivatives:
     drawn: Complex  # 3 x node, likewise by MW and Mvar: at constant impedance, current and power
     voltage: Complex  # by node: by the angle before the trip, and as the imaginary part by the size's logarithm
 
+    @classmethod
+    def joined(cls, parts: Sequence[Derivatives]) -> Derivatives:
+        return cls(*(np.concatenate([getattr(part, own.name) for part in parts], axis=-1) for own in fields(cls)))
+
 
 def of_rocof(before: Equilibrium, losses: Losses, measurement: Measurement, node: Ints, time: Floats) -> Derivatives:
     """``node`` and ``time`` are those of each trip's peak."""
@@ -43,7 +47,7 @@ def of_rocof(before: Equilibrium, losses: Losses, measurement: Measurement, node
     def read(trips: slice, times: Floats, path: list[Sample]) -> tuple[Ints, Complex]:
         # The speeds are 0 at the trip itself, whatever the equilibrium is.
         start, at = time[trips], (node[trips], np.arange(len(node[trips])))
-        weights = _rate_weights(times, start + measurement.window) - _rate_weights(times, start) * (start > 0)
+        weights = sample_weights(times, start + measurement.window, 1) - sample_weights(times, start, 1) * (start > 0)
         angles = np.array([now.coi + np.angle(now.voltage[at] / before.voltage[at[0]]) for now in path])
         return at[0], -1j * weights * np.sign((weights * angles).sum(axis=0)) / (2 * np.pi * measurement.window)
 
@@ -75,15 +79,15 @@ def _derivatives(before: Equilibrium, losses: Losses, damping: float, ends: Floa
         network, times = AfterTrips(grid, losses[trips]), multistep.sample_times(step, ends[trips].max() + step)
         path = list(islice(march(network, step, damping), len(times)))
         parts.append(_backwards(network, path, *read(trips, times, path), step, damping))
-    return Derivatives(*(np.concatenate([getattr(p, own.name) for p in parts], axis=-1) for own in fields(Derivatives)))
+    return Derivatives.joined(parts)
 
 
-def _rate_weights(times: Floats, when: Floats) -> Floats:
-    """Sample x trip: the weights that give a quantity's rate of change at a time for each trip."""
+def sample_weights(times: Floats, when: Floats, order: int) -> Floats:
+    """Sample x trip: the weights that give a quantity (``order`` 0) or its rate of change (1), at a time by trip."""
     first = np.clip(np.searchsorted(times, when) - _STENCIL // 2, 0, len(times) - _STENCIL)
     near, weights = first[:, None] + np.arange(_STENCIL), np.zeros((len(times), len(when)))
     powers = (times[near] - when[:, None])[..., None] ** np.arange(_STENCIL)
-    weights[near, np.arange(len(when))[:, None]] = np.linalg.inv(powers)[:, 1]
+    weights[near, np.arange(len(when))[:, None]] = np.linalg.inv(powers)[:, order]
     return weights
 
 
@@ -104,7 +108,7 @@ def _backwards(
         to_power, inverse = latest[-1] * network.per_mass, 1 / np.abs(now.voltage)
         to_voltage = network.grid.gather @ (-to_power * now.source.conj())
         to_voltage[at] += reading[number] / now.voltage[at]
-        to_current = _through_network(network, now.voltage, inverse, to_voltage)
+        to_current = through_network(network, now.voltage, inverse, to_voltage)
         to_turned = (to_current[before.node] - to_power * now.voltage[before.node].conj()) * now.source
         to_angle = to_angle - to_turned.imag
         to_source += to_turned  # by its logarithm
@@ -114,7 +118,14 @@ def _backwards(
         for kind in to_loads:
             kind -= drawn
             drawn = drawn * inverse
+    return by_equilibrium(network, to_source, to_mechanical, to_size, to_loads)
 
+
+def by_equilibrium(
+    network: AfterTrips, to_source: Complex, to_mechanical: Floats, to_size: Floats, to_loads: Complex
+) -> Derivatives:
+    """From the derivatives by the logarithm of each source, its turbine's MW, its size, and the loads' a, b and c."""
+    before, shape = network.grid.before, network.mass.shape
     # A source is conj(S / V) - j y V of the equilibrium, and a load's coefficient conj(S) over a power of |V|.
     terminal, size = before.voltage[before.node, None], np.abs(before.voltage)[:, None]
     by_source = np.divide(to_source, network.source, out=np.zeros(shape, complex), where=network.running)
@@ -129,8 +140,8 @@ def _backwards(
     )
 
 
-def _through_network(network: AfterTrips, voltage: Complex, inverse: Floats, to_voltage: Complex) -> Complex:
-    """The derivative by a current that is injected at each node: ``AfterTrips.voltages``, transposed."""
+def through_network(network: AfterTrips, voltage: Complex, inverse: Floats, to_voltage: Complex) -> Complex:
+    """The derivative by a current that is injected at each node: ``Loaded.balance``, transposed."""
     direct = network.a + (network.b + network.c * inverse) * inverse
     by_size, unit = -voltage * (network.b + 2 * network.c * inverse) * inverse**2, voltage.conj() * inverse
     guess, earlier, enough = np.zeros_like(voltage), None, _TOLERANCE * np.abs(to_voltage).max(axis=0)

@@ -7,8 +7,10 @@ the loads and inverters is a current that depends on the size of the voltage, an
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -90,13 +92,61 @@ class Folded:
         self.reach = np.abs(self.solve(np.ones(count, complex))).max() / np.sqrt(count)
 
 
-class AfterTrips:
-    """Arrays are node (or machine) x trip. A trip whose network has no solution is marked as ``collapsed``."""
+class Loaded:
+    """The network with its loads after some trips. Arrays are node x trip.
+
+    What is not folded into the matrix is the current V (a + b / |V| + c / |V|²). A trip whose network has no solution
+    is marked as ``collapsed``.
+    """
+
+    solve: Callable[[Complex], Complex]  # with the matrix as it is before the trips
+    update: Complex  # what a trip adds to that solution, per unit of it at the node ``lost_at``
+    lost_at: Ints
+    reach: Floats | float
+    a: Complex
+    b: Complex
+    c: Complex
+    any_constant_power: bool
+
+    def __init__(self, trips: int, tolerance: float) -> None:
+        self.columns, self.collapsed, self.tolerance = np.arange(trips), np.zeros(trips, bool), tolerance
+
+    def balance(self, driven: Complex, guess: Complex) -> tuple[Complex, Complex]:
+        """The voltages for the machines' ``driven`` currents, and the currents left over, of which there is a guess.
+
+        For a trip that collapses they are those of the guess, which still show where the voltage is weakest. No trip's
+        result depends on how long the others take.
+        """
+        earlier, first = None, guess
+        for iteration in range(_ITERATIONS):
+            voltage = self.solve(driven + guess)
+            voltage += self.update * voltage[self.lost_at, self.columns]
+            first = first if iteration else voltage
+            inverse = 1 / np.abs(voltage)
+            inverse_part = (self.b + self.c * inverse if self.any_constant_power else self.b) * inverse
+            current = voltage * (self.a + inverse_part)
+            error = current - guess
+            settled = (np.abs(error).max(axis=0) * self.reach < self.tolerance) | self.collapsed
+            if settled.all():
+                return voltage, current
+            guess = np.where(settled, guess, current if earlier is None else secant(current, error, *earlier))
+            earlier = (current, error) if iteration else None
+        self.give_up(~settled)
+        return np.where(settled, voltage, first), np.where(settled, current, 0.0)
+
+    def give_up(self, trips: Flags) -> None:
+        """Give some trips plain impedances for loads from here on, so that they cannot hold up the others."""
+        self.collapsed |= trips
+        for part in (self.a, self.b, self.c):
+            part[:, trips] = 0.0
+
+
+class AfterTrips(Loaded):
+    """One island after each of its ``losses``. Its machines' arrays are machine x trip."""
 
     def __init__(self, grid: Folded, losses: Losses, tolerance: float = TOLERANCE) -> None:
-        self.grid, self.tolerance, before = grid, tolerance, grid.before
-        self.columns = columns = np.arange(len(losses))
-        self.collapsed = np.zeros(len(losses), bool)
+        super().__init__(len(losses), tolerance)
+        self.grid, self.solve, self.reach, before, columns = grid, grid.solve, grid.reach, grid.before, self.columns
         left, power = np.ones((len(before.node), len(losses))), np.repeat(before.power[:, None], len(losses), axis=1)
         left[losses.machine, columns] -= losses.share
         power[losses.machine, columns] -= losses.power
@@ -117,7 +167,6 @@ class AfterTrips:
         for node, infeed in zip(losses.node, losses.infeed.swapaxes(0, 1), strict=True):
             drawn[:, node, columns] += infeed
         size = np.abs(before.voltage)[:, None]
-        # The current that is left over is V (a + b / |V| + c / |V|²).
         self.a = grid.load[:, None] - drawn[0].conj() / size**2
         self.b, self.c = -drawn[1].conj() / size, -drawn[2].conj()
         self.any_constant_power = bool(self.c.any())
@@ -127,32 +176,25 @@ class AfterTrips:
         return (voltage[self.grid.before.node] * source.conj()).real
 
     def voltages(self, source: Complex, guess: Complex) -> tuple[Complex, Complex]:
-        """The voltages for some turned ``source`` currents, and the currents left over, of which there is a guess.
+        """:meth:`balance` for the machines' turned ``source`` currents."""
+        return self.balance(self.grid.gather @ source, guess)
 
-        For a trip that collapses they are those of the guess, which still show where the voltage is weakest.
-        """
-        driven, earlier, first = self.grid.gather @ source, None, guess
-        for iteration in range(_ITERATIONS):
-            voltage = self.grid.solve(driven + guess)
-            voltage += self.update * voltage[self.lost_at, self.columns]
-            first = first if iteration else voltage
-            inverse = 1 / np.abs(voltage)
-            inverse_part = (self.b + self.c * inverse if self.any_constant_power else self.b) * inverse
-            current = voltage * (self.a + inverse_part)
-            error = current - guess
-            settled = np.abs(error).max(axis=0) * self.grid.reach < self.tolerance
-            if settled.all():
-                return voltage, current
-            guess = current if earlier is None else secant(current, error, *earlier)
-            earlier = (current, error) if iteration else None
-        self.give_up(~settled)
-        return np.where(settled, voltage, first), np.where(settled, current, 0.0)
 
-    def give_up(self, trips: Flags) -> None:
-        """Give some trips plain impedances for loads from here on, so that they cannot hold up the others."""
-        self.collapsed |= trips
-        for part in (self.a, self.b, self.c):
-            part[:, trips] = 0.0
+class SideBySide(Loaded):
+    """The trips of several operating points of one island, so that a small grid shares its calls to NumPy."""
+
+    def __init__(self, parts: Sequence[AfterTrips], tolerance: float) -> None:
+        ends = np.cumsum([len(part.columns) for part in parts]).tolist()
+        super().__init__(ends[-1], tolerance)
+        self.parts, self.trips = parts, [slice(start, end) for start, end in pairwise([0, *ends])]
+        for name in ("update", "lost_at", "a", "b", "c"):
+            setattr(self, name, np.concatenate([getattr(part, name) for part in parts], axis=-1))
+        self.reach = np.concatenate([np.full(len(part.columns), part.reach) for part in parts])
+        self.any_constant_power = any(part.any_constant_power for part in parts)
+        self.solve = parts[0].solve if len(parts) == 1 else self._solve_each
+
+    def _solve_each(self, current: Complex) -> Complex:
+        return np.hstack([part.solve(current[:, trips]) for part, trips in zip(self.parts, self.trips, strict=True)])
 
 
 def secant(current: Complex, error: Complex, last_current: Complex, last_error: Complex) -> Complex:

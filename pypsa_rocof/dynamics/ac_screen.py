@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import fields
 
 import numpy as np
 
 from pypsa_rocof.dynamics.ac_network import AfterTrips, Equilibrium, Folded, Losses
-from pypsa_rocof.dynamics.ac_swing import HELD, Swings, swings
-from pypsa_rocof.dynamics.swing import Measurement
+from pypsa_rocof.dynamics.ac_swing import HELD, Swings
 from pypsa_rocof.dynamics.voltage_support import removes_support
-from pypsa_rocof.support.arrays import Flags, Floats
+from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 LARGE_ISLAND = 500  # buses
 FACTOR = 3.0  # by which a trip's estimate must be under the limit, at the least
@@ -21,9 +21,9 @@ _WIDTH = 64
 
 
 def screened_swings(
-    before: Equilibrium, losses: Losses, measurement: Measurement, per_mva: Floats, limit: float
+    before: Equilibrium, losses: Losses, follow: Callable[[Ints], Swings], per_mva: Floats, limit: float
 ) -> tuple[Swings, Flags]:
-    """Simulate the trips that may matter, and say which those are. The others get their estimate.
+    """``follow`` the trips that may matter, and say which those are. The others get their estimate.
 
     That is the linear model's ``per_mva`` times the apparent power lost. The instant of each trip is solved in full.
     """
@@ -41,7 +41,7 @@ def screened_swings(
         steady = np.abs(size - np.abs(before.voltage)[:, None]).max(axis=0) < _VOLTAGE_JUMP
         wanted[trips] |= network.collapsed | ~steady
     while wanted.any():
-        more = swings(before, losses[wanted], measurement)
+        more = follow(np.flatnonzero(wanted))
         for own in fields(Swings):
             getattr(found, own.name)[wanted] = getattr(more, own.name)
         simulated |= wanted

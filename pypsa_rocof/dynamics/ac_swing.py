@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from typing import NamedTuple
 
@@ -37,6 +37,10 @@ class Swings:
     def __getitem__(self, trips: Ints) -> Swings:
         return Swings(*(getattr(self, own.name)[trips] for own in fields(self)))
 
+    @classmethod
+    def joined(cls, parts: Sequence[Swings]) -> Swings:
+        return cls(*(np.concatenate([getattr(part, own.name) for part in parts]) for own in fields(cls)))
+
 
 def time_step(before: Equilibrium) -> float:
     """A step for the fastest machine, from a short list so that its weights are at hand."""
@@ -54,8 +58,7 @@ def swings(before: Equilibrium, losses: Losses, measurement: Measurement) -> Swi
     width = max(1, min(_BLOCK // places, _HISTORY // (places * len(times))))
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):  # a collapse is found by its figures
         batches = (losses[start : start + width] for start in range(0, len(losses), width))
-        parts = [_follow(AfterTrips(grid, batch), times, step, measurement) for batch in batches]
-    return Swings(*(np.concatenate([getattr(part, own.name) for part in parts]) for own in fields(Swings)))
+        return Swings.joined([_follow(AfterTrips(grid, batch), times, step, measurement) for batch in batches])
 
 
 class _Watch:
@@ -119,7 +122,8 @@ def _follow(network: AfterTrips, times: Floats, step: float, measurement: Measur
 
     held = watch.fate == HELD
     watched = np.where(held & (network.running if measurement.rotor else True), watched, 0.0)
-    rocof, place, when = _peaks(times, watched, step, measurement)
+    speed = make_interp_spline(times, watched.reshape(len(times), -1), k=5, check_finite=False).derivative()
+    rocof, place, when = peaks(speed, len(held), step, measurement)
     lowest = watch.lowest.min(axis=0)
     return Swings(
         rocof=np.where(held, rocof, np.inf),
@@ -130,10 +134,12 @@ def _follow(network: AfterTrips, times: Floats, step: float, measurement: Measur
     )
 
 
-def _peaks(times: Floats, angles: Floats, step: float, measurement: Measurement) -> tuple[Floats, Ints, Floats]:
-    """The largest windowed RoCoF of each trip, with its place and time. ``angles`` is sample x place x trip."""
-    _, places, count = angles.shape
-    speed = make_interp_spline(times, angles.reshape(len(times), -1), k=5, check_finite=False).derivative()
+def peaks(speed: BSpline, count: int, step: float, measurement: Measurement) -> tuple[Floats, Ints, Floats]:
+    """The largest windowed RoCoF of ``count`` trips, with its place and time.
+
+    ``speed`` is in rad/s, and has a column for each trip at the first place, then at the second, and so on.
+    """
+    places = speed.c.shape[1] // count
 
     def rocof(of: BSpline, samples: int) -> tuple[Floats, Floats]:
         starts = np.linspace(0, measurement.duration, samples + 1)

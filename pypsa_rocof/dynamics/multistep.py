@@ -6,8 +6,10 @@ solution of the network, so this is four times as fast as Runge-Kutta. The first
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import chain, repeat
 
 import numpy as np
 from scipy.special import exprel
@@ -33,6 +35,11 @@ def sample_times(step: float, end: float) -> Floats:
     """The times of the samples, from 0 until ``end`` is passed."""
     start = np.r_[0.0, np.cumsum(_START)] * step
     return np.r_[start, start[-1] + step * np.arange(1, max(np.ceil((end - start[-1]) / step), 0) + 2)]
+
+
+def spans(step: float) -> Iterator[float]:
+    """The time that each sample comes after the one before, without end. That of the first is 0."""
+    return chain([0.0], (_START * step).tolist(), repeat(step))
 
 
 def stride(step: float, damping: float, number: int) -> Stride:

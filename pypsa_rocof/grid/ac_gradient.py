@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
-from pypsa_rocof.dynamics.ac_adjoint import of_rocof, of_sag
+from pypsa_rocof.dynamics.ac_adjoint import Derivatives
 from pypsa_rocof.dynamics.ac_network import Equilibrium, Losses
 from pypsa_rocof.dynamics.power_flow import Jacobian
-from pypsa_rocof.dynamics.swing import Measurement
 from pypsa_rocof.grid.operating_point import OperatingPoint, OperatingPoints
 from pypsa_rocof.grid.tables import at_step
 from pypsa_rocof.support.arrays import Floats, Ints
 
 _TRACE = 1e-5  # MVA that stand for a machine that is off, and the share of a tripped one that stays
 _ANY_SIZE = 100.0  # MVA, for a source that has no largest size
+
+Peak = Callable[[OperatingPoint, Losses], Derivatives]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,19 +36,15 @@ def gradients(
     point: OperatingPoint,
     losses: Losses,
     partner_weight: Floats,
-    measurement: Measurement,
-    node: Ints | None,
-    time: Floats,
+    peak: Peak,
 ) -> Gradients:
-    """Given the ``node`` and ``time`` of each trip's peak. With no node: of the voltage's sag up to a failure then."""
+    """The gradients of the figure whose derivatives by the equilibrium ``peak`` gives."""
     system, area, step, flow = points.system, points.area, point.step, point.flow
     available = area.sources[system.sources.constant[step, area.sources] > 0]
     before, mva, position = _with_every_machine(points, point, available)
     kept, synchronous = 1 - _TRACE, (losses.share > 0) & (point.sources[losses.machine] < len(system.units))
     losses = replace(losses, machine=position[losses.machine], share=losses.share * kept, power=losses.power * kept)
-    by = (
-        of_sag(before, losses, measurement, time) if node is None else of_rocof(before, losses, measurement, node, time)
-    )
+    by = peak(replace(point, equilibrium=before, sources=available), losses)
     node, count, trips = before.node, len(before.voltage), np.arange(len(losses))
     left = np.repeat(mva[:, None], len(losses), axis=1)
     left[losses.machine, trips] *= 1 - losses.share

@@ -24,7 +24,7 @@ MACHINES = {
 }
 _SATURATION = "E1 SE1 E2 SE2"
 _DC = f"TR KA TA TB TC VRMAX VRMIN KE TE {{}} TF1 Switch {_SATURATION}"
-# These have ANDES's names, as only ANDES uses them.
+# These have ANDES's names, and ANDES runs them all.
 CONTROLS = {
     "SEXS": "TATB TB K TE EMIN EMAX",
     "SCRX": "TATB TB K TE EMIN EMAX CSWITCH rcrfd",
@@ -54,6 +54,13 @@ CONTROLS = {
     "REECA1": "busr PFFLAG VFLAG QFLAG PFLAG PQFLAG Vdip Vup Trv dbd1 dbd2 Kqv Iqh1 Iql1 Vref0 Iqfrz Thld Thld2 "
     "Tp QMax QMin VMAX VMIN Kqp Kqi Kvp Kvi Vref1 Tiq dPmax dPmin PMAX PMIN Imax Tpord Vq1 Iq1 Vq2 Iq2 Vq3 Iq3 Vq4 "
     "Iq4 Vp1 Ip1 Vp2 Ip2 Vp3 Ip3 Vp4 Ip4",
+}
+_DUAL_INPUT = "MODE busr MODE2 busr2 M N TW1 TW2 T6 TW3 TW4 T7 KS2 KS3 T8 T9 KS1 T1 T2 T3 T4"
+# Only the AC physics runs these. They do not count as known, so a record that is broken is left out and not refused.
+MORE_STABILISERS = {
+    "IEE2ST": CONTROLS["ST2CUT"],
+    "PSS2A": f"{_DUAL_INPUT} LSMAX LSMIN",
+    "PSS2B": f"{_DUAL_INPUT} T10 T11 VS1MAX VS1MIN VS2MAX VS2MIN LSMAX LSMIN",
 }
 PARAMETERS = {
     name: listed.split()

@@ -81,8 +81,10 @@ def settings_section(security: Settings) -> Section:
 def scope_of(security: Settings | None, *, nadir: bool) -> str:
     """What the assessment rests on, and what it leaves out."""
     text = "Machines are classical, with no exciter."
+    if security is not None and security.has_exciters:
+        text = "Machines have their own field and exciter from the dyr data, or else typical ones."
     if security is not None and security.andes is not None:
-        text = "ANDES ran the trips near a limit with the units' own models; the others are by classical machines."
+        text = "ANDES ran the trips near a limit with the units' own models; the others are by the AC physics."
     if security is not None and security.ac is None:
         text += " The grid is linear and lossless, so the AC network can give a higher RoCoF or a lower one."
     if nadir:

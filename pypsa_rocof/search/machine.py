@@ -50,6 +50,8 @@ def search_machine(problem: Problem, runs: Runs) -> Search:
     if not relaxed.found:
         return Search(relaxed)
     state.bound = relaxed.bound
+    if state.nadir is not None and state.nadir.begin():
+        relaxed = problem.engine.relax(pool.groups)
     with suppress(Hopeless):
         if problem.is_large and problem.options.coi_cuts and pool.add_coi_cuts():
             _search_from(state, pool.lift())

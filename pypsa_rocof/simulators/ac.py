@@ -1,19 +1,21 @@
-"""Classical machines on the AC network, as docs/ac.md describes them."""
+"""Trips on the AC network, as docs/ac.md describes them. The machines here are classical: see excited.py."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from pypsa_rocof.dynamics.ac_adjoint import Derivatives, of_rocof, of_sag
 from pypsa_rocof.dynamics.ac_network import Equilibrium, Losses
 from pypsa_rocof.dynamics.ac_screen import LARGE_ISLAND, screened_swings
 from pypsa_rocof.dynamics.ac_swing import COLLAPSED, SLIPPED, Swings, swings
 from pypsa_rocof.dynamics.swing import Measurement
 from pypsa_rocof.dynamics.time_domain import AcNetwork, Island, NotSurvived
 from pypsa_rocof.errors import Failure, InsecureError
-from pypsa_rocof.grid.ac_gradient import Gradients, gradients
+from pypsa_rocof.grid.ac_gradient import Gradients, Peak, gradients
 from pypsa_rocof.grid.areas import Area
 from pypsa_rocof.grid.event_points import points_for
 from pypsa_rocof.grid.no_flow import NoFlow
@@ -32,7 +34,16 @@ _USUAL_VOLTAGE = 0.9, 1.1  # p.u.
 _USUAL_LOADING = 1.1  # Mvar per MVA
 _USUAL_LOSSES = 0.1  # of the demand
 
-_Task = tuple[Equilibrium, Losses, Measurement, Floats | None, float]
+
+class Trips(NamedTuple):
+    """Some trips of one step, with the operating point from which they are followed."""
+
+    point: OperatingPoint
+    losses: Losses
+    trips: Ints
+
+
+Followed = tuple[Trips, Swings, Flags]  # the flags say which trips were simulated, and not screened out
 
 
 class AcSimulator(LinearSimulator):
@@ -65,11 +76,9 @@ class AcSimulator(LinearSimulator):
     def _run_area(self, area: Area, schedule: Schedule, asked: Flags, metrics: Metrics) -> None:
         points, rotor = self.points(area), self.measure == "rotor"
         screens = self.options.screen and len(points.grid.nodes) > LARGE_ISLAND and area.parts is None
-        begun: dict[int, tuple[OperatingPoint, Ints]] = {}
         doubts: dict[str, tuple[float, str]] = {}
 
-        def tasks() -> Iterator[_Task]:
-            position = 0
+        def steps() -> Iterator[Trips]:
             for step in area.steps[asked[np.ix_(area.steps, area.trips)].any(axis=1)].tolist():
                 trips, point = area.trips[asked[step, area.trips]], points.at(step, schedule)
                 if isinstance(point, NoFlow):
@@ -78,14 +87,25 @@ class AcSimulator(LinearSimulator):
                     continue
                 for kind, extent, text in () if area.is_side else self._doubts(area, point, schedule.online_mva[step]):
                     doubts[kind] = max(doubts.get(kind, (0.0, "")), (extent, text))
-                point, losses = points.to_follow(point, points.losses(point, schedule, trips))
-                begun[position], position = (point, trips), position + 1
-                per_mva = metrics.per_mw[step, trips] if screens else None
-                yield point.equilibrium, losses, self.grid(area).measurement(rotor=rotor), per_mva, area.limit
+                yield Trips(*points.to_follow(point, points.losses(point, schedule, trips)), trips)
 
-        for position, (results, simulated) in completed(_follow, tasks(), self.runs.executor):
-            self._enter(metrics, points.grid.nodes, *begun.pop(position), results, simulated)
+        for own, results, simulated in self._follow(area, schedule, steps(), metrics.per_mw if screens else None):
+            self._enter(metrics, points.grid.nodes, own.point, own.trips, results, simulated)
         metrics.notes.extend(text for _, text in doubts.values())
+
+    def _follow(
+        self, area: Area, schedule: Schedule, steps: Iterable[Trips], per_mw: Floats | None
+    ) -> Iterator[Followed]:
+        """Simulate the trips of some steps. With the linear model's ``per_mw``, they are screened."""
+        measurement, begun = self.grid(area).measurement(rotor=self.measure == "rotor"), dict[int, Trips]()
+
+        def tasks() -> Iterator[tuple[Equilibrium, Losses, Measurement, Floats | None, float]]:
+            for position, own in enumerate(steps):
+                begun[position], estimates = own, None if per_mw is None else per_mw[own.point.step, own.trips]
+                yield own.point.equilibrium, own.losses, measurement, estimates, area.limit
+
+        for position, found in completed(_swings, tasks(), self.runs.executor):
+            yield begun.pop(position), *found
 
     def _enter(
         self, metrics: Metrics, buses: Ints, point: OperatingPoint, trips: Ints, results: Swings, simulated: Flags
@@ -111,9 +131,19 @@ class AcSimulator(LinearSimulator):
     def sensitivities(self, schedule: Schedule, metrics: Metrics, area: Area, step: int, trips: Ints) -> Gradients:
         """By an adjoint, at each trip's peak. If none of them is survived, it is that of the voltage's sag."""
         points, point = self.points(area), self.operating_point(schedule, area, step)
-        node = points.grid.node[metrics.place[step, trips]] if np.isfinite(metrics.rocof[step, trips]).any() else None
         losses, partner = points.losses(point, schedule, trips), self.system.trips.partner_weight[step, trips]
-        return gradients(points, point, losses, partner, self.grid(area).measurement(), node, metrics.time[step, trips])
+        time, survived = metrics.time[step, trips], np.isfinite(metrics.rocof[step, trips]).any()
+
+        def sag(point: OperatingPoint, losses: Losses) -> Derivatives:
+            return of_sag(point.equilibrium, losses, self.grid(area).measurement(), time)
+
+        peak = self._peak(area, schedule, step, trips, metrics.place[step, trips], time) if survived else sag
+        return gradients(points, point, losses, partner, peak)
+
+    def _peak(self, area: Area, schedule: Schedule, step: int, trips: Ints, bus: Ints, time: Floats) -> Peak:
+        """What gives the derivatives of some trips' RoCoF, at the ``bus`` and ``time`` of each one's peak."""
+        measurement, node = self.grid(area).measurement(), self.points(area).grid.node[bus]
+        return lambda point, losses: of_rocof(point.equilibrium, losses, measurement, node, time)
 
     def trace(self, state: SnapshotState, event: Disturbance, times: Floats, control: Governors | bool) -> Trace:
         if control is True:
@@ -127,16 +157,23 @@ class AcSimulator(LinearSimulator):
         try:
             frequency, coi, voltage = island.follow(times)
         except NotSurvived as failure:
-            what = f"the voltage collapses at bus '{system.buses.names[points.grid.nodes[failure.node]]}'"
-            if failure.machine >= 0:
-                what = f"'{system.sources.label[point.sources[failure.machine]]}' slips a pole"
-            raise InsecureError(
-                f"The island does not survive this disturbance at {state.snapshot}: {what} after {failure.time:.2f} s. "
-                "A shorter duration shows the way there."
-            ) from None
-        physics = replace(system.settings, physics=self.options).physics_in_words
-        at_buses = node[area.buses]
-        return Trace(frequency[:, at_buses], coi, island.settling(), voltage[:, at_buses], physics=physics)
+            raise self._not_survived(state, area, point, failure) from None
+        buses = node[area.buses]
+        return Trace(frequency[:, buses], coi, island.settling(), voltage[:, buses], physics=self.physics_in_words)
+
+    @property
+    def physics_in_words(self) -> str:
+        """Its own, also where it stands in for ANDES."""
+        return replace(self.system.settings, physics=self.options).physics_in_words
+
+    def _not_survived(self, state: SnapshotState, area: Area, point: OperatingPoint, why: NotSurvived) -> InsecureError:
+        what = f"the voltage collapses at bus '{self.system.buses.names[self.points(area).grid.nodes[why.node]]}'"
+        if why.machine >= 0:
+            what = f"'{self.system.sources.label[point.sources[why.machine]]}' slips a pole"
+        return InsecureError(
+            f"The island does not survive this disturbance at {state.snapshot}: {what} after {why.time:.2f} s. "
+            "A shorter duration shows the way there."
+        )
 
     def _doubts(self, area: Area, point: OperatingPoint, online: Floats) -> Iterator[tuple[str, float, str]]:
         """What an operator would not accept of the operating point itself: its kind, its extent, and the words."""
@@ -165,15 +202,24 @@ class AcSimulator(LinearSimulator):
             yield "balance", abs(point.taken_off), text
 
 
-def _follow(
+def distinct_trips(before: Equilibrium, losses: Losses, *more: Floats, rotor: bool) -> tuple[Ints, Ints]:
+    """Identical units that trip with the same output are followed once, unless rotors are measured.
+
+    Returns those trips, and which of them stands for each. ``more`` has further figures by machine that must be equal.
+    """
+    machine = np.column_stack([before.node, before.susceptance, before.mass, before.power, *more])[losses.machine]
+    parts = [machine, losses.share, losses.power, *losses.node, *losses.infeed.reshape(-1, len(losses))]
+    return np.unique(first_equal_row(np.column_stack([*parts, losses.machine * rotor])), return_inverse=True)
+
+
+def _swings(
     before: Equilibrium, losses: Losses, measurement: Measurement, per_mva: Floats | None, limit: float
 ) -> tuple[Swings, Flags]:
-    """Identical units that trip with the same output are followed once, unless rotors are measured."""
-    machine = np.column_stack([before.node, before.susceptance, before.mass, before.power])[losses.machine]
-    parts = [machine, losses.share, losses.power, *losses.node, *losses.infeed.reshape(-1, len(losses))]
-    first = first_equal_row(np.column_stack([*parts, losses.machine * measurement.rotor]))
-    distinct, back = np.unique(first, return_inverse=True)
+    distinct, back = distinct_trips(before, losses, rotor=measurement.rotor)
+    losses = losses[distinct]
     if per_mva is None:
-        return swings(before, losses[distinct], measurement)[back], np.ones(len(losses), bool)
-    results, simulated = screened_swings(before, losses[distinct], measurement, per_mva[distinct], limit)
+        return swings(before, losses, measurement)[back], np.ones(len(back), bool)
+    results, simulated = screened_swings(
+        before, losses, lambda trips: swings(before, losses[trips], measurement), per_mva[distinct], limit
+    )
     return results[back], simulated[back]

@@ -85,6 +85,7 @@ class Simulator(ABC):
     """
 
     needs_response = False  # whether its RoCoF depends on the governors and the response that are held
+    follows_nadirs = False  # whether it replaces the linear model's nadir for some trips
     surrogate: Simulator | None = None  # a quicker one for the search to steer by, if this one is slow
 
     def __init__(self, system: System, measure: str, runs: Runs) -> None:
@@ -117,6 +118,7 @@ class Cached(Simulator):
     def __init__(self, inner: Simulator) -> None:
         super().__init__(inner.system, inner.measure, inner.runs)
         self.inner, self._grids, self.latest = inner, inner._grids, list[list[Floats]]()
+        self.follows_nadirs = inner.follows_nadirs
         self.metrics = Metrics.blank(shape := inner.system.trips.island.shape)
         self.has_rocof, self.has_nadir = np.zeros((2, *shape), bool)
 

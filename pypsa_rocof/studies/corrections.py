@@ -27,6 +27,7 @@ def corrections(system: System, keywords: Mapping[str, Any]) -> list[str]:
         "relief of shed load": sheds and (settings.load_damping > 0 or settings.ac is not None),
         "voltage support": settings.ac is not None
         and (len(system.buses.names) > LARGE_ISLAND or units.compensates.any()),
+        "exciters": settings.has_exciters,
         "models in ANDES": settings.andes is not None,
         "IEEEG1": any(governor.model == "IEEEG1" for governor in controls.governors),
         "typed phase shifts": (system.table("Transformer").text("type") != "").any(),

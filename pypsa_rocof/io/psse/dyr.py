@@ -19,7 +19,7 @@ from pypsa_rocof.grid.columns import (
     STEP_UP_REACTANCE,
     allowed_range,
 )
-from pypsa_rocof.grid.dyr_models import CONTROLS, MACHINES
+from pypsa_rocof.grid.dyr_models import MACHINES, MORE_STABILISERS
 from pypsa_rocof.grid.tables import Table
 from pypsa_rocof.io.psse.dyr_file import Entry, read_entries
 from pypsa_rocof.io.psse.dyr_units import UnitModels, assign
@@ -138,11 +138,11 @@ def _unused_note(path: Path, assigned: list[Entry], strays: list[Entry]) -> list
             f"{model} ({count})" for model, count in sorted(Counter(e.record.model for e in entries).items())
         )
 
-    unknown = [entry for entry in assigned if not entry.record.known]
+    unknown = [entry for entry in assigned if not (entry.record.known or entry.record.model in MORE_STABILISERS)]
     parts = {
         "Governors that are not known, and give no response": counted(e for e in unknown if e.role == "governor"),
         "Not used": counted([*(e for e in unknown if e.role != "governor"), *strays]),
-        "Used only by physics='andes'": counted(e for e in assigned if e.record.model in CONTROLS),
+        "Used only by physics='andes'": counted(e for e in assigned if e.record.known and e.role == "inverter"),
     }
     text = " ".join(f"{what}: {models}." for what, models in parts.items() if models)
     return [f"Models in '{path.name}'. {text}"] if text else []

@@ -3,7 +3,8 @@
 A bus swings about the centre of inertia by an amount in proportion to the loss. So it falls as the centre of inertia
 would, had the loss come a little sooner. That time, the bus-nadir correction, depends on the commitment and hardly on
 the dispatch. It is taken from a simulation and written into the lazy constraints, until every trip passes. It also
-makes up for a governor that is slower than the ramp which stands for it, and is below zero for a faster one.
+makes up for a governor that is slower than the ramp which stands for it, and is below zero for a faster one, or where
+the loads ease the trip on the AC network.
 """
 
 from __future__ import annotations
@@ -15,11 +16,12 @@ import numpy as np
 from pypsa_rocof.constraints.builder import Affine
 from pypsa_rocof.engines.lazy import LazyEngine
 from pypsa_rocof.engines.matrix import Constraints
+from pypsa_rocof.grid.schedule import Schedule
 from pypsa_rocof.search.dispatch import Candidate, Separation, Separator
 from pypsa_rocof.search.lazy_nadir import LazyNadir
 from pypsa_rocof.search.pool import CutPool
 from pypsa_rocof.search.solutions import ANY_MW
-from pypsa_rocof.simulators import Simulator
+from pypsa_rocof.simulators import LinearSimulator, Metrics, Simulator
 from pypsa_rocof.support.arrays import Flags, Floats, in_any_column, spread_known
 
 _NO_MASS = 1e-6  # MWs per Hz
@@ -34,8 +36,8 @@ class BusNadir(Separator):
         super().__init__(pool)
         self.simulator, self.lazy, self.deviations = simulator, lazy, lazy.deviations
         self.learnt = np.zeros(lazy.deviations.correction.shape, bool)
-        self.governed = lazy.deviations.least_correction < 0
-        self.exact = True
+        self.may_be_eased = lazy.deviations.least_correction < 0
+        self.exact, self.linear = True, LinearSimulator(simulator.system, simulator.measure, simulator.runs)
         self.factor = np.ones(self.caps.largest.shape)  # by trip, on the simulated nadir: the high-fidelity correction
 
     def _shares(self, candidate: Candidate, wanted: Flags) -> tuple[Floats, Flags]:
@@ -45,18 +47,28 @@ class BusNadir(Separator):
         wanted = wanted & own.possible & (own.loss.value(x) > 0) & (loss[:, own.trip] != 0)
         asked, (step, case) = np.zeros(loss.shape, bool), np.nonzero(wanted)
         asked[step, own.trip[case]] = True
-        found = self.simulator.run(replace(schedule, loss_mw=loss), asked & False, asked)
+        found = self._simulated(schedule, loss, asked)
         depth, coi, factor = found.nadir[:, own.trip], found.nadir_coi[:, own.trip], self.factor[:, own.trip]
         # A trip that leaves no machine is for the RoCoF's cuts to rule out.
         share = np.divide(depth * factor, own.limit, out=np.zeros(depth.shape), where=wanted & np.isfinite(depth))
-        runs_away = wanted & self.governed & np.isinf(depth) & (own.mass.value(x) > _NO_MASS)
-        plain = (depth <= coi * (1 + 1e-9)) & (own.relief.constant == 0) & ~self.governed & (factor == 1)
+        runs_away = wanted & self.may_be_eased & np.isinf(depth) & (own.mass.value(x) > _NO_MASS)
+        plain = (depth <= coi * (1 + 1e-9)) & (own.relief.constant == 0) & ~self.may_be_eased & (factor == 1)
         plain &= self.simulator.system.settings.own_simulator is None
         return np.where(runs_away, self.options.runaway_nadir, share), plain
 
+    def _simulated(self, schedule: Schedule, loss: Floats, asked: Flags) -> Metrics:
+        """The nadirs of these losses. On the AC network a unit trips whole, so a loss in part is the linear model's."""
+        none, excused = asked & False, asked & (loss != schedule.loss_mw)
+        if not self.simulator.follows_nadirs:
+            return self.simulator.run(replace(schedule, loss_mw=loss), none, asked)
+        found = self.simulator.run(schedule, none, asked & ~excused)
+        if excused.any():
+            found.take(self.linear.run(replace(schedule, loss_mw=loss), none, excused), none, excused)
+        return found
+
     def _near(self, x: Floats, share: float) -> Flags:
-        """The cases that the constraints put beyond this share of the limit. Governors count as near at first."""
-        return (self.lazy.share_over(x)[1] > share - 1) | (self.governed & ~self.deviations.corrected)
+        """The cases that the constraints put beyond this share of the limit. One with no constraint yet is near."""
+        return (self.lazy.share_over(x)[1] > share - 1) | (self.may_be_eased & ~self.deviations.corrected)
 
     def _corrections(self, x: Floats, share: Floats, plain: Flags, backoff: float) -> Floats:
         """The corrections with which the constraints would give the simulated nadirs at ``x``, and ``backoff`` more."""
@@ -75,6 +87,11 @@ class BusNadir(Separator):
         self.learnt |= known
         spread = spread_known(np.where(known, corrections, self.deviations.correction), self.learnt)
         self._set(np.maximum(spread, self.deviations.least_correction))
+
+    def begin(self) -> bool:
+        """Go from the constraints that give the bound to those that steer, and say whether they differ."""
+        self._set(self.deviations.first_correction)
+        return not self.exact
 
     def forget(self) -> None:
         """Go back to the constraints that cut off no secure schedule."""

@@ -13,11 +13,12 @@ from pypsa_rocof.dynamics.governor_group import Loading
 from pypsa_rocof.dynamics.oscillations import Ramps
 from pypsa_rocof.errors import InputError
 from pypsa_rocof.grid.ac_grid import AcGrid
+from pypsa_rocof.grid.machine_models import MachineModels
 from pypsa_rocof.grid.operating_point import OperatingPoint
 from pypsa_rocof.grid.response import DOWN, UP
 from pypsa_rocof.grid.schedule import Schedule
 from pypsa_rocof.simulators.andes.classical import BASE_MVA, EVENT_TIME, KV, AndesCase, add_circuit, add_demand
-from pypsa_rocof.simulators.andes.models import machine_devices, machine_record
+from pypsa_rocof.simulators.andes.models import machine_devices
 from pypsa_rocof.simulators.andes.plants import converter_devices, has_converter
 from pypsa_rocof.simulators.nadir import IslandModel
 from pypsa_rocof.support.arrays import Floats, Ints
@@ -78,8 +79,10 @@ class _Part(NamedTuple):
 class Describer:
     """Describes the disturbances of one step of one area."""
 
-    def __init__(self, model: IslandModel, grid: AcGrid, point: OperatingPoint, schedule: Schedule) -> None:
-        self.model, self.grid, self.point, self.schedule = model, grid, point, schedule
+    def __init__(
+        self, model: IslandModel, machines: MachineModels, grid: AcGrid, point: OperatingPoint, schedule: Schedule
+    ) -> None:
+        self.model, self.machines, self.grid, self.point, self.schedule = model, machines, grid, point, schedule
         self.system, self.circuit = model.system, grid.circuit(point.step, schedule.shifts[point.step])
         self.step, units = point.step, model.system.units
         inside = (grid.node[units.bus] >= 0) & (units.far_bus < 0)
@@ -157,20 +160,19 @@ class Describer:
     def _add_unit(self, case: AndesCase, part: _Part, place: dict[str, Any]) -> None:
         source, kind, mva, power = part
         sources, controls = self.system.sources, self.system.controls
-        base = controls.base[source] if source < len(controls.units) else 1.0
+        base, voltage = self.machines.base[source], self.point.equilibrium.voltage[self.grid.node[[place["bus"]]]]
         place = place | {"idx": f"{sources.label[source]}{' (tripping)' * (kind == 'tripping')}", "Sn": mva * base}
         if kind == "plant":
-            voltage = abs(self.point.equilibrium.voltage[self.grid.node[place["bus"]]])
-            devices = list(converter_devices(controls, source, place, voltage, power))
+            devices = list(converter_devices(controls, source, place, abs(voltage[0]), power))
         else:
             starting_time = 2 * sources.constant[self.step, source] / base
             classical = place | {"Vn": KV, "fn": case.frequency, "ra": 0.0, "M": starting_time}
             classical["D"] = self.system.settings.damping * starting_time
             classical["xd1"] = sources.reactance[self.step, source] * base
-            described = kind == "machine" and machine_record(controls, source) is not None
             devices = [("GENCLS", classical)]
-            if described:
-                devices = list(machine_devices(controls, source, classical, self.bus_of))
+            if kind == "machine":
+                own = self.machines.windings(self.step, np.array([source]), np.array([mva]), voltage, np.array([power]))
+                devices = list(machine_devices(self.machines, source, classical, own, self.bus_of))
         for model, parameters in devices:
             case.add(model, **parameters)
         if kind == "tripping":
@@ -194,7 +196,7 @@ class Describer:
             names=[str(name) for name in system.sources.label[sources]],
             sources=sources,
             stored=stored,
-            damping=2 * system.settings.damping * stored * [machine_record(controls, own) is None for own in sources],
+            damping=2 * system.settings.damping * stored * np.isnan(self.machines.damping[sources]),
             loading=model.governing(schedule, step, direction, np.array([trip])).loading.of(governors),
             governed=np.searchsorted(sources, controls.governed[model.governors[governors]]),
             ramps=Ramps(ramps.mw[:-1], ramps.delay[:-1], ramps.full[:-1], machine, bus),

@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from pypsa_rocof.grid.dyr_models import Record
+from pypsa_rocof.grid.machine_models import TYPICAL_EXCITER
 
 Values = dict[str, float]
 
-# With no exciter, a voltage that sags would stay down, and its lost load would flatter the frequency.
-_ANY_EXCITER = {"TATB": 0.1, "TB": 10.0, "K": 100.0, "TE": 0.05, "EMIN": 0.0, "EMAX": 5.0}
 # model: a simpler one that stands in for it, and the parameters that this lacks
 _STAND_INS = {
     "SCRX": ("SEXS", ("CSWITCH", "rcrfd")),
@@ -27,8 +26,7 @@ _NO_LIMIT = 999.0
 
 def control_device(record: Record, size: float) -> tuple[str, Values]:
     """``size`` is the machine's MVA over the system's. An exciter that is not known becomes a typical one."""
-    if not record.known:
-        return "SEXS", dict(_ANY_EXCITER)
+    record = record if record.known else TYPICAL_EXCITER
     model, lacking = _STAND_INS.get(record.model, (record.model, ()))
     values = {name: value for name, value in record.named().items() if name not in (*lacking, "Switch")}
     # ANDES multiplies these by a current on the system's base.

@@ -4,54 +4,65 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pypsa_rocof.dynamics.voltage_support import removes_support
 from pypsa_rocof.errors import Failure, InputError, InsecureError
 from pypsa_rocof.grid.areas import Area
+from pypsa_rocof.grid.machine_models import MachineModels
 from pypsa_rocof.grid.reduction import MachineGrid
 from pypsa_rocof.grid.schedule import Schedule
 from pypsa_rocof.grid.snapshot_state import Disturbance, SnapshotState
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.settings import Andes, Governors
-from pypsa_rocof.simulators.ac import AcSimulator
 from pypsa_rocof.simulators.andes.case import Describer, DetailedCase, Drives
 from pypsa_rocof.simulators.andes.classical import generate_code, to_system
-from pypsa_rocof.simulators.andes.models import differences, machine_record
-from pypsa_rocof.simulators.andes.plants import controls_voltage
+from pypsa_rocof.simulators.andes.models import differences
+from pypsa_rocof.simulators.andes.plants import controls_voltage, has_converter
 from pypsa_rocof.simulators.andes.results import Results, read_results, read_traces
 from pypsa_rocof.simulators.andes.run import prepared, run
 from pypsa_rocof.simulators.base import Cached, Metrics, Simulator, Trace
+from pypsa_rocof.simulators.excited import ac_simulator
+from pypsa_rocof.simulators.nadir_trace import scheduled_trace
 from pypsa_rocof.support.arrays import Flags, Floats
 from pypsa_rocof.support.parallel import Runs, completed
 
 logger = logging.getLogger(__name__)
 
-_NEAR = 0.6, 0.75  # of the limits on RoCoF and the nadir: a trip that the simpler models put above this is run
-_SURPRISE = 1.3  # times the most by which ANDES has exceeded them in a step: what is allowed for in the others
 _FINE_STEP = 0.02  # s, and no more than a tenth of the window
 _LEAST_FOLLOWED, _MOST_FOLLOWED = 6.0, 30.0  # s, for a nadir
 _OPEN_ENDED = 20.0  # s for which a case is set up that the user will run
 
 
+class _Trust(NamedTuple):
+    """How far the estimates are believed."""
+
+    near: tuple[float, float]  # of the limits on RoCoF and the nadir: a trip that is estimated above this is run
+    surprise: float  # times the most by which ANDES has exceeded them in a step: what is allowed for in the others
+
+
+_SAME_MODELS, _SIMPLER_MODELS = _Trust((0.9, 0.9), 1.1), _Trust((0.6, 0.75), 1.3)
+
+
 class AndesSimulator(Simulator):
     """Finished runs are kept in ``runs``, so a trip that has not changed is not run again."""
 
-    needs_response = True
+    needs_response = follows_nadirs = True
     surrogate: Cached
 
     def __init__(self, system: System, measure: str, runs: Runs) -> None:
         super().__init__(system, measure, runs)
         generate_code()
-        self.ac, self.options = AcSimulator(system, measure, runs), system.settings.andes or Andes()
+        self.ac, self.options = ac_simulator(system, measure, runs), system.settings.andes or Andes()
+        self.models = MachineModels(system)
         self.surrogate, self._grids = Cached(self.ac), self.ac._grids
         self.fine_step = float(np.clip(system.settings.window / 10, _FINE_STEP / 10, _FINE_STEP))
 
     def run(self, schedule: Schedule, trips: Flags, nadirs: Flags) -> Metrics:
         metrics = self.surrogate.run(schedule, trips, nadirs)
-        metrics.simulated = metrics.failure != Failure.NONE
+        metrics.simulated, metrics.followed = metrics.failure != Failure.NONE, np.zeros(trips.shape, bool)
         can_start = trips & ~np.isin(metrics.failure, [failure for failure in Failure if failure.before_start])
         for area in self.system.simulated_areas:
             wanted, block = np.zeros(trips.shape, bool), np.ix_(area.steps, area.trips)
@@ -64,8 +75,8 @@ class AndesSimulator(Simulator):
     def _screen(self, area: Area, schedule: Schedule, wanted: Flags, nadirs: Flags, metrics: Metrics) -> None:
         """Replace the estimates of those ``wanted`` trips that could matter.
 
-        Every step's worst trip is run, so that models which cannot be simulated never pass unseen. So is every trip
-        that takes voltage support away, of which the estimates say little.
+        Every step's worst trip is run, so that models which cannot be simulated never pass unseen. Where the estimates
+        lack the exciters or a plant's controls, so is every trip that takes voltage support away.
         """
         system, limit = self.system, self.system.limits.deviation(schedule.loss_mw)
         has_nadir = nadirs & np.isfinite(metrics.nadir) & np.isfinite(limit) & system.trips.covered
@@ -74,9 +85,12 @@ class AndesSimulator(Simulator):
             return np.array([metrics.rocof / area.limit, metrics.nadir / np.where(has_nadir, limit, 1.0)])
 
         estimates = np.where([wanted, wanted & has_nadir], shares(), -1.0)
-        near: Flags = estimates >= np.array(_NEAR)[:, None, None] * self.options.screen
+        plants = (unit for unit in np.flatnonzero(area.holds(system.units.bus)) if has_converter(system.controls, unit))
+        trust = _SAME_MODELS if self.options.exciters and next(plants, None) is None else _SIMPLER_MODELS
+        near: Flags = estimates >= np.array(trust.near)[:, None, None] * self.options.screen
         near |= (estimates >= 0) & (np.arange(near.shape[2]) == estimates.argmax(axis=2)[..., None])
-        near[0] |= self._weakening(area, schedule, wanted & ~near[0])
+        if trust is _SIMPLER_MODELS:
+            near[0] |= self._weakening(area, schedule, wanted & ~near[0])
         done: Flags = np.zeros(near.shape, bool)
         while (near & ~done).any():
             todo: Flags = np.asarray((near & ~done).any(axis=0))
@@ -84,7 +98,7 @@ class AndesSimulator(Simulator):
             done |= np.array([todo, todo & near[1]])
             telling = done & np.isfinite(shares()) & np.isfinite(estimates) & (estimates > 0)
             ratio = np.divide(shares(), estimates, out=np.zeros(near.shape), where=telling).max(axis=2, keepdims=True)
-            near |= estimates.clip(max=1e3) * ratio * _SURPRISE >= 1
+            near |= estimates.clip(max=1e3) * ratio * trust.surprise >= 1
 
     def _weakening(self, area: Area, schedule: Schedule, asked: Flags) -> Flags:
         """Step x trip: those of the ``asked`` that take voltage support away. Any event is taken to."""
@@ -101,7 +115,7 @@ class AndesSimulator(Simulator):
         online = schedule.online_mva[area.steps].max(axis=0) > 0
         others = area.holds(units.bus) & ~units.machine.any(axis=0) & (units.far_bus < 0) & output.any(axis=0)
         machines, charging = area.sources[online[area.sources]], output.min(axis=0) < 0
-        return differences(self.system.controls, machines, np.flatnonzero(others), charging)
+        return differences(self.models, machines, np.flatnonzero(others), charging)
 
     def _run(self, area: Area, schedule: Schedule, todo: Flags, follow: Flags, metrics: Metrics) -> None:
         """Run the trips ``todo``, of which some are to ``follow`` to their nadir, and enter their results."""
@@ -113,7 +127,7 @@ class AndesSimulator(Simulator):
             position = 0
             for step in np.flatnonzero(todo.any(axis=1)).tolist():
                 point = self.ac.operating_point(schedule, area, step)
-                describer = Describer(model, points.grid, point, schedule)
+                describer = Describer(model, self.models, points.grid, point, schedule)
                 ramped = bool(system.responding[step, area.column]) and not area.is_side
                 for trip in np.flatnonzero(todo[step]).tolist():
                     nadir_end = np.clip(np.ceil(1.2 * metrics.nadir_time[step, trip]), _LEAST_FOLLOWED, _MOST_FOLLOWED)
@@ -144,33 +158,36 @@ class AndesSimulator(Simulator):
             machines = area.sources[area.sources < len(self.system.units)]
             online = machines[schedule.online_mva[cell[0], machines] > 0]
             # Only an exciter brings back the load that a sagging voltage sheds.
-            classical = any(machine_record(self.system.controls, unit) is None for unit in online)
+            classical = (np.isnan(self.models.damping) & ~self.models.typical)[online].any()
             least = (metrics.nadir if classical else metrics.settling)[cell]
             nadir = nadir if nadir["nadir"] >= least else {"nadir": least, "nadir_coi": nadir["nadir_coi"]}
             values = values | nadir | {"followed": True}
         for name, value in values.items():
             getattr(metrics, name)[cell] = value
 
-    def _case(
+    def case(
         self, state: SnapshotState, area: Area, event: Disturbance | None, end: float, ramped: bool
     ) -> DetailedCase:
         """One disturbance until ``end``. Reserve with no governor behind it comes in only if the run is ``ramped``."""
         settings, (point, losses) = self.system.settings, state.on_ac_network(area, event)
         model = self.ac.island_model(area, state.schedule)
-        describer = Describer(model, self.ac.points(area).grid, point, state.schedule)
+        describer = Describer(model, self.models, self.ac.points(area).grid, point, state.schedule)
         described = describer.describe(losses, -1 if event is None else event.trip, ramped=ramped)
-        for note in self._differences(area, state.schedule):
-            logger.warning("%s", note)
         return DetailedCase(*described, self.fine_step, min(settings.transient_time + settings.window, end), end, False)
+
+    def _warn(self, area: Area, schedule: Schedule) -> None:
+        for note in self._differences(area, schedule):
+            logger.warning("%s", note)
 
     def trace(self, state: SnapshotState, event: Disturbance, times: Floats, control: Governors | bool) -> Trace:
         if isinstance(control, Governors):
             raise InputError(
                 "ANDES follows the units' own governors. To use Governors() on the AC network, pass response=False."
             )
-        linear, area = self.ac.trace(state, event, times, True), event.area
+        linear, area = scheduled_trace(state, event, times), event.area
         times = times[: len(linear.coi)] if control else times
-        case = self._case(state, area, event, float(times[-1]), control)
+        case = self.case(state, area, event, float(times[-1]), control)
+        self._warn(area, state.schedule)
         record = run(case, every_bus=True)
         record.require_start(state.snapshot)
         if record.failure:
@@ -189,6 +206,7 @@ class AndesSimulator(Simulator):
     def system_for(self, state: SnapshotState, area: Area, event: Disturbance | None) -> Any:
         """An ``andes.System`` for the user to run, whose ``TDS.callpert`` steps the governors."""
         ramped = bool(self.system.responding[state.step, area.column])
-        case = self._case(state, area, event, _OPEN_ENDED + self.system.settings.window, ramped)
+        case = self.case(state, area, event, _OPEN_ENDED + self.system.settings.window, ramped)
+        self._warn(area, state.schedule)
         prepared(case, system := to_system(case.andes), stops=False)
         return system

@@ -1,0 +1,118 @@
+"""The AC physics beside ANDES with each case's own models, on public raw and dyr pairs.
+
+    python benchmarks/exciters.py FOLDER [CASE ...]
+
+FOLDER has the subfolders kundur, ieee39, four-bus and wecc240, each with a raw and a dyr file: see docs/psse.md. The
+other cases come with ANDES. Each cell is our figure over ANDES's.
+"""
+
+from __future__ import annotations
+
+import logging
+import sys
+import time
+from pathlib import Path
+
+import andes
+import numpy as np
+import pandas as pd
+import pypsa
+
+import pypsa_rocof as pr
+
+WITH_ANDES = {
+    "Kundur, ANDES's": ("kundur/kundur.raw", "kundur/kundur_full.dyr"),
+    "IEEE 14": ("ieee14/ieee14.raw", "ieee14/ieee14.dyr"),
+    "NPCC": ("npcc/npcc.raw", "npcc/npcc_full.dyr"),
+    "WECC 179": ("wecc/wecc.raw", "wecc/wecc_full.dyr"),
+    "Nordic 44": ("nordic44/N44_BC.raw", "nordic44/N44_BC.dyr"),
+}
+IN_FOLDER = {"Kundur, GridPACK's": "kundur", "IEEE 39": "ieee39", "four buses": "four-bus", "WECC 240": "wecc240"}
+TRIPS, LOSSES, WINDOWS = 8, 3, (0.1, 0.5)
+FIGURES = [*(f"RoCoF over {window} s" for window in WINDOWS), "nadir"]
+
+
+def files(folder: Path) -> dict[str, tuple[Path, ...]]:
+    found = {name: tuple(Path(andes.get_case(file)) for file in pair) for name, pair in WITH_ANDES.items()}
+    return found | {
+        name: tuple(next((folder / own).glob(f"*.{kind}")) for kind in ("raw", "dyr")) for name, own in IN_FOLDER.items()
+    }
+
+
+def read(raw: Path, dyr: Path) -> tuple[pypsa.Network, list[pr.Loss]]:
+    """A seeded sample of the producing units trips. At each of the largest loads, the mean unit's output is lost.
+
+    That loss is at most 5 % of the demand, and at least 1 %.
+    """
+    n = pr.read_network(raw)
+    pr.attach_dynamics(n, dyr)
+    producing = n.generators_t.p.iloc[0].loc[lambda p: p > 0]
+    chosen = producing.sample(min(TRIPS, len(producing)), random_state=0).index
+    n.generators["contingency"] = n.generators.index.isin(chosen)
+    loads = n.loads.groupby("bus")["p_set"].sum()
+    mw = float(np.clip(producing.mean(), 0.01 * loads.sum(), 0.05 * loads.sum()))
+    return n, [pr.Loss(f"loss at {bus}", bus=bus, mw=mw) for bus in loads.nlargest(LOSSES).index]
+
+
+def cut_down(n: pypsa.Network) -> pypsa.Network:
+    """With only the H and X'd of each machine."""
+    plain = n.copy()
+    plain.generators = plain.generators.drop(columns=plain.generators.filter(like="dyr_").columns)
+    return plain
+
+
+def figures(n: pypsa.Network, events: list[pr.Loss], physics: str | pr.AC | pr.Andes, *, nadir: bool) -> pd.DataFrame:
+    """By trip, at the worst bus."""
+    found, frequency = {}, float(n.buses["nominal_frequency"].iloc[0])
+    for window in WINDOWS:
+        limit = 5.0 if nadir and window == WINDOWS[-1] else None
+        rules = {"frequency": frequency, "rocof_limit": 1, "window": window, "nadir_limit": limit, "events": events}
+        trips = pr.assess(n, pr.FrequencySecurity(model="machine", physics=physics, **rules)).trips.set_index("unit")
+        found[f"RoCoF over {window} s"] = trips["rocof"]
+    return pd.DataFrame(found | ({"nadir": trips["nadir"]} if nadir else {}))
+
+
+def seconds_a_trip(n: pypsa.Network, physics: pr.AC | pr.Andes, snapshots: int) -> float:
+    """For RoCoF over 0.5 s, with the case's dispatch in each of so many snapshots."""
+    n, output = n.copy(), n.generators_t.p.iloc[0]
+    status = n.generators_t.status.iloc[0]
+    n.set_snapshots(range(snapshots))
+    n.generators_t["p"], n.generators_t["status"] = (pd.DataFrame([row] * snapshots, n.snapshots) for row in (output, status))
+    frequency, start = float(n.buses["nominal_frequency"].iloc[0]), time.perf_counter()
+    security = pr.FrequencySecurity(model="machine", frequency=frequency, rocof_limit=1, window=0.5, physics=physics)
+    count = len(pr.assess(n, security).trips)
+    return (time.perf_counter() - start) / count
+
+
+def cell(ours: pd.Series, theirs: pd.Series) -> str:
+    """The range of the ratios, and the trips that only one side finds infinite."""
+    ratio = (ours / theirs)[np.isfinite(ours) & np.isfinite(theirs)]
+    ends = " to ".join(dict.fromkeys(f"{end:.2f}" for end in (ratio.min(), ratio.max()))) if len(ratio) else "none"
+    alone = {"ours": np.isinf(ours) & np.isfinite(theirs), "ANDES's": np.isinf(theirs) & np.isfinite(ours)}
+    return ends + "".join(f"; {own.sum()} infinite in {side} alone" for side, own in alone.items() if own.any())
+
+
+def main(folder: Path, names: list[str]) -> None:
+    logging.disable(logging.CRITICAL)
+    print(f"| case | trips | {' | '.join(FIGURES)} | H and X'd alone | classical | times faster, one snapshot | 24 |")
+    ratios = []
+    for name, pair in files(folder).items():
+        if names and name not in names:
+            continue
+        n, events = read(*pair)
+        own, detailed = pr.AC(screen=False), pr.Andes(screen=False)
+        theirs, ours = figures(n, events, detailed, nadir=True), figures(n, events, own, nadir=True)
+        cells, rocof = [cell(ours[figure], theirs[figure]) for figure in FIGURES], theirs[FIGURES[:2]].stack()
+        for network, physics in ((cut_down(n), own), (n, pr.AC(screen=False, exciters=False))):
+            cells.append(cell(figures(network, events, physics, nadir=False).stack(), rocof))
+        slow = seconds_a_trip(n, detailed, 1)
+        cells += [f"{slow / seconds_a_trip(n, own, snapshots):.0f}" for snapshots in (1, 24)]
+        survived = np.isfinite(theirs[FIGURES[1]])
+        print(f"| {name} | {survived.sum()} of {len(theirs)} | {' | '.join(cells)} |", flush=True)
+        ratios.append((ours[FIGURES[:2]].stack() / rocof)[np.isfinite(rocof)])
+    every = pd.concat(ratios)
+    print(f"Of {len(every)} RoCoF figures, {(every < 0.9).sum()} are under 0.9 and {(every > 1.15).sum()} over 1.15.")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), sys.argv[2:])

@@ -1,0 +1,80 @@
+"""What adds power in a run: the governors, the ramps and load relief."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pypsa_rocof.dynamics.controllers import Controller, RampController
+from pypsa_rocof.dynamics.excited.case import Part
+from pypsa_rocof.dynamics.governor_group import GovernorGroup, Loading
+from pypsa_rocof.support.arrays import Floats, Ints
+
+
+class Drive(NamedTuple):
+    """A controller in a run. Its arrays have the shape of the controller's.
+
+    Each member turns a ``rotor`` of the run. With -1 there, it feeds a ``node``, and with -1 there too it has no place.
+    """
+
+    controller: Controller
+    trip: Ints
+    rotor: Ints
+    node: Ints
+
+
+def scheduled(parts: Sequence[Part]) -> list[Drive]:
+    """The governors and the ramps of the parts' own responses."""
+    governors, loadings, ramps = list[Ints](), list[Loading](), list[list[Floats]]()
+    first_rotor = first_trip = 0
+    for part in parts:
+        count = len(part.trips)
+        trip = np.arange(count)[:, None]
+        if part.case.response is not None:
+            loading, governed, own, _ = part.case.response.of(part.trips)
+            rotor = np.where(governed >= 0, first_rotor + governed * count + trip, -1)
+            governors.append(np.array(np.broadcast_arrays(first_trip + trip, rotor)))
+            loadings.append(loading)
+            turns = (own.machine >= 0) & part.running[own.machine].T
+            rotor = np.where(turns, first_rotor + own.machine * count + trip, -1)
+            columns = np.broadcast_arrays(own.mw, own.delay, own.full, first_trip + trip, rotor, own.node)
+            ramps.append([column[own.mw != 0] for column in columns])
+        first_rotor, first_trip = first_rotor + part.running.size, first_trip + count
+    drives = []
+    if any(loading.base.any() for loading in loadings):
+        trip, rotor = np.concatenate(governors, axis=1)
+        drives.append(Drive(GovernorGroup(Loading.joined(loadings)), trip, rotor, np.full(rotor.shape, -1)))
+    if any(len(own[0]) for own in ramps):
+        mw, delay, full, *places = (np.concatenate(column) for column in zip(*ramps, strict=True))
+        drives.append(Drive(RampController(mw, delay, full), *(place.astype(int)[None] for place in places)))
+    return drives
+
+
+class Drives:
+    """Steps some drives in a run of so many ``rotors``, ``nodes`` and ``trips``."""
+
+    def __init__(self, drives: Sequence[Drive], rotors: int, nodes: int, trips: int) -> None:
+        self.controllers, self.shape = [drive.controller for drive in drives], (nodes, trips)
+        # The rotors come first, then each trip's centre of inertia, and then its nodes.
+        self.ends = rotors, rotors + trips, rotors + trips + nodes * trips
+        self.follows = [np.where(own.rotor >= 0, own.rotor, rotors + own.trip) for own in drives]
+        self.feeds = [
+            np.where((own.rotor < 0) & (own.node >= 0), self.ends[1] + own.node * trips + own.trip, follows).ravel()
+            for own, follows in zip(drives, self.follows, strict=True)
+        ]
+        self.any_at_nodes = any((feeds >= self.ends[1]).any() for feeds in self.feeds)
+
+    def ahead(self, step: float) -> tuple[Floats, Floats, Floats]:
+        """The MW after a ``step``: by rotor, by trip for those that have no place, and as node x trip."""
+        size = self.ends[2 if self.any_at_nodes else 1]
+        pairs = zip(self.controllers, self.feeds, strict=True)
+        mw = sum((np.bincount(feeds, own.ahead(step).ravel(), size) for own, feeds in pairs), np.zeros(size))
+        return mw[: self.ends[0]], mw[self.ends[0] : self.ends[1]], mw[self.ends[1] :].reshape(-1, self.shape[1])
+
+    def advance(self, step: float, speed: Floats, centre: Floats, electrical: Floats) -> None:
+        """Speeds are per unit, and ``electrical`` is the MW that each machine has added."""
+        speeds, added = np.concatenate([speed, centre]), np.concatenate([electrical, 0 * centre])
+        for controller, follows in zip(self.controllers, self.follows, strict=True):
+            controller.advance(step, speeds[follows], added[follows])

@@ -1,0 +1,81 @@
+"""How far frequency goes after each of many trips, while the governors and the ramps answer."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from pypsa_rocof.dynamics.ac_swing import HELD
+from pypsa_rocof.dynamics.excited.case import Case, Prepared, bundles
+from pypsa_rocof.dynamics.excited.run import Run
+from pypsa_rocof.support.arrays import Floats, Ints
+
+_SPAN = 1.0  # s between looks at which trips are over
+_PAST_NADIR = 4  # spans: with no further fall for this long, the nadir has passed
+_LONGEST, _TAIL = 60, 10  # spans that are followed beyond the last ramp at most, and of which the rest is extrapolated
+_AT_REST = 5e-4  # of the centre's furthest
+_STILL_CONVERGING = 0.8  # the most that one tail may add over the one before
+
+
+class Nadirs(NamedTuple):
+    """By trip, in Hz from nominal and s. A trip that is not survived, or whose drift does not stop, is infinite."""
+
+    depth: Floats  # at the worst place, or at the centre of inertia if that is further
+    place: Ints
+    time: Floats
+    coi: Floats
+
+
+def nadirs(cases: Sequence[Case], falls: Floats, least: Floats) -> Nadirs:
+    """Follow the trips of cases that have one step. By trip: 1 for a fall and -1 for a rise; and the ``least`` s."""
+    found, first = [], 0
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):  # a collapse is found by its figures
+        for parts in bundles((Prepared(case), np.arange(len(case.losses))) for case in cases):
+            trips = slice(first, first := first + sum(len(part.trips) for part in parts))
+            found.append(_follow(Run(parts, cases[0].step), falls[trips], least[trips]))
+    return Nadirs(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def _last_ramp(run: Run) -> Floats:
+    """By trip: when the last of its ramps ends."""
+    ends = []
+    for part in run.parts:
+        assert part.case.response is not None
+        ramps = part.case.response.ramps
+        ends.append(((ramps.mw[part.trips] != 0) * ramps.full).max(axis=1, initial=0.0))
+    return np.concatenate(ends)
+
+
+def _follow(run: Run, falls: Floats, least: Floats) -> Nadirs:
+    count, per_rate, samples = len(falls), -falls / (2 * np.pi), run.samples()
+    depth, place, when, furthest = np.zeros(count), np.zeros(count, int), np.zeros(count), [np.zeros(count)]
+    to_come, end = np.zeros(count), _last_ramp(run) + _LONGEST * _SPAN
+    while run.going.any():
+        states = [(time, run.rotors.speed, run.centre) for time in islice(samples, round(_SPAN / run.step))]
+        times, speeds, centre = map(np.array, zip(*states, strict=True))
+        for number, (part, trips) in enumerate(zip(run.parts, run.network.trips, strict=True)):
+            if run.going[trips].any():
+                at_buses = (part.at_buses(run.of_part(number, speeds)) * per_rate[trips]).reshape(-1, len(part.trips))
+                deepest, (sample, where) = (
+                    at_buses.max(axis=0),
+                    np.divmod(at_buses.argmax(axis=0), len(part.prepared.reach)),
+                )
+                further = run.going[trips] & (deepest > depth[trips])
+                for figure, value in ((depth, deepest), (place, where), (when, times[sample])):
+                    figure[trips][further] = value[further]
+        centre *= per_rate
+        furthest.append(np.where(run.going, np.maximum(furthest[-1], centre.max(axis=0)), furthest[-1]))
+        gained = furthest[-1] - furthest[max(len(furthest) - 1 - _PAST_NADIR, 0)]
+        # Ramps go on whatever the frequency does, and what they do to the grid once it is back is no part of the nadir.
+        passed = ((gained <= _AT_REST * furthest[-1]) & (times[-1] >= least)) | ((centre[-1] < 0) & (times[-1] > 2))
+        if (unfinished := run.going & ~passed & (times[-1] >= end)).any():
+            earlier, later = np.diff([furthest[-1 - k * _TAIL] for k in (2, 1, 0)], axis=0)
+            rest = np.where(later < _STILL_CONVERGING * earlier, later**2 / (earlier - later), np.inf)
+            to_come[unfinished] = rest[unfinished]
+        run.end(run.going & (passed | unfinished))
+    coi = np.where(run.fate == HELD, furthest[-1] + to_come, np.inf)
+    when = np.where(run.fate == HELD, np.where(to_come > 0, np.inf, when), run.failed_at)
+    return Nadirs(np.maximum(depth, coi), np.where(run.fate == HELD, place, -1), when, coi)

@@ -1,0 +1,233 @@
+"""Machines with their exciters on the AC network, as docs/exciters.md describes them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pypsa_rocof.dynamics.ac_adjoint import Derivatives
+from pypsa_rocof.dynamics.ac_network import Equilibrium, Losses
+from pypsa_rocof.dynamics.ac_screen import screened_swings
+from pypsa_rocof.dynamics.ac_swing import HELD, Swings
+from pypsa_rocof.dynamics.excited import adjoint, nadir, rocof, trace
+from pypsa_rocof.dynamics.excited.case import BUNDLE, Case, Prepared
+from pypsa_rocof.dynamics.swing import Measurement
+from pypsa_rocof.dynamics.time_domain import NotSurvived
+from pypsa_rocof.grid.ac_gradient import Peak
+from pypsa_rocof.grid.areas import Area
+from pypsa_rocof.grid.machine_models import MachineModels
+from pypsa_rocof.grid.no_flow import NoFlow
+from pypsa_rocof.grid.operating_point import OperatingPoint
+from pypsa_rocof.grid.reduction import MachineGrid
+from pypsa_rocof.grid.schedule import Schedule
+from pypsa_rocof.grid.snapshot_state import Disturbance, SnapshotState
+from pypsa_rocof.grid.system import System
+from pypsa_rocof.settings import Governors
+from pypsa_rocof.simulators.ac import AcSimulator, Followed, Trips, distinct_trips
+from pypsa_rocof.simulators.base import Metrics, Trace
+from pypsa_rocof.simulators.droop import generic_governors
+from pypsa_rocof.simulators.response import response_to
+from pypsa_rocof.support.arrays import Flags, Floats, Ints
+from pypsa_rocof.support.parallel import Runs, completed
+
+NEAR_NADIR = 0.7  # of its limit: a trip that the linear model puts above this is followed on the AC network
+_LEAST_FOLLOWED, _MOST_FOLLOWED = 6.0, 30.0  # s, for a nadir
+
+
+class _Job(NamedTuple):
+    """Some trips of one step. Each is followed as the one that ``back`` names among the case's, which are distinct."""
+
+    asked: Trips
+    case: Case
+    back: Ints
+
+
+class ExcitedSimulator(AcSimulator):
+    """The RoCoF has the units' own governors in it. The nadir of a trip near its limit has all the response."""
+
+    follows_nadirs = True
+
+    def __init__(self, system: System, measure: str, runs: Runs) -> None:
+        super().__init__(system, measure, runs)
+        self.models, self.needs_response = MachineModels(system), len(system.controls.governed) > 0
+
+    def run(self, schedule: Schedule, trips: Flags, nadirs: Flags) -> Metrics:
+        metrics, system = super().run(schedule, trips, nadirs), self.system
+        limit = system.limits.deviation(schedule.loss_mw) if nadirs.any() else np.full(nadirs.shape, np.inf)
+        near = nadirs & np.isfinite(metrics.nadir) & np.isfinite(limit) & system.trips.covered
+        near &= metrics.nadir >= NEAR_NADIR * np.where(near, limit, 0.0) * self.options.screen
+        for area in system.simulated_areas:
+            if near[np.ix_(area.steps, area.trips)].any() and not area.is_side:
+                self._follow_nadirs(area, schedule, near, metrics)
+        if trips.any() and system.settings.andes is None:
+            online = np.flatnonzero((schedule.online_mva > 0).any(axis=0))
+            metrics.notes += [*self.models.typical_note(online), *self.models.differences(online)]
+        return metrics
+
+    def _case(self, grid: MachineGrid, step: int, sources: Ints, before: Equilibrium, losses: Losses) -> Case:
+        kept = grid.source_node[np.searchsorted(grid.area.sources, sources)]
+        machines = self.models.machines(step, sources, before)
+        return Case(before, machines, losses, grid.area.frequency, grid.reduced, kept)
+
+    def _places(self, grid: MachineGrid) -> Ints:
+        """The buses at which a case's frequency is read."""
+        return grid.kept_buses if grid.reduced.spread is None else grid.nodes
+
+    def _job(self, area: Area, schedule: Schedule, asked: Trips, *, ramped: bool) -> _Job:
+        point, losses, trips = asked
+        case = self._case(self.grid(area), point.step, point.sources, point.equilibrium, losses)
+        # Units that answer differently are not alike, whatever their machines are.
+        alike = [self.models.exciter, self.models.stabiliser, self.models.damping, *self.models.table]
+        labels = np.nan_to_num(np.array([*alike, np.abs(self.models.compensation)])[:, point.sources].T, nan=-1.0)
+        if ramped or self.needs_response:
+            model, node = self.island_model(area, schedule), self.points(area).grid.node
+            response = response_to(model, schedule, point, node, trips, losses, ramped=ramped)
+            return _Job(asked, replace(case, response=response), np.arange(len(trips)))
+        distinct, back = distinct_trips(point.equilibrium, losses, labels, rotor=self.measure == "rotor")
+        return _Job(asked, replace(case, losses=losses[distinct]), back)
+
+    def _follow(
+        self, area: Area, schedule: Schedule, steps: Iterable[Trips], per_mw: Floats | None
+    ) -> Iterator[Followed]:
+        measurement, begun = self.grid(area).measurement(rotor=self.measure == "rotor"), dict[int, list[_Job]]()
+
+        def tasks() -> Iterator[tuple[list[Case], Measurement, Floats | None, float]]:
+            jobs = (self._job(area, schedule, asked, ramped=False) for asked in steps)
+            for position, own in enumerate(_together(jobs, BUNDLE * (per_mw is None))):
+                begun[position], estimates = own, None
+                if per_mw is not None:
+                    (point, _, trips), _, back = own[0]
+                    estimates = per_mw[point.step, trips[np.unique(back, return_index=True)[1]]]
+                yield [job.case for job in own], measurement, estimates, area.limit
+
+        node = self.points(area).grid.node[self._places(self.grid(area))]
+        for position, (results, simulated) in completed(_swings, tasks(), self.runs.executor):
+            if not measurement.rotor:  # a place is then a node of the AC grid, as that of a failure is
+                held = (results.fate == HELD) & simulated
+                results.place[held] = node[results.place[held]]
+            for job, rows in _rows(begun.pop(position)):
+                yield job.asked, results[rows], simulated[rows]
+
+    def _follow_nadirs(self, area: Area, schedule: Schedule, near: Flags, metrics: Metrics) -> None:
+        """Replace the linear model's nadirs. Its settling frequency stays, and no nadir is less than that."""
+        points, begun = self.points(area), dict[int, list[_Job]]()
+
+        def jobs() -> Iterator[_Job]:
+            for step in area.steps[near[np.ix_(area.steps, area.trips)].any(axis=1)].tolist():
+                # With no power flow the RoCoF is infinite, and says why.
+                if not isinstance(point := points.at(step, schedule), NoFlow):
+                    trips = area.trips[near[step, area.trips]]
+                    followed = Trips(*points.to_follow(point, points.losses(point, schedule, trips)), trips)
+                    yield self._job(area, schedule, followed, ramped=True)
+
+        def tasks() -> Iterator[tuple[list[Case], Floats, Floats]]:
+            for position, own in enumerate(_together(jobs(), BUNDLE)):
+                begun[position], cells = own, _cells(own)
+                net = schedule.loss_mw[cells] * (1 + self.system.trips.partner_weight[cells])
+                least = np.clip(1.2 * metrics.nadir_time[cells], _LEAST_FOLLOWED, _MOST_FOLLOWED)
+                yield [job.case for job in own], np.where(net < 0, -1.0, 1.0), least
+
+        buses = np.r_[self._places(self.grid(area)), -1]
+        for position, found in completed(nadir.nadirs, tasks(), self.runs.executor):
+            cells = _cells(begun.pop(position))
+            settles_further = metrics.settling[cells] > found.depth
+            metrics.nadir[cells], metrics.nadir_coi[cells] = np.maximum(
+                [found.depth, found.coi], metrics.settling[cells]
+            )
+            metrics.nadir_place[cells], metrics.followed[cells] = buses[found.place], True
+            metrics.nadir_time[cells] = np.where(settles_further, np.inf, found.time)
+
+    def _peak(self, area: Area, schedule: Schedule, step: int, trips: Ints, bus: Ints, time: Floats) -> Peak:
+        grid = self.grid(area)
+        place = np.searchsorted(self._places(grid), area.topology.node[bus])
+
+        def derivatives(point: OperatingPoint, losses: Losses) -> Derivatives:
+            case = self._case(grid, step, point.sources, point.equilibrium, losses)
+            if self.needs_response:
+                model, node = self.island_model(area, schedule), self.points(area).grid.node
+                case = replace(case, response=response_to(model, schedule, point, node, trips, losses, ramped=False))
+            return adjoint.of_rocof(case, grid.measurement(), place, time)
+
+        return derivatives
+
+    def trace(self, state: SnapshotState, event: Disturbance, times: Floats, control: Governors | bool) -> Trace:
+        area, node, grid = (
+            event.area,
+            self.points(event.area).grid.node,
+            MachineGrid(self.system, event.area, spread=True),
+        )
+        point, losses = state.on_ac_network(area, event)
+        assert losses is not None
+        point, losses = self.points(area).to_follow(point, losses)
+        case, linear, generic = self._case(grid, state.step, point.sources, point.equilibrium, losses), None, None
+        if control is True:
+            linear, model = super().trace(state, event, times, control), self.island_model(area, state.schedule)
+            response = response_to(model, state.schedule, point, node, np.array([event.trip]), losses, ramped=True)
+            case, times = replace(case, response=response), times[: len(linear.coi)]
+        else:
+            generic = generic_governors(state, event, control or None, point.sources, node)
+        try:
+            found = trace.follow(case, times, generic)
+        except NotSurvived as failure:
+            raise self._not_survived(state, area, point, failure) from None
+        frequency = found.frequency[:, np.searchsorted(grid.nodes, area.topology.node[area.buses])]
+        voltage, physics = found.voltage[:, node[area.buses]], self.physics_in_words
+        if linear is None:
+            return Trace(frequency, found.coi, found.settling, voltage, physics=physics)
+        given, sign = linear.response, -1.0 if event.loss.sum() < 0 else 1.0
+        assert given is not None
+        if found.governed is not None:
+            names = self.system.units.label[self.system.controls.governed[model.governors]]
+            shown = np.isin(names, given.columns)
+            given[names[shown]] = sign * found.governed[:, shown]
+        if "(load relief)" in given:
+            given["(load relief)"] = -sign * response.relief * found.coi
+        return Trace(frequency, found.coi, linear.settling, voltage, given, linear.direction, physics)
+
+
+def ac_simulator(system: System, measure: str, runs: Runs) -> AcSimulator:
+    """The simulator on the AC network that the settings ask for."""
+    return (ExcitedSimulator if system.settings.has_exciters else AcSimulator)(system, measure, runs)
+
+
+def _together(jobs: Iterable[_Job], most: int) -> Iterator[list[_Job]]:
+    """Gather jobs that have one time step, until there are the ``most`` nodes times trips to advance together."""
+    waiting: dict[float, list[_Job]] = {}
+    for job in jobs:
+        own = waiting.setdefault(job.case.step, [])
+        if own and sum(each.case.size * len(each.case.losses) for each in (*own, job)) > most:
+            yield own.copy()
+            own.clear()
+        own.append(job)
+    yield from waiting.values()
+
+
+def _rows(jobs: Sequence[_Job]) -> Iterator[tuple[_Job, Ints]]:
+    """Each job, with where its trips are among the results of all."""
+    first = 0
+    for job in jobs:
+        yield job, first + job.back
+        first += len(job.case.losses)
+
+
+def _cells(jobs: Sequence[_Job]) -> tuple[Ints, Ints]:
+    """The step and the trip of each of the jobs' trips."""
+    steps = [np.full(len(job.asked.trips), job.asked.point.step) for job in jobs]
+    return np.concatenate(steps), np.concatenate([job.asked.trips for job in jobs])
+
+
+def _swings(cases: list[Case], measurement: Measurement, per_mva: Floats | None, limit: float) -> tuple[Swings, Flags]:
+    """Only a single case is screened, by its ``per_mva``."""
+    if per_mva is None:
+        found = rocof.swings([(Prepared(case), np.arange(len(case.losses))) for case in cases], measurement)
+        return found, np.ones(len(found.rocof), bool)
+    follow = partial(_some, Prepared(cases[0]), measurement)
+    return screened_swings(cases[0].before, cases[0].losses, follow, per_mva, limit)
+
+
+def _some(prepared: Prepared, measurement: Measurement, trips: Ints) -> Swings:
+    return rocof.swings([(prepared, trips)], measurement)
