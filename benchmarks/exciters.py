@@ -35,7 +35,8 @@ FIGURES = [*(f"RoCoF over {window} s" for window in WINDOWS), "nadir"]
 def files(folder: Path) -> dict[str, tuple[Path, ...]]:
     found = {name: tuple(Path(andes.get_case(file)) for file in pair) for name, pair in WITH_ANDES.items()}
     return found | {
-        name: tuple(next((folder / own).glob(f"*.{kind}")) for kind in ("raw", "dyr")) for name, own in IN_FOLDER.items()
+        name: tuple(next((folder / own).glob(f"*.{kind}")) for kind in ("raw", "dyr"))
+        for name, own in IN_FOLDER.items()
     }
 
 
@@ -77,7 +78,9 @@ def seconds_a_trip(n: pypsa.Network, physics: pr.AC | pr.Andes, snapshots: int) 
     n, output = n.copy(), n.generators_t.p.iloc[0]
     status = n.generators_t.status.iloc[0]
     n.set_snapshots(range(snapshots))
-    n.generators_t["p"], n.generators_t["status"] = (pd.DataFrame([row] * snapshots, n.snapshots) for row in (output, status))
+    n.generators_t["p"], n.generators_t["status"] = (
+        pd.DataFrame([row] * snapshots, n.snapshots) for row in (output, status)
+    )
     frequency, start = float(n.buses["nominal_frequency"].iloc[0]), time.perf_counter()
     security = pr.FrequencySecurity(model="machine", frequency=frequency, rocof_limit=1, window=0.5, physics=physics)
     count = len(pr.assess(n, security).trips)

@@ -9,6 +9,7 @@ import inspect
 import json
 import pickle
 import shutil
+from dataclasses import replace
 from operator import attrgetter
 from pathlib import Path
 
@@ -98,11 +99,12 @@ def test_the_pickles_of_0_5_open_whole(monkeypatch):
 
 def test_a_network_that_0_5_saved_gives_the_same_results_names_and_files(tmp_path):
     n, then = pr.read_network(FOLDER / "0.5/network.nc"), stored("0.5/objects")["result"]
-    check = pr.assess(n, then.security)
+    assert then.assessment.security.physics == pr.AC(exciters=False) and "classical machines" in repr(then)
+    check = pr.assess(n, then.assessment.security)
     pd.testing.assert_frame_equal(check.trips, then.assessment.trips, check_dtype=False, check_column_type=False)
     assert tmp_path / "then/report.html" in pr.save_results(n, then, tmp_path / "then")
 
-    result = pr.solve(n, then.security)
+    result = pr.solve(n, then.assessment.security)
     assert check.secure and result.cost <= then.cost * 1.001
     for table, names in LATER["result columns"].items():
         assert {*names} <= {*attrgetter(table)(result).keys()}, table
@@ -115,5 +117,8 @@ def test_the_checkpoints_of_0_5_are_reused(tmp_path, monkeypatch):
         pytest.skip("a checkpoint holds only for the release of PyPSA that it was made with")
     monkeypatch.setattr(digest, "_libraries", lambda: ["pypsa", "linopy", "highspy"])
     monkeypatch.setattr(points, "_solve_point", None)
-    table = pr.compare_models(*stored_case(), ["coi", "machine"], checkpoint=shutil.copytree(folder, tmp_path / "own"))
+    (n, security), own = stored_case(), shutil.copytree(folder, tmp_path / "own")
+    with pytest.raises(TypeError, match="not callable"):  # exciters correct those figures, so it sets out to solve
+        pr.compare_models(n, security, ["coi", "machine"], checkpoint=own)
+    table = pr.compare_models(n, replace(security, physics=pr.AC(exciters=False)), ["coi", "machine"], checkpoint=own)
     assert table["cost"].iloc[-1] == pytest.approx(stored("0.5/objects")["result"].cost, rel=1e-3)

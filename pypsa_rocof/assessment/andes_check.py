@@ -13,15 +13,15 @@ import pypsa
 
 from pypsa_rocof.assessment.check import assess
 from pypsa_rocof.errors import Failure, InputError
+from pypsa_rocof.grid.reduction import MachineGrid
 from pypsa_rocof.grid.snapshot_state import SnapshotState
 from pypsa_rocof.grid.steps import locate
 from pypsa_rocof.settings import Settings, count
 from pypsa_rocof.simulators import AndesSimulator
-from pypsa_rocof.simulators.andes.classical import EVENT_TIME, AndesCase, describe, generate_code, power_flow, to_system
 from pypsa_rocof.simulators.andes.case import DetailedCase, Drives
+from pypsa_rocof.simulators.andes.classical import EVENT_TIME, AndesCase, describe, generate_code, power_flow, to_system
 from pypsa_rocof.simulators.andes.results import read_results
 from pypsa_rocof.simulators.andes.run import run
-from pypsa_rocof.grid.reduction import MachineGrid
 from pypsa_rocof.support.parallel import Runs, completed
 
 logger = logging.getLogger(__name__)
@@ -141,7 +141,10 @@ def _with_exciters(trips: _Trips, executor: Executor | None) -> Iterator[tuple[i
     for position, record in completed(run, tasks(), executor):
         state, drives, grid = begun.pop(position)
         if record.not_started or record.failure:
-            yield position, (f"not set up: {record.not_started}" if record.not_started else record.failure, *_NO_FIGURES)
+            yield (
+                position,
+                (f"not set up: {record.not_started}" if record.not_started else record.failure, *_NO_FIGURES),
+            )
             continue
         found = read_results(record, drives, grid, state.step, rotor=False)[0]
         bus = str(state.system.buses.names[found["place"]])

@@ -124,6 +124,7 @@ def assess_system(system: System, measure: str = "bus", runs: Runs | None = None
         audit=findings,
         late_peaks=late,
         hours=pd.Series(steps.duration * steps.probability, steps.index, name="hours"),
+        exciters=system.settings.has_exciters,
     )
 
 

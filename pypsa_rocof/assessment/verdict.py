@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -29,8 +29,8 @@ class Assessment:
         ``rocof``, ``limit``, the ``coi`` and ``two_mode`` figures, and the ``island``. Under the AC physics also
         the ``lowest_voltage`` after it in p.u., whether it was ``simulated``, and the ``reason`` for an infinite RoCoF.
         Under a nadir or settling limit also ``nadir`` and ``settling`` in Hz from nominal, each with its ``_limit``,
-        and ``nadir_bus``, ``nadir_time`` and the centre's ``nadir_coi``. Under ANDES, ``simulated`` and
-        ``nadir_simulated`` say which figures are its own. With events, ``event`` names that of each row: ``mw`` is
+        and ``nadir_bus``, ``nadir_time`` and the centre's ``nadir_coi``. ``nadir_simulated`` says which nadirs are
+        by the AC physics or ANDES. With events, ``event`` names that of each row: ``mw`` is
         then the net loss, each side of a split has a row, and a side has no nadir. Under a
         ``zenith_limit``, ``rises`` says which ``nadir`` is a zenith, and ``nadir_limit`` is then that limit.
     rocof, coi, two_mode
@@ -59,6 +59,8 @@ class Assessment:
         ``time`` has a ``rocof`` above all the others that do.
     hours
         By snapshot: its objective weighting, times its scenario's probability. None in a stored earlier assessment.
+    exciters
+        Whether its machines had a field and an exciter.
     """
 
     security: Settings
@@ -80,9 +82,12 @@ class Assessment:
     audit: pd.DataFrame = field(default_factory=pd.DataFrame)
     late_peaks: pd.DataFrame = field(default_factory=pd.DataFrame)
     hours: pd.Series | None = None
+    exciters: bool = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle of an earlier release may lack the later tables."""
+        """A pickle of an earlier release may lack the later tables. Its AC physics had classical machines."""
+        if "exciters" not in state and (security := state["security"]).has_exciters:
+            state["security"] = replace(security, physics=replace(security.andes or security.ac, exciters=False))
         vars(self).update({name: pd.DataFrame() for name in _LATER_TABLES} | state)
 
     @property

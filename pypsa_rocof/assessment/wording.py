@@ -122,7 +122,9 @@ def _describe_physics(check: Assessment) -> str:
     elif "nadir" in trips and check.security.ac is not None:
         text += " The nadir is by the linear model."
     if security.ac is not None and security.andes is None and not security.has_exciters:
-        text += " With no exciters the voltage stays down and the loads ease each loss, so the RoCoF may be far too low."
+        text += (
+            " With no exciters the voltage stays down and the loads ease each loss, so the RoCoF may be far too low."
+        )
     if "lowest_voltage" in trips and np.isfinite(trips["rocof"]).any():
         text += f" Lowest voltage: {trips['lowest_voltage'][np.isfinite(trips['rocof'])].min():.3f} p.u."
     if "simulated" in trips and not trips["simulated"].all():

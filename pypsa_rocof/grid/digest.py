@@ -53,7 +53,8 @@ def case_inputs(n: pypsa.Network, settings: Settings, *, with_results: bool) -> 
     """All that decides the solve of a window. Only on the AC network does it matter which units hold their voltage."""
     control = n.c["Generator"].static["control"]
     regulates = control.isin(("PV", "Slack")) & (control == "PV").any() & (settings.ac is not None)
-    return [network_inputs(n, with_results=with_results, as_built=with_results), regulates, settings.key()]
+    inputs = [network_inputs(n, with_results=with_results, as_built=with_results), regulates, settings.key()]
+    return inputs + ["exciters"] * settings.has_exciters  # the same settings once meant classical machines
 
 
 def network_inputs(

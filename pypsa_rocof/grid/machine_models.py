@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterator
 from enum import Enum, auto
 from typing import NamedTuple
@@ -19,8 +18,9 @@ from pypsa_rocof.grid.excitation_forms import control_of, has_form, named
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.support.arrays import Complex, Floats, Ints
 
-# The reactances are those of the two-area example in Kundur's Power System Stability and Control (1994).
-TYPICAL_MACHINE = Record.from_text("GENROU 6 0.03 0.6 0.05 5 0 1.8 1.7 0.3 0.55 0.25 0.2 0 0")[0]
+# The reactances are those of the two-area example in Kundur's Power System Stability and Control (1994), but for X'q.
+# That is as low as X'd, which damps the swings less and so errs towards a higher RoCoF.
+TYPICAL_MACHINE = Record.from_text("GENROU 6 0.03 0.6 0.05 5 0 1.8 1.7 0.3 0.3 0.25 0.2 0 0")[0]
 TYPICAL_EXCITER = Record.from_text("SEXS 0.2 5 200 0.05 -5 6")[0]
 _REACTANCES = len(("xd", "xq", "xd1", "xq1", "xd2", "xl"))  # the first fields of Windings
 _CLASSICAL = Windings(*np.array([1.0, 1.0, 1.0, 1.0, 1.0, 0.0, 6.0, 0.03, 0.6, 0.05, 0.0, 0.0]))
@@ -153,12 +153,6 @@ class MachineModels:
         )
         return [text]
 
-    def differences(self, sources: Ints) -> list[str]:
-        """A note that counts the records of some machines which the AC physics runs otherwise than they say."""
-        found = Counter(what for source in sources for what in self._differences(source))
-        listed = "; ".join(f"{what} ({count})" for what, count in sorted(found.items()))
-        return [f"Where the AC physics lacks or approximates a model: {listed}."] if listed else []
-
     def machine_differences(self, source: int) -> Iterator[str]:
         """How a source's machine runs otherwise than its record says, here and in ANDES."""
         model, record = self.models[source], self.record("machine", source)
@@ -168,7 +162,8 @@ class MachineModels:
             why = " whose reactances or time constants fit no windings" * (record.known and record.model != "GENCLS")
             yield f"{record.model}{why} runs as a typical machine"
 
-    def _differences(self, source: int) -> Iterator[str]:
+    def differences(self, source: int) -> Iterator[str]:
+        """How the AC physics runs a source's records otherwise than they say."""
         model = self.models[source]
         yield from self.machine_differences(source)
         if model.exciter is None and self.record("machine", source) is not None:

@@ -130,15 +130,20 @@ def describe_cost(result: Result) -> list[str]:
 
 
 def describe_gap(result: Result, *, briefly: bool = False) -> str:
-    """How far from the best the schedule may be, and how much of that is known to be the search's."""
-    machine, searched = result.security.model_name == "machine", not pd.isna(result.mip_gap) and result.mip_gap > 0
-    own = f"the search ended within {result.mip_gap:.2%} of the best under its own rows; " * searched
+    """How far from the best the schedule may be: by the search's own estimate, and by what is proven."""
+    security, own = result.security, ""
+    if not pd.isna(result.mip_gap):
+        own = f"{result.mip_gap:.2%} to the cheapest schedule that the search's own cuts allow, which is no proof. "
     if pd.isna(result.gap):
-        return f"{own}no valid lower bound is known."
+        return f"{own}No valid lower bound is known." if own else "no valid lower bound is known."
     if result.gap <= max(1.01 * np.nan_to_num(result.mip_gap), 1e-3):
         return f"{result.gap:.2%} to a valid lower bound."
-    easier = "with no limit at single buses" if machine else "in which a plant may lose less than one unit"
-    text = f"{own}an easier problem, {easier}, bounds the cost {result.gap:.2%} lower."
+    easier = "lets a plant lose less than one unit"
+    if security.model_name == "machine":
+        limits = "limits on RoCoF and the nadir" if security.has_exciters and security.nadir_limit else "RoCoF limit"
+        easier = "has no limit at single buses" if security.ac is None else f"leaves out the {limits}"
+    text = f"{own}The proven bound lies {result.gap:.2%} lower, as it {easier}."
+    text = text if own else text[0].lower() + text[1:]
     if briefly:
         return text
     return f"{text} Much or all of that difference may be the price of those rules, and not a saving that was missed."

@@ -18,7 +18,7 @@ def _rounds(state: SearchState) -> int:
         return 0
     machines = ((grid.area.sources < caps.system.sources.first_virtual).sum() for grid in caps.grids)
     few = max(machines, default=0) <= options.few_machines
-    provable = few and (state.nadir is None or not state.nadir.governed.any())
+    provable = few and (state.nadir is None or not state.nadir.may_be_eased.any())
     if not provable and state.incumbent is not None:
         return 0
     if state.is_linear:

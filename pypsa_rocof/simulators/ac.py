@@ -27,7 +27,7 @@ from pypsa_rocof.settings import AC, Governors
 from pypsa_rocof.simulators.base import Metrics, Trace
 from pypsa_rocof.simulators.droop import generic_governors
 from pypsa_rocof.simulators.linear import LinearSimulator
-from pypsa_rocof.support.arrays import Flags, Floats, Ints, first_equal_row
+from pypsa_rocof.support.arrays import Array, Flags, Floats, Ints, first_equal_row
 from pypsa_rocof.support.parallel import Runs, completed
 
 _USUAL_VOLTAGE = 0.9, 1.1  # p.u.
@@ -202,7 +202,7 @@ class AcSimulator(LinearSimulator):
             yield "balance", abs(point.taken_off), text
 
 
-def distinct_trips(before: Equilibrium, losses: Losses, *more: Floats, rotor: bool) -> tuple[Ints, Ints]:
+def distinct_trips(before: Equilibrium, losses: Losses, *more: Array, rotor: bool) -> tuple[Ints, Ints]:
     """Identical units that trip with the same output are followed once, unless rotors are measured.
 
     Returns those trips, and which of them stands for each. ``more`` has further figures by machine that must be equal.

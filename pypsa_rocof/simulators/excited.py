@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -10,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pypsa_rocof.dynamics.ac_adjoint import Derivatives
-from pypsa_rocof.dynamics.ac_network import Equilibrium, Losses
+from pypsa_rocof.dynamics.ac_network import Losses
 from pypsa_rocof.dynamics.ac_screen import screened_swings
 from pypsa_rocof.dynamics.ac_swing import HELD, Swings
 from pypsa_rocof.dynamics.excited import adjoint, nadir, rocof, trace
@@ -22,6 +23,7 @@ from pypsa_rocof.grid.areas import Area
 from pypsa_rocof.grid.machine_models import MachineModels
 from pypsa_rocof.grid.no_flow import NoFlow
 from pypsa_rocof.grid.operating_point import OperatingPoint
+from pypsa_rocof.grid.plant_models import PlantModels
 from pypsa_rocof.grid.reduction import MachineGrid
 from pypsa_rocof.grid.schedule import Schedule
 from pypsa_rocof.grid.snapshot_state import Disturbance, SnapshotState
@@ -30,6 +32,7 @@ from pypsa_rocof.settings import Governors
 from pypsa_rocof.simulators.ac import AcSimulator, Followed, Trips, distinct_trips
 from pypsa_rocof.simulators.base import Metrics, Trace
 from pypsa_rocof.simulators.droop import generic_governors
+from pypsa_rocof.simulators.nadir_trace import LOAD_RELIEF, scheduled_trace
 from pypsa_rocof.simulators.response import response_to
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
 from pypsa_rocof.support.parallel import Runs, completed
@@ -54,6 +57,7 @@ class ExcitedSimulator(AcSimulator):
     def __init__(self, system: System, measure: str, runs: Runs) -> None:
         super().__init__(system, measure, runs)
         self.models, self.needs_response = MachineModels(system), len(system.controls.governed) > 0
+        self.plants = PlantModels(system)
 
     def run(self, schedule: Schedule, trips: Flags, nadirs: Flags) -> Metrics:
         metrics, system = super().run(schedule, trips, nadirs), self.system
@@ -64,31 +68,43 @@ class ExcitedSimulator(AcSimulator):
             if near[np.ix_(area.steps, area.trips)].any() and not area.is_side:
                 self._follow_nadirs(area, schedule, near, metrics)
         if trips.any() and system.settings.andes is None:
-            online = np.flatnonzero((schedule.online_mva > 0).any(axis=0))
-            metrics.notes += [*self.models.typical_note(online), *self.models.differences(online)]
+            metrics.notes += self._notes(schedule)
         return metrics
 
-    def _case(self, grid: MachineGrid, step: int, sources: Ints, before: Equilibrium, losses: Losses) -> Case:
-        kept = grid.source_node[np.searchsorted(grid.area.sources, sources)]
-        machines = self.models.machines(step, sources, before)
-        return Case(before, machines, losses, grid.area.frequency, grid.reduced, kept)
+    def _notes(self, schedule: Schedule) -> list[str]:
+        """What stands in for data that are missing, and what runs otherwise than its record says."""
+        online, producing = (np.flatnonzero((mw > 0).any(axis=0)) for mw in (schedule.online_mva, schedule.output))
+        found = Counter(what for source in online for what in self.models.differences(source))
+        found.update(what for unit in producing for what in self.plants.differences(unit))
+        listed = "; ".join(f"{what} ({count})" for what, count in sorted(found.items()))
+        note = f"Where the AC physics lacks or approximates a model: {listed}."
+        return self.models.typical_note(online) + [note] * bool(listed)
+
+    def _case(
+        self, grid: MachineGrid, schedule: Schedule, asked: Trips, *, governed: bool, ramped: bool = False
+    ) -> Case:
+        """With the units' own governors if it is ``governed``, and all the other response too if it is ``ramped``."""
+        (point, losses, trips), area, response = asked, grid.area, None
+        node, before = self.points(area).grid.node, point.equilibrium
+        if ramped or (governed and self.needs_response):
+            model = self.island_model(area, schedule)
+            response = response_to(model, schedule, point, node, trips, losses, ramped=ramped)
+        kept = grid.source_node[np.searchsorted(area.sources, point.sources)]
+        machines, plants = self.models.machines(point.step, point.sources, before), self.plants.at(point, node, trips)
+        return Case(before, machines, losses, area.frequency, grid.reduced, kept, response, plants)
 
     def _places(self, grid: MachineGrid) -> Ints:
         """The buses at which a case's frequency is read."""
         return grid.kept_buses if grid.reduced.spread is None else grid.nodes
 
     def _job(self, area: Area, schedule: Schedule, asked: Trips, *, ramped: bool) -> _Job:
-        point, losses, trips = asked
-        case = self._case(self.grid(area), point.step, point.sources, point.equilibrium, losses)
-        # Units that answer differently are not alike, whatever their machines are.
-        alike = [self.models.exciter, self.models.stabiliser, self.models.damping, *self.models.table]
-        labels = np.nan_to_num(np.array([*alike, np.abs(self.models.compensation)])[:, point.sources].T, nan=-1.0)
-        if ramped or self.needs_response:
-            model, node = self.island_model(area, schedule), self.points(area).grid.node
-            response = response_to(model, schedule, point, node, trips, losses, ramped=ramped)
-            return _Job(asked, replace(case, response=response), np.arange(len(trips)))
-        distinct, back = distinct_trips(point.equilibrium, losses, labels, rotor=self.measure == "rotor")
-        return _Job(asked, replace(case, losses=losses[distinct]), back)
+        case, models = self._case(self.grid(area), schedule, asked, governed=True, ramped=ramped), self.models
+        if case.response is not None or case.plants is not None:  # like units then need not trip alike
+            return _Job(asked, case, np.arange(len(asked.trips)))
+        data = models.exciter, models.stabiliser, models.damping, models.compensation, models.base, models.table.T
+        own = (values[asked.point.sources] for values in data)
+        distinct, back = distinct_trips(case.before, case.losses, *own, rotor=self.measure == "rotor")
+        return _Job(asked, replace(case, losses=case.losses[distinct]), back)
 
     def _follow(
         self, area: Area, schedule: Schedule, steps: Iterable[Trips], per_mw: Floats | None
@@ -146,47 +162,42 @@ class ExcitedSimulator(AcSimulator):
         place = np.searchsorted(self._places(grid), area.topology.node[bus])
 
         def derivatives(point: OperatingPoint, losses: Losses) -> Derivatives:
-            case = self._case(grid, step, point.sources, point.equilibrium, losses)
-            if self.needs_response:
-                model, node = self.island_model(area, schedule), self.points(area).grid.node
-                case = replace(case, response=response_to(model, schedule, point, node, trips, losses, ramped=False))
+            case = self._case(grid, schedule, Trips(point, losses, trips), governed=True)
             return adjoint.of_rocof(case, grid.measurement(), place, time)
 
         return derivatives
 
     def trace(self, state: SnapshotState, event: Disturbance, times: Floats, control: Governors | bool) -> Trace:
-        area, node, grid = (
-            event.area,
-            self.points(event.area).grid.node,
-            MachineGrid(self.system, event.area, spread=True),
-        )
-        point, losses = state.on_ac_network(area, event)
+        area, (point, losses), scheduled = event.area, state.on_ac_network(event.area, event), control is True
         assert losses is not None
-        point, losses = self.points(area).to_follow(point, losses)
-        case, linear, generic = self._case(grid, state.step, point.sources, point.equilibrium, losses), None, None
+        grid, node = MachineGrid(self.system, area, spread=True), self.points(area).grid.node
+        asked = Trips(*self.points(area).to_follow(point, losses), np.array([event.trip]))
+        case = self._case(grid, state.schedule, asked, governed=False, ramped=scheduled)
         if control is True:
-            linear, model = super().trace(state, event, times, control), self.island_model(area, state.schedule)
-            response = response_to(model, state.schedule, point, node, np.array([event.trip]), losses, ramped=True)
-            case, times = replace(case, response=response), times[: len(linear.coi)]
+            linear, generic = scheduled_trace(state, event, times), None
+            times = times[: len(linear.coi)]
         else:
-            generic = generic_governors(state, event, control or None, point.sources, node)
+            generic = generic_governors(state, event, control or None, asked.point.sources, node)
         try:
             found = trace.follow(case, times, generic)
         except NotSurvived as failure:
-            raise self._not_survived(state, area, point, failure) from None
+            raise self._not_survived(state, area, asked.point, failure) from None
         frequency = found.frequency[:, np.searchsorted(grid.nodes, area.topology.node[area.buses])]
-        voltage, physics = found.voltage[:, node[area.buses]], self.physics_in_words
-        if linear is None:
-            return Trace(frequency, found.coi, found.settling, voltage, physics=physics)
-        given, sign = linear.response, -1.0 if event.loss.sum() < 0 else 1.0
-        assert given is not None
+        own = Trace(
+            frequency, found.coi, found.settling, found.voltage[:, node[area.buses]], physics=self.physics_in_words
+        )
+        if not scheduled:
+            return own
+        given, against = linear.response, -1.0 if event.loss.sum() < 0 else 1.0
+        assert given is not None and case.response is not None
         if found.governed is not None:
-            names = self.system.units.label[self.system.controls.governed[model.governors]]
+            governors = self.island_model(area, state.schedule).governors
+            names = self.system.units.label[self.system.controls.governed[governors]]
             shown = np.isin(names, given.columns)
-            given[names[shown]] = sign * found.governed[:, shown]
-        if "(load relief)" in given:
-            given["(load relief)"] = -sign * response.relief * found.coi
-        return Trace(frequency, found.coi, linear.settling, voltage, given, linear.direction, physics)
+            given[names[shown]] = against * found.governed[:, shown]
+        if case.response.relief:
+            given[LOAD_RELIEF] = -against * case.response.relief * found.coi
+        return own._replace(settling=linear.settling, response=given, direction=linear.direction)
 
 
 def ac_simulator(system: System, measure: str, runs: Runs) -> AcSimulator:

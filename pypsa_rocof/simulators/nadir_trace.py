@@ -18,6 +18,7 @@ from pypsa_rocof.simulators.base import Trace
 from pypsa_rocof.simulators.nadir import IslandModel
 from pypsa_rocof.support.arrays import Floats, Ints
 
+LOAD_RELIEF = "(load relief)"  # its name among the providers
 _LEAST_SHOWN = 1.0  # s
 _SAMPLES = 200  # at once
 _FIRST = np.zeros(1, int)
@@ -91,5 +92,5 @@ def _response(
         governed = make_interp_spline(coi.kept, coi.power[:, 0, running], k=1)(times)
         tables.insert(0, pd.DataFrame(governed, columns=names))
     if case.relief:
-        tables.append(pd.DataFrame({"(load relief)": case.relief * coi.at(_FIRST, times)}))
+        tables.append(pd.DataFrame({LOAD_RELIEF: case.relief * coi.at(_FIRST, times)}))
     return pd.concat(tables, axis=1).rename_axis(columns="provider")

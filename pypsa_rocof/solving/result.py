@@ -96,6 +96,8 @@ class Result:
 
     def __repr__(self) -> str:
         gap = "no valid bound" if pd.isna(self.gap) else f"gap {self.gap:.2%}"
+        if self.gap > 2 * self.mip_gap + 0.01:  # the bound is then that of an easier problem, and says little
+            gap = f"the search's own gap {self.mip_gap:.2%}; to the proven bound of an easier problem, {gap}"
         short = f" {len(self.shortfall):,} soft limits are MISSED." if len(self.shortfall) else ""
         priced = "".join(f" {sentence}" for sentence in self.describe_rule_prices())
         return f"Model '{self.security.model_name}' costs {self.cost:,.2f} ({gap}).{short} {self.assessment}{priced}"

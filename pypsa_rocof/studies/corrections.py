@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from pypsa_rocof.dynamics.ac_screen import LARGE_ISLAND
@@ -10,6 +11,15 @@ from pypsa_rocof.engines.dialects import inexact
 from pypsa_rocof.grid.levels import STORAGE
 from pypsa_rocof.grid.shedding import sheds_load
 from pypsa_rocof.grid.system import System
+from pypsa_rocof.settings import AC, Settings
+
+
+def settings_key(settings: Settings) -> tuple[Hashable, ...]:
+    """Classical machines keep the key that they had as the default. The correction "exciters" tells the two apart."""
+    if isinstance(own := settings.physics, AC) and not own.exciters:
+        own = replace(own, exciters=True)
+        return replace(settings, physics="ac" if own == AC() else own).key()
+    return settings.key()
 
 
 def corrections(system: System, keywords: Mapping[str, Any]) -> list[str]:

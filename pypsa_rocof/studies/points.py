@@ -25,7 +25,7 @@ from pypsa_rocof.solving.driver import solve
 from pypsa_rocof.solving.result import Result
 from pypsa_rocof.studies import first_edition
 from pypsa_rocof.studies.checkpoints import EDITION, Checkpoints
-from pypsa_rocof.studies.corrections import corrections
+from pypsa_rocof.studies.corrections import corrections, settings_key
 from pypsa_rocof.support import progress
 from pypsa_rocof.support.parallel import completed
 
@@ -100,7 +100,9 @@ def _keys(edition: str, n: pypsa.Network, points: list[Point], at: Any, keywords
     if corrected := corrections(System(n, points[0].security, keywords.get("snapshots"), planning=True), keywords):
         network = digest(edition, network, *corrected)
     solver = (options.solver_name, options.solver_options, options.model_kwargs, options.include_objective_constant)
-    return [digest(edition, network, p.security.key(), p.scaled, p.factor, at, keywords, solver) for p in points]
+    return [
+        digest(edition, network, settings_key(p.security), p.scaled, p.factor, at, keywords, solver) for p in points
+    ]
 
 
 def _from_first_edition(

@@ -2,7 +2,7 @@
 
 The rotors, the network and the flux are differentiated step by step. An exciter needs no adjoint of its own: for small
 signals it is linear and does not change with time, so its adjoint is the same exciter, fed the signal in reverse.
-Saturation, limits that are met on the way, stabilisers and governors are held at what they did in the forward run.
+Saturation, limits that are met on the way, stabilisers, governors and plants are held as in the forward run.
 """
 
 from __future__ import annotations
@@ -66,7 +66,7 @@ class _FluxBackwards:
         self.weights = {span: lag_weights(self.modes.time, span) for span in {*self.spans[1:]}}
 
     def to_inputs(self, number: int) -> tuple[Complex, Floats | float]:
-        """The derivatives by the terminal voltage in the rotor's frame, and by the voltage that the exciter measures."""
+        """The derivatives by the terminal voltage in the rotor's frame, and by what the exciter measures."""
         modes, exciters, span = self.modes, self.exciters, self.spans[number]
         to_input = self.to_input + self.weights[span][2] * self.to_state if number else self.to_input
         to_moved = (modes.by_voltage * to_input).sum(axis=0).view(complex)[:, 0].conj()

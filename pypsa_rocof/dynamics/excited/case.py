@@ -12,6 +12,7 @@ import numpy as np
 from pypsa_rocof.dynamics.ac_network import AfterTrips, Equilibrium, Folded, Losses
 from pypsa_rocof.dynamics.excited.excitation import Control
 from pypsa_rocof.dynamics.excited.flux import Modes, Windings, modes_of
+from pypsa_rocof.dynamics.excited.plants import PlantData
 from pypsa_rocof.dynamics.governor_group import Loading
 from pypsa_rocof.dynamics.kron import Reduced
 from pypsa_rocof.dynamics.oscillations import Ramps
@@ -20,6 +21,7 @@ from pypsa_rocof.support.arrays import Complex, Flags, Floats, Ints
 LONGEST_STEP = 0.02  # s
 _SHORTER = 1.25  # each step in the list is this much shorter than the one before, so that operating points share one
 _PHASE_STEP = 0.45  # rad in a step, of a machine that swings against a stiff terminal: no mode is faster
+_LOOP_STEP = 1.0  # rad in a step, of a plant's control
 _DECAY_STEP = 0.05  # of a rotor's speed, by its damping in a step
 BUNDLE = 12_000  # nodes or machines, times the trips that advance together
 
@@ -63,6 +65,7 @@ class Case:
     reduced: Reduced
     kept: Ints
     response: Response | None = None
+    plants: PlantData | None = None
 
     @property
     def size(self) -> int:
@@ -71,10 +74,11 @@ class Case:
 
     @cached_property
     def step(self) -> float:
-        """The time step. It depends on the commitment alone, so that RoCoF is smooth in the dispatch."""
+        """The time step. It depends only on what is running, so that RoCoF is smooth in the dispatch."""
         own = self.machines
         swing = np.sqrt((own.base / own.windings.xd2 / self.before.mass).max()) / _PHASE_STEP
-        shorter = max(swing, (own.own_damping + own.swing_damping).max() / _DECAY_STEP) * LONGEST_STEP
+        plants = 0.0 if self.plants is None else self.plants.fastest() / _LOOP_STEP
+        shorter = max(swing, plants, (own.own_damping + own.swing_damping).max() / _DECAY_STEP) * LONGEST_STEP
         return float(LONGEST_STEP / _SHORTER ** np.ceil(np.log(max(shorter, 1.0)) / np.log(_SHORTER)))
 
 

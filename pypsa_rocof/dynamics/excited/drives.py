@@ -1,16 +1,18 @@
-"""What adds power in a run: the governors, the ramps and load relief."""
+"""What adds power in a run: the governors, the ramps, and the controls of inverter plants."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pypsa_rocof.dynamics.controllers import Controller, RampController
 from pypsa_rocof.dynamics.excited.case import Part
+from pypsa_rocof.dynamics.excited.plants import Plants
 from pypsa_rocof.dynamics.governor_group import GovernorGroup, Loading
-from pypsa_rocof.support.arrays import Floats, Ints
+from pypsa_rocof.support.arrays import Complex, Floats, Ints
 
 
 class Drive(NamedTuple):
@@ -78,3 +80,29 @@ class Drives:
         speeds, added = np.concatenate([speed, centre]), np.concatenate([electrical, 0 * centre])
         for controller, follows in zip(self.controllers, self.follows, strict=True):
             controller.advance(step, speeds[follows], added[follows])
+
+
+class Converters:
+    """The inverter plants of a run, whose network is node x trip of this ``shape``."""
+
+    def __init__(self, parts: Sequence[Part], shape: tuple[int, ...]) -> None:
+        columns, first_trip, self.shape = list[dict[str, Any]](), 0, shape
+        for part in parts:
+            if (own := part.case.plants) is not None:
+                plant, trip = np.nonzero(own.stays[:, part.trips])
+                start = {"voltage": np.abs(part.case.before.voltage[own.node]), "power": own.power / own.base}
+                by_plant = {**own.parameters, **start, "base": own.base, "at": own.node * shape[1] + first_trip}
+                columns.append({name: values[plant] for name, values in by_plant.items()})
+                columns[-1]["at"] += trip
+            first_trip += len(part.trips)
+        data = {name: np.concatenate([own[name] for own in columns]) for name in columns[0]}
+        self.at, self.plants = data["at"], Plants(data, data["voltage"], data["power"])
+        entries = data["base"] + 0j, (self.at, np.arange(len(self.at)))
+        self.gather = sparse.csr_array(entries, (shape[0] * shape[1], len(self.at)))
+
+    def ahead(self, step: float) -> Complex:
+        """Node x trip: the current that they have added after a ``step``, in MVA and in the frame of the voltage."""
+        return (self.gather @ self.plants.ahead(step)).reshape(self.shape)
+
+    def advance(self, step: float, voltage: Complex) -> None:
+        self.plants.advance(np.abs(voltage.ravel()[self.at]), step)

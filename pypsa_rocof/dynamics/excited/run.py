@@ -15,7 +15,7 @@ from pypsa_rocof.dynamics import multistep
 from pypsa_rocof.dynamics.ac_network import SideBySide
 from pypsa_rocof.dynamics.ac_swing import COLLAPSED, HELD, SLIPPED
 from pypsa_rocof.dynamics.excited.case import Part
-from pypsa_rocof.dynamics.excited.drives import Drive, Drives, scheduled
+from pypsa_rocof.dynamics.excited.drives import Converters, Drive, Drives, scheduled
 from pypsa_rocof.dynamics.excited.excitation import Exciters, Stabilisers
 from pypsa_rocof.dynamics.excited.exciters import Terminal
 from pypsa_rocof.dynamics.excited.flux import Flux, Modes, Windings
@@ -50,6 +50,8 @@ class Run:
         self._add_excitation()
         drives = scheduled(parts) if drives is None else drives
         self.drives = Drives(drives, len(rotors), nodes, trips) if drives else None
+        has_plants = any(part.case.plants is not None for part in parts)
+        self.converters, self.scheduled = Converters(parts, (nodes, trips)) if has_plants else None, network.b.copy()
         self.relief = np.concatenate(
             [np.full(len(own.trips), getattr(own.case.response, "relief", 0)) for own in parts]
         )
@@ -102,32 +104,43 @@ class Run:
         """The times of ``multistep.sample_times``, without end."""
         network, rotors, flux, time = self.network, self.rotors, self.flux, 0.0
         currents = np.zeros((multistep.ORDER, *network.a.shape), complex)
-        guess, scheduled_loads, self.acceleration = currents[0], network.b.copy(), np.zeros(len(self.at))
+        guess, self.acceleration = currents[0], np.zeros(len(self.at))
         for span in multistep.spans(self.step):
             time, frame = time + span, np.bincount(self.trip, self.share * rotors.angle)[self.trip]
             apart = rotors.angle - frame
             self.turn, behind = np.exp(1j * (apart + flux.angle)), flux.ahead(span) if span else flux.rest
-            spare, placeless = self.mechanical, 0.0 * self.centre
-            if self.drives is not None:
-                on_rotors, placeless, at_nodes = self.drives.ahead(span)
-                spare = spare + on_rotors
-                if self.drives.any_at_nodes:  # at constant current, as an inverter's output is
-                    network.b = (scheduled_loads + at_nodes / self.sizes) * ~network.collapsed
+            turbine, placeless = self._feed(span)
             driven = self.gather @ (self.admittance * behind * self.turn)
             self.voltage, current = network.balance(driven.reshape(guess.shape), guess)
             at_terminal = self.voltage.ravel()[self.at]
             terminal = at_terminal * self.turn.conj()
             electrical = self.susceptance * (behind * terminal.conj()).imag
             self._watch(time, apart)
-            self._accelerate(span, spare - electrical, placeless)
+            self._accelerate(span, turbine - electrical, placeless)
+            if span and self.converters is not None:
+                self.converters.advance(span, self.voltage)
             if span and self.drives is not None:
                 per_unit = rotors.speed / self.nominal, self.centre / self.nominal
                 self.drives.advance(span, *per_unit, electrical - self.mechanical)
-            field = self._field(span, terminal, at_terminal, frame, electrical, spare) if span else flux.field
+            field = self._field(span, terminal, at_terminal, frame, electrical, turbine) if span else flux.field
             flux.advance(terminal, field)
             yield time
             currents[:-1], currents[-1] = currents[1:], current
             guess = multistep.weighted(rotors.stride.ahead, currents.view(float)).view(complex)
+
+    def _feed(self, span: float) -> tuple[Floats, Floats]:
+        """Give the network what is added at its nodes. Return the turbines' MW, and by trip those with no place."""
+        turbine, placeless, currents = self.mechanical, 0.0 * self.centre, list[Array]()
+        if self.drives is not None:
+            on_rotors, placeless, at_nodes = self.drives.ahead(span)
+            turbine = turbine + on_rotors
+            if self.drives.any_at_nodes:  # at constant current, as an inverter's output is
+                currents.append(at_nodes / self.sizes)
+        if self.converters is not None:
+            currents.append(self.converters.ahead(span))
+        if currents:
+            self.network.b = np.where(self.network.collapsed, 0.0, sum(currents, self.scheduled))
+        return turbine, placeless
 
     def _accelerate(self, span: float, spare: Floats, placeless: Floats) -> None:
         """Move the rotors on. Damping and load relief are slow, so they take the speed that is foreseen."""

@@ -19,7 +19,7 @@ from pypsa_rocof.grid.columns import (
     STEP_UP_REACTANCE,
     allowed_range,
 )
-from pypsa_rocof.grid.dyr_models import MACHINES, MORE_STABILISERS
+from pypsa_rocof.grid.dyr_models import CONTROLS, MACHINES, MORE_STABILISERS
 from pypsa_rocof.grid.tables import Table
 from pypsa_rocof.io.psse.dyr_file import Entry, read_entries
 from pypsa_rocof.io.psse.dyr_units import UnitModels, assign
@@ -142,7 +142,7 @@ def _unused_note(path: Path, assigned: list[Entry], strays: list[Entry]) -> list
     parts = {
         "Governors that are not known, and give no response": counted(e for e in unknown if e.role == "governor"),
         "Not used": counted([*(e for e in unknown if e.role != "governor"), *strays]),
-        "Used only by physics='andes'": counted(e for e in assigned if e.record.known and e.role == "inverter"),
+        "Used only by physics='ac' and 'andes'": counted(e for e in assigned if e.record.model in CONTROLS),
     }
     text = " ".join(f"{what}: {models}." for what, models in parts.items() if models)
     return [f"Models in '{path.name}'. {text}"] if text else []

@@ -15,11 +15,12 @@ from pypsa_rocof.errors import InputError
 from pypsa_rocof.grid.ac_grid import AcGrid
 from pypsa_rocof.grid.machine_models import MachineModels
 from pypsa_rocof.grid.operating_point import OperatingPoint
+from pypsa_rocof.grid.plant_models import has_converter, tripping_units
 from pypsa_rocof.grid.response import DOWN, UP
 from pypsa_rocof.grid.schedule import Schedule
 from pypsa_rocof.simulators.andes.classical import BASE_MVA, EVENT_TIME, KV, AndesCase, add_circuit, add_demand
 from pypsa_rocof.simulators.andes.models import machine_devices
-from pypsa_rocof.simulators.andes.plants import converter_devices, has_converter
+from pypsa_rocof.simulators.andes.plants import converter_devices
 from pypsa_rocof.simulators.nadir import IslandModel
 from pypsa_rocof.support.arrays import Floats, Ints
 
@@ -102,8 +103,7 @@ class Describer:
         system, grid, point = self.system, self.grid, self.point
         case = AndesCase(grid.area.frequency, [str(name) for name in system.buses.names[grid.nodes]])
         add_circuit(case, self.circuit, grid.nodes, np.angle(point.equilibrium.voltage))
-        tripping = system.events.unit[system.events.trip == trip].tolist()
-        tripping += [int(system.trips.unit[trip])] if trip >= 0 and system.trips.single[trip] else []
+        tripping = tripping_units(system, trip)
         plants = [unit for unit in self.inverters if unit not in tripping and has_converter(system.controls, unit)]
         plants = [unit for unit in plants if point.output[unit] > 0]  # ANDES has no converter that charges
         by_plant = point.output[plants] + 1j * point.inverter_reactive[plants]

@@ -22,6 +22,8 @@ _DIRECT_CURRENT = ("IEEET1", "IEEEX1", "EXDC2", "ESDC2A")
 _INPUTS = {"IEEEST": {"MODE": "KS"}, "ST2CUT": {"MODE": "K1", "MODE2": "K2"}}  # each with its gain
 _ELECTRICAL_POWER, _ACCELERATING_POWER = 3, 4
 _NO_LIMIT = 999.0
+_LIMITED_LAGS = {"SEXS": "TE"} | dict.fromkeys((*_DIRECT_CURRENT, "IEEET3", "EXAC1", "ESAC1A", "ESAC5A", "AC8B"), "TA")
+_SHORTEST_LAG = 1e-3  # s
 
 
 def control_device(record: Record, size: float) -> tuple[str, Values]:
@@ -29,6 +31,8 @@ def control_device(record: Record, size: float) -> tuple[str, Values]:
     record = record if record.known else TYPICAL_EXCITER
     model, lacking = _STAND_INS.get(record.model, (record.model, ()))
     values = {name: value for name, value in record.named().items() if name not in (*lacking, "Switch")}
+    if model in _LIMITED_LAGS:  # ANDES passes the limits of a lag that has no time constant
+        values[_LIMITED_LAGS[model]] = max(values[_LIMITED_LAGS[model]], _SHORTEST_LAG)
     # ANDES multiplies these by a current on the system's base.
     values |= {name: values[name] / size for name in ("KI", "XL", "rc", "xc") if name in values}
     if model in _DIRECT_CURRENT and values["VRMAX"] == 0:  # PSS/E then takes the ceiling from the saturation curve
@@ -44,6 +48,8 @@ def control_device(record: Record, size: float) -> tuple[str, Values]:
     if model == "EXST1":  # ANDES's never meets VRMAX or VRMIN. ESST1A is the same diagram with some more blocks.
         unused = {"TC1": 0.0, "TB1": 0.0, "KLR": 0.0, "ILR": 0.0, "VAMAX": _NO_LIMIT, "VAMIN": -_NO_LIMIT}
         return "ESST1A", values | unused
+    if model == "IEEEST" and values["A3"] == values["A4"] == 0:  # ANDES has A5 and A6 act only over these two
+        values |= {"A1": 0.0, "A2": 0.0, "A3": values["A1"], "A4": values["A2"]}
     for mode, gain_name in _INPUTS.get(model, {}).items():
         if values[mode] == _ACCELERATING_POWER:  # ANDES gives it the change of mechanical power alone
             values |= {mode: _ELECTRICAL_POWER, gain_name: -values[gain_name]}

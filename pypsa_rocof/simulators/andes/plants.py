@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from pypsa_rocof.grid.controls import Controls
+from pypsa_rocof.grid.plant_models import CONVERTER, CONVERTER_CONTROLS, has_converter, plant_records
 from pypsa_rocof.simulators.andes.classical import BASE_MVA, Device
 
-CONVERTER, CONVERTER_CONTROLS = "REGCA1", ("REECA1", "REECB1")
 _NO_LIMIT, _ROOM = 99.0, 1e-3  # p.u.
 # ANDES 2.0 takes these on the system's base. Each is per unit of the plant's current to this power.
 _ON_PLANT_BASE = dict.fromkeys(("Rrpwr", "Lvpl1", "Khv", "Kqv", "Iqh1", "Iql1", "Iqfrz", "Kvp", "Kvi"), 1)
@@ -19,22 +19,9 @@ _ON_PLANT_BASE |= {"Kqp": -1, "Kqi": -1}
 _ONLY_IN_REECA1 = {"PFLAG": 0.0, "Iqfrz": 0.0, "Thld": 0.0, "Thld2": 0.0}
 
 
-def has_converter(controls: Controls, unit: int) -> bool:
-    """Whether ANDES has both its converter and that converter's controls."""
-    models = {record.model for record in controls.records["inverter"][unit]}
-    return CONVERTER in models and bool(models & {*CONVERTER_CONTROLS})
-
-
-def _records(controls: Controls, unit: int) -> tuple[dict[str, float], str, dict[str, float]]:
-    """The converter's values, and the model and values of its controls."""
-    records = {record.model: record for record in controls.records["inverter"][unit]}
-    model = next(name for name in reversed(records) if name in CONVERTER_CONTROLS)
-    return records[CONVERTER].named(), model, records[model].named()
-
-
 def controls_voltage(controls: Controls, unit: int) -> bool:
     """Whether it is a plant whose reactive current answers to its voltage."""
-    values = _records(controls, unit)[2] if has_converter(controls, unit) else {}
+    values = plant_records(controls, unit)[2] if has_converter(controls, unit) else {}
     return bool(values.get("QFLAG") or values.get("Kqv"))
 
 
@@ -42,7 +29,7 @@ def converter_devices(
     controls: Controls, unit: int, place: dict[str, Any], voltage: float, power: complex
 ) -> Iterator[Device]:
     """``voltage`` and ``power`` (MVA) are those at the start, which every limit is widened to."""
-    converter, model, values = _records(controls, unit)
+    converter, model, values = plant_records(controls, unit)
     size, own = place["Sn"] / BASE_MVA, power / place["Sn"]
     current = abs(own) / voltage + _ROOM
     values |= {"QMax": max(values["QMax"], own.imag + _ROOM), "QMin": min(values["QMin"], own.imag - _ROOM)}
@@ -106,7 +93,7 @@ def plant_differences(controls: Controls, unit: int, *, charging: bool) -> Itera
     if not used:
         yield "an inverter with no model in ANDES holds its current"
         return
-    _, model, values = _records(controls, unit)
+    _, model, values = plant_records(controls, unit)
     falling = any(np.diff([current for _, current in _table(values, axis)]).min(initial=0.0) < 0 for axis in "qp")
     said = {
         f"{CONVERTER} holds its current while it charges": charging,

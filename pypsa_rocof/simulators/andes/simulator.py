@@ -12,6 +12,7 @@ from pypsa_rocof.dynamics.voltage_support import removes_support
 from pypsa_rocof.errors import Failure, InputError, InsecureError
 from pypsa_rocof.grid.areas import Area
 from pypsa_rocof.grid.machine_models import MachineModels
+from pypsa_rocof.grid.plant_models import has_converter
 from pypsa_rocof.grid.reduction import MachineGrid
 from pypsa_rocof.grid.schedule import Schedule
 from pypsa_rocof.grid.snapshot_state import Disturbance, SnapshotState
@@ -20,7 +21,7 @@ from pypsa_rocof.settings import Andes, Governors
 from pypsa_rocof.simulators.andes.case import Describer, DetailedCase, Drives
 from pypsa_rocof.simulators.andes.classical import generate_code, to_system
 from pypsa_rocof.simulators.andes.models import differences
-from pypsa_rocof.simulators.andes.plants import controls_voltage, has_converter
+from pypsa_rocof.simulators.andes.plants import controls_voltage
 from pypsa_rocof.simulators.andes.results import Results, read_results, read_traces
 from pypsa_rocof.simulators.andes.run import prepared, run
 from pypsa_rocof.simulators.base import Cached, Metrics, Simulator, Trace
@@ -76,7 +77,7 @@ class AndesSimulator(Simulator):
         """Replace the estimates of those ``wanted`` trips that could matter.
 
         Every step's worst trip is run, so that models which cannot be simulated never pass unseen. Where the estimates
-        lack the exciters or a plant's controls, so is every trip that takes voltage support away.
+        lack the exciters, or plants' controls may differ, so is every trip that takes voltage support away.
         """
         system, limit = self.system, self.system.limits.deviation(schedule.loss_mw)
         has_nadir = nadirs & np.isfinite(metrics.nadir) & np.isfinite(limit) & system.trips.covered
