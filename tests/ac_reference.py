@@ -163,7 +163,7 @@ class Typical:
         eq, ed, field = v.imag + self.xd1 * i.real, (self.xq - self.xq1) * i.imag, v.imag + self.xd * i.real
         dampers = eq - (self.xd1 - self.xl) * i.real, -ed - (self.xq1 - self.xl) * i.imag
         self.start, self.reference = [eq, ed, *dampers, field / 200, field], np.abs(voltage) + field / 200
-        self.ceiling = np.maximum(field, 6)
+        self.ceiling, self.widest = np.maximum(field, 6), np.maximum(np.abs(np.arctan2(v.real, v.imag)), np.radians(70))
 
     def behind(self, states):
         eq, ed, psi_d, psi_q, *_ = states
@@ -173,6 +173,7 @@ class Typical:
 
     def rates(self, states, voltage, current):
         (eq, ed, psi_d, psi_q, slow, field), i, error = states, current / self.frame, self.reference - np.abs(voltage)
+        error = error + 0.2 * np.maximum(np.abs(np.angle(voltage / self.frame / 1j)) - self.widest, 0)
         in_d, in_q = eq - psi_d - (self.xd1 - self.xl) * i.real, -ed - psi_q - (self.xq1 - self.xl) * i.imag
         by_d = i.real + (self.xd1 - self.x) / (self.xd1 - self.xl) ** 2 * in_d
         by_q = i.imag + (self.xq1 - self.x) / (self.xq1 - self.xl) ** 2 * in_q

@@ -78,6 +78,7 @@ class MachineModels:
         self.table = np.array([own.windings for own in self.models]).reshape(-1, len(_CLASSICAL)).T
         self.own, self.typical = (np.array([m.kind is kind for m in self.models]) for kind in (Kind.OWN, Kind.TYPICAL))
         self.damping = np.array([np.nan if own.damping is None else own.damping for own in self.models])
+        self.limited = np.array([own.exciter is TYPICAL_EXCITER for own in self.models], bool)
         self.compensation = np.array([own.compensation for own in self.models], complex)
         # Typical data are on the machine's own MVA, and not on the base of a record.
         self.base = np.where(self.typical, 1.0, np.r_[self.controls.base, np.ones(len(self.models))][: len(self.own)])
@@ -136,11 +137,12 @@ class MachineModels:
             exciter=self.exciter[sources],
             stabiliser=self.stabiliser[sources],
             compensation=self.compensation[sources],
+            limited=self.limited[sources],
         )
 
     def typical_note(self, sources: Ints) -> list[str]:
         """A note on those of some machines that get typical data, as they have none."""
-        lacking = [k for k in sources if self.models[k].exciter is TYPICAL_EXCITER or self.typical[k]]
+        lacking = [k for k in sources if self.limited[k] or self.typical[k]]
         if not lacking:
             return []
         subject = (

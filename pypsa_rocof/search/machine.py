@@ -93,7 +93,7 @@ def _cut_relaxation(state: SearchState, relaxed: Outcome) -> tuple[Outcome, bool
         candidate = state.candidate(relaxed, integer=False)
         cuts = state.pool.cut(candidate.point, state.options.relaxed_tolerance)
         if state.nadir is not None and (not cuts or not number):
-            cuts += state.nadir.learn(candidate)
+            cuts += state.nadir.learn(candidate, relaxed=True)
         state.record("relaxation", relaxed.cost, state.caps.worst(candidate.point), cuts)
         if not cuts:
             break

@@ -37,7 +37,7 @@ from pypsa_rocof.simulators.response import response_to
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
 from pypsa_rocof.support.parallel import Runs, completed
 
-NEAR_NADIR = 0.7  # of its limit: a trip that the linear model puts above this is followed on the AC network
+NEAR_NADIR = 0.75  # of its limit: a trip that the linear model puts above this is followed on the AC network
 _LEAST_FOLLOWED, _MOST_FOLLOWED = 6.0, 30.0  # s, for a nadir
 
 

@@ -38,6 +38,7 @@ class Machines:
     exciter: Ints
     stabiliser: Ints
     compensation: Complex
+    limited: Flags  # whether its exciter has the under-excitation limiter
 
 
 class Response(NamedTuple):

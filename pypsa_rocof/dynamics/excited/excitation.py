@@ -63,9 +63,9 @@ class Exciters:
         """The voltage that is measured."""
         return now.voltage if self.compensation is None else np.abs(now.phasor + self.compensation * now.current)
 
-    def advance(self, step: float, now: Terminal, sensed: Floats, stabilising: Floats | float) -> Floats:
-        """The field voltages after a ``step``."""
-        error = self.reference - self.transducer.advance(sensed, step) + stabilising
+    def advance(self, step: float, now: Terminal, sensed: Floats, added: Floats | float) -> Floats:
+        """The field voltages after a ``step``. Stabilisers and limiters give what is ``added`` to the error."""
+        error = self.reference - self.transducer.advance(sensed, step) + added
         field = self.start.field_current.copy()
         for own, group in self.groups:
             field[own] = group.advance(group.error + error[own], step, _of(now, own))

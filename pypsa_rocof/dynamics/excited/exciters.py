@@ -20,6 +20,7 @@ from pypsa_rocof.support.arrays import Complex, Floats
 
 NO_LIMIT = 1e6
 _LEAST = 1e-6  # p.u., of a voltage that is divided by
+_LIMITER_ANGLE, _LIMITER_GAIN = np.radians(70.0), 0.2  # and p.u. of voltage for each rad beyond
 _COMMUTATION = 0.78  # of the field current, in the compound source of the 1968 type 3
 
 
@@ -45,6 +46,14 @@ def _source_for(output: Floats, loading: Floats) -> Floats:
     light, middle = output + 0.577 * loading, np.sqrt((output**2 + loading**2) / 0.75)
     heavy = np.where(loading < 0.75 * middle, middle, output / 1.732 + loading)
     return np.where((loading <= 0.433 * light) | (loading == 0), light, heavy)
+
+
+def under_excitation(angle: Floats, at_rest: Floats) -> Floats:
+    """What a limiter adds to the voltage's error, by the rad between the q axis and the terminal voltage.
+
+    Without one, a machine whose bus stays above its set point gives up its field until it slips a pole.
+    """
+    return _LIMITER_GAIN * np.maximum(np.abs(angle) - np.maximum(np.abs(at_rest), _LIMITER_ANGLE), 0.0)
 
 
 def _around(start: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:

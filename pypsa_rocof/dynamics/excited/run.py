@@ -17,7 +17,7 @@ from pypsa_rocof.dynamics.ac_swing import COLLAPSED, HELD, SLIPPED
 from pypsa_rocof.dynamics.excited.case import Part
 from pypsa_rocof.dynamics.excited.drives import Converters, Drive, Drives, scheduled
 from pypsa_rocof.dynamics.excited.excitation import Exciters, Stabilisers
-from pypsa_rocof.dynamics.excited.exciters import Terminal
+from pypsa_rocof.dynamics.excited.exciters import Terminal, under_excitation
 from pypsa_rocof.dynamics.excited.flux import Flux, Modes, Windings
 from pypsa_rocof.dynamics.excited.stabilisers import Signals
 from pypsa_rocof.dynamics.power_flow import LOWEST_VOLTAGE
@@ -82,6 +82,7 @@ class Run:
         current = (self._flat("source") + 1j * self.susceptance * terminal) * self.per_mva
         self.flux, self.start = Flux(own, modes, terminal, current), np.abs(terminal)
         self.admittance, self.exciters = -1j * self.susceptance, self.new_exciters()
+        self.load_angle, self.limited = np.angle(self.flux.terminal), self._each(lambda own: own.case.machines.limited)
         chosen = self._each(lambda part: part.case.machines.stabiliser)
         self.stabilisers = Stabilisers(self.parts[0].case.machines.catalogue, chosen, self.start)
 
@@ -162,12 +163,13 @@ class Run:
         if self.exciters.sees_currents:
             current = (self.flux.behind - terminal) / (1j * self.windings.xd2)
             now = Terminal(now.voltage, self.flux.field_current(terminal), terminal, current)
+        added = under_excitation(np.angle(terminal), self.load_angle) * self.limited
         if self.stabilisers.groups:
             angle = frame + np.angle(at_terminal * self.at_rest.conj())
             powers = (electrical - self.mechanical) * self.per_mva, (turbine - electrical) * self.per_mva
             signals = Signals(self.rotors.speed / self.nominal, angle / self.nominal, *powers, now.voltage - self.start)
-            return self.exciters.advance(span, now, self.exciters.sensed(now), self.stabilisers.advance(span, signals))
-        return self.exciters.advance(span, now, self.exciters.sensed(now), 0.0)
+            added += self.stabilisers.advance(span, signals)
+        return self.exciters.advance(span, now, self.exciters.sensed(now), added)
 
     def _watch(self, time: float, apart: Floats) -> None:
         """Note the lowest voltages, and the first failure of each trip, by the rules of the classical simulation."""

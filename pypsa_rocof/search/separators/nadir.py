@@ -40,14 +40,14 @@ class BusNadir(Separator):
         self.exact, self.linear = True, LinearSimulator(simulator.system, simulator.measure, simulator.runs)
         self.factor = np.ones(self.caps.largest.shape)  # by trip, on the simulated nadir: the high-fidelity correction
 
-    def _shares(self, candidate: Candidate, wanted: Flags) -> tuple[Floats, Flags]:
+    def _shares(self, candidate: Candidate, wanted: Flags, *, relaxed: bool = False) -> tuple[Floats, Flags]:
         """The ``wanted`` cases' nadirs as shares of their limits (else 0), and where no correction is needed."""
         own, x, schedule = self.deviations, candidate.x, candidate.schedule
         loss = np.sign(schedule.loss_mw) * np.maximum(np.abs(schedule.loss_mw) - own.short["nadir"].value(x), 0.0)
         wanted = wanted & own.possible & (own.loss.value(x) > 0) & (loss[:, own.trip] != 0)
         asked, (step, case) = np.zeros(loss.shape, bool), np.nonzero(wanted)
         asked[step, own.trip[case]] = True
-        found = self._simulated(schedule, loss, asked)
+        found = self._simulated(schedule, loss, asked, relaxed=relaxed)
         depth, coi, factor = found.nadir[:, own.trip], found.nadir_coi[:, own.trip], self.factor[:, own.trip]
         # A trip that leaves no machine is for the RoCoF's cuts to rule out.
         share = np.divide(depth * factor, own.limit, out=np.zeros(depth.shape), where=wanted & np.isfinite(depth))
@@ -56,9 +56,9 @@ class BusNadir(Separator):
         plain &= self.simulator.system.settings.own_simulator is None
         return np.where(runs_away, self.options.runaway_nadir, share), plain
 
-    def _simulated(self, schedule: Schedule, loss: Floats, asked: Flags) -> Metrics:
-        """The nadirs of these losses. On the AC network a unit trips whole, so a loss in part is the linear model's."""
-        none, excused = asked & False, asked & (loss != schedule.loss_mw)
+    def _simulated(self, schedule: Schedule, loss: Floats, asked: Flags, *, relaxed: bool) -> Metrics:
+        """The nadirs. Only the linear model takes a part of a loss, or the part machines of a relaxation."""
+        none, excused = asked & False, asked & ((loss != schedule.loss_mw) | relaxed)
         if not self.simulator.follows_nadirs:
             return self.simulator.run(replace(schedule, loss_mw=loss), none, asked)
         found = self.simulator.run(schedule, none, asked & ~excused)
@@ -104,9 +104,9 @@ class BusNadir(Separator):
         self.lazy.deviations = hard if slack is None else replace(hard, loss=hard.loss - slack)
         self.engine.replace(self.lazy, self.lazy.again)
 
-    def learn(self, commitment: Candidate) -> int:
+    def learn(self, commitment: Candidate, *, relaxed: bool = False) -> int:
         x, options = commitment.x, self.options
-        share, plain = self._shares(commitment, self._near(x, options.informative))
+        share, plain = self._shares(commitment, self._near(x, options.informative), relaxed=relaxed)
         self._take(share > options.informative, self._corrections(x, share, plain, options.backoff))
         self.over = share > 1 + options.clear_violation
         return int(self.over.sum())

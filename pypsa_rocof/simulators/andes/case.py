@@ -40,6 +40,7 @@ class Drives:
     ramps: Ramps  # its ``node`` is a bus of the case
     sign: float  # of the response: 1 against a fall
     relief: float  # MW/Hz
+    limited: list[str]  # the machines whose exciter has the under-excitation limiter
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,4 +203,5 @@ class Describer:
             ramps=Ramps(ramps.mw[:-1], ramps.delay[:-1], ramps.full[:-1], machine, bus),
             sign=1.0 if direction == UP else -1.0,
             relief=model.relief(schedule, step) * ramped,
+            limited=[str(name) for name in system.sources.label[sources[self.machines.limited[sources]]]],
         )

@@ -16,6 +16,7 @@ import numpy as np
 
 from pypsa_rocof.compat.andes import Start
 from pypsa_rocof.dynamics.controllers import RampController
+from pypsa_rocof.dynamics.excited.exciters import under_excitation
 from pypsa_rocof.dynamics.governor_group import GovernorGroup
 from pypsa_rocof.dynamics.power_flow import LOWEST_VOLTAGE
 from pypsa_rocof.errors import Failure, InputError
@@ -52,6 +53,21 @@ class _Stop(Exception):
     """Ends ANDES's loop from inside."""
 
 
+class _Limiter:
+    """The under-excitation limiter of the typical exciters, which ANDES lacks. It moves their set points."""
+
+    def __init__(self, system: Any, names: list[str]) -> None:
+        self.machines, self.rows = system.GENROU, system.GENROU.idx2uid(names)
+        self.set_points, self.exciters = system.SEXS.vref0.v, system.SEXS.idx2uid([f"exciter of {n}" for n in names])
+        self.start, self.at_rest = self.set_points[self.exciters], self._angle()
+
+    def _angle(self) -> Floats:
+        return np.arctan2(self.machines.vd.v[self.rows], self.machines.vq.v[self.rows])
+
+    def act(self) -> None:
+        self.set_points[self.exciters] = self.start + under_excitation(self._angle(), self.at_rest)
+
+
 class Coupling:
     """ANDES calls this before it tries each step. It notes the last one that succeeded, and sets the turbines."""
 
@@ -78,12 +94,15 @@ class Coupling:
         if not self.at_start:
             self.at_start = {name: self._read(name) for name in ("tm0", "Pe", "delta")}
             self.start.finish(system)
+            self.limiter = _Limiter(system, self.drives.limited) if self.drives.limited else None
         coming, reached = float(time) - EVENT_TIME, float(time) - system.TDS.h - EVENT_TIME
         self.attempts += 1
         if reached > (self.times[-1] + 1e-9 if self.times else 1e-7):
             self._note(reached, system)
         if self.times:
             self._drive(coming, system)
+            if self.limiter is not None:
+                self.limiter.act()
         system.TDS.config.tstep = self.case.fine_step if coming < self.case.watched else _COARSE_STEP
         if self.attempts > _MOST_ATTEMPTS * (
             self.case.watched / self.case.fine_step + max(coming, 0) / _COARSE_STEP + 20
