@@ -63,13 +63,15 @@ def events():
 
 
 FAST = pr.Response("fast", delay=0.5, response_time=1.0, price=8, budget=60)
+CLASSICAL = pr.AC(exciters=False)
 SMALL = {
     "coi": lambda: bundled(12, 8, model="coi"),
     "linear": lambda: bundled(12, 8),
     "virtual_inertia": lambda: bundled(4, 8, virtual_inertia=pr.VirtualInertia(price=0.2, budget=1500)),
-    "ac": lambda: bundled(12, 8, physics="ac"),
+    "ac": lambda: bundled(12, 8, physics=CLASSICAL),
+    "exciters": lambda: bundled(17, 4, physics="ac", **NADIR),
     "nadir": lambda: bundled(0, 8, response=[FAST], **NADIR),
-    "ac_nadir": lambda: bundled(16, 8, physics="ac", **NADIR),
+    "ac_nadir": lambda: bundled(16, 8, physics=CLASSICAL, **NADIR),
     "governors": governors,
     "andes": in_andes,
     "aggregated": aggregated,
@@ -77,7 +79,8 @@ SMALL = {
 }
 DAYS = {
     "day_linear": lambda: bundled(0, 24),
-    "day_ac": lambda: bundled(0, 24, physics="ac"),
+    "day_ac": lambda: bundled(0, 24, physics=CLASSICAL),
+    "day_exciters": lambda: bundled(0, 24, physics="ac"),
     "day_nadir": lambda: bundled(0, 24, **NADIR),
 }
 

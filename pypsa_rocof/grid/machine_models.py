@@ -16,7 +16,7 @@ from pypsa_rocof.errors import listing
 from pypsa_rocof.grid.dyr_models import MACHINES, Record
 from pypsa_rocof.grid.excitation_forms import control_of, has_form, named
 from pypsa_rocof.grid.system import System
-from pypsa_rocof.support.arrays import Complex, Floats, Ints
+from pypsa_rocof.support.arrays import Complex, Floats, Ints, in_any_column
 
 # The reactances are those of the two-area example in Kundur's Power System Stability and Control (1994), but for X'q.
 # That is as low as X'd, which damps the swings less and so errs towards a higher RoCoF.
@@ -62,8 +62,8 @@ class MachineModels:
     def __init__(self, system: System) -> None:
         self.system, self.controls, settings = system, system.controls, system.settings
         self.fills_in = settings.has_exciters
-        self.is_machine = system.units.machine.any(axis=0)
-        has_exciter = [bool(records) for records in self.controls.records["exciter"]] & self.is_machine
+        self.is_machine = in_any_column(system.units.machine.T)
+        has_exciter = self.is_machine & np.array([bool(records) for records in self.controls.records["exciter"]], bool)
         self.believed = settings.andes is not None or bool(has_exciter.any())
         self.models = [self._model(source) for source in range(len(system.sources))]
         exciters = [
@@ -145,13 +145,9 @@ class MachineModels:
         lacking = [k for k in sources if self.limited[k] or self.typical[k]]
         if not lacking:
             return []
-        subject = (
-            "Every machine" if len(lacking) == self.is_machine[sources[sources < len(self.is_machine)]].sum() else ""
-        )
-        subject = f"{subject} has" if subject else f"The machines {listing(self.system.sources.label[lacking], 3)} have"
         text = (
-            f"{subject} no dyr model with a field and an exciter, so typical data stand in for what is missing. "
-            "Attach a dyr file to have your own simulated."
+            f"Typical data stand in for the field or the exciter of {listing(self.system.sources.label[lacking], 3)}, "
+            "as there is no dyr model of it. Attach a dyr file to have your own simulated."
         )
         return [text]
 

@@ -40,7 +40,9 @@ class PlantModels:
     def __init__(self, system: System) -> None:
         self.system, controls, units = system, system.controls, system.units
         plants = np.flatnonzero(~units.machine.any(axis=0) & (units.far_bus < 0))
-        self.units: Ints = plants[[has_converter(controls, unit) for unit in plants]] if len(plants) else plants
+        self.units: Ints = (
+            plants[[has_converter(controls, unit) for unit in plants.tolist()]] if len(plants) else plants
+        )
         rows = [
             converter | values | {"IN_DIP": float(model == "REECA1")}
             for converter, model, values in (plant_records(controls, unit) for unit in self.units)

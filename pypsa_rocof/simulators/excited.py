@@ -74,8 +74,8 @@ class ExcitedSimulator(AcSimulator):
     def _notes(self, schedule: Schedule) -> list[str]:
         """What stands in for data that are missing, and what runs otherwise than its record says."""
         online, producing = (np.flatnonzero((mw > 0).any(axis=0)) for mw in (schedule.online_mva, schedule.output))
-        found = Counter(what for source in online for what in self.models.differences(source))
-        found.update(what for unit in producing for what in self.plants.differences(unit))
+        found = Counter(what for source in online.tolist() for what in self.models.differences(source))
+        found.update(what for unit in producing.tolist() for what in self.plants.differences(unit))
         listed = "; ".join(f"{what} ({count})" for what, count in sorted(found.items()))
         note = f"Where the AC physics lacks or approximates a model: {listed}."
         return self.models.typical_note(online) + [note] * bool(listed)
@@ -182,10 +182,10 @@ class ExcitedSimulator(AcSimulator):
             found = trace.follow(case, times, generic)
         except NotSurvived as failure:
             raise self._not_survived(state, area, asked.point, failure) from None
+        has_typical = bool(self.models.typical_note(asked.point.sources))
+        physics = self.physics_in_words + " (typical ones where there is no dyr model)" * has_typical
         frequency = found.frequency[:, np.searchsorted(grid.nodes, area.topology.node[area.buses])]
-        own = Trace(
-            frequency, found.coi, found.settling, found.voltage[:, node[area.buses]], physics=self.physics_in_words
-        )
+        own = Trace(frequency, found.coi, found.settling, found.voltage[:, node[area.buses]], physics=physics)
         if not scheduled:
             return own
         given, against = linear.response, -1.0 if event.loss.sum() < 0 else 1.0

@@ -1,10 +1,11 @@
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
-from ac_reference import CONSTANT_POWER, Reference, balanced, random_ac_network
+from ac_reference import CLASSICAL, CONSTANT_POWER, Reference, balanced, random_ac_network
 from helpers import empty, machine, one_bus, rules, with_schedule
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -16,10 +17,15 @@ from pypsa_rocof.simulators import ac
 MIXED = pr.AC(active_load=(0.2, 0.3, 0.5), reactive_load=(0.5, 0.4, 0.1))
 
 
-@settings(max_examples=8)
-@given(st.integers(0, 3), st.integers(0, 99), st.sampled_from(["ac", CONSTANT_POWER, MIXED]), st.booleans())
-def test_a_trip_equals_direct_integration(grid, seed, physics, rotor):
-    n = balanced(random_ac_network(grid), seed)
+def classical(physics):
+    return replace(physics, exciters=False)
+
+
+@pytest.mark.parametrize("exciters", [True, False])
+@settings(max_examples=6)
+@given(st.integers(0, 3), st.integers(0, 99), st.sampled_from([pr.AC(), CONSTANT_POWER, MIXED]), st.booleans())
+def test_a_trip_equals_direct_integration(exciters, grid, seed, loads, rotor):
+    n, physics = balanced(random_ac_network(grid), seed), replace(loads, exciters=exciters)
     security = rules(
         physics=physics, window=[0.1, 0.5][seed % 2], damping=[0.0, 0.1, 2.0][seed % 3], transient_time=0.8
     )
@@ -44,13 +50,13 @@ def test_a_transformer_is_as_in_pypsas_power_flow(transformer):
 
 def test_with_constant_power_and_like_machines_one_bus_follows_the_centre_of_inertia():
     n = with_schedule(machine(one_bus(40.0), "g"), g=40)
-    check = pr.assess(n, rules(physics=CONSTANT_POWER, damping=0.0))
+    check = pr.assess(n, rules(physics=classical(CONSTANT_POWER), damping=0.0))
     assert check.rocof.at[0, "g"] == pytest.approx(40 * 50 / (2 * 2000), rel=1e-5)
 
 
 def test_an_impedance_load_falls_with_the_voltage_that_the_trip_leaves():
     n, shares = with_schedule(machine(one_bus(), "g"), g=100), {"active_load": (1, 0, 0), "reactive_load": (1, 0, 0)}
-    row = pr.assess(n, rules(physics=pr.AC(**shares), damping=0.0)).trips.set_index("unit").loc["g"]
+    row = pr.assess(n, rules(physics=pr.AC(**shares, exciters=False), damping=0.0)).trips.set_index("unit").loc["g"]
     voltage = 1 / np.hypot(1, 100 * 0.3 / 400)  # of the condensers' 1 p.u., behind 0.3 on 400 MVA
     assert [row["lowest_voltage"], row["rocof"]] == pytest.approx([voltage, 100 * voltage**2 * 50 / 4000], rel=1e-5)
 
@@ -62,7 +68,7 @@ def test_the_authors_schedule_gives_the_reference_figures(paper, paper_file):
         paper.generators_t[attribute] = table
     green = paper.generators.iloc[41:]
     paper.add("Load", green.index, bus=green.bus, p_set=-paper.generators_t.p_max_pu[green.index] * green.p_nom)
-    for physics, expected in (("ac", [0.5870, 0.6933]), (CONSTANT_POWER, [0.5817, 0.6852])):
+    for physics, expected in ((CLASSICAL, [0.5870, 0.6933]), (classical(CONSTANT_POWER), [0.5817, 0.6852])):
         check = pr.assess(paper, rules(frequency=60, rocof_limit=0.5, physics=physics), snapshots=[10, 12, 15])
         assert [check.rocof.loc[12, "30"], check.worst] == pytest.approx(expected, abs=2e-4)
 
@@ -191,7 +197,8 @@ def test_a_screen_says_how_many_it_simulated_and_hides_no_violation(monkeypatch)
     ("physics", "words"),
     [
         ("linear", "Secure by the machine model.*Physics: linear and lossless, with constant-power loads."),
-        ("ac", r"Secure on the AC network.*constant current \(active\) and constant impedance \(reactive\). Lowest"),
+        ("ac", r"Secure on the AC network.*constant current \(active\) and constant impedance \(reactive\), and exc"),
+        (CLASSICAL, "and classical machines. With no exciters the voltage stays down.*RoCoF may be far too low"),
         (MIXED, r"20 % constant impedance \+ 30 % constant current \+ 50 % constant power \(active\)"),
     ],
 )
@@ -207,8 +214,9 @@ def test_no_machine_left_or_online_is_still_a_violation():
     assert "leaves its island without a machine" in str(check)
 
 
-def test_simulate_shows_the_assessed_trip_and_settles_where_it_says():
-    n, security = balanced(random_ac_network(3), 3), rules(physics=MIXED, damping=1.0)
+@pytest.mark.parametrize("physics", [MIXED, classical(MIXED)])
+def test_simulate_shows_the_assessed_trip_and_settles_where_it_says(physics):
+    n, security = balanced(random_ac_network(3), 3), rules(physics=physics, damping=1.0)
     n.generators_t["reserve"] = n.generators_t.status.assign(wind=8.0) * 5
     row = pr.assess(n, security).trips.iloc[0]
     run = pr.simulate(n, security, 0, row["unit"], duration=2)
@@ -216,7 +224,8 @@ def test_simulate_shows_the_assessed_trip_and_settles_where_it_says():
     assert run.voltage.min(axis=None) == pytest.approx(row["lowest_voltage"], abs=2e-4)
     run = pr.simulate(n, security, 0, load_step=("b1", 12), governors=pr.Governors(time_constant=0.5), duration=12)
     assert 50 - run.settling_frequency == pytest.approx(50 - run.centre.iloc[-1], rel=2e-3)
-    linear = pr.simulate(n, rules(damping=1.0), 0, load_step=("b1", 12), governors=pr.Governors(time_constant=0.5))
+    holding_up = rules(damping=0.0 if physics.exciters else 1.0)  # with exciters, damping only calms the swings
+    linear = pr.simulate(n, holding_up, 0, load_step=("b1", 12), governors=pr.Governors(time_constant=0.5))
     assert 50 - run.settling_frequency == pytest.approx(50 - linear.settling_frequency, rel=0.1)
 
 

@@ -149,6 +149,7 @@ def mixed_grid():
     ("physics", "units"),
     [
         ("ac", ["g0", "wind", "hvdc"]),
+        (pr.AC(exciters=False), ["g0", "hvdc"]),
         (CONSTANT_POWER, ["g1", "pump"]),
         (pr.AC(active_load=(0.5, 0.2, 0.3), reactive_load=(0.1, 0.6, 0.3)), ["g2"]),
     ],

@@ -92,16 +92,18 @@ def test_without_dyr_models_it_is_the_ac_physics_and_ramps_and_load_relief_arriv
     n.generators = n.generators.drop(columns=n.generators.filter(like="dyr_").columns)
     n.generators["contingency"], n.generators["response_time"] = n.generators.index == "2-1", 2.0
     ac, detailed = (pr.assess(n, rules(physics=physics, damping=0, **SHORT)) for physics in ("ac", "andes"))
-    assert detailed.worst == pytest.approx(ac.worst, rel=0.03) and "classical (3)" in " ".join(detailed.notes)
+    assert detailed.worst == pytest.approx(ac.worst, rel=0.005) and "Typical data stand in" in " ".join(detailed.notes)
+    assert "classical (3)" in " ".join(pr.assess(n, rules(physics=pr.Andes(exciters=False), **SHORT)).notes)
     n.generators_t["reserve"] = 0 * n.generators_t.p.assign(**{"1-1": 0}) + [60, 0, 0, 0, 0]
     products = [pr.Response("near", 0.5, 1, buses=["3"]), pr.Response("anywhere", 1.0, 1)]
     n.buses_t["response_near"], n.buses_t["response_anywhere"] = (
         pd.DataFrame({bus: [40.0]}, n.snapshots) for bus in "31"
     )
     limits = {"nadir_limit": 1, "response": products, "load_damping": 0.05}
-    physics = ("linear", pr.Andes(active_load=(0, 0, 1)))
-    linear, run = (pr.simulate(n, rules(physics=own, **limits), "now", "2-1", duration=2) for own in physics)
+    physics = ("linear", pr.Andes(active_load=(0, 0, 1)), pr.AC(active_load=(0, 0, 1)))
+    linear, run, ours = (pr.simulate(n, rules(physics=own, **limits), "now", "2-1", duration=2) for own in physics)
     assert 50 - run.centre.min() == pytest.approx(50 - linear.centre.min(), rel=0.05)
+    assert 50 - ours.centre.min() == pytest.approx(50 - run.centre.min(), rel=0.005)
 
 
 def test_a_run_that_fails_is_not_secure_and_what_andes_lacks_is_named(tmp_path, monkeypatch):
@@ -111,7 +113,9 @@ def test_a_run_that_fails_is_not_secure_and_what_andes_lacks_is_named(tmp_path, 
     n, security, workers = read(tmp_path, dyr=dyr), rules(rocof_limit=20, physics="andes", **SHORT), Counting()
     check = pr.assess(n, security, executor=workers)
     assert "Secure in ANDES" in repr(check) and workers.runs == check.trips.simulated.sum()
-    assert check.trips.unit[check.trips.simulated].tolist() == ["1-1", "4-W"]  # the worst, and one that gives Mvar
+    assert check.trips.unit[check.trips.simulated].tolist() == ["1-1"]  # the worst
+    cautious = pr.assess(n, rules(rocof_limit=20, physics=pr.Andes(exciters=False), **SHORT)).trips
+    assert cautious.unit[cautious.simulated].tolist() == ["1-1", "4-W"]  # and one that gives Mvar
     assert all(
         part in " ".join(check.notes) for part in ("SCRX runs as SEXS (1)", "ESAC6A runs as a typical", "PSS2A is left")
     )

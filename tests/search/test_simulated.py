@@ -1,11 +1,12 @@
 """The machine loop under the AC physics."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
-from ac_reference import CONSTANT_POWER, Reference, balanced, random_ac_network
+from ac_reference import CLASSICAL, CONSTANT_POWER, Reference, balanced, random_ac_network
 from helpers import machine, machines_of, one_bus, optimise, rules, thorough, upstream_bug, with_schedule
 from scipy.optimize import brentq
 from zoo import Zoo
@@ -20,9 +21,11 @@ from pypsa_rocof.simulators import simulator_for
 SLOW = [pytest.mark.slow]
 
 
-@pytest.mark.parametrize(("seed", "physics"), [(0, "ac"), (3, CONSTANT_POWER)])
+@pytest.mark.parametrize(("seed", "physics"), [(0, CLASSICAL), (3, replace(CONSTANT_POWER, exciters=False)), (2, "ac")])
 def test_the_gradients_equal_finite_differences(seed, physics):
-    n, security = balanced(random_ac_network(seed), seed), rules(physics=physics, transient_time=1.0)
+    """With exciters, no machine here meets its ceiling or takes in many Mvar, which the adjoint does not follow."""
+    window = 0.5 if physics == "ac" else 0.1
+    n, security = balanced(random_ac_network(seed), seed), rules(physics=physics, transient_time=1.0, window=window)
     system, trips = System(n, security), pr.assess(n, security).trips
     schedule, simulator = read_schedule(system), simulator_for(system)
     happens, chosen = happening(system, schedule), pd.Index(system.trips.label).get_indexer(trips["unit"])
@@ -99,7 +102,7 @@ def test_a_schedule_that_only_the_linear_model_rules_out_is_found():
     with pytest.raises(pr.InfeasibleError):
         pr.solve(n, rules("machine"))
     n.generators["contingency"] = n.generators.index == "g"
-    result = pr.solve(n, rules("machine", physics=pr.AC(active_load=(1, 0, 0))))
+    result = pr.solve(n, rules("machine", physics=pr.AC(active_load=(1, 0, 0), exciters=False)))
     assert result.assessment.secure and n.generators_t.p.at[0, "g"] > 85
 
 
@@ -191,6 +194,8 @@ def test_the_command_and_its_report_name_the_physics(tmp_path, capsys):
     again = ["assess", str(tmp_path / "network.nc"), "--frequency", "60", "--rocof-limit", "0.5", *hour]
     assert [main(again), main([*again, "--active-load", "0", "0", "1"])] == [0, 1]
     assert "loads of constant power (active)" in capsys.readouterr().out
+    main([*again, "--no-exciters"])
+    assert "and classical machines. With no exciters" in " ".join(capsys.readouterr().out.split())
 
 
 @pytest.mark.thorough

@@ -133,6 +133,7 @@ def _backwards(run: Run, path: list[_Sample], reading: Floats) -> Derivatives:
     by_angle = to_axis - (to_start * start).imag
     by_power = to_along * 1j * own.xq * run.per_mva / start.conj()
     to_source, to_size = to_rest * run.flux.rest, to_size - (to_along * drop).real
-    by = by_equilibrium(network, *(run.of_part(0, part) for part in (to_source, to_mechanical, to_size)), to_loads)
+    to_source, to_mechanical, to_size = (run.of_part(0, part) for part in (to_source, to_mechanical, to_size))
+    by = by_equilibrium(network, to_source, to_mechanical, to_size, to_loads)
     at_nodes = network.grid.gather @ run.of_part(0, by_angle + 1j * by_voltage)
     return replace(by, power=by.power + run.of_part(0, by_power), voltage=by.voltage + at_nodes)

@@ -72,7 +72,9 @@ class Drives:
         """The MW after a ``step``: by rotor, by trip for those that have no place, and as node x trip."""
         size = self.ends[2 if self.any_at_nodes else 1]
         pairs = zip(self.controllers, self.feeds, strict=True)
-        mw = sum((np.bincount(feeds, own.ahead(step).ravel(), size) for own, feeds in pairs), np.zeros(size))
+        mw: Floats = np.zeros(size)
+        for own, feeds in pairs:
+            mw += np.bincount(feeds, own.ahead(step).ravel(), size)
         return mw[: self.ends[0]], mw[self.ends[0] : self.ends[1]], mw[self.ends[1] :].reshape(-1, self.shape[1])
 
     def advance(self, step: float, speed: Floats, centre: Floats, electrical: Floats) -> None:

@@ -118,7 +118,8 @@ class Flux:
         self.angle = np.angle(behind * (1 + saturated * self.across) + 1j * (own.xq - own.xd2) * current)
         self.rest, self.terminal = (phasor * np.exp(-1j * self.angle) for phasor in (behind, voltage))
         self.field = self.rest.real * (1 + saturated) + (own.xd / own.xd2 - 1) * (self.rest - self.terminal).real
-        self.behind, self.moved, self.driving = self.rest, 0 * self.rest, 0 * self.rest
+        self.behind: Complex = self.rest
+        self.moved, self.driving = np.zeros((2, len(voltage)), complex)
         self.taken = self.taken_at_rest = self._taken(self.rest)
         self.state, self.carried, self.input, self.earlier = np.zeros((4, *modes.time.shape))
         self.step, self.of_new = 0.0, self.state

@@ -35,6 +35,7 @@ class Run:
     voltage: Complex  # node x trip
     turn: Complex  # by rotor: from its own frame to the network's
     acceleration: Floats
+    centre: Array  # by trip: the speed of the centre of inertia
 
     def __init__(self, parts: Sequence[Part], step: float, drives: Sequence[Drive] | None = None) -> None:
         self.parts, self.step, self.nominal = parts, step, 2 * np.pi * parts[0].case.frequency
@@ -131,7 +132,7 @@ class Run:
 
     def _feed(self, span: float) -> tuple[Floats, Floats]:
         """Give the network what is added at its nodes. Return the turbines' MW, and by trip those with no place."""
-        turbine, placeless, currents = self.mechanical, 0.0 * self.centre, list[Array]()
+        turbine, placeless, currents = self.mechanical, self.centre * 0.0, list[Array]()
         if self.drives is not None:
             on_rotors, placeless, at_nodes = self.drives.ahead(span)
             turbine = turbine + on_rotors

@@ -86,8 +86,9 @@ class AndesSimulator(Simulator):
             return np.array([metrics.rocof / area.limit, metrics.nadir / np.where(has_nadir, limit, 1.0)])
 
         estimates = np.where([wanted, wanted & has_nadir], shares(), -1.0)
-        plants = (unit for unit in np.flatnonzero(area.holds(system.units.bus)) if has_converter(system.controls, unit))
-        trust = _SAME_MODELS if self.options.exciters and next(plants, None) is None else _SIMPLER_MODELS
+        units = np.flatnonzero(area.holds(system.units.bus)).tolist()
+        has_plants = any(has_converter(system.controls, unit) for unit in units)
+        trust = _SAME_MODELS if self.options.exciters and not has_plants else _SIMPLER_MODELS
         near: Flags = estimates >= np.array(trust.near)[:, None, None] * self.options.screen
         near |= (estimates >= 0) & (np.arange(near.shape[2]) == estimates.argmax(axis=2)[..., None])
         if trust is _SIMPLER_MODELS:
