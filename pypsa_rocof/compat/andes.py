@@ -82,3 +82,4 @@ def _close_voltage_loops(system: Any) -> None:
         model.SWV.s0[both] = 1
         model.Vref1.v[both] = (model.v.v - model.Qref.v)[both]
         model.Vsel_x.v[both] = model.Vsel_y.v[both] = model.v.v[both]
+        system.dae.y[model.Vsel_x.a[both]] = model.v.v[both]  # the model has only a copy of what the solver starts from

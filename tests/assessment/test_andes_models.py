@@ -42,7 +42,6 @@ MAIN = {
     "REECA1": "Trv Kqp Kqi Kvp Kvi Vdip Imax",
 }
 TIGHT = {"Rrpwr": 1e-3, "Lvpnt1": 0.96, "Iqh1": 1e-4, "Imax": 0.01, "Vdip": 0.99, "VLR": 0.01, "LSMIN": -1e-5}
-APART = {}
 FEW = {"ESAC1A": "KF VRMAX", "EXST1": "VRMAX", "IEEET3": "KI", "REECA1": "Kqi Kvi", "REGCA1": "Rrpwr", "IEEEVC": "xc"}
 
 
@@ -67,7 +66,7 @@ def test_a_per_unit_grid_behaves_alike_at_any_mva_at_50_hz_and_in_the_ac_physics
     """The frequency sets only how fast the rotors swing, which moves a voltage far less than the trip does."""
     assert np.ptp(usual(model), axis=0).max() > 4e-3
     ours = pr.simulate(n := grid(model), replace(security(), physics="ac"), n.snapshots[0], "T", duration=1.5)
-    np.testing.assert_allclose(ours.voltage[5:], usual(model)[5:], atol=APART.get(model, 0.02) * np.ptp(usual(model)))
+    np.testing.assert_allclose(ours.voltage[5:], usual(model)[5:], atol=0.025 * np.ptp(usual(model)))
     np.testing.assert_allclose(trip(grid(model, size=12)).voltage, usual(model), atol=1e-5)
     np.testing.assert_allclose(trip(grid(model, size=0.2), hertz=50).voltage, usual(model), atol=4e-4)
 

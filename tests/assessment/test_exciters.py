@@ -131,7 +131,7 @@ def test_only_trips_near_the_limit_are_followed_and_the_others_keep_the_linear_n
 
 def test_reserve_that_covers_the_loss_but_not_the_losses_that_it_adds_is_not_secure():
     n = town()
-    n.generators["response_time"] = 2.0
+    n.generators["response_time"], n.lines["x"] = 2.0, 4.0
     security = rules(physics=CONSTANT_POWER, nadir_limit=0.16, events=[replace(CABLE, mw=100)])
     n.generators_t["reserve"] = 0 * n.generators_t.p + 50
     assert pr.assess(n, replace(security, physics="linear")).secure
