@@ -59,7 +59,7 @@ def start(arguments: list[str]) -> float:
 def solve(case: str, way: str, options: dict[str, Any], data: Data) -> Figures:
     """From a network in memory to a schedule in it. ``solve`` also prices, settles and assesses."""
     n, security = grids.load(case, "machine" if way.startswith("machine") else "coi", *data)
-    security = replace(security, physics="ac") if "ac" in way.split() else security
+    security = replace(security, physics=pr.AC(exciters="classical" not in way)) if "ac" in way.split() else security
     security = grids.with_nadir(n, security) if way.endswith("nadir") else security
     if way == "create_model":
         return {"seconds": timed(n.optimize.create_model)[0], "stopped": False}
@@ -165,28 +165,28 @@ def assess_texas(data: Data) -> Figures:
     return figures | {"worst left out, % of limit": 100 * (left_out["rocof"] / left_out["limit"]).max()}
 
 
-def beside_andes(case: str, loads: str, window: float, trips: int, jobs: int, data: Data) -> Figures:
+def beside_andes(case: str, loads: str, gap: float, trips: int, jobs: int, data: Data) -> Figures:
     """A `machine` schedule's trips in ANDES, and the time per trip of both."""
     n, security = grids.load(case, "machine", *data)
     security = replace(security, physics=LOADS[loads])
-    # No schedule is found in good time for a day of RTS-GMLC with constant-power loads, so it keeps the default's.
-    seconds, result = timed(
-        lambda: pr.solve(n, replace(security, physics="ac") if "gmlc" in case else security, threads=1)
-    )
-    security = replace(security, window=window)
+    seconds, result = timed(lambda: pr.solve(n, security, threads=1, mip_rel_gap=gap))
     runs = [timed(lambda: pr.assess(n, security)) for _ in range(3)]
     every = runs[0][1].trips
-    # A seeded sample of the trips above half the limit: the very worst are all the same few units.
-    near = every[(every["rocof"] > 0.5 * every["limit"]) & np.isfinite(every["rocof"])]
-    chosen = near.sample(min(trips, len(near)), random_state=0)
-    if (case, loads) == ("paper", "default"):
-        chosen = near[near.index.isin(chosen.index) | (near["rocof"] > 0.8 * near["limit"])]
+    # The worst trip, and a seeded sample of the others near the limit, which are mostly the same few units
+    near = every[(every["rocof"] > 0.8 * every["limit"]) & np.isfinite(every["rocof"])]
+    chosen = pd.concat([near.nlargest(1, "rocof"), near.sample(frac=1, random_state=0)]).drop_duplicates()[:trips]
     pr.compare_with_andes(n, security, 1)  # ANDES writes its own code on first use
     alone, first = timed(lambda: pr.compare_with_andes(n, security, chosen[:_TIMED_TRIPS]))
     with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
         rest = pr.compare_with_andes(n, security, chosen[_TIMED_TRIPS:], executor=pool)
     ours, table = median(run[0] for run in runs) / len(every), pd.concat([first, rest])
-    figures = {"case": case, "loads": loads, "window": window, "cost": result.cost, "solve s": seconds}
+    figures = {
+        "case": case,
+        "loads": loads,
+        "secure": result.assessment.secure,
+        "cost": result.cost,
+        "solve s": seconds,
+    }
     figures |= {"trips": f"{len(table)} of {len(near)}", "failed": (table["status"] != "converged").sum()}
     figures |= {"least %": 100 * (table["ratio"].min() - 1), "most %": 100 * (table["ratio"].max() - 1)}
     figures |= {"worst in ANDES": f"{table['andes'].max():.4f}", "ms a trip": 1000 * ours}

@@ -18,7 +18,13 @@ import pandas as pd
 import years
 
 PARTS = ("start", "solve", "hook", "assess", "rolling", "ac", "nadir", "andes", "heuristics")
-LONG_PARTS = ("europe", "plexos", "weeks", "scaling", "year")  # the last takes an hour, and is run only if it is named
+LONG_PARTS = (
+    "europe",
+    "plexos",
+    "weeks",
+    "scaling",
+    "year",
+)  # the last takes over an hour, and is run only if it is named
 CASES = ("paper", "bundled", *grids.GMLC_DAYS, *grids.SYNTHETIC, "texas")
 GAPS = {"gmlc-spring": 0.005, "texas": 0.005}  # the others have 0.001
 AC_CASES = ("paper", "bundled", "gmlc-summer")
@@ -84,7 +90,8 @@ def assessments() -> None:
 
 def ac(args: argparse.Namespace, cases: list[str], data: measure.Data) -> None:
     small = [case for case in cases if case in AC_CASES]
-    solves(args, small, data, ("machine", "machine ac"))
+    solves(args, small, data, ("machine ac classical", "machine ac", "machine"))
+    solves(args, small, data, ("machine ac classical nadir", "machine ac nadir"))
     rows = [row for case in small[:2] for row in measure.apart(measure.linear_beside_ac, case, data)["rows"]]
     show("AC over linear, for the linear schedule's trips above half the limit", pd.DataFrame(rows))
     if "texas" in cases:
@@ -95,17 +102,17 @@ def ac(args: argparse.Namespace, cases: list[str], data: measure.Data) -> None:
 
 def nadirs(args: argparse.Namespace, cases: list[str], data: measure.Data) -> None:
     small = [case for case in cases if case in AC_CASES]
-    solves(args, small, data, ("coi", "coi nadir", "machine nadir", "machine ac nadir"))
+    solves(args, small, data, ("coi", "coi nadir", "machine nadir"))
     judged = [case for case in cases if case in (*AC_CASES, "texas")]
     rows = [{"case": case} | measure.apart(measure.assess_nadir, case, data) for case in judged]
     show("Assessing the nadir too", pd.DataFrame(rows))
 
 
 def andes(args: argparse.Namespace, cases: list[str], data: measure.Data) -> None:
-    runs = product([case for case in cases if case in AC_CASES], measure.LOADS, (0.1, 0.5))
-    # Over its own 0.5 s, RTS-GMLC has few trips near the limit, so its schedule is judged over 0.1 s too.
-    for run in (run for run in runs if run[2] == 0.1 or run[0] in grids.GMLC_DAYS):
-        figures = measure.apart(measure.beside_andes, *run, args.trips, args.jobs, data)
+    runs = product([case for case in cases if case in (*AC_CASES, *grids.GMLC_DAYS)], measure.LOADS)
+    # No schedule is found in good time for a day of RTS-GMLC with constant-power loads.
+    for case, loads in (run for run in runs if run[1] == "default" or run[0] not in grids.GMLC_DAYS):
+        figures = measure.apart(measure.beside_andes, case, loads, GAPS.get(case, 0.001), args.trips, args.jobs, data)
         show("ANDES beside the AC simulator", pd.DataFrame([figures]))
 
 
@@ -149,7 +156,7 @@ def main() -> None:
     parser.add_argument("--gap", type=float, help="by default 0.001, and 0.005 on the April and Texas days")
     parser.add_argument("--time-limit", type=float, default=150.0, help="seconds for each solve")
     parser.add_argument("--jobs", type=int, default=1, help="solves or ANDES runs at once, each on one thread")
-    parser.add_argument("--trips", type=int, default=100, help="for ANDES, per case")
+    parser.add_argument("--trips", type=int, default=25, help="for ANDES, per case")
     args = parser.parse_args()
     data = (args.paper, args.gmlc, args.texas)
     needs = {"paper": args.paper, "texas": args.texas} | dict.fromkeys(grids.GMLC_DAYS, args.gmlc)

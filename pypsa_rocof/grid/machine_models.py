@@ -18,7 +18,7 @@ from pypsa_rocof.grid.excitation_forms import control_of, has_form, named
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.support.arrays import Complex, Floats, Ints, in_any_column
 
-# The reactances are those of the two-area example in Kundur's Power System Stability and Control (1994), but for X'q.
+# The reactances are those of the public two-area case after Kundur, but for X'q.
 # That is as low as X'd, which damps the swings less and so errs towards a higher RoCoF.
 TYPICAL_MACHINE = Record.from_text("GENROU 6 0.03 0.6 0.05 5 0 1.8 1.7 0.3 0.3 0.25 0.2 0 0")[0]
 TYPICAL_EXCITER = Record.from_text("SEXS 0.2 5 200 0.05 -5 6")[0]

@@ -205,23 +205,26 @@ def _pin(problem: Problem, search: Search) -> None:
 
     Under the linear physics the rest stays free. The AC assessment is on one dispatch, which is then held too, within a
     play that the simulator's margin covers. The constraints that gave it come along, so that they and not the pins set
-    the prices. A nadir limit holds the losses and the response in the same way.
+    the prices. A nadir limit holds the losses and the response in the same way, and so do governors that the RoCoF
+    counts on.
     """
     formulation, matrix = problem.formulation, problem.engine.matrix
     x = formulation.online.indicators.true_to(search.best.x)  # the caps are those of the true losses
     model, whole, inertia = formulation.builder.model, matrix.variables[matrix.integer], formulation.source_mva
-    caps, parts = Caps(problem, simulator_for(formulation.system)), formulation.losses.part_mw
+    simulator = simulator_for(formulation.system)
+    caps, parts = Caps(problem, simulator), formulation.losses.part_mw
     fed = parts.labels[parts.labels >= 0]
     if formulation.system.settings.physics == "linear":
         ceilings = [caps.ceilings(x)]
     else:
         fed, groups = Solutions(formulation).labels(), search.best.extra_duals.keys() & search.cuts.keys()
         ceilings = [caps.constraints(search.cuts[group].cuts)[0] for group in sorted(groups)]
-    if (lazy := lazy_nadir(problem.engine)) is not None:
-        deviations = lazy.deviations
-        answers = (formulation.losses.infeed, *formulation.reserve.held, deviations.short["nadir"], deviations.relief)
-        fed = np.concatenate([fed, *(part.labels[(part.labels >= 0) & (part.factors != 0)] for part in answers)])
+    lazy = lazy_nadir(problem.engine)
+    answers = [*formulation.reserve.held] if simulator.needs_response or lazy is not None else []
+    if lazy is not None:
+        answers += [formulation.losses.infeed, lazy.deviations.short["nadir"], lazy.deviations.relief]
         add_constraints(model, PREFIX + "nadir", lazy.tight(x))
+    fed = np.concatenate([fed, *(part.labels[(part.labels >= 0) & (part.factors != 0)] for part in answers)])
     for number, own in enumerate(formulation.curved):
         assert own.curved is not None
         excess = (own.value - own.curved.tangent(x)).cells(*np.nonzero(own.rows >= 0))

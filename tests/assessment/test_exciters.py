@@ -7,12 +7,13 @@ import pandas as pd
 import pytest
 from ac_reference import CLASSICAL, CONSTANT_POWER, Reference, balanced, random_ac_network
 from andes_models import RECORDS, ROTOR, grid, record
-from helpers import Pickling, empty, machine, machines_of, one_bus, rules, thorough, with_schedule
+from helpers import Pickling, empty, machine, machines_of, one_bus, optimise, rules, thorough, with_schedule
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from zoo import Zoo
 
 import pypsa_rocof as pr
+from pypsa_rocof.constraints.builder import PREFIX
 from pypsa_rocof.dynamics.excited import case
 from pypsa_rocof.report.findings import describe_gap
 
@@ -150,6 +151,17 @@ def test_solve_buys_only_the_response_that_the_ac_network_needs():
     (result, bought), (_, by_linear) = solved("ac"), solved(CLASSICAL)
     assert result.assessment.secure and result.assessment.worst_nadir > 0.099 and bought < 0.95 * by_linear
     assert result.bound <= result.cost
+
+
+@pytest.mark.thorough
+def test_the_hook_holds_the_reserve_on_which_governors_ease_the_rocof():
+    n = machine(machine(one_bus(150.0), "g"), "governed", marginal_cost=50, p_nom=400, p_min_pu=0.1, contingency=False)
+    n.generators.loc["governed", "dyr_governor"] = "TGOV1 0.02 0.1 1 0 2 3 0"
+    n.generators.loc["backup", ["reserve_max", "reserve_cost"]] = 500.0, 0.0
+    security = rules("machine", physics="ac", window=0.5, rocof_limit=0.4, reserve=True, transient_time=0.5)
+    assert pr.assess(optimise(n, security), security).worst == pytest.approx(0.4, rel=5e-3)
+    pinned = n.model.constraints[PREFIX + "pinned"].vars.to_numpy()
+    assert np.isin(n.model.variables["Generator-reserve"].labels.sel(name="governed"), pinned).all()
 
 
 def test_the_gap_says_what_is_estimated_and_what_is_proven():

@@ -90,15 +90,10 @@ class Prepared:
         self.case, own = case, case.machines
         self.grid = Folded(replace(case.before, susceptance=own.base / own.windings.xd2))
         self.modes: Modes = modes_of(own.windings)
-
-    @cached_property
-    def reach(self) -> Floats:
-        """Place x machine: the linear model's angle for a MW at each machine, before any trip."""
-        case, reduced = self.case, self.case.reduced
-        feeds = np.bincount(case.kept, case.before.susceptance, len(reduced.matrix))
-        inverse = np.linalg.inv(reduced.matrix + np.diag(feeds))
-        self.own_reach: Floats = inverse[np.ix_(case.kept, case.kept)]
-        return (inverse if reduced.spread is None else reduced.spread @ inverse)[:, case.kept]
+        feeds, spread = np.bincount(case.kept, case.before.susceptance, len(case.reduced.matrix)), case.reduced.spread
+        # The linear model's angle for a MW at each machine: by machine, and by place
+        angles = np.linalg.inv(case.reduced.matrix + np.diag(feeds))[:, case.kept]
+        self.own_reach, self.reach = angles[case.kept], angles if spread is None else spread @ angles
 
 
 class Part:
@@ -112,7 +107,7 @@ class Part:
 
     def _lost(self) -> tuple[Floats, Floats]:
         """The trips' change of the linear grid, by rank one: a factor by trip, and machine x trip its pattern."""
-        prepared, machine, _ = self.prepared, self.losses.machine, self.prepared.reach
+        prepared, machine = self.prepared, self.losses.machine
         lost = self.case.before.susceptance[machine] * self.losses.share
         return lost / (1 - lost * prepared.own_reach[machine, machine]), prepared.own_reach[:, machine]
 
