@@ -11,6 +11,7 @@ from __future__ import annotations
 import logging
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import andes
@@ -87,6 +88,16 @@ def seconds_a_trip(n: pypsa.Network, physics: pr.AC | pr.Andes, snapshots: int) 
     return (time.perf_counter() - start) / count
 
 
+def screened(n: pypsa.Network, *, exciters: bool) -> str:
+    """How many of all a case's trips ANDES has to run, under a limit 10 % above the worst."""
+    n.generators["contingency"] = n.generators_t.p.iloc[0] > 0
+    security = pr.FrequencySecurity(model="machine", frequency=60, rocof_limit=1, window=0.5, physics="ac")
+    trips = pr.assess(n, security).trips
+    limit = 1.1 * trips["rocof"][np.isfinite(trips["rocof"])].max()
+    trips = pr.assess(n, replace(security, rocof_limit=limit, physics=pr.Andes(exciters=exciters))).trips
+    return f"{trips['simulated'].sum()} of {len(trips)}"
+
+
 def cell(ours: pd.Series, theirs: pd.Series) -> str:
     """The range of the ratios, and the trips that only one side finds infinite."""
     ratio = (ours / theirs)[np.isfinite(ours) & np.isfinite(theirs)]
@@ -113,6 +124,9 @@ def main(folder: Path, names: list[str]) -> None:
         survived = np.isfinite(theirs[FIGURES[1]])
         print(f"| {name} | {survived.sum()} of {len(theirs)} | {' | '.join(cells)} |", flush=True)
         ratios.append((ours[FIGURES[:2]].stack() / rocof)[np.isfinite(rocof)])
+        if name == "NPCC":
+            counts = screened(n, exciters=True), screened(n, exciters=False)
+            print("ANDES runs {} trips of NPCC, and {} with classical machines as the screen.".format(*counts))
     every = pd.concat(ratios)
     print(f"Of {len(every)} RoCoF figures, {(every < 0.9).sum()} are under 0.9 and {(every > 1.15).sum()} over 1.15.")
 

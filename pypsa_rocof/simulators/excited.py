@@ -134,9 +134,11 @@ class ExcitedSimulator(AcSimulator):
 
         def jobs() -> Iterator[_Job]:
             for step in area.steps[near[np.ix_(area.steps, area.trips)].any(axis=1)].tolist():
+                # A trip that both takes and adds power has its buses go either way, which only the linear model reads.
+                chosen = near[step, area.trips]
+                trips = area.trips[chosen][self.grid(area).case(step, schedule, chosen).partner_weight == 0]
                 # With no power flow the RoCoF is infinite, and says why.
-                if not isinstance(point := points.at(step, schedule), NoFlow):
-                    trips = area.trips[near[step, area.trips]]
+                if len(trips) and not isinstance(point := points.at(step, schedule), NoFlow):
                     followed = Trips(*points.to_follow(point, points.losses(point, schedule, trips)), trips)
                     yield self._job(area, schedule, followed, ramped=True)
 
