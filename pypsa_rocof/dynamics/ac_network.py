@@ -107,6 +107,7 @@ class Loaded:
     b: Complex
     c: Complex
     any_constant_power: bool
+    independent = False  # whether a trip that has settled stops there, so that its result does not depend on the others
 
     def __init__(self, trips: int, tolerance: float) -> None:
         self.columns, self.collapsed, self.tolerance = np.arange(trips), np.zeros(trips, bool), tolerance
@@ -114,8 +115,7 @@ class Loaded:
     def balance(self, driven: Complex, guess: Complex) -> tuple[Complex, Complex]:
         """The voltages for the machines' ``driven`` currents, and the currents left over, of which there is a guess.
 
-        For a trip that collapses they are those of the guess, which still show where the voltage is weakest. No trip's
-        result depends on how long the others take.
+        For a trip that collapses they are those of the guess, which still show where the voltage is weakest.
         """
         earlier, first = None, guess
         for iteration in range(_ITERATIONS):
@@ -126,10 +126,12 @@ class Loaded:
             inverse_part = (self.b + self.c * inverse if self.any_constant_power else self.b) * inverse
             current = voltage * (self.a + inverse_part)
             error = current - guess
-            settled = (np.abs(error).max(axis=0) * self.reach < self.tolerance) | self.collapsed
+            settled = np.abs(error).max(axis=0) * self.reach < self.tolerance
+            settled |= self.collapsed & self.independent
             if settled.all():
                 return voltage, current
-            guess = np.where(settled, guess, current if earlier is None else secant(current, error, *earlier))
+            better = current if earlier is None else secant(current, error, *earlier)
+            guess = np.where(settled, guess, better) if self.independent else better
             earlier = (current, error) if iteration else None
         self.give_up(~settled)
         return np.where(settled, voltage, first), np.where(settled, current, 0.0)
@@ -182,6 +184,8 @@ class AfterTrips(Loaded):
 
 class SideBySide(Loaded):
     """The trips of several operating points of one island, so that a small grid shares its calls to NumPy."""
+
+    independent = True
 
     def __init__(self, parts: Sequence[AfterTrips], tolerance: float) -> None:
         ends = np.cumsum([len(part.columns) for part in parts]).tolist()
