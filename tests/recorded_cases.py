@@ -46,7 +46,9 @@ def in_andes():
         n = psse_case.read(Path(folder))
     pr.attach_dynamics(n, pd.DataFrame({"marginal_cost": [10, 30, 40, 0]}, ["1-1", "2-1", "2-G2", "4-W"]))
     n.add("Generator", "imports", bus="3", p_nom=500, marginal_cost=90, contingency=False)
-    return n, rules("machine", rocof_limit=1.2, physics="andes", reserve=True, window=0.2, transient_time=0.4)
+    return n, rules(
+        "machine", rocof_limit=1.2, physics=pr.Andes(exciters=False), reserve=True, window=0.2, transient_time=0.4
+    )
 
 
 def aggregated():

@@ -19,6 +19,7 @@ from scipy.sparse.linalg import splu
 from pypsa_rocof.support.arrays import Complex, Flags, Floats, Ints
 
 DENSE_NODES = 150  # up to this many, a product with the inverse is faster than a sparse solve
+_IN_CACHE = 2 / 3  # of that: beyond it, the inverses of several operating points push each other out of the cache
 CONSTANT_CURRENT = np.array([0.0, 1.0, 0.0])
 TOLERANCE = 5e-8  # p.u. of voltage
 _ITERATIONS = 60
@@ -74,15 +75,15 @@ def without(before: Equilibrium, losses: Losses) -> tuple[Equilibrium, Flags]:
 
 
 class Folded:
-    """An island's one factorisation."""
+    """An island's one factorisation. As ``one_of_many`` that are used in turn, it must be small to be kept dense."""
 
-    def __init__(self, before: Equilibrium) -> None:
+    def __init__(self, before: Equilibrium, *, one_of_many: bool = False) -> None:
         self.before, count, machines = before, len(before.voltage), len(before.node)
         self.load = before.drawn.sum(axis=0).conj() / np.abs(before.voltage) ** 2
         diagonal = self.load - 1j * np.bincount(before.node, before.susceptance, count)
         matrix = sparse.csc_array(before.admittance + sparse.diags_array(diagonal))
         gather = sparse.csr_array((np.ones(machines, complex), (before.node, np.arange(machines))), (count, machines))
-        if count <= DENSE_NODES:
+        if count <= DENSE_NODES * (_IN_CACHE if one_of_many else 1.0):
             inverse, self.gather = np.linalg.inv(matrix.toarray()), gather.toarray()
             self.solve, self.solve_transposed = inverse.__matmul__, inverse.T.__matmul__
         else:

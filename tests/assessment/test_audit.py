@@ -169,10 +169,13 @@ def test_a_compensator_that_gives_no_mw_still_trips_on_the_ac_network():
     n = machine(one_bus(), "g")
     n.add("Generator", "statcom", bus="a", p_nom=0, q_set=90.0, contingency=True)
     with_schedule(n, g=40, backup=60)
-    linear, on_ac = (pr.assess(n, rules(physics=physics)).trips.set_index("unit") for physics in ("linear", "ac"))
+    linear, on_ac = (
+        pr.assess(n, rules(physics=physics)).trips.set_index("unit") for physics in ("linear", pr.AC(exciters=False))
+    )
     behind_machines = 1 - 90 * 0.3 / 600  # they took in its Mvar, and now take in none
     assert "statcom" not in linear.index
     assert on_ac["lowest_voltage"]["statcom"] == pytest.approx(behind_machines, abs=1e-3)
+    assert pr.assess(n, rules(physics="ac")).lowest_voltage < 1 - 90 * 0.25 / 600  # behind the subtransient reactance
 
 
 def test_the_ac_screen_simulates_a_condenser_however_small_its_estimate(monkeypatch):

@@ -120,7 +120,9 @@ def split_case(physics):
 
 def test_a_split_on_the_ac_network_equals_andes_opening_the_lines():
     pytest.importorskip("andes")
-    n, security = split_case("ac")
+    n, excited = split_case("ac")
+    assert pr.compare_with_andes(n, excited, 2)["ratio"].tolist() == pytest.approx([1, 1], abs=0.005)
+    n, security = split_case(pr.AC(exciters=False))
     moment, buses = SnapshotState(n, security, 0), security.events[0].buses
     whole, cut = describe(moment, moment.area_of(0), None), n.lines.bus0.isin(buses) != n.lines.bus1.isin(buses)
     for line in n.lines.index[cut]:

@@ -117,7 +117,10 @@ def test_the_nadir_equals_direct_integration(seed, physics):
     assert [row["nadir"], row["nadir_coi"]] == pytest.approx([-buses.min(), -centre.min()], rel=3e-3)
     assert row["nadir_time"] == pytest.approx(times[buses.min(axis=1).argmin()], abs=0.03) and row["nadir_simulated"]
     shown = pr.simulate(n, security, 0, row["unit"], duration=4)
-    assert 50 - shown.nadir == pytest.approx(row["nadir"], rel=1e-3) and "typical ones" in shown.physics
+    assert (
+        50 - min(shown.nadir, shown.centre.min()) == pytest.approx(row["nadir"], rel=1e-3)
+        and "typical ones" in shown.physics
+    )
 
 
 def test_only_trips_near_the_limit_are_followed_and_the_others_keep_the_linear_nadir():

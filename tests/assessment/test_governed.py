@@ -109,7 +109,7 @@ def test_the_four_bus_case_is_close_to_psses_own_run(reference):
     rocof = max(
         np.abs(np.interp(starts + 0.5, output[0], s) - np.interp(starts, output[0], s)).max() / 0.5 for s in speeds.T
     )
-    for physics in ("linear", pr.AC(active_load=(1, 0, 0))):
+    for physics in ("linear", pr.AC(active_load=(1, 0, 0), screen=False)):
         security = rules(frequency=60, window=0.5, nadir_limit=1, physics=physics)
         trip = pr.assess(n, security, measure="rotor").trips.set_index("unit").loc["102-SW"]
         assert 0.95 < trip.nadir / -speeds.min() < 1.1 and trip.rocof == pytest.approx(rocof, rel=0.15)

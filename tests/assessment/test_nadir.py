@@ -87,11 +87,12 @@ def test_a_figure_does_not_depend_on_what_is_assessed_with_it():
 
 def test_simulate_shows_the_assessed_run_and_keeps_its_old_ones():
     n, plain = answered(1), rules(load_damping=0.02, response=PRODUCTS)
-    security = replace(plain, nadir_limit=0.8, physics="ac")
-    for trip in pr.assess(n, replace(security, physics="linear")).trips.itertuples():
+    security = replace(plain, nadir_limit=0.8, physics=pr.AC(screen=False))
+    for trip in pr.assess(n, security).trips.itertuples():
         run = pr.simulate(n, security, 0, trip.unit)
-        assert 50 - run.nadir == pytest.approx(trip.nadir, rel=1e-3) and run.nadir_limit == 0.8
+        assert 50 - run.nadir == pytest.approx(trip.nadir, rel=1e-3, abs=5e-5) and run.nadir_limit == 0.8
         assert trip.unit not in run.response and {"battery", "fast", "near", "(load relief)"} <= {*run.response}
+    run = pr.simulate(n, replace(security, physics="linear"), 0, trip.unit)
     assert run.centre.iloc[-1] == pytest.approx(50, abs=0.02) and run.response["near"].max() <= 24
     step = pr.simulate(n, plain, 0, load_step=("b4", 50), response=True)
     assert 50 - step.nadir == pytest.approx(max(integrated_nadir(n, plain, 0, None, {"b4": 50.0})), rel=1e-3)

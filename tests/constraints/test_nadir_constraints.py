@@ -239,4 +239,6 @@ def test_all_three_limits_hold_on_the_ac_network(solver):
     n = mixed_network(1, machines=3)
     security = rules("machine", nadir_limit=0.5, settling_limit=0.2, load_damping=0.02, physics="ac", response=PRODUCTS)
     result = pr.solve(n, security, solver_name=solver)
-    assert result.assessment.secure and 0.49 < every_nadir(n, security).max() <= 0.5
+    assert result.assessment.secure and 0.49 < result.assessment.worst_nadir <= 0.5
+    assert pr.assess(n, replace(security, physics=pr.AC(screen=False))).secure
+    assert every_nadir(n, security).max() > 0.5  # the linear model would have asked for more response

@@ -187,7 +187,7 @@ def test_every_kind_of_component_ends_secure(seed):
 
 
 def test_the_command_and_its_report_name_the_physics(tmp_path, capsys):
-    hour = ["--start", "2030-04-15 19:00", "--hours", "1", "--transient-time", "0.5", "--physics", "ac"]
+    hour = ["--start", "2030-04-15 19:00", "--hours", "1", "--physics", "ac"]
     assert main(["solve", *hour, "--max-rounds", "2", "--out", str(tmp_path)]) == 0
     page, loads = (tmp_path / "report.html").read_text(encoding="utf-8"), "Physics: AC, with loads of constant current"
     assert all("Secure on the AC network" in text and loads in text for text in (page, capsys.readouterr().out))

@@ -54,4 +54,4 @@ def test_the_executor_of_a_solve_reaches_every_simulator(physics):
     names, n = [], machine(one_bus(), "g")
     with Noting(1) as workers:
         pr.solve(n, rules("machine", physics=physics, transient_time=0.3), executor=workers)
-    assert names.count("_follow" if physics == "ac" else "peaks_of_each") > 2
+    assert names.count("_swings" if physics == "ac" else "peaks_of_each") > 2

@@ -20,7 +20,9 @@ from pypsa_rocof.support.arrays import Complex, Flags, Floats, Ints
 
 LONGEST_STEP = 0.02  # s
 _SHORTER = 1.25  # each step in the list is this much shorter than the one before, so that operating points share one
-_PHASE_STEP = 0.45  # rad in a step, of a machine that swings against a stiff terminal: no mode is faster
+_PHASE_STEP = (
+    0.45  # rad in a step, of a machine that swings against a stiff terminal: no mode is faster. 0.62 is unstable.
+)
 _LOOP_STEP = 1.0  # rad in a step, of a plant's control
 _DECAY_STEP = 0.05  # of a rotor's speed, by its damping in a step
 BUNDLE = 12_000  # nodes or machines, times the trips that advance together
@@ -88,7 +90,7 @@ class Prepared:
 
     def __init__(self, case: Case) -> None:
         self.case, own = case, case.machines
-        self.grid = Folded(replace(case.before, susceptance=own.base / own.windings.xd2))
+        self.grid = Folded(replace(case.before, susceptance=own.base / own.windings.xd2), one_of_many=True)
         self.modes: Modes = modes_of(own.windings)
         feeds, spread = np.bincount(case.kept, case.before.susceptance, len(case.reduced.matrix)), case.reduced.spread
         # The linear model's angle for a MW at each machine: by machine, and by place
