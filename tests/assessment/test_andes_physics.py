@@ -5,7 +5,7 @@ import andes_reference as reference
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import empty, machine, optimise, rules, with_schedule
+from helpers import empty, machine, one_bus, optimise, rules, with_schedule
 from psse_case import DYR, GOVERNORS, read
 
 import pypsa_rocof as pr
@@ -138,3 +138,20 @@ def test_machine_ends_secure_in_andes_and_runs_no_trip_twice(tmp_path, monkeypat
     assert workers.runs == len(keys) == len({*keys}) > 0
     check = pr.assess(n, rules(rocof_limit=1.2, nadir_limit=nadir_limit, physics=pr.Andes(screen=False), **SHORT))
     assert check.secure and np.nanmax([check.worst / 1.2, check.worst_nadir / 0.9]) > 0.95
+
+
+def test_a_trip_after_which_frequency_only_rises_has_no_infinite_nadir():
+    """The unit gives next to no MW, and the voltage that it takes away sheds more load than that."""
+    n = machine(one_bus(), "g", p_min_pu=0.001)
+    n.loads.loc["load", "q_set"], n.generators["contingency"] = 150.0, n.generators.index == "g"
+    with_schedule(n, g=0.2, backup=99.8)
+    security = rules(physics=pr.Andes(active_load=(1, 0, 0), screen=False), nadir_limit=1, load_damping=0.02, **SHORT)
+    assert pr.simulate(n, security, 0, "g", duration=0.5).centre.iloc[-1] > 50 and pr.assess(n, security).secure
+
+
+def test_a_trip_in_an_island_of_one_bus_is_seen():
+    n = with_schedule(machine(one_bus(), "g"), g=100)
+    ours, theirs = (pr.assess(n, rules(physics=physics, **SHORT)) for physics in ("ac", "andes"))
+    assert theirs.worst == pytest.approx(ours.worst, rel=0.005) and not theirs.secure
+    classical = pr.compare_with_andes(n, rules(physics=pr.AC(exciters=False), **SHORT), 1)
+    assert classical["ratio"][0] == pytest.approx(1, abs=0.005) and classical["andes_bus"][0] == "a"

@@ -23,6 +23,7 @@ BASE_MVA = 100.0
 EVENT_TIME = 0.1  # s of steady state before the trip
 _LOWEST_VOLTAGE = 0.5  # p.u.: under this, a load is on the lower half of its voltage curve
 KV = 110.0  # every bus gets this voltage, as all the data are per unit
+_STUB = "open end"
 _NEVER_AN_IMPEDANCE = {"vmin": 1e-3, "vmax": 1e3}  # beyond these, ANDES's power flow would make a load one
 
 
@@ -211,6 +212,10 @@ def add_circuit(case: AndesCase, circuit: Circuit, buses: Ints, angles: Floats) 
         ends = {"bus1": buses[circuit.start[k]], "bus2": buses[circuit.end[k]], "Vn1": KV, "Vn2": KV}
         data = {"r": series.real, "x": series.imag, "g": across.real, "b": across.imag}
         case.add("Line", idx=label, tap=circuit.tap[k], phi=circuit.shift[k], **ends, **base, **data)
+    if not len(circuit.label):  # ANDES holds the voltage of a bus that has no branch, and so would see no trip
+        case.add("Bus", idx=_STUB, name=_STUB, Vn=KV, a0=angles[0])
+        case.add("Line", idx=_STUB, bus1=buses[0], bus2=_STUB, Vn1=KV, Vn2=KV, r=0.0, x=0.1, **base)
+        case.buses.append(case.buses[0])
     for bus, admittance in zip(buses, circuit.shunt / BASE_MVA, strict=True):
         if admittance:
             case.add("Shunt", idx=f"shunt {bus}", bus=bus, Vn=KV, g=admittance.real, b=admittance.imag, **base)

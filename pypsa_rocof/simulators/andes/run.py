@@ -144,7 +144,7 @@ class Coupling:
             system.PQ.Ipeq.v[row] = -mw[ramps.node == bus].sum() / BASE_MVA / system.PQ.v.v[row]
 
     def _furthest(self, before: float) -> float:
-        return max(self.coi[: np.searchsorted(self.times, self.times[-1] - before, side="right")], default=0.0)
+        return max([0.0, *self.coi[: np.searchsorted(self.times, self.times[-1] - before, side="right")]])
 
     def _passed(self) -> bool:
         return self._furthest(0.0) - self._furthest(_PAST_NADIR) <= _AT_REST * self._furthest(0.0)
