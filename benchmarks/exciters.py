@@ -64,14 +64,14 @@ def cut_down(n: pypsa.Network) -> pypsa.Network:
 
 
 def figures(n: pypsa.Network, events: list[pr.Loss], physics: str | pr.AC | pr.Andes, *, nadir: bool) -> pd.DataFrame:
-    """By trip, at the worst bus."""
+    """By trip: the RoCoF at the worst bus, and the nadir at the centre of inertia, which no linear figure holds up."""
     found, frequency = {}, float(n.buses["nominal_frequency"].iloc[0])
     for window in WINDOWS:
         limit = 5.0 if nadir and window == WINDOWS[-1] else None
         rules = {"frequency": frequency, "rocof_limit": 1, "window": window, "nadir_limit": limit, "events": events}
         trips = pr.assess(n, pr.FrequencySecurity(model="machine", physics=physics, **rules)).trips.set_index("unit")
         found[f"RoCoF over {window} s"] = trips["rocof"]
-    return pd.DataFrame(found | ({"nadir": trips["nadir"]} if nadir else {}))
+    return pd.DataFrame(found | ({"nadir": trips["nadir_coi"]} if nadir else {}))
 
 
 def seconds_a_trip(n: pypsa.Network, physics: pr.AC | pr.Andes, snapshots: int) -> float:

@@ -129,7 +129,10 @@ class ExcitedSimulator(AcSimulator):
                 yield job.asked, results[rows], simulated[rows]
 
     def _follow_nadirs(self, area: Area, schedule: Schedule, near: Flags, metrics: Metrics) -> None:
-        """Replace the linear model's nadirs. Its settling frequency stays, and no nadir is less than that."""
+        """Replace the linear model's nadirs. Its settling frequency stays.
+
+        With load relief no nadir is less than that, since the constraints count on no more relief in the steady state.
+        """
         points, begun = self.points(area), dict[int, list[_Job]]()
 
         def jobs() -> Iterator[_Job]:
@@ -152,12 +155,10 @@ class ExcitedSimulator(AcSimulator):
         buses = np.r_[self._places(self.grid(area)), -1]
         for position, found in completed(nadir.nadirs, tasks(), self.runs.executor):
             cells = _cells(begun.pop(position))
-            settles_further = metrics.settling[cells] > found.depth
-            metrics.nadir[cells], metrics.nadir_coi[cells] = np.maximum(
-                [found.depth, found.coi], metrics.settling[cells]
-            )
+            least = metrics.settling[cells] * (self.system.settings.load_damping > 0)
+            metrics.nadir[cells], metrics.nadir_coi[cells] = np.maximum(found.depth, least), found.coi
             metrics.nadir_place[cells], metrics.followed[cells] = buses[found.place], True
-            metrics.nadir_time[cells] = np.where(settles_further, np.inf, found.time)
+            metrics.nadir_time[cells] = np.where(least > found.depth, np.inf, found.time)
 
     def _peak(self, area: Area, schedule: Schedule, step: int, trips: Ints, bus: Ints, time: Floats) -> Peak:
         grid = self.grid(area)

@@ -209,3 +209,15 @@ def test_any_mix_of_models_meets_storage_events_scenarios_and_rolling(seed):
     security = zoo.rules("machine", physics="ac", transient_time=0.6, **limits)
     assert pr.solve(zoo.n, security, **zoo.options, **({"horizon": 3} if zoo.rolls else {})).assessment.secure
     assert pr.assess(zoo.n, replace(security, physics=pr.AC(screen=False))).worst <= security.rocof_limit
+
+
+def test_a_machines_own_damping_eases_the_nadir_below_the_linear_settling_frequency():
+    n = machine(one_bus(100.0, flywheels=0), "g", contingency=False, inertia_constant=5.0, rated_mva=100.0)
+    n.generators.loc["g", ["dyr_machine", "dyr_exciter"]] = ROTOR.replace(" 5 0 ", " 5 10 "), SEXS
+    n.generators.loc["g", "dyr_governor"] = "TGOV1 0.1 0.2 1 0 1 1 0"
+    with_schedule(n, g=0.4 * n.generators.rated_mva["g"], backup=100 - 0.4 * n.generators.rated_mva["g"])
+    event = pr.Loss("infeed", bus="a", mw=0.05 * n.generators.rated_mva["g"])
+    security = rules(physics=replace(CONSTANT_POWER, screen=False), nadir_limit=2.0, rocof_limit=9, events=[event])
+    linear, found = (pr.assess(n, own).trips.iloc[-1] for own in (replace(security, physics="linear"), security))
+    run = pr.simulate(n, security, 0, "infeed", duration=12)
+    assert found["nadir"] == pytest.approx(50 - run.nadir, rel=0.01) and found["nadir"] < 0.6 * linear["settling"]

@@ -66,6 +66,7 @@ class Drives:
             np.where((own.rotor < 0) & (own.node >= 0), self.ends[1] + own.node * trips + own.trip, follows).ravel()
             for own, follows in zip(drives, self.follows, strict=True)
         ]
+        self.trips = [own.trip for own in drives]
         self.any_at_nodes = any((feeds >= self.ends[1]).any() for feeds in self.feeds)
 
     def ahead(self, step: float) -> tuple[Floats, Floats, Floats]:
@@ -76,6 +77,15 @@ class Drives:
         for own, feeds in pairs:
             mw += np.bincount(feeds, own.ahead(step).ravel(), size)
         return mw[: self.ends[0]], mw[self.ends[0] : self.ends[1]], mw[self.ends[1] :].reshape(-1, self.shape[1])
+
+    def total(self, settled_at: Floats | None = None) -> Floats:
+        """By trip: the MW that they give now, or would in the end if each trip's speed ``settled_at`` so many p.u."""
+        mw: Floats = np.zeros(self.shape[1])
+        for own, trip in zip(self.controllers, self.trips, strict=True):
+            # A row of governors is one trip, and a ramp takes no notice of the speed.
+            power = own.power if settled_at is None else own.steady(settled_at[trip[:, :1]])
+            mw += np.bincount(trip.ravel(), power.ravel(), len(mw))
+        return mw
 
     def advance(self, step: float, speed: Floats, centre: Floats, electrical: Floats) -> None:
         """Speeds are per unit, and ``electrical`` is the MW that each machine has added."""

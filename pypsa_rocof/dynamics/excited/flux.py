@@ -135,7 +135,8 @@ class Flux:
             self.step, (self.kept, self.of_old, self.of_new) = step, lag_weights(self.modes.time, step)
         self.carried = self.kept * self.state + self.of_old * self.input
         lags = self.carried + self.of_new * (self.input + onward * (self.input - self.earlier))
-        self.behind = self.rest + (lags[0] + lags[1]).view(complex)[:, 0]
+        change: Complex = np.asarray((lags[0] + lags[1]).view(complex)[:, 0], complex)
+        self.behind = self.rest + change
         if self.saturation.acts:
             self.taken = self._taken(self.behind)
         return self.behind

@@ -17,6 +17,7 @@ _SPAN = 1.0  # s between looks at which trips are over
 _PAST_NADIR = 4  # spans: with no further fall for this long, the nadir has passed
 _LONGEST, _TAIL = 60, 10  # spans that are followed beyond the last ramp at most, and of which the rest is extrapolated
 _AT_REST = 5e-4  # of the centre's furthest
+_SETTLED = 2e-3  # of the centre's furthest and of the loss, by which the steady state may lie beyond
 _STILL_CONVERGING = 0.8  # the most that one tail may add over the one before
 
 
@@ -54,6 +55,7 @@ def _follow(run: Run, falls: Floats, least: Floats) -> Nadirs:
     depth, place, when, furthest = np.zeros(count), np.zeros(count, int), np.zeros(count), [np.zeros(count)]
     to_come, end = np.zeros(count), _last_ramp(run) + _LONGEST * _SPAN
     while run.going.any():
+        first, response = run.centre, run.response()
         states = [(time, run.rotors.speed, run.centre) for time in islice(samples, round(_SPAN / run.step))]
         times, speeds, centre = map(np.array, zip(*states, strict=True))
         for number, (part, trips) in enumerate(zip(run.parts, run.network.trips, strict=True)):
@@ -70,7 +72,11 @@ def _follow(run: Run, falls: Floats, least: Floats) -> Nadirs:
         furthest.append(np.where(run.going, np.maximum(furthest[-1], centre.max(axis=0)), furthest[-1]))
         gained = furthest[-1] - furthest[max(len(furthest) - 1 - _PAST_NADIR, 0)]
         # Ramps go on whatever the frequency does, and what they do to the grid once it is back is no part of the nadir.
-        passed = ((gained <= _AT_REST * furthest[-1]) & (times[-1] >= least)) | ((centre[-1] < 0) & (times[-1] > 2))
+        over = ((gained <= _AT_REST * furthest[-1]) & (times[-1] >= least)) | ((centre[-1] < 0) & (times[-1] > 2))
+        # Nor has it passed unless the response could hold the frequency there for good, as some fades.
+        lacking = (response + run.response()) / 2 - run.mass * (run.centre - first) / (len(times) * run.step)
+        spare = run.response(furthest[-1] * (1 + _SETTLED) / per_rate) - lacking
+        passed = over & (falls * spare >= -_SETTLED * np.abs(lacking))
         if (unfinished := run.going & ~passed & (times[-1] >= end)).any():
             earlier, later = np.diff([furthest[-1 - k * _TAIL] for k in (2, 1, 0)], axis=0)
             rest = np.where(later < _STILL_CONVERGING * earlier, later**2 / (earlier - later), np.inf)

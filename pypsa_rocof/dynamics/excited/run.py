@@ -97,6 +97,14 @@ class Run:
         )
         return Exciters(machines.catalogue, chosen, compensation, start)
 
+    def response(self, settled_at: Floats | None = None) -> Floats:
+        """By trip: the MW of the drives, damping and load relief; now, or in the end at a steady speed in rad/s."""
+        damping = self.mass * np.bincount(self.trip, self.share * (self.damping - self.swing_damping))
+        passive = -(damping + self.relief / (2 * np.pi)) * (self.centre if settled_at is None else settled_at)
+        if self.drives is None:
+            return passive
+        return passive + self.drives.total(None if settled_at is None else settled_at / self.nominal)
+
     def of_part(self, number: int, by_rotor: Array) -> Array:
         """One part's share of an array whose last axis is the rotors, with machine x trip in its place."""
         own = by_rotor[..., self.first[number] : self.first[number + 1]]
@@ -132,7 +140,8 @@ class Run:
 
     def _feed(self, span: float) -> tuple[Floats, Floats]:
         """Give the network what is added at its nodes. Return the turbines' MW, and by trip those with no place."""
-        turbine, placeless, currents = self.mechanical, self.centre * 0.0, list[Array]()
+        placeless: Floats = np.zeros(len(self.centre))
+        turbine, currents = self.mechanical, list[Array]()
         if self.drives is not None:
             on_rotors, placeless, at_nodes = self.drives.ahead(span)
             turbine = turbine + on_rotors
