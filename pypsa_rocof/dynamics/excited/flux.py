@@ -126,7 +126,7 @@ class Flux:
 
     def _taken(self, behind: Complex) -> Complex:
         size = np.abs(behind)
-        return self.saturation.added(size) / size * (behind.real + 1j * self.across * behind.imag)
+        return np.asarray(self.saturation.added(size) / size * (behind.real + 1j * self.across * behind.imag), complex)
 
     def ahead(self, step: float) -> Complex:
         """E'' after a ``step``, if the terminal voltage and the field go on as they did over the last one."""
