@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from enum import Enum, auto
-from typing import NamedTuple
 
 import numpy as np
 
@@ -34,7 +34,8 @@ class Kind(Enum):
     TYPICAL = auto()
 
 
-class Model(NamedTuple):
+@dataclass(frozen=True)
+class Model:
     """One source. ``damping`` is the D of its own record, or None where the setting ``damping`` stands in."""
 
     kind: Kind
@@ -102,10 +103,10 @@ class MachineModels:
         else:
             return Model(Kind.CLASSICAL)
         if exciter is None:
-            return model if model.kind is Kind.OWN and self.believed else model._replace(exciter=TYPICAL_EXCITER)
+            return model if model.kind is Kind.OWN and self.believed else replace(model, exciter=TYPICAL_EXCITER)
         drops = [own.named() for own in self.controls.records["other"][source] if own.model == "IEEEVC"]
         compensation = complex(drops[-1]["rc"], drops[-1]["xc"]) if drops else 0j
-        return model._replace(exciter=exciter, stabiliser=self.record("stabiliser", source), compensation=compensation)
+        return replace(model, exciter=exciter, stabiliser=self.record("stabiliser", source), compensation=compensation)
 
     def windings(self, step: int, sources: Ints, mva: Floats, voltage: Complex, power: Complex) -> Windings:
         """Those of some sources in one step, per unit on ``base`` times their MVA.

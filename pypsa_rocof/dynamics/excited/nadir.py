@@ -79,7 +79,7 @@ def _follow(run: Run, falls: Floats, least: Floats) -> Nadirs:
         passed = over & (falls * spare >= -_SETTLED * np.abs(lacking))
         if (unfinished := run.going & ~passed & (times[-1] >= end)).any():
             earlier, later = np.diff([furthest[-1 - k * _TAIL] for k in (2, 1, 0)], axis=0)
-            rest = np.where(later < _STILL_CONVERGING * earlier, later**2 / (earlier - later), np.inf)
+            rest = np.where((later > 0) & (later < _STILL_CONVERGING * earlier), later**2 / (earlier - later), np.inf)
             to_come[unfinished] = rest[unfinished]
         run.end(run.going & (passed | unfinished))
     coi = np.where(run.fate == HELD, furthest[-1] + to_come, np.inf)
