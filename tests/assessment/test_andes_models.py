@@ -169,5 +169,11 @@ def test_the_screen_runs_a_trip_that_takes_the_strength_of_a_busy_bus(mw):
     n.add("Load", "load", bus="hub", p_set=4000)
     with_schedule(n, plant=420, support=mw, system=3230 - mw, wind=300, solar=50)
     n.generators_t.status["support"] = 1.0
-    trips = pr.assess(n, rules(rocof_limit=5, window=0.5, transient_time=0.2, physics="andes")).trips.set_index("unit")
-    assert trips["simulated"]["support"] and not trips["simulated"]["solar"]
+    classical, screened, whole = (
+        pr.assess(n, rules(rocof_limit=5, window=0.5, transient_time=0.2, physics=physics)).trips.set_index("unit")
+        for physics in (pr.Andes(exciters=False), "andes", pr.Andes(screen=False))
+    )
+    assert classical["simulated"]["support"] and not classical["simulated"]["solar"]
+    # With the same models in the estimate, that trip needs no run.
+    assert not screened["simulated"]["support"]
+    assert screened["rocof"]["support"] == pytest.approx(whole["rocof"]["support"], rel=0.005)

@@ -81,8 +81,8 @@ def usable(own: Windings) -> Flags:
     """By machine: whether the data describe windings whose currents die away."""
     with np.errstate(divide="ignore", invalid="ignore"):
         rates = _equations(own)[0]
-    a, b, c, d = (rates[..., row, column] for row in (0, 1) for column in (0, 1))
-    decays = np.isfinite(rates).all(axis=(-1, -2)) & (a + d < 0) & (a * d > b * c) & ((a - d) ** 2 + 4 * b * c > 0)
+        a, b, c, d = (rates[..., row, column] for row in (0, 1) for column in (0, 1))
+        decays = np.isfinite(rates).all(axis=(-1, -2)) & (a + d < 0) & (a * d > b * c) & ((a - d) ** 2 + 4 * b * c > 0)
     return decays.all(axis=1) & (np.min([own.xd2, own.Td10, own.Td20, own.Tq10, own.Tq20], axis=0) > 0)
 
 
