@@ -161,7 +161,7 @@ def _describe_deviations(trips: pd.DataFrame) -> list[str]:
                 if np.isinf(row["coi"])
                 else "the run fails"
                 if row.get("nadir_simulated") and row["reason"]
-                else "response does not cover it with the losses that it adds, or the island does not hold together"
+                else "response does not cover it with the losses that it adds, or the island loses stability"
                 if row.get("nadir_simulated")
                 else "response does not cover it"
             )

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 
@@ -22,7 +23,7 @@ from pypsa_rocof.support.arrays import Complex, Floats, Ints, in_any_column
 # That is as low as X'd, which damps the swings less and so errs towards a higher RoCoF.
 TYPICAL_MACHINE = Record.from_text("GENROU 6 0.03 0.6 0.05 5 0 1.8 1.7 0.3 0.3 0.25 0.2 0 0")[0]
 TYPICAL_EXCITER = Record.from_text("SEXS 0.2 5 200 0.05 -5 6")[0]
-_REACTANCES = len(("xd", "xq", "xd1", "xq1", "xd2", "xl"))  # the first fields of Windings
+_REACTANCES = Windings._fields.index("Td10")  # the fields before it are the reactances
 _CLASSICAL = Windings(*np.array([1.0, 1.0, 1.0, 1.0, 1.0, 0.0, 6.0, 0.03, 0.6, 0.05, 0.0, 0.0]))
 _MOST_UNDER_EXCITED = 0.7  # of its voltage: what a typical machine's intake of Mvar may drop across its Xq
 _LEAST_SHARE = 0.02
@@ -54,10 +55,16 @@ def windings_of(record: Record) -> Windings:
     return Windings(*np.array([values[name] for name in Windings._fields]))
 
 
+def approximations_note(simulator: str, differences: Iterable[str]) -> list[str]:
+    """A note that counts the ways in which a simulator departs from the dyr records, if there are any."""
+    listed = "; ".join(f"{what} ({count})" for what, count in sorted(Counter(differences).items()))
+    return [f"Where {simulator} lacks or approximates a model: {listed}."] if listed else []
+
+
 class MachineModels:
     """A dyr file that has exciters is believed, also where it gives a machine none. ANDES believes any.
 
-    A file with no exciter at all is taken to be cut down, as classical machines would flatter the frequency.
+    A file with no exciter at all is taken to be cut down, as classical machines would understate the RoCoF.
     """
 
     def __init__(self, system: System) -> None:

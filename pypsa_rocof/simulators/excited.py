@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +18,7 @@ from pypsa_rocof.dynamics.swing import Measurement
 from pypsa_rocof.dynamics.time_domain import NotSurvived
 from pypsa_rocof.grid.ac_gradient import Peak
 from pypsa_rocof.grid.areas import Area
-from pypsa_rocof.grid.machine_models import MachineModels
+from pypsa_rocof.grid.machine_models import MachineModels, approximations_note
 from pypsa_rocof.grid.no_flow import NoFlow
 from pypsa_rocof.grid.operating_point import OperatingPoint
 from pypsa_rocof.grid.plant_models import PlantModels
@@ -38,7 +36,7 @@ from pypsa_rocof.support.arrays import Flags, Floats, Ints
 from pypsa_rocof.support.parallel import Runs, completed
 
 NEAR_NADIR = 0.75  # of its limit: a trip that the linear model puts above this is followed on the AC network
-_LEAST_FOLLOWED, _MOST_FOLLOWED = 6.0, 30.0  # s, for a nadir
+LEAST_FOLLOWED, MOST_FOLLOWED = 6.0, 30.0  # s: the range of the time for which a nadir is followed at the least
 
 
 class _Job(NamedTuple):
@@ -74,11 +72,9 @@ class ExcitedSimulator(AcSimulator):
     def _notes(self, schedule: Schedule) -> list[str]:
         """What stands in for data that are missing, and what runs otherwise than its record says."""
         online, producing = (np.flatnonzero((mw > 0).any(axis=0)) for mw in (schedule.online_mva, schedule.output))
-        found = Counter(what for source in online.tolist() for what in self.models.differences(source))
-        found.update(what for unit in producing.tolist() for what in self.plants.differences(unit))
-        listed = "; ".join(f"{what} ({count})" for what, count in sorted(found.items()))
-        note = f"Where the AC physics lacks or approximates a model: {listed}."
-        return self.models.typical_note(online) + [note] * bool(listed)
+        found = [what for source in online.tolist() for what in self.models.differences(source)]
+        found += [what for unit in producing.tolist() for what in self.plants.differences(unit)]
+        return self.models.typical_note(online) + approximations_note("the AC physics", found)
 
     def _case(
         self, grid: MachineGrid, schedule: Schedule, asked: Trips, *, governed: bool, ramped: bool = False
@@ -99,7 +95,7 @@ class ExcitedSimulator(AcSimulator):
 
     def _job(self, area: Area, schedule: Schedule, asked: Trips, *, ramped: bool) -> _Job:
         case, models = self._case(self.grid(area), schedule, asked, governed=True, ramped=ramped), self.models
-        if case.response is not None or case.plants is not None:  # like units then need not trip alike
+        if case.response is not None or case.plants is not None:  # identical machines may then give different figures
             return _Job(asked, case, np.arange(len(asked.trips)))
         data = models.exciter, models.stabiliser, models.damping, models.compensation, models.base, models.table.T
         own = (values[asked.point.sources] for values in data)
@@ -137,7 +133,7 @@ class ExcitedSimulator(AcSimulator):
 
         def jobs() -> Iterator[_Job]:
             for step in area.steps[near[np.ix_(area.steps, area.trips)].any(axis=1)].tolist():
-                # A trip that both takes and adds power has its buses go either way, which only the linear model reads.
+                # If a trip takes both infeed and load, frequency may go either way. Only the linear model checks both.
                 chosen = near[step, area.trips]
                 trips = area.trips[chosen][self.grid(area).case(step, schedule, chosen).partner_weight == 0]
                 # With no power flow the RoCoF is infinite, and says why.
@@ -149,7 +145,7 @@ class ExcitedSimulator(AcSimulator):
             for position, own in enumerate(_together(jobs(), BUNDLE)):
                 begun[position], cells = own, _cells(own)
                 net = schedule.loss_mw[cells] * (1 + self.system.trips.partner_weight[cells])
-                least = np.clip(1.2 * metrics.nadir_time[cells], _LEAST_FOLLOWED, _MOST_FOLLOWED)
+                least = np.clip(1.2 * metrics.nadir_time[cells], LEAST_FOLLOWED, MOST_FOLLOWED)
                 yield [job.case for job in own], np.where(net < 0, -1.0, 1.0), least
 
         buses = np.r_[self._places(self.grid(area)), -1]
@@ -239,9 +235,7 @@ def _swings(cases: list[Case], measurement: Measurement, per_mva: Floats | None,
     if per_mva is None:
         found = rocof.swings([(Prepared(case), np.arange(len(case.losses))) for case in cases], measurement)
         return found, np.ones(len(found.rocof), bool)
-    follow = partial(_some, Prepared(cases[0]), measurement)
-    return screened_swings(cases[0].before, cases[0].losses, follow, per_mva, limit)
-
-
-def _some(prepared: Prepared, measurement: Measurement, trips: Ints) -> Swings:
-    return rocof.swings([(prepared, trips)], measurement)
+    case, prepared = cases[0], Prepared(cases[0])
+    return screened_swings(
+        case.before, case.losses, lambda trips: rocof.swings([(prepared, trips)], measurement), per_mva, limit
+    )

@@ -57,7 +57,7 @@ class BusNadir(Separator):
         return np.where(runs_away, self.options.runaway_nadir, share), plain
 
     def _simulated(self, schedule: Schedule, loss: Floats, asked: Flags, *, relaxed: bool) -> Metrics:
-        """The nadirs. Only the linear model takes a part of a loss, or the part machines of a relaxation."""
+        """The nadirs, by the linear model where a soft limit excuses some of a loss or statuses are fractional."""
         none, excused = asked & False, asked & ((loss != schedule.loss_mw) | relaxed)
         if not self.simulator.follows_nadirs:
             return self.simulator.run(replace(schedule, loss_mw=loss), none, asked)

@@ -31,7 +31,7 @@ def control_device(record: Record, size: float) -> tuple[str, Values]:
     record = record if record.known else TYPICAL_EXCITER
     model, lacking = _STAND_INS.get(record.model, (record.model, ()))
     values = {name: value for name, value in record.named().items() if name not in (*lacking, "Switch")}
-    if model in _LIMITED_LAGS:  # ANDES passes the limits of a lag that has no time constant
+    if model in _LIMITED_LAGS:  # ANDES ignores the limits of a lag that has no time constant
         values[_LIMITED_LAGS[model]] = max(values[_LIMITED_LAGS[model]], _SHORTEST_LAG)
     # ANDES multiplies these by a current on the system's base.
     values |= {name: values[name] / size for name in ("KI", "XL", "rc", "xc") if name in values}

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from pypsa_rocof.dynamics.excited.flux import Windings
-from pypsa_rocof.grid.machine_models import TYPICAL_EXCITER, Kind, MachineModels
+from pypsa_rocof.grid.machine_models import TYPICAL_EXCITER, Kind, MachineModels, approximations_note
 from pypsa_rocof.simulators.andes.classical import BASE_MVA, Device
 from pypsa_rocof.simulators.andes.excitation import control_device, control_differences
 from pypsa_rocof.simulators.andes.plants import plant_differences
@@ -43,13 +42,10 @@ def machine_devices(
 
 def differences(models: MachineModels, machines: Ints, others: Ints, charging: Flags) -> list[str]:
     """Notes on typical data, and on the models which ANDES lacks or approximates, among some running units."""
-    found: Counter[str] = Counter()
-    for unit in machines:
-        found.update(_machine_differences(models, unit))
+    found = [what for unit in machines for what in _machine_differences(models, unit)]
     for unit in others:
-        found.update(plant_differences(models.controls, unit, charging=bool(charging[unit])))
-    listed = "; ".join(f"{what} ({count})" for what, count in sorted(found.items()))
-    return models.typical_note(machines) + [f"Where ANDES lacks or approximates a model: {listed}."] * bool(listed)
+        found += plant_differences(models.controls, unit, charging=bool(charging[unit]))
+    return models.typical_note(machines) + approximations_note("ANDES", found)
 
 
 def _machine_differences(models: MachineModels, source: int) -> Iterator[str]:

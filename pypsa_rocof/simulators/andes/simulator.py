@@ -25,7 +25,7 @@ from pypsa_rocof.simulators.andes.plants import controls_voltage
 from pypsa_rocof.simulators.andes.results import Results, read_results, read_traces
 from pypsa_rocof.simulators.andes.run import prepared, run
 from pypsa_rocof.simulators.base import Cached, Metrics, Simulator, Trace
-from pypsa_rocof.simulators.excited import ac_simulator
+from pypsa_rocof.simulators.excited import LEAST_FOLLOWED, MOST_FOLLOWED, ac_simulator
 from pypsa_rocof.simulators.nadir_trace import scheduled_trace
 from pypsa_rocof.support.arrays import Flags, Floats
 from pypsa_rocof.support.parallel import Runs, completed
@@ -33,7 +33,6 @@ from pypsa_rocof.support.parallel import Runs, completed
 logger = logging.getLogger(__name__)
 
 _FINE_STEP = 0.02  # s, and no more than a tenth of the window
-_LEAST_FOLLOWED, _MOST_FOLLOWED = 6.0, 30.0  # s, for a nadir
 _OPEN_ENDED = 20.0  # s for which a case is set up that the user will run
 
 
@@ -132,7 +131,7 @@ class AndesSimulator(Simulator):
                 describer = Describer(model, self.models, points.grid, point, schedule)
                 ramped = bool(system.responding[step, area.column]) and not area.is_side
                 for trip in np.flatnonzero(todo[step]).tolist():
-                    nadir_end = np.clip(np.ceil(1.2 * metrics.nadir_time[step, trip]), _LEAST_FOLLOWED, _MOST_FOLLOWED)
+                    nadir_end = np.clip(np.ceil(1.2 * metrics.nadir_time[step, trip]), LEAST_FOLLOWED, MOST_FOLLOWED)
                     followed = max(watched, float(nadir_end * follow[step, trip]))
                     losses = points.losses(point, schedule, np.array([trip]))
                     described = describer.describe(losses, trip, ramped=ramped)
