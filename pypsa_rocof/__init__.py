@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     )
     from pypsa_rocof.market import Prices, Settlement
     from pypsa_rocof.redispatching import Redispatch, redispatch
+    from pypsa_rocof.relays import Relay
     from pypsa_rocof.report import save_results
     from pypsa_rocof.rules import Figures, MaxSNSP, MinFaultLevel, MinUnits, Rule
     from pypsa_rocof.settings import AC, Andes, Fiedler, Response, VirtualInertia
@@ -55,6 +56,7 @@ __all__ = [
     "Modes",
     "Prices",
     "Redispatch",
+    "Relay",
     "Response",
     "Result",
     "RocofError",

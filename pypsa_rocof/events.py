@@ -24,7 +24,9 @@ def _require_name(event: Loss | Split) -> str:
 
 def _own_limits(event: Loss | Split) -> dict[str, float]:
     units = {"rocof_limit": "a magnitude in Hz/s", "nadir_limit": "the largest deviation from nominal in Hz"}
-    return {
+    if not isinstance(event.shedding, bool | np.bool_):
+        raise InputError(f"{_require_name(event)} shedding is {event.shedding!r}. Give True or False.")
+    return {"shedding": bool(event.shedding)} | {
         name: number(f"{_require_name(event)} {name}", getattr(event, name), 0, 1e15, unit, above=True)
         for name, unit in units.items()
         if getattr(event, name) is not None
@@ -44,6 +46,8 @@ class Loss(Value):
         demand.
     rocof_limit, nadir_limit
         This event's own limits, in place of its island's: in Hz/s, and in Hz from nominal.
+    shedding
+        Whether relays may shed load after it.
     """
 
     name: str
@@ -52,6 +56,7 @@ class Loss(Value):
     mw: float | pd.Series | None = None
     rocof_limit: float | None = field(default=None, metadata=LATER)
     nadir_limit: float | None = field(default=None, metadata=LATER)
+    shedding: bool = field(default=False, metadata=LATER)
 
     def __post_init__(self) -> None:
         own = _require_name(self)
@@ -79,13 +84,16 @@ class Split(Value):
     rocof_limit
         This event's own limit for both sides, in place of the island's, in Hz/s.
     nadir_limit
-        Only the RoCoF is assessed after a split, so a study with this limit is refused.
+        How far the frequency of either side may go from nominal, in Hz. The island's own limit does not apply.
+    shedding
+        Whether relays may shed load after it.
     """
 
     name: str
     buses: Sequence[str]
     rocof_limit: float | None = field(default=None, metadata=LATER)
     nadir_limit: float | None = field(default=None, metadata=LATER)
+    shedding: bool = field(default=False, metadata=LATER)
 
     def __post_init__(self) -> None:
         self._set(buses=names(f"{_require_name(self)} buses", self.buses), **_own_limits(self))

@@ -73,6 +73,10 @@ class FrequencySecurity(Settings):
         The largest rise of the frequency, in Hz. By default it is ``nadir_limit``.
     rules
         The operator's further rules: :class:`MaxSNSP`, :class:`MinUnits`, :class:`MinFaultLevel` or your own.
+    relays
+        Each :class:`Relay` that drops generation or sheds load.
+    preset
+        The operator's preset that these settings start from, which the assessment then names: see :meth:`from_preset`.
     """
 
     @classmethod
@@ -100,7 +104,8 @@ class FrequencySecurity(Settings):
     def __call__(self, n: pypsa.Network, snapshots: Any = None) -> None:
         """Add the constraints to ``n.model``, over the snapshots that the model was built for.
 
-        Under ``machine`` the search runs when the model is solved, with that call's solver, gap and time limit.
+        Under ``machine``, and with curves, triggers or relays, the search runs when the model is solved, with that
+        call's solver, gap and time limit.
         """
         if model_of(n) is None:
             raise InputError("The network has no model. Pass the hook as n.optimize(extra_functionality=security).")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, is_dataclass
 from typing import TYPE_CHECKING, Any
@@ -13,8 +12,11 @@ import pandas as pd
 
 from pypsa_rocof.errors import InputError
 from pypsa_rocof.events import Loss, Split, checked_events
-from pypsa_rocof.support.choices import MODELS, PHYSICS
-from pypsa_rocof.support.values import LATER, LATEST_RESPONSE, Value, bus_names, choice, deviation, profile
+from pypsa_rocof.products import Response as Response
+from pypsa_rocof.products import checked_products
+from pypsa_rocof.relays import Relay, checked_relays
+from pypsa_rocof.support.choices import MODELS, PHYSICS, PRESETS
+from pypsa_rocof.support.values import LATER, Value, bus_names, choice, deviation, profile
 from pypsa_rocof.support.values import count as count
 from pypsa_rocof.support.values import number as number
 
@@ -27,6 +29,8 @@ _TAKEN_NAMES = (
     "nadir",
     "zenith",
     "settling",
+    "overshoot",
+    "shed",
     "min_inertia",
     "reserve",
     "no_machine",
@@ -113,59 +117,6 @@ class VirtualInertia(Value):
         )
 
 
-@dataclass(frozen=True, eq=False)
-class Response(Value):
-    """A frequency response product, which the optimiser may buy without a unit behind it.
-
-    Parameters
-    ----------
-    response_time, delay
-        The seconds from the trip until it is fully delivered, and until it begins.
-    price
-        Per MW per hour: a number, or a Series by snapshot.
-    budget
-        The most MW bought in one snapshot, over all islands: a number or a Series. Downward response is bought
-        apart, at the same price and within the same figure.
-    buses
-        Where it is delivered, evenly within an island. By default it is on offer in every island, and has no place.
-    held
-        The MW that are contracted already, upward and downward: a number or a Series. They are free, ``assess`` counts
-        them too, and ``budget`` is what may be bought on top. They are spread evenly over the ``buses``.
-    """
-
-    name: str
-    response_time: float
-    price: float | pd.Series
-    delay: float = 0.0
-    budget: float | pd.Series = math.inf
-    buses: Sequence[str] | None = None
-    held: float | pd.Series = field(default=0.0, metadata=LATER)
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.name, str) or not self.name.strip():
-            raise InputError(f"Response name is {self.name!r}. Give some text, such as 'fast'.")
-        own = f"Response '{self.name}':"
-        self._set(
-            response_time=number(f"{own} response_time", self.response_time, 0, LATEST_RESPONSE, "in s from the trip"),
-            price=profile(f"{own} price", self.price, 1e15, "per MW per hour"),
-            delay=number(f"{own} delay", self.delay, 0, LATEST_RESPONSE, "in s from the trip"),
-            budget=profile(f"{own} budget", self.budget, math.inf, "in MW"),
-            buses=bus_names(f"{own} buses", self.buses, "every island"),
-            held=profile(f"{own} held", self.held, 1e9, "in MW"),
-        )
-        if self.response_time < self.delay:
-            raise InputError(
-                f"{own} response_time is {self.response_time:g} s, before its delay of {self.delay:g} s. Both count "
-                f"from the trip: give {self.delay + self.response_time:g} if the ramp itself takes that long."
-            )
-
-    @property
-    def series(self) -> tuple[str, str]:
-        """The names in ``n.buses_t`` of the MW bought, upward and downward."""
-        plain = re.sub(r"\W", "_", self.name)
-        return f"response_{plain}", f"response_down_{plain}"
-
-
 @dataclass(frozen=True, kw_only=True)
 class Governors:
     """Primary control: each unit follows its ``droop`` (per unit on its rating) through one lag, up to its reserve."""
@@ -176,22 +127,6 @@ class Governors:
     def __post_init__(self) -> None:
         number("droop", self.droop, 1e-3, 1, "a fraction (0.05 for 5 %)")
         number("time_constant", self.time_constant, 0.01, 600, "in s")
-
-
-def _products(value: Any) -> tuple[Response, ...]:
-    given = () if value is None else tuple(value) if isinstance(value, Iterable) else (value,)
-    if not all(isinstance(product, Response) for product in given):
-        raise InputError(f"response is {value!r}. Give a list of Response(name=..., response_time=..., price=...).")
-    taken: dict[str, str] = {}
-    for product in given:
-        for series in map(str.casefold, product.series):
-            if series in taken:
-                raise InputError(
-                    f"The Response products '{taken[series]}' and '{product.name}' would both be stored as "
-                    f"'{series}'. Give them names that differ in their letters or digits."
-                )
-            taken[series] = product.name
-    return given
 
 
 def _rules(value: Any) -> tuple[Rule, ...]:
@@ -292,12 +227,16 @@ class Settings(Value):
     events: Sequence[Loss | Split] = field(default=(), metadata=LATER)
     zenith_limit: float | None = field(default=None, metadata=LATER)
     rules: Sequence[Rule] = field(default=(), metadata=LATER)
+    relays: Sequence[Relay] = field(default=(), metadata=LATER)
+    preset: str | None = field(default=None, metadata=LATER)
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Fiedler):
             choice("model", self.model, MODELS)
         if not isinstance(self.physics, AC | Andes) and self.own_simulator is None:
             choice("physics", self.physics, PHYSICS)
+        if self.preset is not None:
+            choice("preset", self.preset, PRESETS)
         if not isinstance(self.reserve, bool | np.bool_):
             raise InputError(f"reserve is {self.reserve!r}. Give True or False.")
         if not isinstance(self.virtual_inertia, VirtualInertia | None):
@@ -312,7 +251,8 @@ class Settings(Value):
             transient_time=number("transient_time", self.transient_time, 0, 20, "in s", above=True),
             reserve_duration=number("reserve_duration", self.reserve_duration, 0, 24, "in hours"),
             load_damping=number("load_damping", self.load_damping, 0, 0.5, "a fraction per Hz (0.02 for 2 % per Hz)"),
-            response=_products(self.response),
+            response=checked_products(self.response),
+            relays=checked_relays(self.relays),
             events=checked_events(self.events),
             rules=_rules(self.rules),
         )

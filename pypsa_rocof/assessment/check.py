@@ -18,6 +18,7 @@ from pypsa_rocof.assessment.omissions import (
     unchecked_infeeds,
     without_machine,
 )
+from pypsa_rocof.assessment.relays import opened_relays, relay_columns, require_relays_followed, take_later_rocof
 from pypsa_rocof.assessment.rule_checks import check_rules
 from pypsa_rocof.assessment.verdict import Assessment
 from pypsa_rocof.errors import Failure, InputError
@@ -78,7 +79,9 @@ def assess_system(system: System, measure: str = "bus", runs: Runs | None = None
     if responds or simulator.needs_response:
         schedule = read_response(system, schedule, notes if responds else [], timed=responds)
     happens = happening(system, schedule)
+    require_relays_followed(simulator, schedule)
     metrics = simulator.run(schedule, happens, happens & responds)
+    take_later_rocof(metrics, system, rotor=measure == "rotor")
     papers = _papers_figures(system, schedule, happens, metrics)
     stored = schedule.online_mva * system.sources.constant
     is_synchronous = np.arange(stored.shape[1]) < system.sources.first_virtual
@@ -124,8 +127,16 @@ def assess_system(system: System, measure: str = "bus", runs: Runs | None = None
         audit=findings,
         late_peaks=late,
         hours=pd.Series(steps.duration * steps.probability, steps.index, name="hours"),
+        relays=steps.dated(opened_relays(system, metrics)),
         exciters=system.settings.has_exciters,
     )
+
+
+def misses_own_limits(assessment: Assessment) -> bool:
+    """Whether an optimised schedule fails on something that its model holds as a hard limit."""
+    security = assessment.security
+    broken = len(assessment.violations) if security.model_name == "machine" else assessment.misses(security.rules)
+    return bool(broken) and security.penalty is None
 
 
 def _held_by_provider(system: System, response: HeldResponse) -> pd.DataFrame:
@@ -160,7 +171,7 @@ def _row_for_each_trip(
     system, settings, rotor = simulator.system, simulator.system.settings, simulator.measure == "rotor"
     trips, bus_names = system.trips, system.buses.names.to_numpy(object)
     cells = step, trip = np.nonzero(happens)
-    place, nadir_place, covered = metrics.place[cells], metrics.nadir_place[cells], trips.covered[trip]
+    place, nadir_place, followed = metrics.place[cells], metrics.nadir_place[cells], system.limits.followed[trip]
     columns = {
         "step": step,
         "unit": trips.label[trip],
@@ -172,16 +183,18 @@ def _row_for_each_trip(
         **{name: figures[cells] for name, figures in papers.items()},
         "island": bus_names[system.islands[trips.island[cells]]],
     }
-    if system.responding.any():  # a side of a split is not covered, and has no nadir
+    if system.responding.any():
         columns |= {
-            "nadir": np.where(covered, metrics.nadir[cells], np.nan),
-            "nadir_limit": np.where(covered, system.limits.deviation(schedule.loss_mw)[cells], np.inf),
+            "nadir": np.where(followed, metrics.nadir[cells], np.nan),
+            "nadir_limit": system.limits.deviation(schedule.loss_mw)[cells],
             "nadir_bus": bus_names[np.where(nadir_place >= 0, nadir_place, trips.bus[trip])],
-            **{name: np.where(covered, getattr(metrics, name)[cells], np.nan) for name in _NADIR_FIGURES},
-            "settling_limit": np.where(covered, system.limits.settling[cells], np.inf),
+            **{name: np.where(followed, getattr(metrics, name)[cells], np.nan) for name in _NADIR_FIGURES},
+            "settling_limit": system.limits.settling[cells],
         }
     if np.isfinite(system.zenith_limit).any():
         columns["rises"] = system.limits.rises(schedule.loss_mw)[cells]
+    if len(system.relays):
+        columns |= relay_columns(system, schedule, metrics, (step, trip))
     if settings.events:
         columns["event"] = trips.event[trip]
     if settings.ac is not None:

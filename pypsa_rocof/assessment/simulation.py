@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,13 +14,13 @@ import pypsa
 from pypsa_rocof.errors import InputError
 from pypsa_rocof.grid.snapshot_state import Disturbance, SnapshotState
 from pypsa_rocof.settings import Governors, Settings, number
-from pypsa_rocof.simulators import simulator_for
+from pypsa_rocof.simulators import Trace, simulator_for
 from pypsa_rocof.support import limits
 from pypsa_rocof.support.arrays import Floats
 
 logger = logging.getLogger(__name__)
 
-_SAMPLE = 0.01  # s
+_SAMPLE, _LONGEST = 0.01, 600.0  # s
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,6 +43,10 @@ class Simulation:
         Time x provider: the MW that each gives against the ``loss``. None unless the scheduled response was followed.
     limit, nadir_limit, settling_limit
         In Hz/s, and in Hz from nominal. The last two are infinite where there is none.
+    relays
+        By name: the time at which each relay first opened; NaN if it did not. None unless the response was followed.
+    disconnected, lost
+        Time x relay, and by time: the MW that each has disconnected; and the infeed lost so far, without the relays.
     """
 
     frequency: pd.DataFrame
@@ -58,12 +63,18 @@ class Simulation:
     loss: float = np.nan
     nadir_limit: float = np.inf
     settling_limit: float = np.inf
+    relays: pd.Series | None = None
+    disconnected: pd.DataFrame | None = None
+    lost: pd.Series | None = None
 
     def __repr__(self) -> str:
-        return (
+        sentences = [
             f"Nadir {self.nadir:.3f} Hz at bus '{self.nadir_bus}' after {self.nadir_time:.2f} s; settles at "
             f"{self.settling_frequency:.3f} Hz; worst RoCoF {self.rocof.max(axis=None):.3f} Hz/s."
-        ) + (f" Physics: {self.physics}." if self.physics else "")
+        ]
+        if self.relays is not None and len(opened := self.relays.dropna().sort_values()):
+            sentences.append(f"Relays open: {', '.join(f'{name!r} at {when:.2f} s' for name, when in opened.items())}.")
+        return " ".join([*sentences, f"Physics: {self.physics}."] if self.physics else sentences)
 
 
 def simulate(
@@ -77,6 +88,7 @@ def simulate(
     duration: float = 20.0,
     scenario: Any = None,
     response: bool | None = None,
+    losses: Sequence[tuple[float, str, float]] | None = None,
 ) -> Simulation:
     """Follow one disturbance of the schedule in ``n``, by ``security.physics``.
 
@@ -92,10 +104,17 @@ def simulate(
         Seconds to follow.
     response
         Follow the units' own governors and the scheduled response, as the nadir's assessment does. That is the default
-        if there are such governors, or under a nadir or settling limit unless ``governors`` are given.
+        if there are such governors; or unless ``governors`` are given, under a nadir or settling limit or with relays.
+    losses
+        In place of a trip: fixed losses of infeed in one island, each as its time in s, its bus and its MW. They are
+        always followed with the scheduled response, whose ramps count from the first of them.
     """
-    if (trip is None) == (load_step is None):
-        raise InputError("Give one disturbance: either trip='unit name' or load_step=('bus', MW).")
+    if sum(given is not None for given in (trip, load_step, losses)) != 1:
+        raise InputError(
+            "Give one disturbance: either trip='unit name' or load_step=('bus', MW), or losses=[(s, 'bus', MW), ...]."
+        )
+    if losses is not None and (governors is not None or (response is not None and not response)):
+        raise InputError("losses are followed with the scheduled response. Leave out governors and response=False.")
     if load_step is not None and not (isinstance(load_step, tuple | list) and len(load_step) == 2):
         raise InputError(f"load_step is {load_step!r}. Give a bus and the MW that it gains, such as ('7', 100).")
     if not isinstance(governors, Governors | None):
@@ -104,9 +123,11 @@ def simulate(
         raise InputError(f"response is {response!r}. Give True or False. Products go in FrequencySecurity(response=).")
     if response and governors is not None:
         raise InputError("The scheduled response takes the place of governors. Give only one of the two.")
-    number("duration", duration, _SAMPLE, 600, "in s")
+    number("duration", duration, _SAMPLE, _LONGEST, "in s")
     state = SnapshotState(n, security, snapshot, scenario)
-    if load_step is None:
+    if losses is not None:
+        event, response = state.sequence(_checked_losses(losses)), True
+    elif load_step is None:
         event = state.trip(trip)
     else:
         event = state.load_step(load_step[0], number("The load step", load_step[1], -1e6, 1e6, "in MW"))
@@ -139,24 +160,51 @@ def simulate(
         voltage=None if trace.voltage is None else pd.DataFrame(trace.voltage[now], index, names),
         physics=trace.physics or security.physics_in_words,
         response=None if trace.response is None else trace.response.iloc[now].set_axis(index),
-        loss=float(event.loss.sum()),
+        loss=event.total,
         nadir_limit=_deviation_limit(state, event),
-        settling_limit=float(system.settling_limit[state.step, area.column]),
+        settling_limit=np.inf if area.is_side else float(system.settling_limit[state.step, area.column]),
+        lost=pd.Series(event.loss.sum() + sum((index >= when) * mw for when, _, mw in event.later), index, name="MW"),
+        **(_relay_tables(state, trace, index) if response else {}),
     )
+
+
+def _checked_losses(losses: Any) -> list[tuple[float, Any, float]]:
+    given = list(losses) if isinstance(losses, Iterable) and not isinstance(losses, str | dict | pd.DataFrame) else []
+    if not given or not all(isinstance(own, tuple | list) and len(own) == 3 for own in given):
+        raise InputError(f"losses is {losses!r}. Give a list of (seconds, bus, MW), such as [(0, '7', 150)].")
+    return [
+        (number("The time of a loss", seconds, 0, _LONGEST, "in s"), bus, number("A loss", mw, -1e6, 1e6, "in MW"))
+        for seconds, bus, mw in given
+    ]
+
+
+def _relay_tables(state: SnapshotState, trace: Trace, times: pd.Index) -> dict[str, Any]:
+    """``Simulation.relays`` and ``disconnected``."""
+    relays, names = state.system.relays, pd.Index([own.name for own in state.system.settings.relays], name="relay")
+    opened, mw = np.full(len(names), np.inf), np.zeros((len(names), len(times)))
+    if trace.relays is not None:
+        when, size = trace.relays
+        np.minimum.at(opened, relays.relay[relays.group], when)
+        np.add.at(mw, relays.relay[relays.group], size[:, None] * (when[:, None] <= times.to_numpy()))
+    return {
+        "relays": pd.Series(np.where(opened <= times[-1], opened, np.nan), names, name="opened"),
+        "disconnected": pd.DataFrame(mw.T, times, names),
+    }
 
 
 def _deviation_limit(state: SnapshotState, event: Disturbance) -> float:
     system, island = state.system, (state.step, event.area.column)
     if event.trip >= 0:
         return float(system.limits.deviation(state.schedule.loss_mw)[state.step, event.trip])
-    has_zenith = event.loss.sum() < 0 and np.isfinite(system.zenith_limit[island])
+    has_zenith = not event.falls and np.isfinite(system.zenith_limit[island])
     return float((system.zenith_limit if has_zenith else system.nadir_limit)[island])
 
 
 def _follows_response(state: SnapshotState, event: Disturbance, governors: Governors | None) -> bool:
     system = state.system
     if not np.isin(system.controls.governed, event.area.sources).any():
-        return governors is None and bool(system.responding[state.step, event.area.column]) and not event.area.is_side
+        followed = not event.area.is_side or system.limits.followed[event.trip]
+        return governors is None and bool(system.responding[state.step, event.area.column] and followed)
     if governors is not None:
         logger.warning("The units' own governors are followed. To use Governors() in their place, pass response=False.")
     return True

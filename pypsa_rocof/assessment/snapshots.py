@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     from pypsa_rocof.assessment.verdict import Assessment
 
 TOLERANCE = 1e-6  # of the limit: a solver's rounding is not a violation
-LIMITS = {"rocof": "limit", "nadir": "nadir_limit", "settling": "settling_limit"}  # columns of the trips
+# Columns of the trips
+LIMITS = {"rocof": "limit", "nadir": "nadir_limit", "settling": "settling_limit"}
+LIMITS |= {"overshoot": "overshoot_limit", "shed": "shed_limit"}
 NO_TRIP = "no trip to check"
 
 
@@ -38,10 +40,13 @@ def steps_of(check: Assessment, rows: pd.DataFrame) -> Ints:
 
 
 def shares_of_limits(trips: pd.DataFrame) -> pd.DataFrame:
-    """Each figure of some trips over its limit; 0 where it has none."""
+    """Each figure of some trips over its limit; 0 where it has none, and infinite for load that may not be shed."""
     assessed = {name: limit for name, limit in LIMITS.items() if name in trips}
     return pd.DataFrame(
-        {n: (trips[n] / trips[limit]).where(np.isfinite(trips[limit]), 0.0) for n, limit in assessed.items()}
+        {
+            name: (trips[name] / trips[limit]).where(np.isfinite(trips[limit]) & (trips[name] != 0), 0.0)
+            for name, limit in assessed.items()
+        }
     )
 
 

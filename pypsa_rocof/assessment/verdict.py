@@ -15,7 +15,7 @@ from pypsa_rocof.rules import ReserveRule, Rule
 from pypsa_rocof.settings import Settings
 
 NO_MACHINE = "(no machine online)"  # stands for the unit in a violation that is no trip
-_LATER_TABLES = ("no_machine", "unchecked", "response", "rules", "audit", "late_peaks")
+_LATER_TABLES = ("no_machine", "unchecked", "response", "rules", "audit", "late_peaks", "relays")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,8 +31,10 @@ class Assessment:
         Under a nadir or settling limit also ``nadir`` and ``settling`` in Hz from nominal, each with its ``_limit``,
         and ``nadir_bus``, ``nadir_time`` and the centre's ``nadir_coi``. ``nadir_simulated`` says which nadirs are
         by the AC physics or ANDES. With events, ``event`` names that of each row: ``mw`` is
-        then the net loss, each side of a split has a row, and a side has no nadir. Under a
-        ``zenith_limit``, ``rises`` says which ``nadir`` is a zenith, and ``nadir_limit`` is then that limit.
+        then the net loss, and each side of a split has a row, with a nadir if it has that limit or there are relays.
+        Under a ``zenith_limit``, ``rises`` says which ``nadir`` is a zenith, and ``nadir_limit`` is then that limit.
+        With relays: the MW of generation ``dropped`` and of load ``shed``, and the ``overshoot`` in Hz on the other
+        side of nominal if they disconnect more than was lost. The last two have a ``_limit``.
     rocof, coi, two_mode
         Snapshot x contingency: by the physics asked for, at the centre of inertia (13r), and by the paper's (11).
     inertia, virtual_inertia, largest_loss, machines_online
@@ -61,6 +63,9 @@ class Assessment:
         By snapshot: its objective weighting, times its scenario's probability. None in a stored earlier assessment.
     exciters
         Whether its machines had a field and an exciter.
+    relays
+        A row for each ``snapshot``, ``unit`` that trips and ``relay`` that then opens: its ``kind``, the ``time`` and
+        the ``bus`` at which it first does, and the ``mw`` that it disconnects.
     """
 
     security: Settings
@@ -83,6 +88,7 @@ class Assessment:
     late_peaks: pd.DataFrame = field(default_factory=pd.DataFrame)
     hours: pd.Series | None = None
     exciters: bool = False
+    relays: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle of an earlier release may lack the later tables. Its AC physics had classical machines."""
@@ -118,6 +124,11 @@ class Assessment:
     def worst_settling(self) -> float:
         """The furthest from nominal once response has settled, in Hz; NaN without a nadir or settling limit."""
         return self._furthest("settling")
+
+    @property
+    def worst_shed(self) -> float:
+        """The most MW of load that relays shed after any trip, whether that is allowed or not."""
+        return float(np.max(self.trips["shed"].to_numpy(), initial=0.0)) if "shed" in self.trips else 0.0
 
     def _furthest(self, column: str) -> float:
         if column not in self.trips:

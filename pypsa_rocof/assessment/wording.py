@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 AT_LIMIT = 0.99  # of a limit: the search aims a little inside it
 _TITLES = {"rocof": "the RoCoF limit", "nadir": "the nadir limit", "zenith": "the zenith limit"}
 _TITLES |= {"settling": "the settling limit", "no_machine": "keeping a machine online", "min_inertia": "min_inertia"}
+_TITLES |= {"shed": "keeping all load connected", "overshoot": "the limit on the overshoot after relays open"}
 
 
 def describe(check: Assessment, over: pd.DataFrame) -> list[str]:
@@ -40,7 +41,7 @@ def describe(check: Assessment, over: pd.DataFrame) -> list[str]:
         candidates = trips if too_fast.empty else too_fast
         row = candidates.iloc[np.argmax((candidates["rocof"] / candidates["limit"]).to_numpy())]
         sentences.append(_describe_worst(over, row, "The worst RoCoF" if "nadir" in trips else "The worst"))
-        sentences += _describe_deviations(trips)
+        sentences += [*_describe_deviations(trips), *_describe_relays(check)]
     sentences += [*_describe_kept(check), _describe_physics(check)]
     if len(check.unchecked):
         sentences.append(describe_unchecked(check.unchecked, 3))
@@ -169,6 +170,39 @@ def _describe_deviations(trips: pd.DataFrame) -> list[str]:
             effect += f" at bus '{row['nadir_bus']}' after {row['nadir_time']:.1f} s"
         sentences.append(f"The worst {title}, {_trip(row)}, {effect} {limit}.")
     return sentences
+
+
+def _describe_relays(check: Assessment) -> Iterator[str]:
+    """The most generation that relays drop, the most load that they shed, and an overshoot that this leads to."""
+    trips = check.trips
+    if "shed" not in trips:
+        return
+    if check.relays.empty:
+        yield "No relay opens."
+    forbidden = trips["shed_limit"] == 0
+    for column, chosen, what in (
+        ("dropped", forbidden | True, "drop generation, which adds to a loss,"),
+        ("shed", forbidden, "SHED LOAD"),
+        ("shed", ~forbidden, "shed load, as the event allows,"),
+    ):
+        if len(rows := trips[chosen & (trips[column] > 0)]):
+            row = rows.loc[rows[column].idxmax()]
+            opened = check.relays[check.relays["kind"] == ("load" if column == "shed" else "generation")]
+            for key in (key for key in ("scenario", "snapshot", "unit") if key in opened):
+                opened = opened[[value == row[key] for value in opened[key]]]
+            first = opened.loc[opened["time"].idxmin()]
+            place = f" at bus '{first['bus']}'" if first["bus"] else ""
+            yield (
+                f"Relays {what} after {len(rows):,} of the trips. The most is {amount(row[column])} MW, after "
+                f"{_trip(row)}, where '{first['relay']}' opens first{place}, after {first['time']:.2f} s."
+            )
+    if (share := shares_of_limits(trips)["overshoot"]).max() > 1 + TOLERANCE:
+        row = trips.loc[share.idxmax()]
+        far = f"{row['overshoot']:.4f} Hz past nominal" if np.isfinite(row["overshoot"]) else "past nominal for good"
+        yield (
+            f"After {_trip(row)}, the relays disconnect more than was lost, and that takes the frequency {far} "
+            f"(limit {row['overshoot_limit']:g} Hz). Hold response in that direction, or use smaller stages."
+        )
 
 
 def _describe_worst(over: pd.DataFrame, row: pd.Series, subject: str) -> str:

@@ -7,7 +7,7 @@ building a model, and it works alike with scenarios, periods and either of linop
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
@@ -86,6 +86,11 @@ class Affine:
         labels = np.hstack([np.pad(part.labels, pad, constant_values=-1) for part, pad in pads])
         factors = np.hstack([np.pad(part.factors, pad) for part, pad in pads])
         return Affine(labels, factors, np.hstack([self.constant, other.constant]))
+
+    def above(self, other: Affine) -> Affine:
+        """Join along the first axis."""
+        turned = (Affine(*(np.swapaxes(part, 0, 1) for part in vars(own).values())) for own in (self, other))
+        return Affine(*(np.swapaxes(part, 0, 1) for part in vars(Affine.beside(*turned)).values()))
 
     def packed(self) -> Affine:
         """The expression without its empty terms."""
@@ -234,8 +239,8 @@ class Builder:
 
     def constrain_all(self, name: str, columns: Sequence[Affine]) -> None:
         """Add ``expression <= 0`` for every entry of some single columns, which need not be by step."""
-        flat = reduce(Affine.beside, (Affine(*(part.swapaxes(0, 1) for part in astuple(own))) for own in columns))
-        add_rows(self.model, name, flat.labels[0], flat.factors[0], -flat.constant[0])
+        rows = reduce(Affine.above, columns)
+        add_rows(self.model, name, rows.labels[:, 0], rows.factors[:, 0], -rows.constant[:, 0])
 
     def charge(self, amount: Affine, price: ArrayLike) -> None:
         """Add a cost per hour, weighted like PyPSA's running costs."""

@@ -54,6 +54,11 @@ class Formulation:
         return next((own for own in self.requirements if isinstance(own.rule, ReserveRule)), None)
 
     @property
+    def is_closed_loop(self) -> bool:
+        """Whether curves, triggers or relays act, so that the constraints over time have to come from simulations."""
+        return self.deviations is not None and self.deviations.choices is not None
+
+    @property
     def curved(self) -> list[Requirement]:
         """The requirements that a solution may call for more cuts of."""
         return [own for own in self.requirements if own.curved is not None]
@@ -109,5 +114,5 @@ def formulate(system: System, built: BuiltModel, *, searched: bool = True) -> Fo
         )
     common = system, builder, online, losses, source_mva, shed, inertia, reserve
     requirements = [requirement for own in rules for requirement in own.requirements]
-    exact = losses.exact and all(own.exact for own in rules)
+    exact = losses.exact and all(own.exact for own in rules) and (deviations is None or deviations.exact)
     return Formulation(*common, short, absent, caps, planes, deviations, slack_cost, requirements, exact)

@@ -13,18 +13,22 @@ written here. The first is a lazy constraint, at the worst t, or else by safe_na
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from pypsa_rocof.constraints.builder import PREFIX, Affine, Builder
+from pypsa_rocof.constraints.builder import Affine, Builder
+from pypsa_rocof.constraints.cases import Cases, list_cases
 from pypsa_rocof.constraints.governors import define_spill
 from pypsa_rocof.constraints.losses import Losses
 from pypsa_rocof.constraints.online import Online
+from pypsa_rocof.constraints.pools import define_pools
+from pypsa_rocof.constraints.relays import RelayChoices, define_kept_closed, define_relay_choices
 from pypsa_rocof.constraints.reserve import Reserve
 from pypsa_rocof.constraints.shortfall import define_shortfall
-from pypsa_rocof.grid.response import DIRECTIONS, DOWN, UP
+from pypsa_rocof.grid.response import DOWN, UP, is_closed_loop
 from pypsa_rocof.grid.system import System
-from pypsa_rocof.support.arrays import Array, Flags, Floats, Ints
+from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 
 def power(delay: Floats, full: Floats, time: Floats) -> Floats:
@@ -38,42 +42,19 @@ def energy(delay: Floats, full: Floats, time: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Pools:
-    """The response of one speed, in one direction and island. Its constraints' duals are the price of that speed."""
+class Deviations(Cases):
+    """The cases as their constraints over time take them: ``loss`` is less what the penalty excuses."""
 
-    side: Ints  # twice the island, plus the direction
-    delay: Floats
-    full: Floats
-    of_provider: Ints  # direction x step x provider; -1 for none
-    total: Affine  # step x pool
-    rows: Ints
-
-    def __len__(self) -> int:
-        return len(self.side)
-
-
-@dataclass(frozen=True, eq=False)
-class Deviations:
-    """Step x case, where a case is a trip with one sign of its loss. ``trip`` and ``label`` are by case alone."""
-
-    pools: Pools
-    trip: Ints
-    label: Array
-    possible: Flags  # and under a nadir limit
-    side: Ints  # of the pools that answer it
-    loss: Affine  # MW, less what the penalty excuses
-    largest: Floats
-    net: Floats  # the share of the loss that leaves the island
-    own: list[tuple[Affine, Ints]]  # for each unit that trips: the response that goes with it, and its pool or -1
-    mass: Affine  # 2 E / f0 of what is left, in MWs per Hz
+    choices: RelayChoices | None  # in closed loop. The constraints over time are then cuts, and none of those here.
+    possible: Flags  # where there are constraints over time
     limit: Floats  # Hz
-    relief: Affine  # MW per Hz that the constraints credit. Its constant is that with no load shed.
     last: Floats  # s: when the slowest ramp on offer ends
     correction: Floats  # s: under `machine`, the worst bus falls as if the loss had come this much sooner
     least_correction: Floats  # s: the correction with which the constraints cut off no secure schedule
     first_correction: Floats  # s: the one with which the search starts, once it has its bound
     short: dict[str, Affine]  # by rule: step x trip
     steady_constraints: list[Ints]
+    exact: bool  # whether those of the steady state spare every secure schedule
 
     @property
     def corrected(self) -> Flags:
@@ -120,120 +101,80 @@ def _while_short(knots: Floats, deficit: Floats) -> tuple[Floats, Floats]:
     return span.sum(axis=1), (span * (early + np.maximum(late, 0.0)) / 2).sum(axis=1)
 
 
-def define_pools(system: System, builder: Builder, reserve: Reserve) -> Pools:
-    """R = the sum of r over the providers of one speed, so that a trip's constraint has a term for each speed only."""
-    providers, island = reserve.providers, reserve.providers.island
-    offers = np.array([(held.labels >= 0).any(axis=2) for held in reserve.held])
-    offers &= np.take_along_axis(system.responding, island, axis=1)
-    direction, step, provider = np.nonzero(offers)
-    cells, of_provider = (step, provider), np.full(offers.shape, -1)
-    keys = np.column_stack([2 * island[cells] + direction, providers.delay[cells], providers.full[cells]])
-    kinds, member = np.unique(keys, axis=0, return_inverse=True)
-    of_provider[offers] = member.ravel()
-    side, delay, full = kinds[:, 0].astype(int), kinds[:, 1], kinds[:, 2]
-    everywhere = np.ones((system.steps.size, len(side)), bool)
-    if not len(side):
-        return Pools(side, delay, full, of_provider, Affine.fixed(everywhere), everywhere.astype(int))
-    names = [
-        f"{system.island_names[s // 2]} | {DIRECTIONS[s % 2]} | {float(d)} to {float(t)} s"
-        for s, d, t in zip(side, delay, full, strict=True)
-    ]
-    total = builder.variable(PREFIX + "response", names, np.inf, -np.inf, dim="speed")
-    pooled = reserve.held[UP].beside(reserve.held[DOWN]).summed(np.hstack(list(of_provider)), len(side))
-    rows = builder.constrain("response-total", pooled - total, "=", names, everywhere, dim="speed")
-    return Pools(side, delay, full, of_provider, total, rows)
-
-
-def _tripping(system: System, reserve: Reserve, pools: Pools, trip: Ints, direction: Ints) -> list[tuple[Affine, Ints]]:
-    """``Deviations.own``: first for the trips of single units, and then for the first, second, ... unit of events."""
-    events, steps, found = system.events, np.arange(system.steps.size)[:, None], []
-
-    def add(kind: int, column: Ints, unit: Ints, there: Flags) -> None:
-        up, down = (lost[kind][:, column] for lost in reserve.lost)
-        pool = np.where(there, pools.of_provider[direction, steps, unit], -1)
-        found.append(((up.where(direction == UP, down) * there).packed(), pool))
-
-    add(0, trip, system.trips.unit[trip], system.trips.single[trip])
-    parts = [np.flatnonzero(events.spins & (events.trip == own)) for own in trip] if len(events) else []
-    for order in range(max(map(len, parts), default=0)):
-        part = np.array([own[order] if order < len(own) else -1 for own in parts])
-        add(1, part, events.unit[part], part >= 0)
-    return found
-
-
 def define_deviations(
     system: System, builder: Builder, online: Online, losses: Losses, left: Affine, reserve: Reserve, shed: Affine
 ) -> Deviations:
     """Write the constraints for the steady state, and return all that the constraints over time are made from."""
-    trips, settings, pools = system.trips, system.settings, define_pools(system, builder, reserve)
-    (_, infeed, may_lose), (_, demand, may_drop) = losses.magnitudes(trips)
-    may_lose, may_drop = may_lose & trips.covered, may_drop & trips.covered
-    happens = np.hstack([may_lose, may_drop]) & np.tile(np.take_along_axis(system.responding, trips.island, axis=1), 2)
-    case = np.flatnonzero(happens.any(axis=0))
-    drops, trip = np.divmod(case, max(len(trips), 1))
-    happens, unit, net = happens[:, case], trips.unit[trip], 1 + trips.partner_weight[:, trip]
-    direction = np.where((net < 0) != (drops == 1), DOWN, UP)
-    side, loss = 2 * np.maximum(trips.island[:, trip], 0) + direction, infeed.beside(demand)[:, case]
-    label = np.where(drops == 1, trips.label[trip] + " (drawing)", trips.label[trip])
-    own = _tripping(system, reserve, pools, trip, direction)
-    relief = ((shed * -1 + system.island_demand) * settings.load_damping).packed().at(side // 2)
-    last = np.zeros(2 * len(system.islands))
-    np.maximum.at(last, pools.side, pools.full)
-
-    by_trip = system.limits
-    limits = {
-        "nadir": np.where(direction == UP, by_trip.nadir[:, trip], by_trip.zenith[:, trip]),
-        "settling": by_trip.settling[:, trip],
-    }
+    settings, pools, choices = system.settings, define_pools(system, builder, reserve), None
+    cases = list_cases(system, pools, losses, left, reserve, pools.zones.served(builder, shed))
+    if is_closed_loop(system, reserve.providers):
+        cases, choices = define_relay_choices(system, builder, cases, reserve)
+    trip, by_trip = cases.trip, system.limits
+    limits = {"nadir": cases.limit_of(system), "settling": by_trip.settling[:, trip]}
+    may_lose = ((system.trips.most > 0) | (system.trips.least < 0)) & by_trip.followed
+    has_nadir = np.isfinite(np.minimum(by_trip.nadir, by_trip.zenith)) | (len(system.relays) > 0)
     short = {
-        rule: define_shortfall(system, builder, rule, np.isfinite(limit) & (may_lose | may_drop))
-        for rule, limit in (("nadir", np.minimum(by_trip.nadir, by_trip.zenith)), ("settling", by_trip.settling))
+        rule: define_shortfall(system, builder, rule, holds & may_lose)
+        for rule, holds in (("nadir", has_nadir), ("settling", np.isfinite(by_trip.settling)))
     }
-    others = pools.total.summed(np.broadcast_to(pools.side, pools.rows.shape), len(last)).at(side)
-    for mw, _ in own:
-        others = others - mw
-    # A hard rule needs no constraint where a stricter one says the same.
-    covered, steady_constraints = (direction == UP) & settings.reserve & (settings.penalty is None), []
-    island = system.island[:, : len(system.units)]
-    has_governor = np.broadcast_to(system.controls.has_governor * 1.0, island.shape)
+    if choices is not None:
+        limits["settling"] = np.where(choices.overshoot, np.inf, limits["settling"])
+        define_kept_closed(builder, cases, choices, short["nadir"][:, trip])
+    has_governor = np.broadcast_to(system.controls.has_governor * 1.0, system.units.active.shape)
     governed = system.at_trips(system.per_island(has_governor))[:, trip] > 0
+
+    # A hard rule needs no constraint where a stricter one says the same.
+    covered = (cases.direction == UP) & system.trips.covered[trip] & settings.reserve
+    covered, steady_constraints = covered & (settings.penalty is None and choices is None), []
     for rule, limit in limits.items():
         droops = governed & (rule == "settling")
-        rows = happens & (net != 0) & np.isfinite(limit) & (~covered | droops)
+        rows = cases.happens & (cases.net != 0) & np.isfinite(limit) & (~covered | droops)
         if rule == "nadir" and settings.penalty is None:
             rows &= limit < limits["settling"]
-        lhs = (loss - short[rule][:, trip]) * np.abs(net) - others - relief * np.where(rows, limit, 0.0)
-        if (rows & droops).any():
-            up, down = define_spill(system, builder, online, reserve.held)
-            lhs = lhs + up.beside(down).summed(np.hstack([2 * island + UP, 2 * island + DOWN]), len(last)).at(side)
-            lhs = lhs - up[:, unit].where(direction == UP, down[:, unit]) * (trips.share * ~trips.aggregated)[:, trip]
-        steady_constraints.append(
-            builder.constrain("nadir-steady" if rule == "nadir" else rule, lhs, "<=", label, rows, dim="trip")
-        )
+        limit = np.where(rows, limit, 0.0)
+        lhs = (cases.loss - short[rule][:, trip]) * cases.net - cases.steady(limit)
+        lhs = lhs if choices is None else lhs + choices.lost_within(limit)
+        lhs = lhs + _spill(system, builder, online, reserve, cases) if (rows & droops).any() else lhs
+        name = "nadir-steady" if rule == "nadir" else rule
+        steady_constraints.append(builder.constrain(name, lhs, "<=", cases.label, rows, dim="trip"))
 
-    possible = happens & np.isfinite(limits["nadir"])
+    possible, last = (
+        cases.happens & np.isfinite(limits["nadir"]) & (choices is None),
+        np.zeros(2 * len(pools.zones.names)),
+    )
+    np.maximum.at(last, pools.side, pools.full)
     # A governor may be faster than its ramp, and on the AC network a lower voltage sheds load. With this correction, a
     # constraint says nothing before a simulation.
-    saying_nothing = -np.abs(net) * last[side] * (settings.model_name == "machine")
+    saying_nothing = -cases.net * last[cases.side] * (settings.model_name == "machine")
     least_correction = saying_nothing * (governed | settings.has_exciters)
+    # Under `machine` no secure schedule may be cut off, and the correction makes up for what is then missed.
+    credited = 1.0 if settings.model_name == "machine" or choices is not None else 0.5
+    changed: dict[str, Any] = {
+        "loss": (cases.loss - short["nadir"][:, trip]).packed(),
+        "relief": cases.relief * credited,
+    }
+    # A trigger beyond the settling limit is not counted on for that limit, though a deep nadir would call it.
+    uncounted = max((own.trigger for own in pools.activation), default=0.0) > limits["settling"].min(initial=np.inf)
     return Deviations(
-        pools=pools,
-        trip=trip,
-        label=label,
+        **vars(cases) | changed,
+        choices=choices,
         possible=possible,
-        side=side,
-        loss=(loss - short["nadir"][:, trip]).packed(),
-        largest=np.where(drops == 1, -trips.least[:, trip], trips.most[:, trip]),
-        net=np.abs(net),
-        own=own,
-        mass=(left * (2 / system.at_trips(system.frequency)))[:, trip],
         limit=np.where(possible, limits["nadir"], 0.0),
-        # Under `machine` no secure schedule may be cut off, and the correction makes up for what is then missed.
-        relief=relief * (1.0 if settings.model_name == "machine" else 0.5),
-        last=last[side],
+        last=last[cases.side],
         correction=least_correction.copy(),
         least_correction=least_correction,
         first_correction=saying_nothing * governed,
         short=short,
         steady_constraints=steady_constraints,
+        exact=choices is None or not (uncounted or (choices.opens >= 0).any()),
     )
+
+
+def _spill(system: System, builder: Builder, online: Online, reserve: Reserve, cases: Cases) -> Affine:
+    """The reserve of the governors that outlast each case which they do not call on within the settling limit."""
+    trips, island, unit = system.trips, system.island[:, : len(system.units)], system.trips.unit[cases.trip]
+    up, down = define_spill(system, builder, online, reserve.held)
+    sides = np.hstack([2 * island + UP, 2 * island + DOWN])
+    spilt = up.beside(down).summed(sides, 2 * len(cases.pools.zones.names)).at(cases.side)
+    own = up[:, unit].where(cases.direction == UP, down[:, unit])
+    return spilt - own * (trips.share * ~trips.aggregated)[:, cases.trip]

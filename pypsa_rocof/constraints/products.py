@@ -47,11 +47,11 @@ def define_products(system: System, builder: Builder) -> Products:
             )
         budget = steps.profile(f"Response '{product.name}': budget", product.budget)[:, None]
         for direction, series in enumerate(product.series):
-            offered = usable & np.take_along_axis(needed[direction], island, axis=1)
-            most[direction][:, own - first] = np.where(offered, budget + free[:, own], 0.0)
+            offered = usable & np.take_along_axis(needed[direction], island, axis=1) & product.acts[direction]
+            most[direction][:, own - first] = np.where(offered, budget + free[direction][:, own], 0.0)
             mw = _variable(system, builder, series, bus, offered)
             _limit(system, builder, product, series, mw, bus, np.where(offered, island, -1), budget)
-            bought[direction] = bought[direction].beside(mw + free[:, own] * offered)
+            bought[direction] = bought[direction].beside(mw + free[direction][:, own] * offered)
     known = {series for product in settings.response for series in product.series}
     for series in (name for name in stored_products(system.network) if name not in known):
         _variable(system, builder, series, np.zeros(0, int), np.zeros((steps.size, 0), bool))

@@ -56,7 +56,8 @@ def define_reserve(
     if not settings.reserve:
         nothing = Affine.fixed(np.zeros(trips.island.shape))
         return Reserve(providers, held, most, np.full(system.floor.shape, -1), nothing, lost)
-    pooled, everywhere = held[UP].summed(providers.island, len(names)), np.ones(system.floor.shape, bool)
+    pooled = held[UP].summed(np.where(providers.activations.lasts, providers.island, -1), len(names))
+    everywhere = np.ones(system.floor.shape, bool)
     rows = builder.constrain("reserve-total", pooled - total, "=", names, everywhere, dim="island")
     own = lost[UP][0][:, trips.single].beside(by_trip(system, lost[UP][1]))
     return Reserve(providers, held, most, rows, total.at(trips.island) - own, lost)

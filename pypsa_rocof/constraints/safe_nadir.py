@@ -65,9 +65,7 @@ def define_safe_nadir(system: System, builder: Builder, deviations: Deviations) 
 
     sides, side_of_case = np.unique(deviations.side, return_inverse=True)
     time, side = np.divmod(np.arange(len(times) * len(sides)), len(sides))
-    names = [
-        f"{system.island_names[s // 2]} | {DIRECTIONS[s % 2]} | {k}" for s, k in zip(sides[side], time, strict=True)
-    ]
+    names = [f"{pools.zones.names[s // 2]} | {DIRECTIONS[s % 2]} | {k}" for s, k in zip(sides[side], time, strict=True)]
     shared = builder.variable(PREFIX + "delivered", names, np.inf, -np.inf, dim="speed")
     shape = (*shared.constant.shape, len(pools))
     weights = np.broadcast_to(lowered[time, :-1] * (pools.side == sides[side, None]), shape)

@@ -1,11 +1,12 @@
 """The centre of inertia after a loss, with governors in the loop.
 
-Its deviation is that of fall.py, with the ramps alone, less y, where M y' + D y is the governors' MW. They answer to
+Its deviation is that with the ramps alone, less y, where M y' + D y is the governors' MW. They answer to
 the centre's speed: on a classical rotor, with no damper winding or stabiliser, their lag would feed its swings.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +19,7 @@ _SPAN = 5.0  # s between looks at which trips are over
 _STEPS_IN_SPAN = (125, 75, 50)  # in the first, the second, and every later one
 _SHORTEST, _LONGEST = 30.0, 300.0  # s that a trip is followed
 _AT_REST = 2e-4  # of its furthest: it is over once two spans have added no more
-_COLLAPSE = 0.25  # of nominal: no turbine runs further from it, so a deviation beyond is infinite
+COLLAPSE = 0.25  # of nominal: no turbine runs further from it, so a deviation beyond is infinite
 _KEPT_EVERY = 5  # steps, of the governors' MW
 
 
@@ -30,6 +31,21 @@ class Governing:
     machine: Ints  # by governor
     mass: Floats  # trip x governor: 2 E / f0 of its machine, in MWs per Hz
     per_hz: Floats  # by trip: the per-unit speed of a deviation of 1 Hz, below 0 for a fall
+
+
+def steady_deviation(short: Callable[[Floats], Floats], furthest: Floats, loss: Floats) -> Floats:
+    """By bisection: the least deviation at which no MW of each ``loss`` are ``short``; infinite beyond ``furthest``."""
+    # A gas turbine at its limit gives less as it slows, so the first stretch that is enough is looked for.
+    rungs, trips = np.r_[0.0, 0.5 ** np.arange(8, -1, -1)][:, None] * furthest, np.arange(len(loss))
+    shorts = np.array([short(depth) for depth in rungs])
+    lacking = shorts.min(axis=0).clip(min=0.0)
+    first = (shorts <= lacking + COVERED_MW).argmax(axis=0)
+    low, high = rungs[np.maximum(first - 1, 0), trips], rungs[first, trips]
+    for _ in range(26):
+        middle = (low + high) / 2
+        enough = short(middle) <= lacking + COVERED_MW
+        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+    return np.where(lacking > COVERED * loss + COVERED_MW, np.inf, low)
 
 
 class GovernedResponse:
@@ -48,7 +64,7 @@ class GovernedResponse:
         self.peak, self.peak_time = np.maximum(self.peak, self.settling), np.where(beyond, np.inf, self.peak_time)
 
     def _settling(self) -> Floats:
-        """By bisection: the least deviation at which the droops and the load relief make up what the ramps leave."""
+        """The least deviation at which the droops and the load relief make up what the ramps leave."""
         ramps, per_hz = self.ramps, self.governing.per_hz
         wanted = ramps.pull[:, -1] * ramps.mass
 
@@ -56,17 +72,7 @@ class GovernedResponse:
             given = (self.sign * self.governors.steady((depth * per_hz)[:, None])).sum(axis=1)
             return wanted - given - ramps.rate * ramps.mass * depth
 
-        # A gas turbine at its limit gives less as it slows, so the first stretch that is enough is looked for.
-        rungs = np.r_[0.0, _COLLAPSE / 2.0 ** np.arange(8, -1, -1)][:, None] / np.abs(per_hz)
-        shorts = np.array([short(depth) for depth in rungs])
-        lacking, rounding = shorts.min(axis=0).clip(min=0.0), COVERED * ramps.pull[:, 0] * ramps.mass + COVERED_MW
-        first = (shorts <= lacking + COVERED_MW).argmax(axis=0)
-        low, high = rungs[np.maximum(first - 1, 0), self.trips], rungs[first, self.trips]
-        for _ in range(26):
-            middle = (low + high) / 2
-            enough = short(middle) <= lacking + COVERED_MW
-            low, high = np.where(enough, low, middle), np.where(enough, middle, high)
-        return np.where(lacking > rounding, np.inf, low)
+        return steady_deviation(short, COLLAPSE / np.abs(per_hz), ramps.pull[:, 0] * ramps.mass)
 
     def _follow(self, shown: float) -> None:
         ramps, own, count = self.ramps, self.governing, len(self.trips)
@@ -84,7 +90,7 @@ class GovernedResponse:
                 foreseen = ungoverned - carried - step * expected / (2 * ramps.mass)
                 # A machine delivers what its turbine adds, and what its rotor gives up.
                 electrical = spare + self.sign * own.mass * ((foreseen - depth) / step)[:, None]
-                speed = foreseen.clip(max=_COLLAPSE / np.abs(own.per_hz)) * own.per_hz
+                speed = foreseen.clip(max=COLLAPSE / np.abs(own.per_hz)) * own.per_hz
                 spare = self.governors.advance(step, speed[:, None], electrical)
                 total = self.sign[:, 0] * spare.sum(axis=1)
                 times.append(time)
@@ -95,7 +101,7 @@ class GovernedResponse:
                 if shown or (time <= _SHORTEST and not (len(times) - 1) % _KEPT_EVERY):
                     kept.append(time)
                     powers.append((self.sign * spare).astype(np.float32))
-            lost = following & (self.peak * np.abs(own.per_hz) > _COLLAPSE)
+            lost = following & (self.peak * np.abs(own.per_hz) > COLLAPSE)
             self.settling, following = np.where(lost, np.inf, self.settling), following & ~lost
             gained = self.peak - earlier[-2]
             over = following & (gained <= _AT_REST * self.peak) & (times[-1] >= least)

@@ -10,9 +10,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
 
+from pypsa_rocof.dynamics.closed_loop.members import NO_MEMBERS, Members
 from pypsa_rocof.dynamics.governed import GovernedResponse, Governing
 from pypsa_rocof.dynamics.governor_group import Loading
 from pypsa_rocof.dynamics.kron import Reduced
@@ -51,10 +53,18 @@ class SimulationCase:
     provider: Ints  # by trip: the one that trips, or any if it holds nothing
     provider_mw: Floats  # by trip: the response that goes with it
     governing: Governing | None = None  # in all the cases of an area, or in none
+    members: Members = NO_MEMBERS  # what follows the frequency. Only closed_loop/ heeds them.
+    falls: bool = True  # whether its loss lowers the frequency
 
 
 def coi_response(simulations: Sequence[SimulationCase], shown: float = 0.0) -> SystemResponse | GovernedResponse:
     """The centre's path for the trips of all the cases, one after another, for at least ``shown`` seconds."""
+    ramped, governing = ramped_response(simulations), joined_governing(simulations)
+    return ramped if governing is None else GovernedResponse(ramped, governing, shown)
+
+
+def ramped_response(simulations: Sequence[SimulationCase]) -> SystemResponse:
+    """The centre's path with the ramps and the load relief alone."""
     knots = np.unique(np.concatenate([[0.0], *(np.r_[case.ramps.delay, case.ramps.full] for case in simulations)]))
     parts = []
     for simulation in simulations:
@@ -64,12 +74,15 @@ def coi_response(simulations: Sequence[SimulationCase], shown: float = 0.0) -> S
         mass = (case.admittance / case.stiffness).sum() - case.lost / case.stiffness[case.trip_machine]
         net = simulation.loss * (1 + case.partner_weight)
         parts.append((net[:, None] - response, 2 * np.pi * mass, np.full(len(net), simulation.relief)))
-    ramped = SystemResponse(knots, *map(np.concatenate, zip(*parts, strict=True)))
+    return SystemResponse(knots, *map(np.concatenate, zip(*parts, strict=True)))
+
+
+def joined_governing(simulations: Sequence[SimulationCase]) -> Governing | None:
+    """The governors of all the cases' trips, if they have any."""
     if not (own := [simulation.governing for simulation in simulations if simulation.governing is not None]):
-        return ramped
+        return None
     mass, per_hz = np.vstack([part.mass for part in own]), np.concatenate([part.per_hz for part in own])
-    governing = Governing(Loading.joined([part.loading for part in own]), own[0].machine, mass, per_hz)
-    return GovernedResponse(ramped, governing, shown)
+    return Governing(Loading.joined([part.loading for part in own]), own[0].machine, mass, per_hz)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,11 +102,16 @@ class _Trips:
     provider: Ints
     own_push: Floats  # the acceleration that the tripped unit's response would have given
 
+    @cached_property
+    def lost_entry(self) -> Ints:
+        """Where ``lost_at`` is in a flattened array by case, trip and machine."""
+        return np.arange(self.real.size).reshape(self.real.shape) * self.left.shape[2] + self.lost_at
+
     def take(self, simulations: Ints, order: Ints) -> _Trips:
         return _Trips(*(getattr(self, own.name)[simulations[:, None], order] for own in fields(self)))
 
 
-def _padded(parts: Sequence[Array]) -> Array:
+def padded(parts: Sequence[Array]) -> Array:
     whole = np.zeros((len(parts), *np.max([part.shape for part in parts], axis=0)), parts[0].dtype)
     for into, part in zip(whole, parts, strict=True):
         into[tuple(map(slice, part.shape))] = part
@@ -113,18 +131,18 @@ class Oscillations:
         simulations: Sequence[SimulationCase],
         damping: float,
         step: float,
-        coi: SystemResponse | GovernedResponse,
+        coi: SystemResponse | GovernedResponse | None = None,
     ) -> None:
         self.step, self.fade, self.sample = step, np.exp(-damping * step / 2), 0
         self.ramps, self.shift = [simulation.ramps for simulation in simulations], (damping * step / 2) ** 2
         starts = np.cumsum([0, *(len(simulation.loss) for simulation in simulations)])
         prepared = [_prepare(grid, case, first) for case, first in zip(simulations, starts, strict=False)]
         shared, own = zip(*prepared, strict=True)
-        parts = map(_padded, zip(*shared, strict=True))
+        parts = map(padded, zip(*shared, strict=True))
         self.stiffness, self.coupling, self.watching, self.places, self.on_rotors, self.through_grid = parts
-        self.trips = _Trips(*(_padded([getattr(part, name.name) for part in own]) for name in fields(_Trips)))
+        self.trips = _Trips(*(padded([getattr(part, name.name) for part in own]) for name in fields(_Trips)))
         self.governed = coi if isinstance(coi, GovernedResponse) else None
-        self.governor = _padded([_governor_of_each_machine(simulation) for simulation in simulations])
+        self.governor = padded([_governor_of_each_machine(simulation) for simulation in simulations])
         self.watches_all = grid.spread is not None
         kick = self._off_coi(self.trips.jump * self.trips.loss[..., None]) * step
         once = self._bent(kick)[0]
@@ -135,12 +153,15 @@ class Oscillations:
     def _off_coi(self, values: Floats) -> Floats:
         return values - (values * self.trips.weight).sum(axis=-1, keepdims=True)
 
+    def _at_loss(self, values: Floats) -> Floats:
+        """Of an array by case, trip and machine: the entry of the machine that trips."""
+        return values.reshape(-1)[self.trips.lost_entry][..., None]
+
     def _bent(self, speed: Floats) -> tuple[Floats, Floats]:
         """z times the speeds, and the speeds of the machines' nodes."""
         trips = self.trips
         nodes = (trips.left * speed) @ self.coupling
-        simulation, trip = np.ix_(*map(np.arange, trips.real.shape))
-        nodes += trips.update * nodes[simulation, trip, trips.lost_at][..., None]
+        nodes += trips.update * self._at_loss(nodes)
         bent = speed - nodes
         bent *= self.stiffness[:, None] * self.step**2
         bent -= self.shift * speed
@@ -151,7 +172,7 @@ class Oscillations:
         if all(times[0] - self.step >= ramps.full.max() for ramps in self.ramps):
             return None
         trips, simulation = self.trips, np.arange(len(self.ramps))[:, None]
-        change = _padded([ramps.second_difference(times, self.step) for ramps in self.ramps])
+        change = padded([ramps.second_difference(times, self.step) for ramps in self.ramps])
         push = (change @ self.on_rotors).swapaxes(0, 1)[:, :, None] * trips.per_mass
         push -= change.swapaxes(0, 1)[:, simulation, trips.provider, None] * trips.own_push
         if self.through_grid.any():
@@ -176,18 +197,26 @@ class Oscillations:
         found = np.empty((samples, *trips.real.shape, self.places.shape[1]))
         for sample in range(samples):
             bent, nodes = self._bent(self.speed)
-            if self.watches_all:
-                fed = trips.left * self.speed
-                at_loss = np.take_along_axis(fed @ self.coupling, trips.lost_at[..., None], axis=2)
-                nodes = fed @ self.watching + trips.watched_update * at_loss
-            found[sample] = nodes
+            found[sample] = self._at_places(nodes)
             for push in pushes:
                 bent += push[sample]
-            after = self._bent(bent)[0] / 12 - bent + 2 * self.speed - self.fade * self.before
-            self.before, self.speed = self.speed, self.fade * after
+            self._move(bent)
         self.sample += samples
         found /= 2 * np.pi
         return found
+
+    def _at_places(self, nodes: Floats) -> Floats:
+        """The speeds at the places, from those at the machines' nodes."""
+        if not self.watches_all:
+            return nodes
+        fed = self.trips.left * self.speed
+        at_loss = self._at_loss(fed @ self.coupling)
+        return fed @ self.watching + self.trips.watched_update * at_loss
+
+    def _move(self, bent: Floats) -> None:
+        """Go on to the next sample. ``bent`` has the forcing in it."""
+        after = self._bent(bent)[0] / 12 - bent + 2 * self.speed - self.fade * self.before
+        self.before, self.speed = self.speed, self.fade * after
 
     def keep(self, simulations: Ints, order: Ints) -> None:
         """Go on with some cases, and in each with the trips of its row of ``order``."""

@@ -62,6 +62,11 @@ class SystemResponse:
         """The furthest that x still goes."""
         return np.where(now < self.peak_time[trips], self.peak[trips], self.at(trips, np.array(now)))
 
+    def deficit(self, times: Floats) -> Floats:
+        """Time x trip: u, in MW."""
+        piece = np.searchsorted(self.knots, times, side="right") - 1
+        return (self.pull[:, piece] + self.bend[:, piece] * (times - self.knots[piece])).T * self.mass
+
     def at(self, trip: Ints, time: Floats) -> Floats:
         """x of some trips at some times. The two arrays are broadcast together."""
         piece = np.searchsorted(self.knots, time, side="right") - 1

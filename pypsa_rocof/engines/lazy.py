@@ -25,6 +25,7 @@ class LazyBlock:
     block: sparse.csr_array
     upper: Floats
     origin: sparse.csr_array | None = None  # row x the model's constraints: 1 or -1 at the one that it is, if it is one
+    replaces: bool = False  # whether its family takes back all that it gave before
 
 
 class LazyConstraints(ABC):
@@ -57,11 +58,14 @@ class LazyEngine(Wrapper):
 
     def replace(self, family: LazyConstraints, anew: Callable[[], LazyBlock | None]) -> None:
         """Take back every constraint of a family, and give these in their place."""
+        self._take_back(family)
+        self._hand_over(family, anew())
+
+    def _take_back(self, family: LazyConstraints) -> None:
         groups = [group for group, family_of in self.family_of.items() if family_of is family]
         self.inner.forget(groups)
         for group in groups:
             del self.blocks[group], self.family_of[group]
-        self._hand_over(family, anew())
 
     def relax(self, groups: Groups = (), fixed: Fixed | None = None) -> Outcome:
         return self._settled(lambda blocks: self.inner.relax([*groups, *blocks], fixed), rough=bool(len(self.integers)))
@@ -106,13 +110,15 @@ class LazyEngine(Wrapper):
 
     def _separate(self, x: Floats, *, near: bool, rough: bool = False) -> bool:
         """Hand the solver what the screens call for, and say whether there was any."""
-        known = len(self.blocks)
-        for family in self.families:
-            self._hand_over(family, family.separate_roughly(x) if rough else family.separate(x, near=near))
-        return len(self.blocks) > known
+        given = [family.separate_roughly(x) if rough else family.separate(x, near=near) for family in self.families]
+        for family, blocks in zip(self.families, given, strict=True):
+            self._hand_over(family, blocks)
+        return any(blocks is not None for blocks in given)
 
     def _hand_over(self, family: LazyConstraints, blocks: LazyBlock | None) -> None:
-        if blocks is not None:
+        if blocks is not None and blocks.replaces:
+            self._take_back(family)
+        if blocks is not None and len(blocks.upper):
             group = self.inner.add(self.matrix.rows(*self.flows.on_injections(blocks.block, blocks.upper)))
             self.blocks[group], self.family_of[group] = blocks, family
 

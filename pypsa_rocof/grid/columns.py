@@ -45,6 +45,8 @@ _RANGES = {
     "min_inertia": (0.0, 1e15, True, "Give 0 or more MWs."),
     "response_time": (0.0, LATEST_RESPONSE, True, "Give the seconds from a trip to full delivery (0 to 300)."),
     "response_delay": (0.0, LATEST_RESPONSE, True, "Give the seconds from a trip until it begins (0 to 300)."),
+    "response_deadband": (0.0, 20.0, True, "Give the deviation from nominal in Hz at which it begins, such as 0.015."),
+    "response_full_at": (1e-9, 20.0, False, "Give the deviation from nominal in Hz at which it is full, such as 0.5."),
     MODEL_BASE: (1e-6, 1e6, False, "It is the MVA base of the unit's dyr records over its rated_mva, or NaN for 1."),
     "nadir_limit": (1e-9, 1e15, False, "Give the largest deviation from nominal in Hz, such as 0.8."),
     "zenith_limit": (1e-9, 1e15, False, "Give the largest rise above nominal in Hz, such as 0.5."),
@@ -53,7 +55,8 @@ _RANGES = {
 # A dyr file may describe a whole grid as one machine. Its reader then sets MODEL_BASE, and these ranges do not hold.
 _OF_AN_EQUIVALENT = ("inertia_constant", "rated_mva", "transient_reactance", MODEL_BASE)
 DEVIATION_LIMITS = ("nadir_limit", "settling_limit", "zenith_limit")
-RESPONSE_COLUMNS = ("response_time", "response_delay")  # read only under one of those limits
+# Read only under one of those limits, or with relays
+RESPONSE_COLUMNS = ("response_time", "response_delay", "response_deadband", "response_full_at")
 BUS_COLUMNS = (
     "synchronous_area",
     "nominal_frequency",

@@ -62,6 +62,12 @@ MORE_STABILISERS = {
     "PSS2A": f"{_DUAL_INPUT} LSMAX LSMIN",
     "PSS2B": f"{_DUAL_INPUT} T10 T11 VS1MAX VS1MIN VS2MAX VS2MIN LSMAX LSMIN",
 }
+# REPCA1. Only its frequency droop is read, and only for a plant that may hold reserve.
+PLANT_CONTROLLER = (
+    *("busr", "bus1", "bus2", "circuit", "VCFlag", "RefFlag", "Fflag", "Tfltr", "Kp", "Ki", "Tft", "Tfv", "Vfrz", "Rc"),
+    *("Xc", "Kc", "emax", "emin", "dbd1", "dbd2", "Qmax", "Qmin", "Kpg", "Kig", "Tp", "fdbd1", "fdbd2", "femax"),
+    *("femin", "Pmax", "Pmin", "Tg", "Ddn", "Dup"),
+)
 PARAMETERS = {
     name: listed.split()
     for name, listed in (MACHINES | CONTROLS | {name: model.PARAMETERS for name, model in GOVERNORS.items()}).items()

@@ -69,6 +69,10 @@ def held_products(system: System, providers: Providers, direction: int, notes: l
     for position, product in enumerate(system.settings.response):
         own, series = providers.product == position, product.series[direction]
         mw = np.nan_to_num(system.buses.table.series(series))[:, providers.bus[own]].clip(min=0.0) * fresh
+        if not product.acts[direction]:
+            only = f"The bus series '{series}' is not counted: Response '{product.name}' acts {product.direction} only."
+            notes += [only] if (mw > _WORTH_A_NOTE_MW).any() else []
+            continue
         total = mw.sum(axis=1, keepdims=True)
         allowed = within(total, system.steps.profile(f"Response '{product.name}': budget", product.budget)[:, None])
         held[:, own] = mw * np.divide(allowed, total, out=np.ones(total.shape), where=total > 0)
@@ -82,7 +86,7 @@ def held_products(system: System, providers: Providers, direction: int, notes: l
                 f"Response '{product.name}' is not counted: a budget only says what solve may buy, and the schedule "
                 f"holds none. State the MW as its held, or in buses_t['{series}'], or buy them with solve."
             )
-    return np.where(held < NOISE_MW, 0.0, held) + contracted(system, providers)
+    return np.where(held < NOISE_MW, 0.0, held) + contracted(system, providers)[direction]
 
 
 def read_response(system: System, schedule: Schedule, notes: list[str], *, timed: bool = True) -> Schedule:

@@ -50,8 +50,8 @@ class MachineGrid:
         bus = trips.bus[area.trips] if area.parts is None else part_bus[:1]
         partner = np.where(area.holds(trips.partner), trips.partner, trips.bus)
         places = [system.sources.bus[area.sources], bus, partner[area.trips] if area.parts is None else bus, part_bus]
-        extra = [] if extra_buses is None else [extra_buses]
-        self.nodes, self.reduced = reduce_island(area, np.concatenate(places + extra), spread=spread)
+        self.extra_buses = np.zeros(0, int) if extra_buses is None else extra_buses
+        self.nodes, self.reduced = reduce_island(area, np.concatenate([*places, self.extra_buses]), spread=spread)
         self.kept_buses = self.nodes[self.reduced.kept]
         self.source_node, self.trip_node, self.partner_node, self.part_node = (
             np.searchsorted(self.kept_buses, node[b]) for b in places

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pypsa_rocof.dynamics.closed_loop.members import SHORTEST_RAMP
 from pypsa_rocof.errors import InputError, listing
+from pypsa_rocof.grid.activations import Activations, read_activations
 from pypsa_rocof.grid.columns import DEFAULT_RESPONSE_TIME, checked
 from pypsa_rocof.grid.governor_ramps import fitted_times
 from pypsa_rocof.grid.system import System
@@ -19,7 +21,6 @@ from pypsa_rocof.support.arrays import Array, Flags, Floats, Ints
 UP, DOWN = 0, 1  # of the response: against a fall, and against a rise
 DIRECTIONS = ("up", "down")
 RESERVES = ("reserve", "reserve_down")  # the units' result series
-SHORTEST_RAMP = 1e-6  # s: what arrives at once takes this long
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +35,9 @@ class Providers:
     bus: Ints
     placed: Flags
     island: Ints  # -1 where no unit is
-    delay: Floats  # s after the trip
+    delay: Floats  # s after it is called
     full: Floats
+    activations: Activations
 
     def __len__(self) -> int:
         return len(self.bus)
@@ -58,7 +60,8 @@ class HeldResponse(NamedTuple):
     reach: Floats  # by unit: how far its governor may move it
 
 
-NO_RESPONSE = HeldResponse(Providers(*[np.array([])] * 7), *np.zeros((4, 0, 0, 0)))
+_NOTHING: list[Any] = [*np.zeros((7, 0)), Activations((), np.zeros(0, int), np.zeros(0))]
+NO_RESPONSE = HeldResponse(Providers(*_NOTHING), *np.zeros((4, 0, 0, 0)))
 
 
 def list_providers(system: System, notes: list[str], *, timed: bool = True, fitted: bool = False) -> Providers:
@@ -82,20 +85,27 @@ def list_providers(system: System, notes: list[str], *, timed: bool = True, fitt
         island=system.island_of(bus),
         delay=delay,
         full=np.maximum(full, delay + SHORTEST_RAMP),
+        activations=read_activations(system, product, notes, timed=timed),
     )
 
 
+def is_closed_loop(system: System, providers: Providers) -> bool:
+    """Whether anything but the governors answers to the frequency, where that is followed."""
+    return bool(system.responding.any()) and (providers.activations.follow_frequency or len(system.relays) > 0)
+
+
 def may_rise(system: System) -> Flags:
-    """Step x island: where a nadir or settling limit holds, and a trip can drop more load than infeed."""
+    """Step x island: where the frequency is followed, and a trip or the shedding after it can raise it."""
     trips = system.trips
     net = 1 + trips.partner_weight
     raises = ((net > 0) & (trips.least < 0)) | ((net < 0) & (trips.most > 0))
-    return system.responding & (system.per_island(raises * trips.covered * 1.0, trips.island) > 0)
+    raises |= system.limits.shedding & trips.possible & system.relays.sheds.any()
+    return system.responding & (system.per_island(raises * system.limits.followed * 1.0, trips.island) > 0)
 
 
 def contracted(system: System, providers: Providers) -> Floats:
-    """Step x provider: the MW of each product that are ``held`` already, the same in both directions."""
-    mw, has_machines = np.zeros(providers.island.shape), np.zeros(system.floor.shape, bool)
+    """Direction x step x provider: the MW of each product that are ``held`` already."""
+    mw, has_machines = np.zeros((2, *providers.island.shape)), np.zeros(system.floor.shape, bool)
     for area in system.areas:
         has_machines[area.steps, area.column] = area.has_machines or len(area.sources) > 0
     for position, product in enumerate(system.settings.response):
@@ -112,7 +122,7 @@ def contracted(system: System, providers: Providers) -> Floats:
                     f"Response '{product.name}' holds {held.max():g} MW, which could be in any of the islands of "
                     f"{islands}. Say where with its buses."
                 )
-        mw[:, own] = held * there / np.maximum(there.sum(axis=1, keepdims=True), 1)
+        mw[:, :, own] = np.multiply.outer(product.acts, held * there / np.maximum(there.sum(axis=1, keepdims=True), 1))
     return mw
 
 

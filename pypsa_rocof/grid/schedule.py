@@ -67,6 +67,7 @@ class Schedule:
     members: Lost  # the MW and the share for the units that events name
     parts: Taken
     response: HeldResponse = NO_RESPONSE  # held.py adds it, where a simulator needs it
+    armed: Flags | None = None  # trip x relay group: the search has the others measure, and disconnect nothing
     fractional: bool = False
     notes: tuple[str, ...] = ()
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +31,22 @@ class Disturbance:
     lost_mw: Floats  # by source: the part of that which is its output
     lost_mva: Floats
     trip: int = -1
+    later: tuple[tuple[float, int, float], ...] = ()  # fixed losses, each with its seconds from the start, bus and MW
+
+    @property
+    def total(self) -> float:
+        """The MW of infeed that are lost in all."""
+        return float(self.loss.sum() + sum(mw for *_, mw in self.later))
+
+    @property
+    def start(self) -> float:
+        """The seconds until it begins."""
+        return self.later[0][0] if self.later else 0.0
+
+    @property
+    def falls(self) -> bool:
+        """Whether it lowers the frequency in the end, or else at first."""
+        return (self.total or next((mw for *_, mw in self.later), 0.0)) >= 0
 
 
 class SnapshotState:
@@ -110,6 +127,17 @@ class SnapshotState:
         loss[self.bus(bus)] = mw
         return Disturbance(self.area_of(self.bus(bus)), loss, 0 * self.online, 0 * self.online)
 
+    def sequence(self, losses: Sequence[tuple[float, Any, float]]) -> Disturbance:
+        """Fixed losses in one island, each with its time in s, its bus and its MW."""
+        later = sorted((seconds, self.bus(bus), mw) for seconds, bus, mw in losses)
+        area, names = self.area_of(later[0][1]), self.system.buses.names
+        if elsewhere := [bus for _, bus, _ in later if not area.holds(bus)]:
+            raise InputError(
+                f"losses has the buses '{names[later[0][1]]}' and '{names[elsewhere[0]]}', which lie in different "
+                "islands. Simulate each island apart."
+            )
+        return Disturbance(area, np.zeros(len(names)), 0 * self.online, 0 * self.online, later=tuple(later))
+
     def on_ac_network(self, area: Area, event: Disturbance | None) -> tuple[OperatingPoint, Losses | None]:
         """An island's operating point under the AC physics, and what an ``event`` takes from it."""
         options = self.system.settings.ac
@@ -121,5 +149,6 @@ class SnapshotState:
         if event is None:
             return point, None
         if event.trip < 0:
-            return point, points.load_step(int(np.abs(event.loss).argmax()), float(event.loss.sum()))
+            bus = np.abs(event.loss).argmax() if event.loss.any() else area.first_bus
+            return point, points.load_step(int(bus), float(event.loss.sum()))
         return point, points.losses(point, self.schedule, np.array([event.trip]))

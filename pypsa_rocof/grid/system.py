@@ -19,6 +19,7 @@ from pypsa_rocof.grid.columns import DEVIATION_LIMITS, UNIT_COMPONENTS, check_co
 from pypsa_rocof.grid.controls import Controls
 from pypsa_rocof.grid.event_reader import EventReader, named_units
 from pypsa_rocof.grid.ports import list_ports
+from pypsa_rocof.grid.relays import Relays
 from pypsa_rocof.grid.sources import list_sources
 from pypsa_rocof.grid.steps import Frame, Steps
 from pypsa_rocof.grid.tables import Table, at_step, at_steps
@@ -97,6 +98,7 @@ class System:
         self.areas = self._areas(supplied)
         reader = EventReader(settings, units, sources, self.branches, terminals, supplied, self.notes)
         self.trips, self.events = reader.read(self.trips, self.areas)
+        self.relays = Relays(self)
         self.limits = TripLimits(self)
         if units.from_raw_file.any() and self.areas and all(a.frequency != settings.frequency for a in self.areas):
             self.notes.append(
@@ -149,8 +151,11 @@ class System:
 
     @cached_property
     def responding(self) -> Flags:
-        """Step x island: where a nadir, zenith or settling limit holds for any trip."""
-        return np.isfinite(self.limits.tightest_deviation) | np.isfinite(self.settling_limit)
+        """Step x island: where a nadir, zenith or settling limit holds for any trip, or there is a relay."""
+        responding = np.isfinite(self.limits.tightest_deviation) | np.isfinite(self.settling_limit)
+        for area in self.areas if len(self.relays) else ():
+            responding[area.steps, area.column] |= self.relays.inside(area).any()
+        return responding
 
     @cached_property
     def island_demand(self) -> Floats:
@@ -286,9 +291,9 @@ class System:
 
 
 def asks_for_response(n: pypsa.Network, settings: Settings) -> bool:
-    """Whether a nadir, zenith or settling limit is set, or may be by a bus column."""
+    """Whether there is a relay, or a nadir, zenith or settling limit is set or may be by a bus column."""
     buses = n.c["Bus"]
-    if any(event.nadir_limit for event in settings.events):
+    if settings.relays or any(event.nadir_limit for event in settings.events):
         return True
     return any(getattr(settings, name) or name in buses.static or name in buses.dynamic for name in DEVIATION_LIMITS)
 

@@ -6,8 +6,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pypsa_rocof.errors import InputError
-from pypsa_rocof.events import Split
 from pypsa_rocof.support.arrays import Flags, Floats
 from pypsa_rocof.support.values import deviation
 
@@ -27,6 +25,9 @@ class TripLimits:
         ``furthest`` is in Hz, and has a first axis for a fall and a rise.
     tightest_deviation
         Step x island: the smallest limit on any nadir or zenith.
+    followed, shedding
+        By trip: whether it is followed beyond its RoCoF, as a side of a split is only under its own limit or with
+        relays; and whether load may be shed after it.
     """
 
     def __init__(self, system: System) -> None:
@@ -37,22 +38,24 @@ class TripLimits:
         rise = np.where(np.isfinite(system.zenith_limit), system.zenith_limit, system.nadir_limit)
         self.highest_rocof, furthest = system.limit.copy(), np.nan_to_num([system.nadir_limit, rise], posinf=0.0)
         self.tightest_deviation = np.minimum(system.nadir_limit, system.zenith_limit)
-        events = {event.name: event for event in system.settings.events}
+        events, sides = {event.name: event for event in system.settings.events}, ~system.trips.covered
+        for limit in (self.nadir, self.zenith, self.settling):
+            limit[:, sides] = np.inf
+        self.shedding = np.array([name in events and events[name].shedding for name in system.trips.event], bool)
         for area in system.events.areas:
             cells, island = (area.steps, area.trips[0]), (area.steps, area.column)
             self.rocof[cells], self.highest_rocof[island] = area.limit, self.highest_rocof[island].clip(min=area.limit)
             event = events.get(system.trips.event[area.trips[0]])
             if event is None or event.nadir_limit is None:
                 continue
-            if isinstance(event, Split):
-                raise InputError(
-                    f"Split '{event.name}' has nadir_limit {event.nadir_limit:g}, but only the RoCoF is assessed after "
-                    "a split. Leave that limit out."
-                )
-            own = deviation(f"Loss '{event.name}': nadir_limit", event.nadir_limit, area.frequency) * kept
+            own = (
+                deviation(f"{type(event).__name__} '{event.name}': nadir_limit", event.nadir_limit, area.frequency)
+                * kept
+            )
             self.nadir[cells], self.zenith[cells] = own, np.minimum(stated_zenith[cells], own)
             furthest[:, *island] = np.maximum(furthest[:, *island], [self.nadir[cells], self.zenith[cells]])
             self.tightest_deviation[island] = self.tightest_deviation[island].clip(max=own)
+        self.followed = ~sides | np.isfinite(self.nadir).any(axis=0) | (len(system.relays) > 0)
         self.furthest = np.where(furthest > 0, furthest, np.inf)
 
     def rises(self, loss_mw: Floats) -> Flags:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Collection, Iterator
 from pathlib import Path
+from typing import Any
 
 import pypsa
 
@@ -12,6 +13,7 @@ from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.events import Loss, Split, checked_events
 from pypsa_rocof.grid.columns import UNIT_COMPONENTS, squeeze
 from pypsa_rocof.io.rows import Layout, Names, Numbers, Row, Rows, check_decimal, is_empty, read_rows, whole
+from pypsa_rocof.io.table import TRUTH
 from pypsa_rocof.support.provenance import recorded
 
 logger = logging.getLogger(__name__)
@@ -19,7 +21,7 @@ logger = logging.getLogger(__name__)
 _HEADS = {"name": "name", "event": "name", "kind": "kind", "type": "kind", "mw": "mw"}
 _HEADS |= {"unit": "unit", "units": "unit", "bus": "bus", "buses": "bus"}
 _LIMITS = ("rocof_limit", "nadir_limit")
-_HEADS |= {squeeze(name): name for name in _LIMITS}
+_HEADS |= {squeeze(name): name for name in (*_LIMITS, "shedding")}
 _FORM = "Give the columns name, kind (loss or split), unit, bus and mw, with a row for each unit or bus of an event."
 _Known = dict[str, Names[str]]  # by column; empty without a network
 
@@ -30,7 +32,8 @@ def read_events(
 ) -> list[Loss | Split]:
     """Read a table with the columns ``name``, ``kind``, ``unit``, ``bus`` and ``mw``. Rows of one name are one event.
 
-    The columns ``rocof_limit`` and ``nadir_limit`` may give an event's own limits, in any of its rows.
+    The columns ``rocof_limit`` and ``nadir_limit`` may give an event's own limits, in any of its rows. So may
+    ``shedding`` say, by true or false, whether relays may shed load after it.
 
     Parameters
     ----------
@@ -110,7 +113,7 @@ def _event(table: Rows, rows: list[Row], known: _Known, numbers: Numbers) -> Los
     name, kinds = rows[0].text("name"), {row.text("kind").casefold() for row in rows if not is_empty(row.text("kind"))}
     units, buses = (list(_members(table, rows, column, known)) for column in ("unit", "bus"))
     sizes = [numbers.read(row, "mw", name) for row in rows if not is_empty(row.text("mw"))]
-    limits = {}
+    limits: dict[str, Any] = {"shedding": _sheds(table, rows)}
     for column in _LIMITS:
         stated = {numbers.read(row, column, name) for row in rows if not is_empty(row.text(column))}
         if len(stated) > 1:
@@ -123,6 +126,16 @@ def _event(table: Rows, rows: list[Row], known: _Known, numbers: Numbers) -> Los
     if kinds == {"loss"} and (units or buses) and len(buses) == len(sizes) <= 1:
         return Loss(name, units or None, next(iter(buses), None), next(iter(sizes), None), **limits)
     raise InputError(f"{table.where}, {rows[0].place}: {_fault(name, kinds)}")
+
+
+def _sheds(table: Rows, rows: list[Row]) -> bool:
+    stated = {row.text("shedding").casefold() for row in rows if not is_empty(row.text("shedding"))}
+    if not stated <= TRUTH.keys() or len(meant := {TRUTH[word] for word in stated}) > 1:
+        raise InputError(
+            f"{table.where}, {rows[0].place}: '{rows[0].text('name')}' has shedding {listing(sorted(stated))}. Give "
+            "either true or false."
+        )
+    return any(meant)
 
 
 def _fault(name: str, kinds: Collection[str]) -> str:

@@ -16,6 +16,7 @@ from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.columns import (
     OFFER_COLUMNS,
     OPERATING_COLUMNS,
+    RESPONSE_COLUMNS,
     UNIT_COLUMNS,
     UNIT_COMPONENTS,
     meant,
@@ -45,12 +46,14 @@ _UNITS_OF |= {
     "virtual_inertia_max": "mws",
     "response_time": "s",
     "response_delay": "s",
+    "response_deadband": "hz",
+    "response_full_at": "hz",
 }
 _WORDS = (*TEXT_COLUMNS, *TRUTH_COLUMNS)
-_TRUTH = dict.fromkeys(("true", "yes", "y", "t", "1", "1.0", "1,0", "wahr", "ja", "vrai", "verdadero"), 1.0)
-_TRUTH |= dict.fromkeys(("false", "no", "n", "f", "0", "0.0", "0,0", "falsch", "nein", "faux", "falso"), 0.0)
+TRUTH = dict.fromkeys(("true", "yes", "y", "t", "1", "1.0", "1,0", "wahr", "ja", "vrai", "verdadero"), 1.0)
+TRUTH |= dict.fromkeys(("false", "no", "n", "f", "0", "0.0", "0,0", "falsch", "nein", "faux", "falso"), 0.0)
 # Never in the thousands
-_SMALL = ["inertia_constant", "transient_reactance", "virtual_inertia_constant", "response_time", "response_delay"]
+_SMALL = ["inertia_constant", "transient_reactance", "virtual_inertia_constant", *RESPONSE_COLUMNS]
 _SMALL += ["part_load_min", "virtual_inertia_per_mw"]
 _SMALL += [name for name in OPERATING_COLUMNS if name.endswith("_pu") or name.startswith("ramp")]
 _NO_HEADER = (
@@ -218,8 +221,8 @@ def _value(table: Rows, row: Row, column: str, numbers: Numbers) -> float | str:
         return text
     if column not in TRUTH_COLUMNS:
         return numbers.read(row, column, row.text("name"))
-    if text.lower() not in _TRUTH:
+    if text.lower() not in TRUTH:
         raise InputError(
             f"{table.where}, {row.place}: {column} of '{row.text('name')}' is '{text}'. Write true or false."
         )
-    return _TRUTH[text.lower()]
+    return TRUTH[text.lower()]

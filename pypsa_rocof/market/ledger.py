@@ -13,7 +13,7 @@ from pypsa_rocof.constraints.formulation import Formulation
 from pypsa_rocof.engines.engine import Outcome
 from pypsa_rocof.engines.matrix import Matrix
 from pypsa_rocof.market.costs import read_costs, scenario_weights
-from pypsa_rocof.market.response import read_earnings
+from pypsa_rocof.market.response import read_earnings, with_activations
 from pypsa_rocof.market.rules import rule_prices
 from pypsa_rocof.market.shortfall import read_shortfall
 from pypsa_rocof.search.cuts import Added
@@ -64,6 +64,8 @@ class Ledger:
         for name in (f.name for f in fields(cls) if f.name not in _NOT_BY_STEP):
             # What a window lacks, such as a price for a unit out of service, is 0. An unknown price stays NaN.
             own = [getattr(part, name) for part in parts]
+            if name == "response_price" and len({table.columns.nlevels for table in own}) > 1:
+                own = [with_activations(table) for table in own]
             columns = pd.concat([table[:0] for table in own]).columns
             tables[name] = pd.concat([table.reindex(columns=columns, fill_value=0.0) for table in own]).reindex(index)
         short = [p.shortfall for p in parts if len(p.shortfall)] or [parts[0].shortfall]

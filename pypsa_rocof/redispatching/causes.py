@@ -30,6 +30,8 @@ _LIMITS = {  # in words; what starting a machine does against it; and whether mo
     "rocof": ("RoCoF", _INERTIA, False),
     "nadir": ("nadir", _INERTIA, True),
     "settling": ("settling frequency", _RESPONSE, True),
+    "overshoot": ("overshoot", _RESPONSE, True),
+    "shed": ("load shedding", _INERTIA, True),
 }
 
 

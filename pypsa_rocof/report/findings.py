@@ -96,8 +96,8 @@ def inertia_worth(n: pypsa.Network, result: Result) -> pd.DataFrame:
 def response_worth(prices: Prices) -> pd.DataFrame:
     """What a MW of response is worth, by ``island`` and ``kind``, the best first."""
     rows = [(island, "reserve", own.mean(), own.max()) for island, own in prices.reserve.items()]
-    for (island, direction, delay, full), own in prices.response.items():
-        rows.append((island, f"{direction}, {delay:g} to {full:g} s", own.mean(), own.max()))
+    for (island, direction, delay, full, *called), own in prices.response.items():
+        rows.append((island, ", ".join([direction, f"{delay:g} to {full:g} s", *called]), own.mean(), own.max()))
     table = pd.DataFrame(rows, columns=["island", "kind", "mean", "most"])
     return table[table["mean"] > _NO_PRICE].sort_values("mean", ascending=False, kind="stable")
 

@@ -20,7 +20,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class ReserveRule(Rule):
-    """The reserve that outlasts each trip covers its loss. A miss is reported, but does not decide ``secure``."""
+    """The reserve that outlasts each trip covers its loss. A miss is reported, but does not decide ``secure``.
+
+    Response that is withdrawn after a while is no reserve.
+    """
 
     name: str = "reserve"
     unit = "MW"
@@ -43,7 +46,8 @@ class ReserveRule(Rule):
         held = np.minimum(held, np.finfo(np.float32).max)  # a unit may have no size
         own = lost_with_trip(trips, Lost(schedule.loss_mw, schedule.lost_share), held[None])[UP]
         members = events.of_members(lost_with_trip(events.members, schedule.members, held[None])[UP])
-        left = system.at_trips(system.per_island(held * (providers.island >= 0), providers.island))
+        counts = (providers.island >= 0) & providers.activations.lasts
+        left = system.at_trips(system.per_island(held * counts, providers.island))
         left = np.maximum(left - own - events.by_trip(members, len(trips)), 0.0)
         loss = schedule.loss_mw * (1 + trips.partner_weight)
         where = trips.possible & trips.covered & (loss > 0)

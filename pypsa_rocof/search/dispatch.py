@@ -39,7 +39,7 @@ class Candidate:
     solutions: Solutions
     slack: float  # the MW by which it misses elastic cuts
     simulated: Point | None = None  # the point with the caps that a simulation has shown
-    correction: Floats | None = None  # the bus-nadir corrections under which it passed
+    correction: Floats | None = None  # the corrections of the nadir's separator under which it passed
 
     @cached_property
     def point(self) -> Point:

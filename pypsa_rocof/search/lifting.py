@@ -18,6 +18,8 @@ from pypsa_rocof.constraints.rocof import coi_cap, coi_weight
 from pypsa_rocof.engines.engine import Groups, Outcome
 from pypsa_rocof.engines.matrix import Constraints
 from pypsa_rocof.grid.response import UP
+from pypsa_rocof.search.closed_loop.centre import MASS, NADIR, RELIEF
+from pypsa_rocof.search.closed_loop.cuts import LoopCuts, loop_cuts
 from pypsa_rocof.search.cuts import Cuts
 from pypsa_rocof.search.problem import Problem
 from pypsa_rocof.support.arrays import Floats, Ints
@@ -42,7 +44,7 @@ class Lifting:
     def __init__(self, problem: Problem) -> None:
         engine, formulation, system = problem.engine, problem.formulation, problem.formulation.system
         self.engine, self.formulation, self.options = engine, formulation, problem.options
-        self.coi_weight = coi_weight(system)
+        self.coi_weight, self.loop_cuts = coi_weight(system), loop_cuts(engine)
         whole = np.isin(formulation.losses.on.labels, engine.integers).any(axis=2)  # not so if it is linearised
         self.eligible = whole & (system.trips.least == 0) & (system.trips.partner_weight == 0) & formulation.intact
 
@@ -88,9 +90,11 @@ class Lifting:
             yield _Covers(
                 step, trip, need, np.zeros(len(step)), answering, reserve.held[UP][step], reserve.most[UP, step]
             )
+        left = same_island * 1.0
+        left[rows, tripping] -= share
+        if self.loop_cuts is not None:
+            yield from self._loop_covers(self.loop_cuts, x, (step, trip), answering, left)
         if model.deviations is not None and model.deviations.possible.any():
-            left = same_island * 1.0
-            left[rows, tripping] -= share
             yield self._nadir_covers(model.deviations, x, (step, trip), answering, left)
 
         pieces = []
@@ -122,13 +126,51 @@ class Lifting:
                 parts = parts.beside(sensitivity.injections.mw[step])
             yield _Covers(step, trip, need, cuts.intercept, weights, parts, tops)
 
+    def _case_of_each_trip(self, deviations: Deviations) -> Ints:
+        case_of = np.full(len(self.formulation.system.trips), -1)
+        case_of[deviations.trip[::-1]] = np.arange(len(deviations.trip))[::-1]  # its loss of infeed comes first
+        return case_of
+
+    def _loop_covers(
+        self, cuts: LoopCuts, x: Floats, cells: tuple[Ints, Ints], answering: Floats, left: Floats
+    ) -> Iterator[_Covers]:
+        """In closed loop: the nadir's worst tangent if each part gives at most its top times the status."""
+        model, system, cases, centre = self.formulation, self.formulation.system, cuts.cells.cases, cuts.cells.centre
+        case = self._case_of_each_trip(cases)[cells[1]]
+        if not len(cases.trip):
+            return
+        aim = np.where(case >= 0, cuts.cells.aim[cells[0], case, NADIR], np.inf)
+        usable = np.isfinite(aim) & ~(cuts.cells.choices.helps & (cuts.cells.choices.opens >= 0))[cells[0], case].any(
+            axis=1
+        )
+        for side in np.unique(cases.side[cells[0], case][usable]).tolist():
+            own = np.flatnonzero(usable & (cases.side[cells[0], case] == side))
+            step, trip = cells[0][own], cells[1][own]
+            on, rows = model.losses.on.cells(step, trip).value(x), np.arange(len(own))
+            parts = model.reserve.held[UP][step].beside(model.source_mva[step])
+            tops = np.hstack([model.reserve.most[UP, step], system.most_mva[step]])
+            # Each part is so many of one coordinate: a provider of its pool, and a source of the mass.
+            pool = cases.pools.of_provider[0, UP, step]
+            per_mva = 2 * system.sources.constant[step] / system.at_trips(system.frequency)[step, trip][:, None]
+            amount = np.hstack([answering[own] * (pool >= 0), left[own] * per_mva])
+            coordinate = np.hstack([centre.held.start + pool.clip(min=0), np.full(per_mva.shape, MASS)])
+            vector, relief = np.zeros((len(own), centre.size)), cases.relief.constant[step, case[own]]
+            np.add.at(vector, (rows[:, None], coordinate), amount * np.minimum(parts.value(x), tops * on))
+            vector[:, RELIEF] = relief * on[:, 0]
+            numbers, cap, room = cuts.caps(side, NADIR, aim[own], vector)
+            if (known := np.isfinite(cap).any(axis=1)).any():
+                least = cap.argmin(axis=1)
+                supply = cuts.tangents.supply[numbers[least]] * room[rows, least, None]
+                weights, need = amount * supply[rows[:, None], coordinate], cases.loss.cells(step, case[own])
+                figures = step, trip, need, relief * supply[:, RELIEF], weights, parts, tops
+                yield _Covers(*(figure[known] for figure in figures))  # type: ignore[arg-type]
+
     def _nadir_covers(
         self, deviations: Deviations, x: Floats, cells: tuple[Ints, Ints], answering: Floats, left: Floats
     ) -> _Covers:
         """The nadir's cover at the time that is worst if each provider gives at most its top times the status."""
         model, system, reserve = self.formulation, self.formulation.system, self.formulation.reserve
-        case_of = np.full(len(system.trips), -1)
-        case_of[deviations.trip[::-1]] = np.arange(len(deviations.trip))[::-1]  # its loss of infeed comes first
+        case_of = self._case_of_each_trip(deviations)
         kept = (case_of[cells[1]] >= 0) & deviations.possible[cells[0], case_of[cells[1]]]
         step, trip, answering, left = cells[0][kept], cells[1][kept], answering[kept], left[kept]
         own, on = (step, case_of[trip]), model.losses.on.cells(step, trip).value(x)

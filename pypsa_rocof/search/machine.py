@@ -6,12 +6,13 @@ The cuts on RoCoF touch a cap that is not known to be concave, so they only stee
 
 from __future__ import annotations
 
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 
 import numpy as np
 
 from pypsa_rocof.engines.engine import Outcome, Status, relative_gap
+from pypsa_rocof.search.closed_loop.cuts import loop_cuts
 from pypsa_rocof.search.commitment import dive, search_once
 from pypsa_rocof.search.enumeration import enumerate_commitments
 from pypsa_rocof.search.indicators import indicator_engine
@@ -25,18 +26,29 @@ from pypsa_rocof.support.progress import stage
 
 def search_model(problem: Problem, runs: Runs) -> Search:
     """Search under any model. ``runs`` has the executor for the simulations."""
-    indicators, formulation, least = indicator_engine(problem.engine), problem.formulation, None
-    if indicators is not None and not indicators.few:  # later runs prove nothing, as each holds its indicators
+    indicators, cuts, formulation, least = (
+        indicator_engine(problem.engine),
+        loop_cuts(problem.engine),
+        problem.formulation,
+        None,
+    )
+    # Later runs prove nothing if each holds its indicators, or has the cuts of a closed loop.
+    if (indicators is not None and not indicators.few) or cuts is not None:
         stage("Solving the relaxation")
-        with indicators.freed():
+        with (
+            nullcontext() if indicators is None else indicators.freed(),
+            nullcontext() if cuts is None else cuts.asleep(),
+        ):
             least = problem.engine.relax(problem.groups)
         if not least.found:
             return Search(least)
     machine = formulation.system.settings.model_name == "machine"
     search = search_machine(problem, runs) if machine else search_once(problem)
     search = search if least is None else replace(search, bound=least.bound)
+    if cuts is not None and search.best.status is Status.INFEASIBLE:
+        search = replace(search, best=Outcome(Status.UNSETTLED))
     # Constraints that are stricter than the assessment prove nothing about the problem that was asked.
-    return replace(search, bound=-np.inf) if machine and not formulation.exact else search
+    return replace(search, bound=-np.inf) if (machine or cuts is not None) and not formulation.exact else search
 
 
 def search_machine(problem: Problem, runs: Runs) -> Search:

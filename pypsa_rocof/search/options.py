@@ -124,6 +124,20 @@ class SearchOptions:
     watched_nadir: float = 0.6  # a trip that goes further is simulated in every round
     runaway_nadir: float = 2.0  # how far a trip is taken to go if its governors never stop it
 
+    # The cuts of a closed loop, as shares of a limit or of a relay's setting
+    loop_tolerance: float = 3e-4  # the centre of inertia passes with this margin, which covers the length of its steps
+    loop_backoff: float = 8e-4  # the margin that cuts aim for at first
+    loop_rounds: int = (
+        8  # of one linear programme, after which the back-off doubles in each. It ends at five times this.
+    )
+    loop_easings: int = 3  # of those rounds may take back cuts that proved too strict
+    seeding_rounds: int = 5  # of relaxations are simulated. Later ones make do with the tangents found so far.
+    on_boundary: float = 0.03  # a point that is further from the limit has its loss scaled before a tangent is taken
+    shared_level: float = 1.3  # a tangent serves other trips whose limit is within this factor of its own
+    most_tangents: int = 200  # that are taken in one round
+    tangents_near_cap: int = 3  # that a MILP starts with, for each trip that can get near its cap
+    largest_factor: float = 4.0  # of a bus over the centre: beyond it, response is no use and the loss itself is held
+
     def slack_price(self, matrix: Matrix, weights: Floats) -> float:
         """The price per MW and hour that outweighs every cost of a model whose steps have these ``weights``."""
         highest = np.abs(matrix.cost).max() / weights[weights > 0].min(initial=1.0)

@@ -12,11 +12,14 @@ from scipy.ndimage import binary_dilation
 
 from pypsa_rocof.engines.engine import Outcome, Status, relative_gap
 from pypsa_rocof.search.caps import Caps
+from pypsa_rocof.search.closed_loop.cuts import loop_cuts
 from pypsa_rocof.search.dispatch import Candidate, Dispatched, Separator, secure_dispatch
 from pypsa_rocof.search.lazy_nadir import lazy_nadir
 from pypsa_rocof.search.pool import CutPool
 from pypsa_rocof.search.problem import Problem, Round
+from pypsa_rocof.search.separators.closed_loop import BusLoop
 from pypsa_rocof.search.separators.correction import Correction
+from pypsa_rocof.search.separators.deviation import DeviationSeparator
 from pypsa_rocof.search.separators.linear_rocof import LinearRocof
 from pypsa_rocof.search.separators.nadir import BusNadir
 from pypsa_rocof.search.separators.simulated_rocof import SimulatedRocof
@@ -40,7 +43,9 @@ class SearchState:
         self.pool, steering = CutPool(problem, self.caps), simulator.surrogate or Cached(simulator)
         self.solutions = Solutions(model, responds=simulator.needs_response or model.deviations is not None)
         self.is_linear, lazy = type(simulator) is LinearSimulator, lazy_nadir(self.engine)
-        self.nadir = None if lazy is None else BusNadir(self.pool, steering, lazy)
+        self.nadir: DeviationSeparator | None = None if lazy is None else BusNadir(self.pool, steering, lazy)
+        if (cuts := loop_cuts(self.engine)) is not None:
+            self.nadir = BusLoop(self.pool, steering, cuts)
         self.rocof = LinearRocof(self.pool) if self.is_linear else SimulatedRocof(self.pool, steering)
         self.separators: list[Separator] = [*filter(None, [self.nadir]), self.rocof]
         if simulator.surrogate is not None and isinstance(self.rocof, SimulatedRocof):

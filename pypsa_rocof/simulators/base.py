@@ -24,6 +24,8 @@ from pypsa_rocof.support.parallel import Runs
 _OF_ROCOF = {"rocof": 0.0, "place": -1, "time": 0.0, "per_mw": 0.0, "lowest_voltage": 0.0, "simulated": True}
 _OF_ROCOF_TEXTS = ("failure", "reason")
 _OF_NADIR = {"nadir": 0.0, "nadir_place": -1, "nadir_time": 0.0, "nadir_coi": 0.0, "settling": 0.0, "followed": False}
+_OF_NADIR |= {"later_rocof": 0.0, "later_place": -1, "later_time": 0.0, "overshoot": 0.0}
+_OF_RELAYS = {"reached": 0.0, "opened": np.inf, "opened_at": -1, "disconnected": 0.0}
 
 
 @dataclass(eq=False)
@@ -44,13 +46,23 @@ class Metrics:
     nadir_coi: Floats  # at the centre of inertia
     settling: Floats
     followed: Flags  # true where the nadir is by a detailed simulation, and not by the linear model
+    later_rocof: Floats  # Hz/s, once a relay has added to the loss; else 0
+    later_place: Ints
+    later_time: Floats
+    overshoot: Floats  # Hz on the other side of nominal, where relays disconnect more than was lost
+    # These have a last axis by group of relays.
+    reached: Floats  # the most that it measured, as a share of its setting
+    opened: Floats  # s after the trip; infinite if it stays closed
+    opened_at: Ints  # the bus that is first, or else nearest to it; -1 for the centre of inertia
+    disconnected: Floats  # MW
     notes: list[str] = field(default_factory=list)
 
     @classmethod
-    def blank(cls, shape: tuple[int, ...]) -> Metrics:
-        """Results for a simulator to fill in."""
+    def blank(cls, shape: tuple[int, ...], relays: int = 0) -> Metrics:
+        """Results for a simulator to fill in, with so many groups of ``relays``."""
         arrays: dict[str, Any] = {name: np.full(shape, value) for name, value in (_OF_ROCOF | _OF_NADIR).items()}
         arrays |= {name: np.full(shape, Failure.NONE, object) for name in _OF_ROCOF_TEXTS}
+        arrays |= {name: np.full((*shape, relays), value) for name, value in _OF_RELAYS.items()}
         return cls(**arrays)
 
     def fail(self, cells: Any, failure: Failure, reason: str = "") -> None:
@@ -62,6 +74,8 @@ class Metrics:
         for names, cells in (((*_OF_ROCOF, *_OF_ROCOF_TEXTS), trips), (tuple(_OF_NADIR), nadirs)):
             for name in names:
                 np.copyto(getattr(self, name), getattr(other, name), where=cells)
+        for name in _OF_RELAYS if self.reached.shape[2] else ():
+            np.copyto(getattr(self, name), getattr(other, name), where=nadirs[..., None])
         self.notes = list(other.notes)
 
 
@@ -75,6 +89,7 @@ class Trace(NamedTuple):
     response: pd.DataFrame | None = None  # time x provider: the MW against the loss
     direction: int = 0  # -1 or 1, if only a fall or only a rise counts as the nadir
     physics: str = ""  # in words, if they are not the settings' own
+    relays: tuple[Floats, Floats] | None = None  # by site: the s until it opens, which may be infinite; and its MW
 
 
 class Simulator(ABC):
@@ -85,6 +100,7 @@ class Simulator(ABC):
     """
 
     needs_response = False  # whether its RoCoF depends on the governors and the response that are held
+    follows_relays = False  # whether it runs curves, triggers and relays, and fills in their results
     follows_nadirs = False  # whether it replaces the linear model's nadir for some trips
     surrogate: Simulator | None = None  # a quicker one for the search to steer by, if this one is slow
 
@@ -118,13 +134,14 @@ class Cached(Simulator):
     def __init__(self, inner: Simulator) -> None:
         super().__init__(inner.system, inner.measure, inner.runs)
         self.inner, self._grids, self.latest = inner, inner._grids, list[list[Floats]]()
-        self.follows_nadirs = inner.follows_nadirs
-        self.metrics = Metrics.blank(shape := inner.system.trips.island.shape)
+        self.follows_nadirs, self.follows_relays = inner.follows_nadirs, inner.follows_relays
+        self.metrics = Metrics.blank(shape := inner.system.trips.island.shape, len(inner.system.relays))
         self.has_rocof, self.has_nadir = np.zeros((2, *shape), bool)
 
     def run(self, schedule: Schedule, trips: Flags, nadirs: Flags) -> Metrics:
         dispatch = [schedule.online_mva, schedule.loss_mw, schedule.shifts, *schedule.parts, *schedule.ports]
-        inputs = [dispatch, [*schedule.response.held, *schedule.response.reach]]
+        armed = np.ones(self.metrics.reached.shape) if schedule.armed is None else schedule.armed * 1.0
+        inputs = [dispatch, [*schedule.response.held, *schedule.response.reach, armed.reshape(len(trips), -1)]]
         same = np.zeros((2, len(trips), 1), bool)
         for unchanged, old, new in zip(same, self.latest, inputs, strict=False):
             moved = [~np.isclose(one, other, 0.0, 1e-7).all(axis=1) for one, other in zip(old, new, strict=True)]
@@ -135,7 +152,7 @@ class Cached(Simulator):
         if np.any(missing):
             self.metrics.take(self.inner.run(schedule, *missing), *missing)
         self.has_rocof, self.has_nadir = self.has_rocof | trips, self.has_nadir | nadirs
-        asked = Metrics.blank(trips.shape)
+        asked = Metrics.blank(trips.shape, len(self.system.relays))
         asked.take(self.metrics, trips, nadirs)
         return asked
 

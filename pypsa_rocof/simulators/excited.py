@@ -12,6 +12,7 @@ from pypsa_rocof.dynamics.ac_adjoint import Derivatives
 from pypsa_rocof.dynamics.ac_network import Losses
 from pypsa_rocof.dynamics.ac_screen import screened_swings
 from pypsa_rocof.dynamics.ac_swing import HELD, Swings
+from pypsa_rocof.dynamics.closed_loop.members import Members
 from pypsa_rocof.dynamics.excited import adjoint, nadir, rocof, trace
 from pypsa_rocof.dynamics.excited.case import BUNDLE, Case, Prepared
 from pypsa_rocof.dynamics.swing import Measurement
@@ -29,13 +30,17 @@ from pypsa_rocof.grid.system import System
 from pypsa_rocof.settings import Governors
 from pypsa_rocof.simulators.ac import AcSimulator, Followed, Trips, distinct_trips
 from pypsa_rocof.simulators.base import Metrics, Trace
+from pypsa_rocof.simulators.closed_loop import settle_as_opened
 from pypsa_rocof.simulators.droop import generic_governors
-from pypsa_rocof.simulators.nadir_trace import LOAD_RELIEF, scheduled_trace
+from pypsa_rocof.simulators.members import enter_relays, relay_trace
+from pypsa_rocof.simulators.nadir import IslandModel
+from pypsa_rocof.simulators.nadir_trace import LOAD_RELIEF, island_for_trace, scheduled_trace, with_followers
 from pypsa_rocof.simulators.response import response_to
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
 from pypsa_rocof.support.parallel import Runs, completed
 
 NEAR_NADIR = 0.75  # of its limit: a trip that the linear model puts above this is followed on the AC network
+NEAR_RELAY = 0.6  # of its setting: the same, for what any relay measures
 LEAST_FOLLOWED, MOST_FOLLOWED = 6.0, 30.0  # s: the range of the time for which a nadir is followed at the least
 
 
@@ -60,10 +65,11 @@ class ExcitedSimulator(AcSimulator):
     def run(self, schedule: Schedule, trips: Flags, nadirs: Flags) -> Metrics:
         metrics, system = super().run(schedule, trips, nadirs), self.system
         limit = system.limits.deviation(schedule.loss_mw) if nadirs.any() else np.full(nadirs.shape, np.inf)
-        near = nadirs & np.isfinite(metrics.nadir) & np.isfinite(limit) & system.trips.covered
+        near = nadirs & np.isfinite(metrics.nadir) & np.isfinite(limit)
         near &= metrics.nadir >= NEAR_NADIR * np.where(near, limit, 0.0) * self.options.screen
+        near |= nadirs & (metrics.reached.max(axis=2, initial=0.0) > NEAR_RELAY * self.options.screen)
         for area in system.simulated_areas:
-            if near[np.ix_(area.steps, area.trips)].any() and not area.is_side:
+            if near[np.ix_(area.steps, area.trips)].any():
                 self._follow_nadirs(area, schedule, near, metrics)
         if trips.any() and system.settings.andes is None:
             metrics.notes += self._notes(schedule)
@@ -77,24 +83,35 @@ class ExcitedSimulator(AcSimulator):
         return self.models.typical_note(online) + approximations_note("the AC physics", found)
 
     def _case(
-        self, grid: MachineGrid, schedule: Schedule, asked: Trips, *, governed: bool, ramped: bool = False
+        self,
+        grid: MachineGrid,
+        schedule: Schedule,
+        asked: Trips,
+        model: IslandModel | None,
+        *,
+        ramped: bool = False,
+        event: Disturbance | None = None,
     ) -> Case:
-        """With the units' own governors if it is ``governed``, and all the other response too if it is ``ramped``."""
+        """With the units' own governors if there is a ``model``, and all its other response too if it is ``ramped``."""
         (point, losses, trips), area, response = asked, grid.area, None
         node, before = self.points(area).grid.node, point.equilibrium
-        if ramped or (governed and self.needs_response):
-            model = self.island_model(area, schedule)
-            response = response_to(model, schedule, point, node, trips, losses, ramped=ramped)
+        if model is not None:
+            response = response_to(model, schedule, point, node, trips, losses, ramped=ramped, event=event)
         kept = grid.source_node[np.searchsorted(area.sources, point.sources)]
         machines, plants = self.models.machines(point.step, point.sources, before), self.plants.at(point, node, trips)
         return Case(before, machines, losses, area.frequency, grid.reduced, kept, response, plants)
+
+    def _governed(self, area: Area, schedule: Schedule) -> IslandModel | None:
+        return self.island_model(area, schedule) if self.needs_response else None
 
     def _places(self, grid: MachineGrid) -> Ints:
         """The buses at which a case's frequency is read."""
         return grid.kept_buses if grid.reduced.spread is None else grid.nodes
 
     def _job(self, area: Area, schedule: Schedule, asked: Trips, *, ramped: bool) -> _Job:
-        case, models = self._case(self.grid(area), schedule, asked, governed=True, ramped=ramped), self.models
+        model = self.island_model(area, schedule) if ramped else self._governed(area, schedule)
+        grid = model.grid if ramped and model is not None else self.grid(area)
+        case, models = self._case(grid, schedule, asked, model, ramped=ramped), self.models
         if case.response is not None or case.plants is not None:  # identical machines may then give different figures
             return _Job(asked, case, np.arange(len(asked.trips)))
         data = models.exciter, models.stabiliser, models.damping, models.compensation, models.base, models.table.T
@@ -129,7 +146,8 @@ class ExcitedSimulator(AcSimulator):
 
         With load relief no nadir is less than that, since the constraints count on no more relief in the steady state.
         """
-        points, begun = self.points(area), dict[int, list[_Job]]()
+        points, begun, model = self.points(area), dict[int, list[_Job]](), self.island_model(area, schedule)
+        estimated = metrics.opened.copy()
 
         def jobs() -> Iterator[_Job]:
             for step in area.steps[near[np.ix_(area.steps, area.trips)].any(axis=1)].tolist():
@@ -141,27 +159,39 @@ class ExcitedSimulator(AcSimulator):
                     followed = Trips(*points.to_follow(point, points.losses(point, schedule, trips)), trips)
                     yield self._job(area, schedule, followed, ramped=True)
 
-        def tasks() -> Iterator[tuple[list[Case], Floats, Floats]]:
+        def tasks() -> Iterator[tuple[list[Case], Floats, Floats, Measurement]]:
             for position, own in enumerate(_together(jobs(), BUNDLE)):
                 begun[position], cells = own, _cells(own)
                 net = schedule.loss_mw[cells] * (1 + self.system.trips.partner_weight[cells])
                 least = np.clip(1.2 * metrics.nadir_time[cells], LEAST_FOLLOWED, MOST_FOLLOWED)
-                yield [job.case for job in own], np.where(net < 0, -1.0, 1.0), least
+                yield [job.case for job in own], np.where(net < 0, -1.0, 1.0), least, model.grid.measurement()
 
-        buses = np.r_[self._places(self.grid(area)), -1]
+        buses = np.r_[self._places(model.grid), -1]
         for position, found in completed(nadir.nadirs, tasks(), self.runs.executor):
-            cells = _cells(begun.pop(position))
-            least = metrics.settling[cells] * (self.system.settings.load_damping > 0)
-            metrics.nadir[cells], metrics.nadir_coi[cells] = np.maximum(found.depth, least), found.coi
+            cells = _cells(own := begun.pop(position))
+            metrics.nadir[cells], metrics.nadir_coi[cells], metrics.nadir_time[cells] = (
+                found.depth,
+                found.coi,
+                found.time,
+            )
             metrics.nadir_place[cells], metrics.followed[cells] = buses[found.place], True
-            metrics.nadir_time[cells] = np.where(least > found.depth, np.inf, found.time)
+            if len(self.system.relays):
+                responses = [job.case.response.members for job in own if job.case.response is not None]
+                members = Members.joined(responses, [len(job.asked.trips) for job in own])
+                enter_relays(self.system, metrics, cells, members, found.reached, found.called)
+                metrics.later_rocof[cells], metrics.later_time[cells] = found.rocof, found.rocof_time
+                metrics.later_place[cells] = buses[found.rocof_place]
+        settle_as_opened(model, schedule, metrics, estimated, self.runs.executor)
+        relieved = self.system.settings.load_damping > 0
+        beyond = metrics.followed & (metrics.settling > metrics.nadir) & (relieved | np.isinf(metrics.settling))
+        metrics.nadir[beyond], metrics.nadir_time[beyond] = metrics.settling[beyond], np.inf
 
     def _peak(self, area: Area, schedule: Schedule, step: int, trips: Ints, bus: Ints, time: Floats) -> Peak:
         grid = self.grid(area)
         place = np.searchsorted(self._places(grid), area.topology.node[bus])
 
         def derivatives(point: OperatingPoint, losses: Losses) -> Derivatives:
-            case = self._case(grid, schedule, Trips(point, losses, trips), governed=True)
+            case = self._case(grid, schedule, Trips(point, losses, trips), self._governed(area, schedule))
             return adjoint.of_rocof(case, grid.measurement(), place, time)
 
         return derivatives
@@ -169,9 +199,10 @@ class ExcitedSimulator(AcSimulator):
     def trace(self, state: SnapshotState, event: Disturbance, times: Floats, control: Governors | bool) -> Trace:
         area, (point, losses), scheduled = event.area, state.on_ac_network(event.area, event), control is True
         assert losses is not None
-        grid, node = MachineGrid(self.system, area, spread=True), self.points(area).grid.node
+        model, node = island_for_trace(state, event) if scheduled else None, self.points(area).grid.node
+        grid = MachineGrid(self.system, area, spread=True) if model is None else model.grid
         asked = Trips(*self.points(area).to_follow(point, losses), np.array([event.trip]))
-        case = self._case(grid, state.schedule, asked, governed=False, ramped=scheduled)
+        case = self._case(grid, state.schedule, asked, model, ramped=scheduled, event=event)
         if control is True:
             linear, generic = scheduled_trace(state, event, times), None
             times = times[: len(linear.coi)]
@@ -185,18 +216,19 @@ class ExcitedSimulator(AcSimulator):
         physics = self.physics_in_words + " (typical ones where there is no dyr model)" * has_typical
         frequency = found.frequency[:, np.searchsorted(grid.nodes, area.topology.node[area.buses])]
         own = Trace(frequency, found.coi, found.settling, found.voltage[:, node[area.buses]], physics=physics)
-        if not scheduled:
+        if model is None:
             return own
-        given, against = linear.response, -1.0 if event.loss.sum() < 0 else 1.0
+        given, against = linear.response, 1.0 if event.falls else -1.0
         assert given is not None and case.response is not None
         if found.governed is not None:
-            governors = self.island_model(area, state.schedule).governors
-            names = self.system.units.label[self.system.controls.governed[governors]]
+            names = self.system.units.label[self.system.controls.governed[model.governors]]
             shown = np.isin(names, given.columns)
             given[names[shown]] = against * found.governed[:, shown]
         if case.response.relief:
             given[LOAD_RELIEF] = -against * case.response.relief * found.coi
-        return own._replace(settling=linear.settling, response=given, direction=linear.direction)
+        given = with_followers(given, model, case.response.members, against * found.members)
+        relays = relay_trace(self.system, case.response.members, found.called)
+        return own._replace(settling=linear.settling, response=given, direction=linear.direction, relays=relays)
 
 
 def ac_simulator(system: System, measure: str, runs: Runs) -> AcSimulator:

@@ -19,6 +19,7 @@ from pypsa_rocof.grid.snapshot_state import Disturbance, SnapshotState
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.settings import Governors
 from pypsa_rocof.simulators.base import Metrics, Simulator, Trace
+from pypsa_rocof.simulators.closed_loop import find_in_closed_loop
 from pypsa_rocof.simulators.droop import generic_governors
 from pypsa_rocof.simulators.nadir import IslandModel
 from pypsa_rocof.simulators.nadir_trace import scheduled_trace
@@ -32,6 +33,8 @@ _MOST_STEPS_IN_A_TASK = 32
 class LinearSimulator(Simulator):
     """The RoCoF is in proportion to the MW lost, so that of each MW depends on the commitment alone."""
 
+    follows_relays = True
+
     def __init__(self, system: System, measure: str, runs: Runs) -> None:
         super().__init__(system, measure, runs)
         self._models: dict[int, IslandModel] = {}
@@ -43,15 +46,17 @@ class LinearSimulator(Simulator):
         return self._models[id(area)]
 
     def run(self, schedule: Schedule, trips: Flags, nadirs: Flags) -> Metrics:
-        metrics = Metrics.blank(trips.shape)
+        metrics = Metrics.blank(trips.shape, len(self.system.relays))
         for area in self.system.simulated_areas:
             block = np.ix_(area.steps, area.trips)
             if trips[block].any():
                 measurement = self.grid(area).measurement(rotor=self.measure == "rotor")
                 found = rocof_per_mw(self.grid(area), schedule, trips[block], measurement, self.runs.executor)
                 metrics.per_mw[block], metrics.place[block], metrics.time[block] = found
-            if nadirs[block].any() and not area.is_side:
-                self.island_model(area, schedule).find_nadirs(schedule, nadirs, metrics, self.runs.executor)
+            if (nadirs[block] & self.system.limits.followed[area.trips]).any():
+                model = self.island_model(area, schedule)
+                find = find_in_closed_loop if model.is_closed_loop else IslandModel.find_nadirs
+                find(model, schedule, nadirs, metrics, self.runs.executor)
         survived = np.isfinite(metrics.per_mw)
         np.multiply(gross_loss(self.system, schedule), metrics.per_mw, out=metrics.rocof, where=survived)
         metrics.fail(~survived, Failure.NO_MACHINE_LEFT)

@@ -14,9 +14,11 @@ from pypsa_rocof.dynamics.governed import Governing
 from pypsa_rocof.dynamics.governor_group import Loading
 from pypsa_rocof.dynamics.nadir import batches, nadirs
 from pypsa_rocof.dynamics.oscillations import Ramps, SimulationCase
+from pypsa_rocof.dynamics.swing import Case
 from pypsa_rocof.grid.reduction import MachineGrid
-from pypsa_rocof.grid.response import DOWN, UP, Providers
+from pypsa_rocof.grid.response import DOWN, UP, Providers, is_closed_loop
 from pypsa_rocof.grid.schedule import NOISE_MW, Schedule
+from pypsa_rocof.grid.served import load_at_buses
 from pypsa_rocof.simulators.base import Metrics
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
 from pypsa_rocof.support.parallel import completed
@@ -35,16 +37,22 @@ class IslandModel:
         self.governors = np.flatnonzero(np.isin(system.controls.governed, area.sources))
         self.members = np.flatnonzero(area.holds(providers.bus) & offers & (providers.placed | (not area.is_side)))
         buses, placed = providers.bus[self.members], providers.placed[self.members]
-        if not np.isin(area.topology.node[buses[placed]], grid.kept_buses).all():
-            grid = MachineGrid(system, area, extra_buses=buses[placed], spread=grid.spread)
+        self.sites = np.flatnonzero(system.relays.inside(area))  # of the relays
+        self.is_closed_loop, sites = is_closed_loop(system, providers), system.relays.bus[self.sites]
+        needed = np.r_[buses[placed], sites[sites >= 0], grid.extra_buses]
+        if not np.isin(area.topology.node[needed], grid.kept_buses).all():
+            grid = MachineGrid(system, area, extra_buses=needed, spread=grid.spread)
         self.grid = grid
         self.node = np.where(placed, np.searchsorted(grid.kept_buses, area.topology.node[buses]), -1)
         is_machine = (self.members < len(system.units)) & np.isin(self.members, area.sources)
         self.machine = np.where(is_machine, np.searchsorted(area.sources, self.members), -1)
 
     def relief(self, schedule: Schedule, step: int) -> float:
-        """The load relief in MW/Hz. It is the whole island's, so no side of a split counts on it."""
-        return 0.0 if self.area.is_side else self.system.settings.load_damping * schedule.served[step, self.area.column]
+        """The load relief in MW/Hz."""
+        served = schedule.served[step, self.area.column]
+        if self.area.is_side:
+            served = load_at_buses(self.system, np.array([step]), schedule)[0, self.area.buses].sum()
+        return self.system.settings.load_damping * served
 
     def held_after(self, schedule: Schedule, step: int, direction: int, trip: int) -> Floats:
         """By provider: the MW that outlast one trip. With -1 for the trip, that is all of them."""
@@ -56,9 +64,13 @@ class IslandModel:
             held[self.system.trips.unit[trip]] -= response.lost[direction, step, trip]
         return held
 
-    def ramps(self, step: int, held: Floats) -> tuple[Ramps, Ints]:
-        """The ramps of the providers that hold some MW, with an empty one at the end; and which providers they are."""
-        own = np.flatnonzero(held[self.members] > 0)
+    def is_ramp(self, step: int, direction: int) -> Flags:
+        """For each of the ``members``: whether it ramps in from the trip on, whatever the frequency does."""
+        return self.providers.activations.number[direction, step, self.members] == 0
+
+    def ramps(self, step: int, held: Floats, direction: int) -> tuple[Ramps, Ints]:
+        """The ramps that hold some MW, with an empty one at the end; and which providers they are."""
+        own = np.flatnonzero((held[self.members] > 0) & self.is_ramp(step, direction))
         chosen, providers = self.members[own], self.providers
         columns = (held[chosen], providers.delay[step, chosen], providers.full[step, chosen])
         mw, delay, full = (np.r_[values, last] for values, last in zip(columns, (0.0, 0.0, 1e-3), strict=True))
@@ -98,13 +110,29 @@ class IslandModel:
             if not len(trips := area.trips[chosen]):
                 continue
             held = self.held_after(schedule, step, direction, -1 if area.parts is None else trips[0])
-            ramps, holders = self.ramps(step, held)
+            ramps, holders = self.ramps(step, held, direction)
             own = np.full(len(self.providers), len(holders))
             own[holders] = np.arange(len(holders))
-            lost = sign * loss[chosen], own[system.trips.unit[trips]], schedule.response.lost[direction, step, trips]
+            provider = own[system.trips.unit[trips]]
+            lost = (
+                sign * loss[chosen],
+                provider,
+                schedule.response.lost[direction, step, trips] * (provider < len(holders)),
+            )
             governing = self.governing(schedule, step, direction, trips) if len(self.governors) else None
             case, relief = self.grid.case(step, schedule, chosen), self.relief(schedule, step)
-            yield SimulationCase(case, ramps, relief, *lost, governing), trips, direction
+            yield SimulationCase(case, ramps, relief, *lost, governing, falls=direction == UP), trips, direction
+
+    def at_rest(self, schedule: Schedule, step: int, direction: int, trip: int = -1) -> SimulationCase:
+        """A case that loses no MW, with the machines and the response that outlast a trip; with -1, all of them."""
+        case, zero, first = self.grid.case(step, schedule, self.area.trips == trip), np.zeros(1), np.zeros(1, int)
+        tripped = (case.trip_machine, case.lost) if trip >= 0 else (first, zero)
+        case = Case(case.node, case.admittance, case.stiffness, first, first, zero, *tripped)
+        ramps = self.ramps(step, self.held_after(schedule, step, direction, trip), direction)[0]
+        governing = self.governing(schedule, step, direction, np.array([trip])) if len(self.governors) else None
+        return SimulationCase(
+            case, ramps, self.relief(schedule, step), zero, first, zero, governing, falls=direction == UP
+        )
 
     def find_nadirs(self, schedule: Schedule, asked: Flags, into: Metrics, executor: Executor | None) -> None:
         """Follow the area's ``asked`` trips (step x trip). One that leaves no machine gets infinite figures."""

@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy.interpolate import make_interp_spline
 
+from pypsa_rocof.dynamics.closed_loop.follow import follow_cases
+from pypsa_rocof.dynamics.closed_loop.members import NO_MEMBERS, Kind, Members
+from pypsa_rocof.dynamics.closed_loop.trace import path_of
 from pypsa_rocof.dynamics.governed import GovernedResponse
 from pypsa_rocof.dynamics.nadir import nadirs, sample_step
 from pypsa_rocof.dynamics.oscillations import Oscillations, SimulationCase, coi_response
-from pypsa_rocof.dynamics.swing import Case
 from pypsa_rocof.dynamics.system_response import SystemResponse, delivered
 from pypsa_rocof.grid.reduction import MachineGrid
 from pypsa_rocof.grid.response import DOWN, UP
 from pypsa_rocof.grid.snapshot_state import Disturbance, SnapshotState
 from pypsa_rocof.simulators.base import Trace
+from pypsa_rocof.simulators.closed_loop import in_linear_model, with_members
+from pypsa_rocof.simulators.members import relay_trace, with_losses
 from pypsa_rocof.simulators.nadir import IslandModel
-from pypsa_rocof.support.arrays import Floats, Ints
+from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 LOAD_RELIEF = "(load relief)"  # its name among the providers
 _LEAST_SHOWN = 1.0  # s
@@ -24,41 +30,87 @@ _SAMPLES = 200  # at once
 _FIRST = np.zeros(1, int)
 
 
+def island_for_trace(state: SnapshotState, event: Disturbance) -> IslandModel:
+    """The disturbed area, with every bus watched."""
+    providers, area = state.schedule.response.providers, event.area
+    places = np.r_[np.flatnonzero(event.loss), providers.bus[area.holds(providers.bus)]]
+    places = np.r_[places, [bus for _, bus, _ in event.later]].astype(int)
+    return IslandModel(MachineGrid(state.system, area, extra_buses=places, spread=True), providers)
+
+
 def scheduled_trace(state: SnapshotState, event: Disturbance, times: Floats) -> Trace:
     """Follow the scheduled response. The trace ends a window after ramps have brought the frequency back to nominal."""
-    system, schedule, step, area, settings = state.system, state.schedule, state.step, event.area, state.system.settings
-    providers = schedule.response.providers
-    places = np.r_[np.flatnonzero(event.loss), providers.bus[area.holds(providers.bus)]]
-    model = IslandModel(MachineGrid(system, area, extra_buses=places, spread=True), providers)
+    schedule, step, area, model = state.schedule, state.step, event.area, island_for_trace(state, event)
     if event.trip >= 0:
         case, _, direction = next(model.cases(schedule, step, area.trips == event.trip))
     else:
-        case = _load_step(model, state, event, direction := UP if event.loss.sum() >= 0 else DOWN)
-    coi, nadir = coi_response([case], times[-1]), nadirs(model.grid.reduced, [case], settings.damping)
-    back = (times > max(nadir.time[0], _LEAST_SHOWN * (coi.peak[0] == 0))) & (coi.at(_FIRST, times) <= 0)
-    if back.any() and (case.governing is None or case.ramps.mw.any()):
-        times = times[times <= np.ceil(times[back.argmax()] * 100 - 1e-6) / 100 + settings.window + 1e-9]
+        case = _load_step(model, state, event, direction := UP if event.falls else DOWN)
     held = model.held_after(schedule, step, direction, -1 if area.parts is None else event.trip)
-    sign, depth, governors = -1 if direction == UP else 1, coi.at(_FIRST, times), "the units' governors and "
-    return Trace(
-        frequency=sign * (depth[:, None] + _oscillations(model, case, coi, times)),
-        coi=sign * depth,
-        settling=sign * nadir.settling[0],
-        response=_response(model, case, coi, model.ramps(step, held)[1], times),
-        direction=0 if case.case.partner_weight.any() else sign,
-        physics=f"linear and lossless, with {'' if case.governing is None else governors}the scheduled response",
-    )
+    holders = model.ramps(step, held, direction)[1]
+    if model.is_closed_loop or event.later:
+        case = with_members(model, schedule, step, case, np.array([event.trip]))
+        later = in_linear_model(model, with_losses(NO_MEMBERS, event))
+        found = _in_closed_loop(model, replace(case, members=Members.joined([case.members, later])), holders, times)
+    else:
+        found = _with_ramps(model, case, holders, times)
+    both_ways = case.case.partner_weight.any() or any((mw > 0) != event.falls for *_, mw in event.later)
+    governors = "" if case.governing is None else "the units' governors and "
+    physics = f"linear and lossless, with {governors}the scheduled response"
+    return found._replace(direction=0 if both_ways else -1 if direction == UP else 1, physics=physics)
+
+
+def _until_back(model: IslandModel, times: Floats, back: Flags) -> Floats:
+    """The times until a window after the first of those that are ``back`` at nominal."""
+    end = np.ceil(times[back.argmax()] * 100 - 1e-6) / 100 + model.system.settings.window + 1e-9
+    return times[times <= end] if back.any() else times
+
+
+def _with_ramps(model: IslandModel, case: SimulationCase, holders: Ints, times: Floats) -> Trace:
+    coi, nadir = coi_response([case], times[-1]), nadirs(model.grid.reduced, [case], model.system.settings.damping)
+    if case.governing is None or case.ramps.mw.any():
+        past = times > max(nadir.time[0], _LEAST_SHOWN * (coi.peak[0] == 0))
+        times = _until_back(model, times, past & (coi.at(_FIRST, times) <= 0))
+    sign, depth, governed = -1 if case.falls else 1, coi.at(_FIRST, times), None
+    if isinstance(coi, GovernedResponse):
+        governed = make_interp_spline(coi.kept, coi.power[:, 0], k=1)(times)
+    frequency = sign * (depth[:, None] + _oscillations(model, case, coi, times))
+    response = _response(model, case, holders, times, depth, governed)
+    return Trace(frequency, sign * depth, sign * nadir.settling[0], response=response)
+
+
+def _in_closed_loop(model: IslandModel, case: SimulationCase, holders: Ints, times: Floats) -> Trace:
+    grid, members, sign = model.grid, case.members, -1 if case.falls else 1
+    path = path_of(grid.reduced, case, model.system.settings.damping, grid.area.frequency, times)
+    end = follow_cases(grid.reduced, [case], grid.measurement(), grid.area.frequency)
+    if case.ramps.mw.any():
+        past = times > max(end.time[0], _LEAST_SHOWN, members.latest[members.kind == Kind.LOSS].max(initial=0.0))
+        times = _until_back(model, times, past & (path.coi <= 0))
+    shown, columns = slice(len(times)), np.searchsorted(grid.nodes, grid.area.topology.node[grid.area.buses])
+    depth, governed = path.coi[shown], None if path.governors is None else path.governors[shown]
+    response = _response(model, case, holders, times, depth, governed)
+    response = with_followers(response, model, members, -sign * path.members[shown])
+    frequency = sign * (depth[:, None] + path.swings[shown][:, columns])
+    relays = relay_trace(model.system, members, path.called)
+    return Trace(frequency, sign * depth, sign * end.settling[0], response=response, relays=relays)
+
+
+def with_followers(response: pd.DataFrame, model: IslandModel, members: Members, mw: Floats) -> pd.DataFrame:
+    """A table of the response with the providers among some members, whose ``mw`` are time x member, put in."""
+    own = members.kind <= Kind.TRIGGER
+    given = pd.DataFrame(mw[:, own].T, model.providers.label[members.label[own]]).groupby(level=0, sort=False).sum().T
+    others = response.drop(columns=given.columns, errors="ignore")
+    last = others.columns == LOAD_RELIEF
+    return pd.concat([others.loc[:, ~last], given, others.loc[:, last]], axis=1).rename_axis(columns="provider")
 
 
 def _load_step(model: IslandModel, state: SnapshotState, event: Disturbance, direction: int) -> SimulationCase:
-    grid, schedule, step, zero = model.grid, state.schedule, state.step, np.zeros(1)
-    case = grid.case(step, schedule, np.zeros(0, int))
+    """The ramps of a sequence count from its first loss."""
+    grid, case = model.grid, model.at_rest(state.schedule, state.step, direction)
     bus = event.area.topology.node[np.abs(event.loss).argmax()] if event.loss.any() else grid.kept_buses[0]
-    node = np.searchsorted(grid.kept_buses, [bus])
-    case = Case(case.node, case.admittance, case.stiffness, node, node, zero, _FIRST, zero)
-    ramps, relief = model.ramps(step, schedule.response.held[direction, step])[0], model.relief(schedule, step)
-    governing = model.governing(schedule, step, direction, np.array([-1])) if len(model.governors) else None
-    return SimulationCase(case, ramps, relief, np.abs([event.loss.sum()]), _FIRST, zero, governing)
+    node, ramps = np.searchsorted(grid.kept_buses, [bus]), case.ramps
+    ramps = replace(ramps, delay=ramps.delay + event.start, full=ramps.full + event.start)
+    lost = replace(case.case, trip_node=node, partner_node=node)
+    return replace(case, case=lost, ramps=ramps, loss=np.abs([event.loss.sum()]))
 
 
 def _oscillations(
@@ -80,17 +132,16 @@ def _oscillations(
 
 
 def _response(
-    model: IslandModel, case: SimulationCase, coi: SystemResponse | GovernedResponse, holders: Ints, times: Floats
+    model: IslandModel, case: SimulationCase, holders: Ints, times: Floats, depth: Floats, governed: Floats | None
 ) -> pd.DataFrame:
-    """Time x provider: the MW that each gives against the loss. A product's buses are added up."""
+    """Time x provider: the MW that each ramp and governor gives against the loss. A product's buses are added up."""
     ramps, mw, system = case.ramps, case.ramps.mw.copy(), model.system
     mw[case.provider] -= case.provider_mw
     given = (delivered(ramps.delay, ramps.full, times[:, None]) * mw)[:, :-1]
     tables = [pd.DataFrame(given.T, model.providers.label[holders])[mw[:-1] > 0].groupby(level=0, sort=False).sum().T]
-    if isinstance(coi, GovernedResponse) and (running := coi.governing.loading.base[0] > 0).any():
+    if governed is not None and case.governing is not None and (running := case.governing.loading.base[0] > 0).any():
         names = system.units.label[system.controls.governed[model.governors[running]]]
-        governed = make_interp_spline(coi.kept, coi.power[:, 0, running], k=1)(times)
-        tables.insert(0, pd.DataFrame(governed, columns=names))
+        tables.insert(0, pd.DataFrame(governed[:, running], columns=names))
     if case.relief:
-        tables.append(pd.DataFrame({LOAD_RELIEF: case.relief * coi.at(_FIRST, times)}))
+        tables.append(pd.DataFrame({LOAD_RELIEF: case.relief * depth}))
     return pd.concat(tables, axis=1).rename_axis(columns="provider")

@@ -14,7 +14,7 @@ from typing import Any
 import linopy
 import numpy as np
 
-from pypsa_rocof.assessment.check import assess_system
+from pypsa_rocof.assessment.check import assess_system, misses_own_limits
 from pypsa_rocof.compat.linopy import around_solve
 from pypsa_rocof.compat.pypsa import model_of
 from pypsa_rocof.constraints.builder import PREFIX
@@ -28,6 +28,7 @@ from pypsa_rocof.errors import InsecureError, failed_check, listing
 from pypsa_rocof.grid.records import Record
 from pypsa_rocof.search import options
 from pypsa_rocof.search.caps import Caps
+from pypsa_rocof.search.closed_loop.cuts import loop_cuts
 from pypsa_rocof.search.indicators import indicator_engine
 from pypsa_rocof.search.lazy_nadir import lazy_nadir
 from pypsa_rocof.search.lazy_rules import LazyRules
@@ -61,7 +62,7 @@ def take_over_solve(formulation: Formulation) -> None:
     is_large = (
         sum(model.variables[name].size for name in (*model.binaries, *model.integers)) > options.DEFAULTS.small_model
     )
-    if formulation.system.settings.model_name == "machine":
+    if formulation.system.settings.model_name == "machine" or formulation.is_closed_loop:
         _Deferred(formulation).await_search()
     elif formulation.online.indicators or is_large or formulation.curved:
         deferred = _Deferred(formulation)
@@ -188,7 +189,7 @@ class _Deferred:
         system.network.optimize.assign_solution()
         record.write()
         assessment = assess_system(system.as_built(), runs=self.runs)
-        if len(assessment.violations) and system.settings.penalty is None:
+        if misses_own_limits(assessment):
             raise failed_check(assessment, _OTHER_SIZES if capacities_that_matter(system) else "")
         logger.log(logging.INFO if assessment.secure else logging.WARNING, "%s", assessment)
         Record(self.formulation.system).write_after_solve()  # that was on a copy, and PyPSA now writes to the user's
@@ -211,18 +212,20 @@ def _pin(problem: Problem, search: Search) -> None:
     formulation, matrix = problem.formulation, problem.engine.matrix
     x = formulation.online.indicators.true_to(search.best.x)  # the caps are those of the true losses
     model, whole, inertia = formulation.builder.model, matrix.variables[matrix.integer], formulation.source_mva
-    simulator = simulator_for(formulation.system)
-    caps, parts = Caps(problem, simulator), formulation.losses.part_mw
-    fed = parts.labels[parts.labels >= 0]
-    if formulation.system.settings.physics == "linear":
-        ceilings = [caps.ceilings(x)]
-    else:
-        fed, groups = Solutions(formulation).labels(), search.best.extra_duals.keys() & search.cuts.keys()
-        ceilings = [caps.constraints(search.cuts[group].cuts)[0] for group in sorted(groups)]
-    lazy = lazy_nadir(problem.engine)
-    answers = [*formulation.reserve.held] if simulator.needs_response or lazy is not None else []
-    if lazy is not None:
-        answers += [formulation.losses.infeed, lazy.deviations.short["nadir"], lazy.deviations.relief]
+    settings, parts, ceilings = formulation.system.settings, formulation.losses.part_mw, list[Constraints]()
+    fed, lazy = parts.labels[parts.labels >= 0], lazy_nadir(problem.engine) or loop_cuts(problem.engine)
+    holds_response = lazy is not None
+    if settings.model_name == "machine":
+        caps = Caps(problem, simulator := simulator_for(formulation.system))
+        holds_response |= simulator.needs_response
+        if settings.physics == "linear":
+            ceilings = [caps.ceilings(x)]
+        else:
+            fed, groups = Solutions(formulation).labels(), search.best.extra_duals.keys() & search.cuts.keys()
+            ceilings = [caps.constraints(search.cuts[group].cuts)[0] for group in sorted(groups)]
+    answers = [*formulation.reserve.held] if holds_response else []
+    if lazy is not None and (deviations := formulation.deviations) is not None:
+        answers += [formulation.losses.infeed, deviations.short["nadir"], deviations.relief]
         add_constraints(model, PREFIX + "nadir", lazy.tight(x))
     fed = np.concatenate([fed, *(part.labels[(part.labels >= 0) & (part.factors != 0)] for part in answers)])
     for number, own in enumerate(formulation.curved):

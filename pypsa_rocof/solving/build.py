@@ -24,6 +24,7 @@ from pypsa_rocof.engines.matrix import Matrix
 from pypsa_rocof.errors import InputError, RocofError, listing
 from pypsa_rocof.grid.expandable import extendable_columns
 from pypsa_rocof.grid.system import System
+from pypsa_rocof.search.closed_loop.cuts import LoopCuts
 from pypsa_rocof.search.indicators import IndicatorEngine
 from pypsa_rocof.search.lazy_nadir import LazyNadir
 from pypsa_rocof.search.lazy_rules import LazyRules
@@ -179,6 +180,8 @@ def _endless_families(draft: Draft, options: SearchOptions) -> list[LazyConstrai
     deviations, curved, families = draft.formulation.deviations, draft.formulation.curved, list[LazyConstraints]()
     if deviations is not None and deviations.possible.any():
         families.append(LazyNadir(draft.matrix, deviations, options))
+    if draft.formulation.is_closed_loop:
+        families.append(LoopCuts(draft.matrix, draft.formulation, options))
     return [*families, LazyRules(draft.matrix, curved)] if curved else families
 
 

@@ -30,7 +30,7 @@ _GAP, _LEAST_SECONDS, _TIMES_AS_LONG = 0.01, 60.0, 3.0  # of the solve with soft
 _PENALTIES = (1e4, 1e8)  # its least and most price per MW short
 _NOT_FOUND = (
     "No schedule was found, but one may exist: the model is on the safe side for aggregated or reversible plants, "
-    "and for some rules."
+    "and for some rules, curves, triggers and relays."
 )
 _OWN_CONSTRAINTS = (
     "The network's own constraints have no solution, whatever the frequency rules are: "
@@ -118,7 +118,7 @@ def without_rules(system: System) -> System:
         buses.static = buses.static.drop(columns=column, errors="ignore")
         buses.dynamic.pop(column, None)
     free = replace(settings, model="none", physics="linear", reserve=False, virtual_inertia=None, events=())
-    free = replace(free, nadir_limit=None, zenith_limit=None, settling_limit=None, response=())
+    free = replace(free, nadir_limit=None, zenith_limit=None, settling_limit=None, response=(), relays=())
     return system.read_again(settings=replace(free, min_inertia=None, rules=()))
 
 

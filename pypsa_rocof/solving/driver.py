@@ -13,7 +13,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_rocof.assessment import Assessment
-from pypsa_rocof.assessment.check import assess_system
+from pypsa_rocof.assessment.check import assess_system, misses_own_limits
 from pypsa_rocof.compat.copies import adopt
 from pypsa_rocof.compat.pypsa import set_objective
 from pypsa_rocof.config.plain import plain_options
@@ -124,8 +124,7 @@ def solve(
         unsolved, solved = system.steps.length - solution.system.steps.length, solution.system.as_built()
         progress.stage("Checking every trip")
         assessment = assess_system(solved, runs=request.runs)
-        broken = len(assessment.violations) if security.model_name == "machine" else assessment.misses(security.rules)
-        if broken and security.penalty is None:
+        if misses_own_limits(assessment):
             raise failed_check(assessment)
         result = _result(solved, solution, assessment, unsolved=unsolved)
         adopt(n, solved.network)

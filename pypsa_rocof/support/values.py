@@ -14,6 +14,7 @@ import pandas as pd
 from pypsa_rocof.errors import InputError, listing, nearest
 
 LATEST_RESPONSE = 300.0  # s after a trip
+FURTHEST_SETTING = 10.0  # Hz from nominal: a larger figure is a frequency, and no deviation
 LATER = {"later": True}  # marks a field that an earlier release lacked: at its default, it leaves a key as it was
 
 

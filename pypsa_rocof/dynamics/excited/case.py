@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pypsa_rocof.dynamics.ac_network import AfterTrips, Equilibrium, Folded, Losses
+from pypsa_rocof.dynamics.closed_loop.members import NO_MEMBERS, Members
 from pypsa_rocof.dynamics.excited.excitation import Control
 from pypsa_rocof.dynamics.excited.flux import Modes, Windings, modes_of
 from pypsa_rocof.dynamics.excited.plants import PlantData
@@ -50,11 +51,22 @@ class Response(NamedTuple):
     governed: Ints  # by governor: its machine, or -1 if that is off
     ramps: Ramps
     relief: float  # MW/Hz
+    members: Members = NO_MEMBERS
+    place: Ints = (
+        NO_MEMBERS.node
+    )  # by member: where it measures, among the reduced grid's; -1 for the centre of inertia
 
-    def of(self, trips: Ints | slice) -> Response:
-        own = self.loading
+    def of(self, trips: Ints) -> Response:
+        own, (members, chosen) = self.loading, self.members.of_trips(trips)
         loading = Loading(own.governors, *(part[trips] for part in (own.base, own.start, own.down, own.up)))
-        return self._replace(loading=loading, ramps=replace(self.ramps, mw=self.ramps.mw[trips]))
+        return Response(
+            loading,
+            self.governed,
+            replace(self.ramps, mw=self.ramps.mw[trips]),
+            self.relief,
+            members,
+            self.place[chosen],
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,11 +134,11 @@ class Part:
         fed = speeds * (self.case.before.susceptance[:, None] * self.left)
         return reach @ fed + reach[:, self.losses.machine] * (factor * (pattern * fed).sum(axis=1))[:, None]
 
-    def weights(self, place: Ints) -> Floats:
-        """Machine x trip: the weights of :meth:`at_buses`, for one place in each trip."""
+    def weights(self, place: Ints, trip: Ints | slice = slice(None)) -> Floats:
+        """Machine x place: the weights of :meth:`at_buses`, each in its ``trip``. By default, each trip has one."""
         reach, (factor, pattern) = self.prepared.reach, self._lost()
-        seen = reach[place].T + pattern * factor * reach[place, self.losses.machine]
-        return seen * self.case.before.susceptance[:, None] * self.left
+        seen = reach[place].T + (pattern * factor)[:, trip] * reach[place, self.losses.machine[trip]]
+        return seen * self.case.before.susceptance[:, None] * self.left[:, trip]
 
 
 def bundles(chosen: Iterable[tuple[Prepared, Ints]], most: int = BUNDLE) -> Iterator[list[Part]]:

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from pypsa_rocof.dynamics.closed_loop.controllers import Followers
+from pypsa_rocof.dynamics.closed_loop.members import Members
 from pypsa_rocof.dynamics.controllers import Controller, RampController
 from pypsa_rocof.dynamics.excited.case import Part
 from pypsa_rocof.dynamics.excited.plants import Plants
@@ -19,23 +21,25 @@ class Drive(NamedTuple):
     """A controller in a run. Its arrays have the shape of the controller's.
 
     Each member turns a ``rotor`` of the run. With -1 there, it feeds a ``node``, and with -1 there too it has no place.
+    It answers to that rotor or else to the centre of inertia, unless ``senses`` gives it weights on the rotors.
     """
 
     controller: Controller
     trip: Ints
     rotor: Ints
     node: Ints
+    senses: sparse.csr_array | None = None
 
 
 def scheduled(parts: Sequence[Part]) -> list[Drive]:
-    """The governors and the ramps of the parts' own responses."""
+    """The governors, the ramps, and what follows the frequency, of the parts' own responses."""
     governors, loadings, ramps = list[Ints](), list[Loading](), list[list[Floats]]()
     first_rotor = first_trip = 0
     for part in parts:
         count = len(part.trips)
         trip = np.arange(count)[:, None]
         if part.case.response is not None:
-            loading, governed, own, _ = part.case.response.of(part.trips)
+            loading, governed, own, *_ = part.case.response.of(part.trips)
             rotor = np.where(governed >= 0, first_rotor + governed * count + trip, -1)
             governors.append(np.array(np.broadcast_arrays(first_trip + trip, rotor)))
             loadings.append(loading)
@@ -51,7 +55,32 @@ def scheduled(parts: Sequence[Part]) -> list[Drive]:
     if any(len(own[0]) for own in ramps):
         mw, delay, full, *places = (np.concatenate(column) for column in zip(*ramps, strict=True))
         drives.append(Drive(RampController(mw, delay, full), *(place.astype(int)[None] for place in places)))
+    if any(part.case.response is not None and len(part.case.response.members) for part in parts):
+        drives.append(_following(parts))
     return drives
+
+
+def _following(parts: Sequence[Part]) -> Drive:
+    """Curves, triggers and relays measure a bus's frequency, as the RoCoF is read."""
+    members, rotors, senses, first = list[Members](), list[Ints](), [], 0
+    for part in parts:
+        assert part.case.response is not None
+        (*_, own, place), count = part.case.response.of(part.trips), len(part.trips)
+        turns = (own.machine >= 0) & part.running[own.machine, own.trip]
+        weights = np.where(
+            place >= 0, part.weights(place, own.trip), (part.network.mass / part.network.mass.sum(axis=0))[:, own.trip]
+        )
+        machine, member = np.nonzero(weights)
+        entries = weights[machine, member], (member, machine * count + own.trip[member])
+        senses.append(sparse.csr_array(entries, (len(own), part.running.size)))
+        members.append(own)
+        rotors.append(np.where(turns, first + own.machine * count + own.trip, -1))
+        first += part.running.size
+    joined = Members.joined(members, [len(part.trips) for part in parts])
+    controller = Followers(joined, parts[0].case.frequency)
+    return Drive(
+        controller, joined.trip, np.concatenate(rotors), joined.node, sparse.csr_array(sparse.block_diag(senses))
+    )
 
 
 class Drives:
@@ -66,7 +95,8 @@ class Drives:
             np.where((own.rotor < 0) & (own.node >= 0), self.ends[1] + own.node * trips + own.trip, follows).ravel()
             for own, follows in zip(drives, self.follows, strict=True)
         ]
-        self.trips = [own.trip for own in drives]
+        self.trips, self.senses = [own.trip for own in drives], [own.senses for own in drives]
+        self.followers = next((own for own in self.controllers if isinstance(own, Followers)), None)
         self.any_at_nodes = any((feeds >= self.ends[1]).any() for feeds in self.feeds)
 
     def ahead(self, step: float) -> tuple[Floats, Floats, Floats]:
@@ -83,15 +113,15 @@ class Drives:
         mw: Floats = np.zeros(self.shape[1])
         for own, trip in zip(self.controllers, self.trips, strict=True):
             # A row of governors is one trip, and a ramp takes no notice of the speed.
-            power = own.power if settled_at is None else own.steady(settled_at[trip[:, :1]])
+            power = own.power if settled_at is None else own.steady(settled_at[trip[:, :1] if trip.ndim > 1 else trip])
             mw += np.bincount(trip.ravel(), power.ravel(), len(mw))
         return mw
 
     def advance(self, step: float, speed: Floats, centre: Floats, electrical: Floats) -> None:
         """Speeds are per unit, and ``electrical`` is the MW that each machine has added."""
         speeds, added = np.concatenate([speed, centre]), np.concatenate([electrical, 0 * centre])
-        for controller, follows in zip(self.controllers, self.follows, strict=True):
-            controller.advance(step, speeds[follows], added[follows])
+        for controller, follows, senses in zip(self.controllers, self.follows, self.senses, strict=True):
+            controller.advance(step, speeds[follows] if senses is None else senses @ speed, added[follows])
 
 
 class Converters:

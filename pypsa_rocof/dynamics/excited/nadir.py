@@ -9,8 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pypsa_rocof.dynamics.ac_swing import HELD
+from pypsa_rocof.dynamics.closed_loop.controllers import ROUNDING, Followers
+from pypsa_rocof.dynamics.closed_loop.extremes import LaterRocof
+from pypsa_rocof.dynamics.closed_loop.members import NO_MEMBERS, Kind
 from pypsa_rocof.dynamics.excited.case import Case, Prepared, bundles
 from pypsa_rocof.dynamics.excited.run import Run
+from pypsa_rocof.dynamics.swing import Measurement
 from pypsa_rocof.support.arrays import Floats, Ints
 
 _SPAN = 1.0  # s between looks at which trips are over
@@ -28,15 +32,20 @@ class Nadirs(NamedTuple):
     place: Ints
     time: Floats
     coi: Floats
+    rocof: Floats  # once a relay has added to the loss; else 0
+    rocof_place: Ints
+    rocof_time: Floats
+    reached: Floats  # the last two are by member, as in closed_loop/follow.py
+    called: Floats
 
 
-def nadirs(cases: Sequence[Case], falls: Floats, least: Floats) -> Nadirs:
+def nadirs(cases: Sequence[Case], falls: Floats, least: Floats, measurement: Measurement) -> Nadirs:
     """Follow the trips of cases that have one step. By trip: 1 for a fall and -1 for a rise; and the ``least`` s."""
     found, first = [], 0
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):  # a collapse is found by its figures
         for parts in bundles((Prepared(case), np.arange(len(case.losses))) for case in cases):
             trips = slice(first, first := first + sum(len(part.trips) for part in parts))
-            found.append(_follow(Run(parts, cases[0].step), falls[trips], least[trips]))
+            found.append(_follow(Run(parts, cases[0].step), falls[trips], least[trips], measurement))
     return Nadirs(*map(np.concatenate, zip(*found, strict=True)))
 
 
@@ -50,10 +59,40 @@ def _last_ramp(run: Run) -> Floats:
     return np.concatenate(ends)
 
 
-def _follow(run: Run, falls: Floats, least: Floats) -> Nadirs:
+class _Relays:
+    """Watches the curves, triggers and relays of a run, which may have none."""
+
+    def __init__(self, run: Run, measurement: Measurement) -> None:
+        self.run, self.watched, count = run, measurement.duration + measurement.window, len(run.going)
+        self.followers = (run.drives and run.drives.followers) or Followers(NO_MEMBERS, 1.0)
+        self.members, places = self.followers.members, np.arange(len(run.parts[0].prepared.reach))
+        self.drops = bool(self.members.drops.any())
+        self.later = LaterRocof(count, measurement.window, np.tile(places, (count, 1)) if self.drops else None)
+
+    def look(self, times: Floats, speeds: Floats, per_rate: Floats) -> Floats:
+        """Take some samples of the rotors' speeds, and return until when each trip has more to come."""
+        run = self.run
+        if self.drops:
+            at_buses = [part.at_buses(run.of_part(number, speeds)) for number, part in enumerate(run.parts)]
+            level = (np.concatenate(at_buses, axis=2) * per_rate).swapaxes(1, 2)
+            self.later.look(times, level, self.followers, run.going)
+        return self.members.most(self.followers.busy_until(self.watched), len(run.going))
+
+    def conclude(self, to_come: Floats) -> tuple[Floats, Ints, Floats, Floats, Floats]:
+        """The last fields of the ``Nadirs``. A relay on the deviation also sees what is still ``to_come``."""
+        own, later, count = self.members, self.later, len(to_come)
+        ahead = (own.kind == Kind.RELAY) & (own.window == 0)
+        reached = self.followers.reached + np.where(ahead, to_come[own.trip] / own.setting.clip(1e-12, 1e12), 0.0)
+        self.followers.call(ahead & (reached > 1 + ROUNDING), np.full(len(own), self.followers.time))
+        dropped = own.most(1.0 * (own.drops & np.isfinite(self.followers.called)), count) > 0
+        rocof = np.where(dropped & (self.run.fate != HELD), np.inf, later.rocof)
+        return rocof, later.place, later.time, reached, self.followers.called
+
+
+def _follow(run: Run, falls: Floats, least: Floats, measurement: Measurement) -> Nadirs:
     count, per_rate, samples = len(falls), -falls / (2 * np.pi), run.samples()
     depth, place, when, furthest = np.zeros(count), np.zeros(count, int), np.zeros(count), [np.zeros(count)]
-    to_come, end = np.zeros(count), _last_ramp(run) + _LONGEST * _SPAN
+    to_come, last_ramp, relays = np.zeros(count), _last_ramp(run), _Relays(run, measurement)
     while run.going.any():
         first, response = run.centre, run.response()
         states = [(time, run.rotors.speed, run.centre) for time in islice(samples, round(_SPAN / run.step))]
@@ -69,6 +108,8 @@ def _follow(run: Run, falls: Floats, least: Floats) -> Nadirs:
                 for figure, value in ((depth, deepest), (place, where), (when, times[sample])):
                     figure[trips][further] = value[further]
         centre *= per_rate
+        busy = relays.look(times, speeds, per_rate)
+        end = np.maximum(last_ramp, busy) + _LONGEST * _SPAN
         furthest.append(np.where(run.going, np.maximum(furthest[-1], centre.max(axis=0)), furthest[-1]))
         gained = furthest[-1] - furthest[max(len(furthest) - 1 - _PAST_NADIR, 0)]
         # Ramps go on whatever the frequency does, and what they do to the grid once it is back is no part of the nadir.
@@ -76,7 +117,7 @@ def _follow(run: Run, falls: Floats, least: Floats) -> Nadirs:
         # Nor has it passed unless the response could hold the frequency there for good, as some fades.
         lacking = (response + run.response()) / 2 - run.mass * (run.centre - first) / (len(times) * run.step)
         spare = run.response(furthest[-1] * (1 + _SETTLED) / per_rate) - lacking
-        passed = over & (falls * spare >= -_SETTLED * np.abs(lacking))
+        passed = over & (times[-1] >= busy) & (falls * spare >= -_SETTLED * np.abs(lacking))
         if (unfinished := run.going & ~passed & (times[-1] >= end)).any():
             earlier, later = np.diff([furthest[-1 - k * _TAIL] for k in (2, 1, 0)], axis=0)
             rest = np.where((later > 0) & (later < _STILL_CONVERGING * earlier), later**2 / (earlier - later), np.inf)
@@ -84,4 +125,4 @@ def _follow(run: Run, falls: Floats, least: Floats) -> Nadirs:
         run.end(run.going & (passed | unfinished))
     coi = np.where(run.fate == HELD, furthest[-1] + to_come, np.inf)
     when = np.where(run.fate == HELD, np.where(to_come > 0, np.inf, when), run.failed_at)
-    return Nadirs(np.maximum(depth, coi), np.where(run.fate == HELD, place, -1), when, coi)
+    return Nadirs(np.maximum(depth, coi), np.where(run.fate == HELD, place, -1), when, coi, *relays.conclude(to_come))

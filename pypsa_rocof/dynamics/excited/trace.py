@@ -10,6 +10,8 @@ from scipy.optimize import brentq
 
 from pypsa_rocof.dynamics import multistep
 from pypsa_rocof.dynamics.ac_swing import HELD, SLIPPED
+from pypsa_rocof.dynamics.closed_loop.controllers import Followers
+from pypsa_rocof.dynamics.closed_loop.members import NO_MEMBERS
 from pypsa_rocof.dynamics.excited.case import Case, Part, Prepared
 from pypsa_rocof.dynamics.excited.drives import Drive
 from pypsa_rocof.dynamics.excited.run import Run
@@ -29,6 +31,8 @@ class Followed(NamedTuple):
     voltage: Floats  # x node
     governed: Floats | None  # x governor: the MW that it has added
     settling: float  # where the generic governors would hold the loads and losses of the last sample; NaN if nowhere
+    members: Floats  # x member: the MW that it feeds in
+    called: Floats  # by member alone
 
 
 def follow(case: Case, times: Floats, generic: Placed | None = None) -> Followed:
@@ -39,11 +43,13 @@ def follow(case: Case, times: Floats, generic: Placed | None = None) -> Followed
         drives = [Drive(generic.controller, 0 * generic.node[None], generic.machine[None], generic.node[None])]
     run, samples, states = Run([part], step, drives), multistep.sample_times(step, times[-1]), []
     governors = [own for own in (run.drives.controllers if run.drives else ()) if isinstance(own, GovernorGroup)]
+    followers, fed = (run.drives and run.drives.followers) or Followers(NO_MEMBERS, 1.0), []
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):  # a collapse is found by its figures
         for time, _ in zip(samples, run.samples(), strict=False):
             if run.fate[0] != HELD:
                 raise NotSurvived(time, *((0, run.place[0]) if run.fate[0] == SLIPPED else (run.place[0], -1)))
             states.append((run.rotors.speed, run.centre, np.abs(run.voltage[:, 0]), *(g.power[0] for g in governors)))
+            fed.append(followers.power)
     speeds, centre, voltage, *governed = (
         make_interp_spline(samples, np.array(own), k=3)(times) for own in zip(*states, strict=True)
     )
@@ -53,6 +59,8 @@ def follow(case: Case, times: Floats, generic: Placed | None = None) -> Followed
         voltage=voltage,
         governed=governed[0] if governed else None,
         settling=np.nan if generic is None else _settling(run, generic),
+        members=make_interp_spline(samples, fed, k=1)(times) if fed[0].size else np.zeros((len(times), 0)),
+        called=followers.called,
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from pypsa_rocof.errors import Failure
 from pypsa_rocof.grid.contingencies import happening
 from pypsa_rocof.search.dispatch import Candidate, Separation, Separator
-from pypsa_rocof.search.separators.nadir import BusNadir
+from pypsa_rocof.search.separators.deviation import DeviationSeparator
 from pypsa_rocof.search.separators.simulated_rocof import SimulatedRocof
 from pypsa_rocof.simulators import Simulator
 from pypsa_rocof.support import progress
@@ -22,10 +22,11 @@ class Correction(Separator):
 
     slow = waits = True
 
-    def __init__(self, simulator: Simulator, rocof: SimulatedRocof, nadir: BusNadir | None) -> None:
+    def __init__(self, simulator: Simulator, rocof: SimulatedRocof, nadir: DeviationSeparator | None) -> None:
         super().__init__(rocof.pool)
         self.simulator, self.system, self.rocof, self.nadir = simulator, simulator.system, rocof, nadir
-        self.known = np.zeros((2, *self.over.shape), bool)  # where the RoCoF's and the nadir's ratio have been seen
+        # Where the ratio has been seen: of the RoCoF, and then of each measure of the nadir's separator
+        self.known = np.zeros((1 + (0 if nadir is None else nadir.factors.shape[2]), *self.over.shape), bool)
 
     def learn(self, commitment: Candidate) -> int:
         """The very first commitment has its worst trips run, as the detailed models may allow much more."""
@@ -44,6 +45,7 @@ class Correction(Separator):
     def _correct(self, candidate: Candidate, *, worst_only: bool) -> Flags:
         """Run the detailed simulator, take its ratios to the surrogate, and return the trips that are over a limit."""
         system, schedule, point, options = self.system, candidate.schedule, candidate.point, self.options
+        schedule = schedule if self.nadir is None else self.nadir.as_planned(candidate)
         trips = happening(system, schedule)
         nadirs, nadir_limit = trips & (self.nadir is not None), system.limits.deviation(schedule.loss_mw)
         estimates = self.rocof.simulator.run(schedule, trips, nadirs)
@@ -58,9 +60,13 @@ class Correction(Separator):
         self._take(self.rocof.factor, self.known[0], found.simulated & trips, found.rocof, estimates.rocof, limit)
         over = found.rocof > limit * (1 - options.tolerance)
         if self.nadir is not None:
-            self._take(self.nadir.factor, self.known[1], found.followed, found.nadir, estimates.nadir, nadir_limit)
+            (seen, limits), (estimated, _) = (self.nadir.measures(own, schedule) for own in (found, estimates))
+            for k, known in enumerate(self.known[1:]):
+                self._take(
+                    self.nadir.factors[..., k], known, found.followed, seen[..., k], estimated[..., k], limits[..., k]
+                )
             excused = self.nadir.deviations.short["nadir"].value(candidate.x) > 0
-            over |= (found.nadir > nadir_limit * (1 - options.tolerance)) & ~excused
+            over |= (seen > limits * (1 - options.tolerance)).any(axis=2) & ~excused
         self.failure_reason = ""
         for step, trip in np.argwhere(found.failure != Failure.NONE)[:1]:
             what = f"the trip of '{system.trips.label[trip]}' ends in a {found.reason[step, trip]}"

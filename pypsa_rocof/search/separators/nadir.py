@@ -14,57 +14,37 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_rocof.constraints.builder import Affine
-from pypsa_rocof.engines.lazy import LazyEngine
 from pypsa_rocof.engines.matrix import Constraints
-from pypsa_rocof.grid.schedule import Schedule
-from pypsa_rocof.search.dispatch import Candidate, Separation, Separator
+from pypsa_rocof.search.dispatch import Candidate, Separation
 from pypsa_rocof.search.lazy_nadir import LazyNadir
 from pypsa_rocof.search.pool import CutPool
+from pypsa_rocof.search.separators.deviation import DeviationSeparator
 from pypsa_rocof.search.solutions import ANY_MW
-from pypsa_rocof.simulators import LinearSimulator, Metrics, Simulator
+from pypsa_rocof.simulators import Simulator
 from pypsa_rocof.support.arrays import Flags, Floats, in_any_column, spread_known
 
 _NO_MASS = 1e-6  # MWs per Hz
 
 
-class BusNadir(Separator):
+class BusNadir(DeviationSeparator):
     """Keeps ``Deviations.correction``. Arrays are step x case, where a case is a trip with one sign of its loss."""
 
-    engine: LazyEngine
-
     def __init__(self, pool: CutPool, simulator: Simulator, lazy: LazyNadir) -> None:
-        super().__init__(pool)
-        self.simulator, self.lazy, self.deviations = simulator, lazy, lazy.deviations
-        self.learnt = np.zeros(lazy.deviations.correction.shape, bool)
-        self.may_be_eased = lazy.deviations.least_correction < 0
-        self.exact, self.linear = True, LinearSimulator(simulator.system, simulator.measure, simulator.runs)
-        self.factor = np.ones(self.caps.largest.shape)  # by trip, on the simulated nadir: the high-fidelity correction
+        super().__init__(pool, simulator, lazy.deviations)
+        self.lazy, self.exact, self.learnt = lazy, True, np.zeros(lazy.deviations.correction.shape, bool)
 
     def _shares(self, candidate: Candidate, wanted: Flags, *, relaxed: bool = False) -> tuple[Floats, Flags]:
         """The ``wanted`` cases' nadirs as shares of their limits (else 0), and where no correction is needed."""
-        own, x, schedule = self.deviations, candidate.x, candidate.schedule
-        loss = np.sign(schedule.loss_mw) * np.maximum(np.abs(schedule.loss_mw) - own.short["nadir"].value(x), 0.0)
-        wanted = wanted & own.possible & (own.loss.value(x) > 0) & (loss[:, own.trip] != 0)
-        asked, (step, case) = np.zeros(loss.shape, bool), np.nonzero(wanted)
-        asked[step, own.trip[case]] = True
-        found = self._simulated(schedule, loss, asked, relaxed=relaxed)
-        depth, coi, factor = found.nadir[:, own.trip], found.nadir_coi[:, own.trip], self.factor[:, own.trip]
+        own, x = self.deviations, candidate.x
+        wanted = wanted & own.possible & (own.loss.value(x) > 0)
+        found, wanted = self.simulated(candidate.schedule, x, wanted, relaxed=relaxed)
+        depth, coi, factor = found.nadir[:, own.trip], found.nadir_coi[:, own.trip], self.factors[:, own.trip, 0]
         # A trip that leaves no machine is for the RoCoF's cuts to rule out.
         share = np.divide(depth * factor, own.limit, out=np.zeros(depth.shape), where=wanted & np.isfinite(depth))
         runs_away = wanted & self.may_be_eased & np.isinf(depth) & (own.mass.value(x) > _NO_MASS)
         plain = (depth <= coi * (1 + 1e-9)) & (own.relief.constant == 0) & ~self.may_be_eased & (factor == 1)
         plain &= self.simulator.system.settings.own_simulator is None
         return np.where(runs_away, self.options.runaway_nadir, share), plain
-
-    def _simulated(self, schedule: Schedule, loss: Floats, asked: Flags, *, relaxed: bool) -> Metrics:
-        """The nadirs, by the linear model where a soft limit excuses some of a loss or statuses are fractional."""
-        none, excused = asked & False, asked & ((loss != schedule.loss_mw) | relaxed)
-        if not self.simulator.follows_nadirs:
-            return self.simulator.run(replace(schedule, loss_mw=loss), none, asked)
-        found = self.simulator.run(schedule, none, asked & ~excused)
-        if excused.any():
-            found.take(self.linear.run(replace(schedule, loss_mw=loss), none, excused), none, excused)
-        return found
 
     def _near(self, x: Floats, share: float) -> Flags:
         """The cases that the constraints put beyond this share of the limit. One with no constraint yet is near."""
@@ -89,17 +69,14 @@ class BusNadir(Separator):
         self._set(np.maximum(spread, self.deviations.least_correction))
 
     def begin(self) -> bool:
-        """Go from the constraints that give the bound to those that steer, and say whether they differ."""
         self._set(self.deviations.first_correction)
         return not self.exact
 
     def forget(self) -> None:
-        """Go back to the constraints that cut off no secure schedule."""
         self.learnt[:] = False
         self._set(self.deviations.least_correction)
 
     def make_elastic(self, slack: Affine | None) -> None:
-        """Let the constraints be missed by ``slack`` MW of each loss; with None, no longer."""
         hard = self.deviations
         self.lazy.deviations = hard if slack is None else replace(hard, loss=hard.loss - slack)
         self.engine.replace(self.lazy, self.lazy.again)

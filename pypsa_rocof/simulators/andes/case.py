@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pypsa_rocof.dynamics.ac_network import Losses
+from pypsa_rocof.dynamics.closed_loop.members import NO_MEMBERS, Members
 from pypsa_rocof.dynamics.governor_group import Loading
 from pypsa_rocof.dynamics.oscillations import Ramps
 from pypsa_rocof.errors import InputError
@@ -16,11 +17,14 @@ from pypsa_rocof.grid.ac_grid import AcGrid
 from pypsa_rocof.grid.machine_models import MachineModels
 from pypsa_rocof.grid.operating_point import OperatingPoint
 from pypsa_rocof.grid.plant_models import has_converter, tripping_units
+from pypsa_rocof.grid.reduction import MachineGrid
 from pypsa_rocof.grid.response import DOWN, UP
 from pypsa_rocof.grid.schedule import Schedule
+from pypsa_rocof.grid.snapshot_state import Disturbance
 from pypsa_rocof.simulators.andes.classical import BASE_MVA, EVENT_TIME, KV, AndesCase, add_circuit, add_demand
 from pypsa_rocof.simulators.andes.models import machine_devices
 from pypsa_rocof.simulators.andes.plants import converter_devices
+from pypsa_rocof.simulators.members import located, members_of, with_losses
 from pypsa_rocof.simulators.nadir import IslandModel
 from pypsa_rocof.support.arrays import Floats, Ints
 
@@ -41,6 +45,8 @@ class Drives:
     sign: float  # of the response: 1 against a fall
     relief: float  # MW/Hz
     limited: list[str]  # the machines whose exciter has the under-excitation limiter
+    members: Members  # as the ramps are placed
+    senses: Floats  # member x machine: its frequency, as a mean of their speeds
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,10 +102,12 @@ class Describer:
         inside = number != 0 and position >= 0 and self.grid.node[position] >= 0
         return int(self.grid.nodes[self.grid.node[position]]) if inside else None
 
-    def describe(self, losses: Losses | None, trip: int, *, ramped: bool) -> tuple[AndesCase, Drives]:
+    def describe(
+        self, losses: Losses | None, trip: int, *, ramped: bool, event: Disturbance | None = None
+    ) -> tuple[AndesCase, Drives]:
         """All the ``losses`` happen at once. ``trip`` is -1 for a load step or no event.
 
-        Reserve that has no governor comes in only if ``ramped``.
+        Reserve that has no governor comes in, and relays act, only if ``ramped``. An ``event`` may have later losses.
         """
         system, grid, point = self.system, self.grid, self.point
         case = AndesCase(grid.area.frequency, [str(name) for name in system.buses.names[grid.nodes]])
@@ -125,7 +133,8 @@ class Describer:
         parts += [_Part(int(source), "machine", *own) for source, *own in zip(sources, mva, power[stays], strict=True)]
         self._add_generation(case, parts)
         rises = losses is not None and losses.power.real.sum() + losses.infeed.real.sum() < 0
-        return case, self._drives(case, sources, mva, trip, DOWN if rises else UP, ramped=ramped)
+        rises = not event.falls if event is not None and event.later else rises
+        return case, self._drives(case, sources, mva, trip, DOWN if rises else UP, ramped=ramped, event=event)
 
     def _rating(self, unit: int) -> float:
         units = self.system.units
@@ -180,19 +189,37 @@ class Describer:
             case.add("Toggle", model="GENCLS", dev=place["idx"], t=EVENT_TIME)
 
     def _drives(
-        self, case: AndesCase, sources: Ints, mva: Floats, trip: int, direction: int, *, ramped: bool
+        self,
+        case: AndesCase,
+        sources: Ints,
+        mva: Floats,
+        trip: int,
+        direction: int,
+        *,
+        ramped: bool,
+        event: Disturbance | None,
     ) -> Drives:
         system, controls, model, schedule = self.system, self.system.controls, self.model, self.schedule
         step = self.step
-        ramps, holders = model.ramps(step, model.held_after(schedule, step, direction, trip) * ramped)
+        ramps, holders = model.ramps(step, model.held_after(schedule, step, direction, trip) * ramped, direction)
         on_rotor = np.isin(holders, sources) & (holders < len(system.units))
         placed = model.providers.placed[holders] & ~on_rotor
         bus = np.where(placed, self.grid.nodes[self.grid.node[model.providers.bus[holders]]], -1)
-        for own in np.unique(bus[placed]):
+        members, start = NO_MEMBERS, 0.0 if event is None else event.start
+        if ramped and model.is_closed_loop:
+            members = members_of(
+                model, schedule, step, np.array([trip]), np.array([direction == UP]), np.zeros(1, bool)
+            )
+        members = members if event is None else with_losses(members, event)
+        on_grid = located(members, lambda own: self.grid.nodes[self.grid.node[own]], sources)
+        on_grid = replace(on_grid, node=np.where(on_grid.machine < 0, on_grid.node, -1))
+        for own in np.unique(np.r_[bus[placed], on_grid.node[on_grid.node >= 0]]):
             case.add("PQ", idx=f"response {own}", bus=own, Vn=KV, p0=0.0, q0=0.0)
         machine = np.where(on_rotor, np.searchsorted(sources, holders), -1)
         governors = np.flatnonzero(np.isin(controls.governed[model.governors], sources))
         stored = mva * system.sources.constant[step, sources]
+        buses, weights = bus_weights(model.grid, step, sources, stored)
+        at_bus = weights[np.searchsorted(buses, model.area.topology.node[members.node]).clip(max=len(buses) - 1)]
         return Drives(
             names=[str(name) for name in system.sources.label[sources]],
             sources=sources,
@@ -200,8 +227,23 @@ class Describer:
             damping=2 * system.settings.damping * stored * np.isnan(self.machines.damping[sources]),
             loading=model.governing(schedule, step, direction, np.array([trip])).loading.of(governors),
             governed=np.searchsorted(sources, controls.governed[model.governors[governors]]),
-            ramps=Ramps(ramps.mw[:-1], ramps.delay[:-1], ramps.full[:-1], machine, bus),
+            ramps=Ramps(ramps.mw[:-1], ramps.delay[:-1] + start, ramps.full[:-1] + start, machine, bus),
             sign=1.0 if direction == UP else -1.0,
             relief=model.relief(schedule, step) * ramped,
             limited=[str(name) for name in system.sources.label[sources[self.machines.limited[sources]]]],
+            members=on_grid,
+            senses=np.where((members.node >= 0)[:, None], at_bus, stored / stored.sum()),
         )
+
+
+def bus_weights(grid: MachineGrid, step: int, machines: Ints, stored: Floats) -> tuple[Ints, Floats]:
+    """Some buses, and bus x machine: the linear model's mean of the rotors' speeds. No other bus holds an extreme.
+
+    With detailed machines, the rate of a bus's own angle is no use: it follows the decay of their fluxes.
+    """
+    sources, reduced = grid.system.sources, grid.reduced
+    admittance = stored / (sources.constant * sources.reactance)[step, machines]
+    node = grid.source_node[np.searchsorted(grid.area.sources, machines)]
+    feeds = (np.arange(len(reduced.matrix))[:, None] == node) * admittance
+    weights = np.linalg.solve(reduced.matrix + np.diag(feeds.sum(axis=1)), feeds)
+    return (grid.kept_buses, weights) if reduced.spread is None else (grid.nodes, reduced.spread @ weights)

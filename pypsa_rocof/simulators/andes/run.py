@@ -9,12 +9,13 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from pypsa_rocof.compat.andes import Start
+from pypsa_rocof.dynamics.closed_loop.controllers import Followers
 from pypsa_rocof.dynamics.controllers import RampController
 from pypsa_rocof.dynamics.excited.exciters import under_excitation
 from pypsa_rocof.dynamics.governor_group import GovernorGroup
@@ -42,6 +43,10 @@ class Record:
     failure: str = ""  # in words that open with a Failure
     still_to_come: float = 0.0  # p.u.: what the centre of inertia would yet fall, if it was still on its way at the end
     not_started: str = ""  # why the case could not be set up, with the fix
+    fed: Floats = field(default_factory=lambda: np.zeros((0, 0)))  # x member, MW
+    reached: Floats = field(default_factory=lambda: np.zeros(0))  # by member alone, as is ``called``
+    called: Floats = field(default_factory=lambda: np.zeros(0))
+    cut_short: bool = False  # whether some of them had more to do when it ended
 
     def require_start(self, snapshot: Any) -> None:
         """A case that cannot be set up says nothing of its trip, so it is an error and no assessment."""
@@ -76,6 +81,10 @@ class Coupling:
         names, self.governors = self.drives.names, GovernorGroup(case.drives.loading)
         self.start, self.models, ramps = Start(system), [], self.drives.ramps
         self.ramps = RampController(self.drives.sign * ramps.mw, ramps.delay, ramps.full)
+        self.followers, self.fed = Followers(self.drives.members, case.andes.frequency), list[Floats]()
+        self.machine, self.node = (
+            np.r_[getattr(ramps, end), getattr(self.drives.members, end)] for end in ("machine", "node")
+        )
         for model in (system.GENCLS, system.GENROU):
             machines = [k for k, name in enumerate(names) if name in model.idx.v]
             self.models += [(model, machines, model.idx2uid([names[k] for k in machines]))] if machines else []
@@ -116,6 +125,7 @@ class Coupling:
         electrical = (self._read("Pe") - self.at_start["Pe"]) * BASE_MVA
         for controller in (self.governors, self.ramps):
             controller.advance(time - controller.time, speed[None, governed], electrical[None, governed])
+        self.fed.append(self.followers.advance(time - self.followers.time, self.drives.senses @ speed, electrical))
         self.governed.append(self.governors.power[0])
         self.times.append(time)
         self.speeds.append(speed)
@@ -130,18 +140,19 @@ class Coupling:
             self.failure = f"{Failure.VOLTAGE_COLLAPSE} at bus '{self.case.andes.buses[voltage.argmin()]}'"
 
     def _drive(self, time: float, system: Any) -> None:
-        drives, ramps, coi = self.drives, self.drives.ramps, float(self.weight @ self.speeds[-1])
+        drives, machine, node, coi = self.drives, self.machine, self.node, float(self.weight @ self.speeds[-1])
         governed, mw = (controller.ahead(time - controller.time)[0] for controller in (self.governors, self.ramps))
-        placeless = mw[(ramps.machine < 0) & (ramps.node < 0)].sum() - drives.relief * coi * self.case.andes.frequency
+        mw = np.r_[mw, self.followers.ahead(time - self.followers.time)]
+        placeless = mw[(machine < 0) & (node < 0)].sum() - drives.relief * coi * self.case.andes.frequency
         # The setting `damping` calms the swings, and must not hold up the centre of inertia.
         added = self.weight * placeless + drives.damping * coi
-        np.add.at(added, ramps.machine[ramps.machine >= 0], mw[ramps.machine >= 0])
+        np.add.at(added, machine[machine >= 0], mw[machine >= 0])
         added[drives.governed] += governed
         for model, machines, rows in self.models:
             model.tm0.v[rows] = (self.at_start["tm0"] + added / BASE_MVA)[machines]
-        for bus in np.unique(ramps.node[ramps.node >= 0]):
+        for bus in np.unique(node[node >= 0]):
             row = system.PQ.idx2uid(f"response {bus}")
-            system.PQ.Ipeq.v[row] = -mw[ramps.node == bus].sum() / BASE_MVA / system.PQ.v.v[row]
+            system.PQ.Ipeq.v[row] = -mw[node == bus].sum() / BASE_MVA / system.PQ.v.v[row]
 
     def _furthest(self, before: float) -> float:
         return max([0.0, *self.coi[: np.searchsorted(self.times, self.times[-1] - before, side="right")]])
@@ -149,10 +160,13 @@ class Coupling:
     def _passed(self) -> bool:
         return self._furthest(0.0) - self._furthest(_PAST_NADIR) <= _AT_REST * self._furthest(0.0)
 
+    def _is_busy(self) -> bool:
+        return bool((self.followers.busy_until(self.case.watched) > self.followers.time).any())
+
     def _over(self) -> bool:
         if not self.times or self.times[-1] < self.case.followed:
             return False
-        return not self.case.to_nadir or self.times[-1] >= _LONGEST or self._passed()
+        return not self.case.to_nadir or self.times[-1] >= _LONGEST or (self._passed() and not self._is_busy())
 
     def record(self) -> Record:
         to_come = 0.0
@@ -163,7 +177,9 @@ class Coupling:
         recorded = zip((self.speeds, self.voltages, self.governed), widths, strict=True)
         traces = (np.reshape(rows, (count, width)) for rows, width in recorded)
         speeds, voltages, governed = traces
-        return Record(np.array(self.times), speeds, voltages, governed, self.failure, float(to_come))
+        own, times = self.followers, np.array(self.times)
+        members = np.reshape(self.fed, (count, len(own.members))), own.reached, own.called, self._is_busy()
+        return Record(times, speeds, voltages, governed, self.failure, float(to_come), "", *members)
 
 
 def prepared(case: DetailedCase, system: Any, *, every_bus: bool = False, stops: bool = True) -> Coupling:

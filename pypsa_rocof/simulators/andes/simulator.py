@@ -25,8 +25,10 @@ from pypsa_rocof.simulators.andes.plants import controls_voltage
 from pypsa_rocof.simulators.andes.results import Results, read_results, read_traces
 from pypsa_rocof.simulators.andes.run import prepared, run
 from pypsa_rocof.simulators.base import Cached, Metrics, Simulator, Trace
+from pypsa_rocof.simulators.closed_loop import settle_as_opened
 from pypsa_rocof.simulators.excited import LEAST_FOLLOWED, MOST_FOLLOWED, ac_simulator
-from pypsa_rocof.simulators.nadir_trace import scheduled_trace
+from pypsa_rocof.simulators.members import enter_relays, relay_trace
+from pypsa_rocof.simulators.nadir_trace import island_for_trace, scheduled_trace, with_followers
 from pypsa_rocof.support.arrays import Flags, Floats
 from pypsa_rocof.support.parallel import Runs, completed
 
@@ -49,7 +51,7 @@ _SAME_MODELS, _SIMPLER_MODELS = _Trust((0.9, 0.9), 1.1), _Trust((0.6, 0.75), 1.3
 class AndesSimulator(Simulator):
     """Finished runs are kept in ``runs``, so a trip that has not changed is not run again."""
 
-    needs_response = follows_nadirs = True
+    needs_response = follows_nadirs = follows_relays = True
     surrogate: Cached
 
     def __init__(self, system: System, measure: str, runs: Runs) -> None:
@@ -79,12 +81,14 @@ class AndesSimulator(Simulator):
         lack the exciters, or plants' controls may differ, so is every trip that takes voltage support away.
         """
         system, limit = self.system, self.system.limits.deviation(schedule.loss_mw)
-        has_nadir = nadirs & np.isfinite(metrics.nadir) & np.isfinite(limit) & system.trips.covered
+        has_nadir = nadirs & np.isfinite(metrics.nadir) & np.isfinite(limit)
+        has_relay, estimated = nadirs & (metrics.reached > 0).any(axis=2), metrics.opened.copy()
 
         def shares() -> Floats:
-            return np.array([metrics.rocof / area.limit, metrics.nadir / np.where(has_nadir, limit, 1.0)])
+            nadir = np.where(has_nadir, metrics.nadir, 0.0) / np.where(has_nadir, limit, 1.0)
+            return np.array([metrics.rocof / area.limit, np.maximum(nadir, metrics.reached.max(axis=2, initial=0.0))])
 
-        estimates = np.where([wanted, wanted & has_nadir], shares(), -1.0)
+        estimates = np.where([wanted, wanted & (has_nadir | has_relay)], shares(), -1.0)
         units = np.flatnonzero(area.holds(system.units.bus)).tolist()
         has_plants = any(has_converter(system.controls, unit) for unit in units)
         trust = _SAME_MODELS if self.options.exciters and not has_plants else _SIMPLER_MODELS
@@ -100,6 +104,7 @@ class AndesSimulator(Simulator):
             telling = done & np.isfinite(shares()) & np.isfinite(estimates) & (estimates > 0)
             ratio = np.divide(shares(), estimates, out=np.zeros(near.shape), where=telling).max(axis=2, keepdims=True)
             near |= estimates.clip(max=1e3) * ratio * trust.surprise >= 1
+        settle_as_opened(self.ac.island_model(area, schedule), schedule, metrics, estimated, self.runs.executor)
 
     def _weakening(self, area: Area, schedule: Schedule, asked: Flags) -> Flags:
         """Step x trip: those of the ``asked`` that take voltage support away. Any event is taken to."""
@@ -129,7 +134,7 @@ class AndesSimulator(Simulator):
             for step in np.flatnonzero(todo.any(axis=1)).tolist():
                 point = self.ac.operating_point(schedule, area, step)
                 describer = Describer(model, self.models, points.grid, point, schedule)
-                ramped = bool(system.responding[step, area.column]) and not area.is_side
+                ramped = bool(system.responding[step, area.column] and system.limits.followed[area.trips].all())
                 for trip in np.flatnonzero(todo[step]).tolist():
                     nadir_end = np.clip(np.ceil(1.2 * metrics.nadir_time[step, trip]), LEAST_FOLLOWED, MOST_FOLLOWED)
                     followed = max(watched, float(nadir_end * follow[step, trip]))
@@ -154,14 +159,29 @@ class AndesSimulator(Simulator):
         self, area: Area, schedule: Schedule, cell: tuple[int, int], results: Results, follow: Flags, metrics: Metrics
     ) -> None:
         """The settling frequency stays the linear model's, and no nadir is less than that."""
-        values, nadir = results
+        values, nadir, relays, cut_short = results
         if follow[cell]:
             machines = area.sources[area.sources < len(self.system.units)]
             online = machines[schedule.online_mva[cell[0], machines] > 0]
             # Only an exciter brings back the load that a sagging voltage sheds.
             classical = (np.isnan(self.models.damping) & ~self.models.typical)[online].any()
-            least = (metrics.nadir if classical else metrics.settling)[cell]
-            nadir = nadir if nadir["nadir"] >= least else {"nadir": least, "nadir_coi": nadir["nadir_coi"]}
+            least = (metrics.nadir if classical or cut_short else metrics.settling)[cell]
+            if nadir["nadir"] < least:
+                nadir = nadir | {
+                    "nadir": least,
+                    "nadir_place": metrics.nadir_place[cell],
+                    "nadir_time": metrics.nadir_time[cell],
+                }
+            # A relay on the deviation that the estimate has open may be reached only after the run has ended.
+            late = (
+                np.isfinite(metrics.opened[cell]) & (self.system.relays.window == 0) & (least > results.nadir["nadir"])
+            )
+            kept = {
+                name: getattr(metrics, name)[cell][late] for name in ("reached", "opened", "opened_at", "disconnected")
+            }
+            enter_relays(self.system, metrics, (np.array(cell[:1]), np.array(cell[1:])), *relays)
+            for name, value in kept.items():
+                getattr(metrics, name)[cell][late] = value
             values = values | nadir | {"followed": True}
         for name, value in values.items():
             getattr(metrics, name)[cell] = value
@@ -171,9 +191,9 @@ class AndesSimulator(Simulator):
     ) -> DetailedCase:
         """One disturbance until ``end``. Reserve with no governor behind it comes in only if the run is ``ramped``."""
         settings, (point, losses) = self.system.settings, state.on_ac_network(area, event)
-        model = self.ac.island_model(area, state.schedule)
+        model = island_for_trace(state, event) if event and event.later else self.ac.island_model(area, state.schedule)
         describer = Describer(model, self.models, self.ac.points(area).grid, point, state.schedule)
-        described = describer.describe(losses, -1 if event is None else event.trip, ramped=ramped)
+        described = describer.describe(losses, -1 if event is None else event.trip, ramped=ramped, event=event)
         return DetailedCase(*described, self.fine_step, min(settings.transient_time + settings.window, end), end, False)
 
     def _warn(self, area: Area, schedule: Schedule) -> None:
@@ -197,12 +217,14 @@ class AndesSimulator(Simulator):
                 f"{record.times.max(initial=0.0):.2f} s. A shorter duration shows the way there."
             )
         grid = MachineGrid(self.system, area, spread=True)
-        frequency, coi, voltage, governed = read_traces(record, case.drives, grid, state.step, times)
+        frequency, coi, voltage, governed, fed = read_traces(record, case.drives, grid, state.step, times)
         response = linear.response if control else None
         if response is not None:
             response[governed.columns] = governed
+            response = with_followers(response, self.ac.island_model(area, state.schedule), case.drives.members, fed)
         voltage = voltage[:, self.ac.points(area).grid.node[area.buses]]
-        return Trace(frequency, coi, linear.settling, voltage, response, linear.direction)
+        relays = relay_trace(self.system, case.drives.members, record.called)
+        return Trace(frequency, coi, linear.settling, voltage, response, linear.direction, relays=relays)
 
     def system_for(self, state: SnapshotState, area: Area, event: Disturbance | None) -> Any:
         """An ``andes.System`` for the user to run, whose ``TDS.callpert`` steps the governors."""
