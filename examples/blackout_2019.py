@@ -1,4 +1,4 @@
-"""Great Britain on 9 August 2019: lightning, five losses, three kinds of relay, and a million customers cut off.
+"""Great Britain on 9 August 2019: lightning, five losses, and three kinds of relay.
 
     python examples/blackout_2019.py [MEASURED.csv] [PICTURE]
 
@@ -77,7 +77,7 @@ def main() -> None:
     if len(sys.argv) > 2:
         ax = pr.plots.response(runs[430])
         ax.plot(measured, ".", color="C1", markersize=3, label="measured")
-        ax.legend(frameon=False, fontsize=8, ncols=3, loc="upper right")
+        ax.legend(frameon=False, fontsize=8, ncols=2, loc="upper right")
         ax.figure.savefig(sys.argv[2], dpi=110)
 
 

@@ -92,6 +92,15 @@ class FrequencySecurity(Settings):
         """Read the same from a YAML file, such as the ``run.yaml`` of a results folder."""
         return validated(cls, read_document(path))
 
+    @classmethod
+    def from_preset(cls, name: str, **changes: Any) -> Self:
+        """Start from an operator's rules: "gb", "ireland", "nordic", "continental-europe", "ercot" or "aemo".
+
+        Any setting may be changed, and a list replaces the preset's as a whole. What a preset cannot know is asked
+        for by an ``InputError``, and is given as ``prices``, ``loss_bus``, ``held``, ``units`` and ``region``.
+        """
+        return cls.from_dict({"preset": name, **changes})
+
     def to_dict(self) -> dict[str, Any]:
         """Every setting as dicts, lists, text and numbers, which :meth:`from_dict` and any YAML writer take."""
         return plain(self)

@@ -14,7 +14,8 @@ from pypsa_rocof.errors import InputError
 from pypsa_rocof.events import Loss, Split, checked_events
 from pypsa_rocof.products import Response as Response
 from pypsa_rocof.products import checked_products
-from pypsa_rocof.relays import Relay, checked_relays
+from pypsa_rocof.relays import Relay as Relay
+from pypsa_rocof.relays import checked_relays
 from pypsa_rocof.support.choices import MODELS, PHYSICS, PRESETS
 from pypsa_rocof.support.values import LATER, Value, bus_names, choice, deviation, profile
 from pypsa_rocof.support.values import count as count

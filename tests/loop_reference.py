@@ -1,5 +1,6 @@
-"""Curves, triggers and relays by plain time stepping, straight from their definitions. It shares no code with the package."""
+"""Curves, triggers and relays by plain time stepping from their definitions. It shares no code with the package."""
 
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +29,7 @@ class Provider:
     """The share that one product gives, for each of some paths."""
 
     def __init__(self, product, paths, step):
-        self.product, self.step, self.seen = product, step, []
+        self.product, self.step, self.seen = product, step, deque(maxlen=round(product.delay / step) + 1)
         self.share, self.called = np.zeros(paths), np.full(paths, np.inf)
 
     def advance(self, time, deviation):
@@ -36,8 +37,7 @@ class Provider:
         self.seen.append(deviation)
         if own.curve:
             hertz, shares = np.array(own.curve).T
-            back = len(self.seen) - 1 - round(own.delay / self.step)
-            target = np.interp(self.seen[back], hertz, shares) if back >= 0 else 0.0
+            target = np.interp(self.seen[0], hertz, shares) if len(self.seen) == self.seen.maxlen else 0.0
             now = np.interp(deviation, hertz, shares) > 0
         else:
             now = (deviation >= own.trigger) if own.trigger else True
@@ -53,14 +53,14 @@ class Protection:
     """Whether one relay is open, for each of some paths."""
 
     def __init__(self, relay, paths, step):
-        self.relay, self.step, self.seen, self.opened = relay, step, [], np.full(paths, np.inf)
+        self.relay, self.opened = relay, np.full(paths, np.inf)
+        self.seen = deque([0.0], maxlen=round((relay.window or 0) / step) + 1)
 
     def advance(self, time, deviation):
         own = self.relay
         self.seen.append(deviation)
         if own.rocof:
-            back = len(self.seen) - 1 - round(own.window / self.step)
-            deviation = (deviation - (self.seen[back] if back >= 0 else 0.0)) / own.window
+            deviation = (deviation - self.seen[0]) / own.window
         reached = deviation > (own.rocof or own.deviation) * (1 + 1e-6)
         self.opened = np.where(reached, np.minimum(self.opened, time + own.delay), self.opened)
         return time >= self.opened - 1e-9
@@ -103,7 +103,9 @@ def stepped(n, security, losses, unit=None, seconds=20.0, step=0.001, grid=None)
     """
     grid, when = laplacian(n) if grid is None else grid, n.snapshots[0]
     online = machines_of(n).drop([unit], errors="ignore")
-    online = online[online.bus.isin(grid.index) & (n.generators_t.status.loc[when].reindex(online.index, fill_value=1) > 0.5)]
+    online = online[
+        online.bus.isin(grid.index) & (n.generators_t.status.loc[when].reindex(online.index, fill_value=1) > 0.5)
+    ]
     pull, mass = (online.mva / online.x).to_numpy(), online.energy.to_numpy() / (np.pi * security.frequency)
     feeds = (grid.index.to_numpy()[:, None] == online.bus.to_numpy()) * pull
     weights = np.linalg.solve(grid.to_numpy() + np.diag(feeds.sum(axis=1)), feeds)  # bus x machine
@@ -121,7 +123,9 @@ def stepped(n, security, losses, unit=None, seconds=20.0, step=0.001, grid=None)
     for name, mw in n.generators_t.get("reserve", pd.DataFrame(index=n.snapshots)).loc[when].items():
         if name in online.index and mw > 0:
             row = n.generators.loc[name].dropna()
-            curve = [(row.get("response_deadband", 0), 0), (row.response_full_at, 1)] if "response_full_at" in row else None
+            curve = (
+                [(row.get("response_deadband", 0), 0), (row.response_full_at, 1)] if "response_full_at" in row else None
+            )
             own = pr.Response(name, row.get("response_time", 10), 0, row.get("response_delay", 0), curve=curve)
             acting.append((Provider(own, (), step), seen[row.bus], 1.0 * (online.index == name), mw))
     for own in security.relays:
@@ -155,7 +159,9 @@ def random_mix(rng, loss, rocof, buses=(None,)):
     def product(k):
         delay, span = rng.choice([0, 0.25, 0.5, 1.2]), rng.choice([0.3, 0.5, 2, 7])
         knee = [(0.015, 0), (rng.uniform(0.05, 0.2), rng.uniform(0, 0.3)), (rng.uniform(0.3, 0.6), 1)]
-        called = [{"curve": knee}, {"curve": [(0, 0), (0.4, 1)]}, {"trigger": rng.uniform(0.05, 0.4)}, {}][rng.integers(4)]
+        called = [{"curve": knee}, {"curve": [(0, 0), (0.4, 1)]}, {"trigger": rng.uniform(0.05, 0.4)}, {}][
+            rng.integers(4)
+        ]
         lasts = {"duration": delay + rng.uniform(0.2, 8)} if k > 1 and rng.random() < 0.6 else {}
         held = loss * (rng.uniform(0.7, 0.9) if k < 2 else rng.uniform(0.1, 0.4))
         return pr.Response(f"p{k}", delay + span, 1, delay, held=held, buses=place(), direction="up", **called, **lasts)
@@ -167,3 +173,40 @@ def random_mix(rng, loss, rocof, buses=(None,)):
         pr.Relay("stage", "load", mw=0.3 * loss, deviation=rng.uniform(0.4, 1.2), delay=0.2, buses=place()),
     ]
     return {"response": [product(k) for k in range(4)], "relays": [own for own in relays if rng.random() < 0.7]}
+
+
+def random_market(seed):
+    """Settings with two products, and perhaps a relay."""
+    rng = np.random.default_rng(seed)
+
+    def product(name, span, price):
+        knee = [(0.015, 0), (rng.uniform(0.1, 0.2), 0.05), (rng.uniform(0.25, 0.5), 1)]
+        called = [{"curve": knee}, {"trigger": rng.uniform(0.05, 0.35)}, {"curve": [(0.02, 0), (0.3, 1)]}, {}]
+        delay = rng.choice([0.1, 0.5])
+        return pr.Response(name, delay + span, price, delay, **called[rng.integers(3 if name == "fast" else 4)])
+
+    response = [product("fast", 0.5, rng.uniform(12, 40)), product("slow", rng.choice([1, 3, 6]), rng.uniform(4, 14))]
+    relays = [
+        [],
+        [pr.Relay("mains", "generation", mw=rng.uniform(50, 300), rocof=rng.uniform(0.2, 0.4), window=0.5)],
+        [pr.Relay("low", "generation", mw=rng.uniform(50, 300), deviation=rng.uniform(0.4, 0.58))],
+        [pr.Relay("stage", "load", share=0.05, deviation=0.5, delay=0.2)],
+    ][rng.integers(4)]
+    limits = {"nadir_limit": 0.6, "load_damping": rng.choice([0.01, 0.02]), "rocof_limit": 2}
+    return {"frequency": 50, "reserve": False, "response": response, "relays": relays, **limits}
+
+
+def cheapest_by_brute_force(security, mws, load, losses, mixes=26):
+    """The least that response and the infeed given up can cost, over a grid of losses and of the two products' mix."""
+    loss, mix = (grid.ravel()[:, None] for grid in np.meshgrid(losses, np.linspace(0, 1, mixes)))
+    low, high = np.zeros(loss.shape), np.full(loss.shape, 4.0 * max(losses))
+    for _ in range(3):
+        total = low + (high - low) * np.linspace(0, 1, 14)
+        held = [total * mix, total * (1 - mix)]
+        nadir, shed = centre_paths(security, mws, load, loss, held, seconds=60, step=0.005)
+        secure = (nadir <= security.nadir_limit) & ~shed
+        first = np.where(secure.any(axis=1), secure.argmax(axis=1), -1)[:, None]
+        low, high = np.take_along_axis(total, np.maximum(first - 1, 0), 1), np.take_along_axis(total, first, 1)
+        high[first < 0] = low[first < 0] = 1e6
+    prices = [own.price for own in security.response]
+    return (high * (mix * prices[0] + (1 - mix) * prices[1]) + 40 * (max(losses) - loss)).min()

@@ -63,6 +63,28 @@ class Zoo:
         fixed = pr.Loss("fixed", bus=self.bus(), mw=self.between(-12, 18))
         return [pr.Loss("several", names), fixed, pr.Split("cut", ["a", "b"][: self.rng.integers(1, 3)])]
 
+    def closed_loop(self):
+        """Give some units a deadband, and return products of each kind and some relays. Two are on offer everywhere."""
+        for units in (self.n.generators, self.n.links, self.n.storage_units):
+            names = units.index.get_level_values(-1)
+            units["response_time"] = names.map(lambda name: 1.0 + len(name) % 3)
+            follows = names.isin(["g0", "g2", "storage", "inverter"]) & self.chance(0.6)
+            units["response_deadband"], units["response_full_at"] = (np.where(follows, hz, np.nan) for hz in (0.02, 0.4))
+        knee = [(0.015, 0), (self.between(0.1, 0.2), 0.05), (self.between(0.25, 0.5), 1)]
+        products = [
+            pr.Response("dynamic", 0.6, self.between(20, 40), 0.2, curve=knee),
+            pr.Response("static", 0.5, self.between(5, 30), 0.1, trigger=self.between(0.05, 0.25), buses=["a", "d"]),
+            pr.Response("brief", 0.3, 4, trigger=0.1, duration=self.between(1, 4), budget=20, direction="up"),
+            pr.Response("ramp", 3, self.between(10, 60), buses=self.buses),
+        ]
+        rocof = {"rocof": self.between(0.3, 1.2), "window": 0.25}
+        relays = [
+            pr.Relay("mains", "generation", mw=self.course(2, 12), buses=[self.bus()], **rocof),
+            pr.Relay("low", "generation", share=0.03, deviation=self.between(0.3, 0.8), delay=0.1),
+            pr.Relay("stage", "load", share=0.05, deviation=self.between(0.45, 0.9), buses=["a", "c"], delay=0.1),
+        ]
+        return {"response": products, "relays": [relay for relay in relays if self.chance(0.6)]}
+
     def operators_rules(self):
         """One of each kind, by the hour or not. They ask for enough to bind, and sometimes for more than can be had."""
         plants = self.n.generators.groupby(level=-1).first()

@@ -46,7 +46,8 @@ class Simulation:
     relays
         By name: the time at which each relay first opened; NaN if it did not. None unless the response was followed.
     disconnected, lost
-        Time x relay, and by time: the MW that each has disconnected; and the infeed lost so far, without the relays.
+        Time x relay, and by time: the MW of load that each has disconnected, which are below 0 for generation; and the
+        infeed lost so far, without the relays.
     """
 
     frequency: pd.DataFrame
@@ -183,12 +184,12 @@ def _relay_tables(state: SnapshotState, trace: Trace, times: pd.Index) -> dict[s
     relays, names = state.system.relays, pd.Index([own.name for own in state.system.settings.relays], name="relay")
     opened, mw = np.full(len(names), np.inf), np.zeros((len(names), len(times)))
     if trace.relays is not None:
-        when, size = trace.relays
+        when, size = trace.relays[0], trace.relays[1] * np.where(relays.sheds[relays.group], 1.0, -1.0)
         np.minimum.at(opened, relays.relay[relays.group], when)
         np.add.at(mw, relays.relay[relays.group], size[:, None] * (when[:, None] <= times.to_numpy()))
     return {
         "relays": pd.Series(np.where(opened <= times[-1], opened, np.nan), names, name="opened"),
-        "disconnected": pd.DataFrame(mw.T, times, names),
+        "disconnected": pd.DataFrame(mw.T + 0.0, times, names),
     }
 
 

@@ -13,6 +13,7 @@ from pypsa_rocof.assessment.late_peaks import describe_late_peaks
 from pypsa_rocof.assessment.omissions import describe_unchecked
 from pypsa_rocof.assessment.snapshots import LIMITS, NO_TRIP, TOLERANCE, failures, shares_of_limits, steps_of
 from pypsa_rocof.errors import Failure, amount
+from pypsa_rocof.presets import describe_preset
 from pypsa_rocof.rules import InertiaFloor, ReserveRule
 from pypsa_rocof.support.arrays import Flags, Ints
 
@@ -42,7 +43,7 @@ def describe(check: Assessment, over: pd.DataFrame) -> list[str]:
         row = candidates.iloc[np.argmax((candidates["rocof"] / candidates["limit"]).to_numpy())]
         sentences.append(_describe_worst(over, row, "The worst RoCoF" if "nadir" in trips else "The worst"))
         sentences += [*_describe_deviations(trips), *_describe_relays(check)]
-    sentences += [*_describe_kept(check), _describe_physics(check)]
+    sentences += [*_describe_kept(check), _describe_physics(check), *describe_preset(check.security)]
     if len(check.unchecked):
         sentences.append(describe_unchecked(check.unchecked, 3))
     if len(check.late_peaks):
@@ -121,7 +122,7 @@ def _describe_physics(check: Assessment) -> str:
         others = "are estimates" if security.andes is not None and security.has_exciters else "are by the linear model"
         text += f" It followed {trips['nadir_simulated'].sum():,} of the nadirs; the others {others}."
     elif "nadir" in trips and check.security.ac is not None:
-        text += " The nadir is by the linear model."
+        text += f" The nadir{' and the relays are' if 'shed' in trips else ' is'} by the linear model."
     if security.ac is not None and security.andes is None and not security.has_exciters:
         text += (
             " With no exciters the voltage stays down and the loads ease each loss, so the RoCoF may be far too low."

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from pypsa_rocof.support.choices import COSTS, MODELS, PHYSICS, WINDOWS
+from pypsa_rocof.support.choices import COSTS, MODELS, PHYSICS, PRESETS, WINDOWS
 
 _EXIT = "Exit status: 0 on success, 1 if the schedule is infeasible or misses its rule, 2 on bad input, 130 on Ctrl-C."
 STUDIES = ("models", "renewables", "virtual-inertia", "response")
@@ -113,6 +113,12 @@ def _schedule(command: argparse.ArgumentParser) -> None:
 def _rules(command: argparse.ArgumentParser, *, optimises: bool) -> None:
     group = command.add_argument_group("rules")
     group.add_argument("--config", metavar="FILE", help="settings and rules as YAML; a flag overrides them")
+    group.add_argument("--preset", choices=PRESETS, help="start from an operator's rules; any flag overrides them")
+    group.add_argument("--loss-bus", metavar="BUS", help="where the preset's reference losses lie")
+    text = "of the preset's products, per MW per hour: one PRICE for all, or NAME=PRICE for each"
+    group.add_argument("--response-prices", nargs="+", metavar="NAME=PRICE", help=text)
+    group.add_argument("--response-held", nargs="+", metavar="NAME=MW", help="of those, what is contracted already")
+    group.add_argument("--region", help="whose own figures the preset is to use")
     group.add_argument("--frequency", type=float, metavar="HZ", help="nominal; required unless NETWORK states it")
     group.add_argument(
         "--rocof-limit", type=float, metavar="HZ/S", help="required with NETWORK, but to assess a .raw file: 1"
@@ -126,9 +132,15 @@ def _rules(command: argparse.ArgumentParser, *, optimises: bool) -> None:
         "--load-damping", type=float, metavar="1/HZ", help="the fraction of load lost per Hz; default: 0"
     )
     text = (
-        "a product, as: NAME response_time=S price=PRICE [delay=S] [budget=MW] [held=MW] [buses=A,B]; may be repeated"
+        "a product, as: NAME response_time=S price=PRICE [delay=S] [budget=MW] [held=MW] [buses=A,B] "
+        "[curve=HZ:SHARE,...] [trigger=HZ] [duration=S] [direction=up]; may be repeated"
     )
     group.add_argument("--response", nargs="+", action="append", metavar=("NAME", "KEY=VALUE"), help=text)
+    text = (
+        "as: NAME kind=generation|load, mw=MW or share=FRACTION, deviation=HZ or rocof=HZ/S window=S, [delay=S] "
+        "[buses=A,B] [direction=rise]; may be repeated"
+    )
+    group.add_argument("--relay", nargs="+", action="append", metavar=("NAME", "KEY=VALUE"), help=text)
     group.add_argument(
         "--events", action="append", metavar="FILE", help="a table of losses and splits; may be repeated"
     )

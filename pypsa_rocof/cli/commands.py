@@ -75,7 +75,9 @@ def _from_flags(args: Namespace) -> int:
     earlier = earlier_run(args)
     base = read_document(args.config) if args.config else earlier.settings if earlier else Document()
     # Bad settings are refused before a large file is read, unless that may state what they lack.
-    complete = not is_raw(args) and (args.frequency is not None or "frequency" in base.data)
+    complete = not is_raw(args) and (
+        args.frequency is not None or args.preset or {"frequency", "preset"} & {*base.data}
+    )
     security = read_security(args, base) if complete else None
     n, snapshots = read_case(args, earlier)
     security = read_security(args, base, n) if security is None or args.events else security

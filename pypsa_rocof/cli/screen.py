@@ -102,6 +102,7 @@ def _print_tables(check: Assessment, result: Result | None) -> None:
         worst = check.violations.head(10).drop(columns=["island", "simulated", "event"], errors="ignore")
         if "nadir" in worst:
             worst = worst.drop(columns=["time", "coi", "two_mode", "nadir_time", "nadir_coi"])
+            worst = worst.drop(columns=["shed_limit", "overshoot_limit"], errors="ignore")
         if "reason" in worst:  # the assessment gives a long one in full
             worst["reason"] = [reason.partition(":")[0] for reason in worst["reason"]]
         show("Worst violations", worst, index=False)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import logging
 from argparse import Namespace
+from collections.abc import Sequence
+from dataclasses import fields
 from typing import Any
 
 import pandas as pd
@@ -11,11 +13,14 @@ import pypsa
 
 import pypsa_rocof as pr
 from pypsa_rocof.cli.inputs import given, is_raw
-from pypsa_rocof.config.document import Document
+from pypsa_rocof.config.document import Document, Unquoted
 from pypsa_rocof.config.plain import plain
+from pypsa_rocof.config.presets import with_preset
 from pypsa_rocof.config.reading import validated
 from pypsa_rocof.config.scalars import as_list
 from pypsa_rocof.errors import InputError
+from pypsa_rocof.presets import read_preset
+from pypsa_rocof.support.choices import PRESETS
 
 logger = logging.getLogger(__name__)
 
@@ -28,8 +33,8 @@ _PLAIN_FLAGS = (
 
 def read_security(args: Namespace, base: Document, n: pypsa.Network | None = None) -> pr.FrequencySecurity:
     """A flag overrides the ``base``, and that overrides what the case itself states."""
-    data = base.data | given(args, *_PLAIN_FLAGS)
-    data = _stated_by_case(args, n, data) | data
+    base = _from_preset(args, base)
+    data = _stated_by_case(args, n, base.data) | base.data
     if missing := [f"--{name.replace('_', '-')}" for name in ("frequency", "rocof_limit") if name not in data]:
         raise InputError(f"Give {' and '.join(missing)} for '{args.network}'. They are never guessed.")
     tables = [] if n is None else args.events or ()
@@ -37,8 +42,7 @@ def read_security(args: Namespace, base: Document, n: pypsa.Network | None = Non
     products = [_read_product(words, priced=args.command != "assess") for words in args.response or ()]
     data |= _model(args, data) | _physics(args, data) | _virtual_inertia(args, data)
     document = Document(data, base.folder, dict(base.places))
-    for name in given(args, *_PLAIN_FLAGS):
-        document.move((name,), f"--{name.replace('_', '-')}")
+    _add_by_name(document, "relays", [_read_relay(words) for words in args.relay or ()])
     _add_by_name(document, "events", plain(events))
     _add_by_name(document, "response", products)
     return validated(pr.FrequencySecurity, document)
@@ -51,7 +55,7 @@ def _add_by_name(document: Document, key: str, added: list[dict[str, Any]]) -> N
     for entry in added:
         position = in_file.pop(entry["name"], len(entries))
         entries[position : position + 1] = [entry]
-        document.move((key, position), f"--{key}")
+        document.move((key, position), "--relay" if key == "relays" else f"--{key}")
 
 
 def _stated_by_case(args: Namespace, n: pypsa.Network | None, data: dict[str, Any]) -> dict[str, Any]:
@@ -120,20 +124,62 @@ def _virtual_inertia(args: Namespace, data: dict[str, Any]) -> dict[str, Any]:
     return {"virtual_inertia": offer}
 
 
-def _read_product(words: list[str], *, priced: bool) -> dict[str, Any]:
+def _from_preset(args: Namespace, base: Document) -> Document:
+    """The ``base`` with the plain flags, over its preset. Lists from flags replace those that it would ask about."""
+    flags = given(args, *_PLAIN_FLAGS, "preset", "loss_bus", "region")
+    document = Document(base.data | flags, base.folder, dict(base.places))
+    for name in flags:
+        document.move((name,), f"--{name.replace('_', '-')}")
+    for key, words in (("prices", args.response_prices), ("held", args.response_held)):
+        if words:
+            is_one = key == "prices" and len(words) == 1 and "=" not in words[0]
+            pairs = (word.rpartition("=") for word in words)
+            document.data[key] = words[0] if is_one else {name or value: Unquoted(value) for name, _, value in pairs}
+            document.move((key,), f"--response-{key}")
+    if document.data.get("preset") in PRESETS:
+        settings = read_preset(document.data["preset"])["settings"]
+        for key, answer in (("response", "prices"), ("events", "loss_bus")):
+            if getattr(args, key) and answer not in document.data:
+                document.data.setdefault(key, [])
+        if args.command == "assess" and "response" in settings and "response" not in document.data:
+            document.data.setdefault("prices", 0.0)
+    return with_preset(document)
+
+
+def _read_entry(flag: str, words: list[str], keys: Sequence[str], usage: str) -> dict[str, Any]:
     """NAME KEY=VALUE ..."""
-    keys, (name, *pairs) = ("response_time", "price", "delay", "budget", "held", "buses"), words
-    usage = (
-        "Write it as --response fast response_time=1 price=8, with delay=, budget=, held= and buses=A,B if you like."
-    )
-    fields: dict[str, Any] = {}
+    (name, *pairs), entry = words, dict[str, Any]()
     for key, equals, value in (pair.partition("=") for pair in pairs):
-        if (key := key.replace("-", "_")) not in keys or not equals or key in fields:
-            raise InputError(f"--response {name} has '{key}{equals}{value}', which is unknown or repeated. {usage}")
+        if (key := key.replace("-", "_")) not in keys or not equals or key in entry:
+            raise InputError(f"{flag} {name} has '{key}{equals}{value}', which is unknown or repeated. {usage}")
         try:
-            fields[key] = value.split(",") if key == "buses" else float(value)
+            entry[key] = _read_value(key, value)
         except ValueError:
-            raise InputError(f"--response {name} has {key} '{value}'. Give a number, such as 0.5.") from None
-    if "=" in name or "response_time" not in fields or (priced and "price" not in fields):
+            example = "pairs of numbers, such as 0.015:0,0.5:1" if key == "curve" else "a number, such as 0.5"
+            raise InputError(f"{flag} {name} has {key} '{value}'. Give {example}.") from None
+    return {"name": name} | entry
+
+
+def _read_value(key: str, text: str) -> Any:
+    if key == "curve":
+        return [[float(number) for number in point.split(":")] for point in text.split(",")]
+    return text.split(",") if key == "buses" else text if key in ("kind", "direction") else float(text)
+
+
+def _read_product(words: list[str], *, priced: bool) -> dict[str, Any]:
+    usage = (
+        "Write it as --response fast response_time=1 price=8, with delay=, budget=, held=, buses=A,B, "
+        "curve=0.015:0,0.5:1, trigger=, duration= and direction= if you like."
+    )
+    entry = _read_entry("--response", words, [own.name for own in fields(pr.Response)][1:], usage)
+    if "=" in words[0] or "response_time" not in entry or (priced and "price" not in entry):
         raise InputError(f"--response {' '.join(words)} lacks a name, a response_time or a price. {usage}")
-    return {"name": name, "price": 0.0} | fields
+    return {"price": 0.0} | entry
+
+
+def _read_relay(words: list[str]) -> dict[str, Any]:
+    usage = "Write it as --relay mains kind=generation mw=350 rocof=0.125 window=0.5, or with share= or deviation=."
+    entry = _read_entry("--relay", words, [own.name for own in fields(pr.Relay)][1:], usage)
+    if "=" in words[0] or "kind" not in entry:
+        raise InputError(f"--relay {' '.join(words)} lacks a name or a kind. {usage}")
+    return entry

@@ -14,7 +14,7 @@ import pandas as pd
 
 from pypsa_rocof.errors import InputError
 from pypsa_rocof.io.dates import read_labels
-from pypsa_rocof.settings import Response, Settings, VirtualInertia
+from pypsa_rocof.settings import Relay, Response, Settings, VirtualInertia
 from pypsa_rocof.simulators import Simulator
 from pypsa_rocof.support import limits
 
@@ -22,6 +22,7 @@ from pypsa_rocof.support import limits
 _PRIVATE = re.compile(
     r"secret|password|token|accessid|licen[sc]e|(_fn|file|dir)$|^(checkpoint|executor|remote|env)$", re.I
 )
+UNTYPED = Response | Relay | VirtualInertia  # no other class can stand in the place of one of these
 
 
 def plain(value: Any, depth: int = 0) -> Any:
@@ -39,7 +40,7 @@ def plain(value: Any, depth: int = 0) -> Any:
     if isinstance(value, type) and issubclass(value, Simulator):
         return {"type": value.__name__}
     if is_dataclass(value) and not isinstance(value, type):
-        kind = {} if isinstance(value, Settings | Response | VirtualInertia) else {"type": type(value).__name__}
+        kind = {} if isinstance(value, Settings | UNTYPED) else {"type": type(value).__name__}
         value = kind | {own.name: getattr(value, own.name) for own in fields(value) if own.init}
     if isinstance(value, Mapping):
         return {str(key): plain(entry, depth + 1) for key, entry in value.items()}

@@ -10,6 +10,7 @@ from pydantic import ValidationError
 
 from pypsa_rocof.config.document import Document, KeyPath
 from pypsa_rocof.config.plain import plain
+from pypsa_rocof.config.presets import with_preset
 from pypsa_rocof.config.scalars import shown
 from pypsa_rocof.config.schema import adapter
 from pypsa_rocof.errors import InputError
@@ -28,6 +29,7 @@ def document_of(data: Any, folder: str | Path) -> Document:
 
 def validated(kind: type[S], document: Document) -> S:
     """The settings of a document. The record of a run, which a results folder adds to them, is passed over."""
+    document = with_preset(document)
     data = {key: value for key, value in document.data.items() if key != "run"}
     try:
         return adapter(kind).validate_python(data, context={"folder": document.folder})

@@ -15,15 +15,16 @@ import pandas as pd
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Discriminator, Field, Tag, TypeAdapter, ValidationInfo
 from typing_extensions import TypedDict
 
-from pypsa_rocof.config.plain import inline_series, plain
+from pypsa_rocof.config.plain import UNTYPED, inline_series, plain
+from pypsa_rocof.config.presets import ANSWERS
 from pypsa_rocof.config.scalars import Number, Switch, Text, Whole, as_list, or_null, shown
 from pypsa_rocof.errors import InputError, listing, nearest
 from pypsa_rocof.grid.columns import squeeze
 from pypsa_rocof.io.series import read_series
 from pypsa_rocof.rules import MaxSNSP, MinFaultLevel, MinUnits, Rule
-from pypsa_rocof.settings import Response, Settings, VirtualInertia
+from pypsa_rocof.settings import Settings
 from pypsa_rocof.simulators import Simulator
-from pypsa_rocof.support.choices import MODELS, PHYSICS
+from pypsa_rocof.support.choices import MODELS, PHYSICS, PRESETS
 
 _RULES = (MaxSNSP, MinUnits, MinFaultLevel)
 _SCALARS = {float: Number, int: Whole, bool: Switch, str: Text}
@@ -49,6 +50,9 @@ def json_schema(settings: type[Settings]) -> dict[str, Any]:
     """The published schema, by which an editor can complete and check a file."""
     schema = adapter(settings, own_classes=False).json_schema()
     schema["properties"]["run"] = {"type": "object", "description": "In a results folder: the record of the run."}
+    schema["properties"] |= {key: {"description": text} for key, text in ANSWERS.items()}
+    schema["properties"]["preset"]["enum"] = [*PRESETS, None]
+    schema["anyOf"] = [{"required": schema.pop("required")}, {"required": ["preset"]}]
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}
 
 
@@ -83,7 +87,7 @@ def _mapping(name: str, entries: dict[str, Any], make: Callable[..., Any], about
 def _object(kind: Any, own: tuple[type, ...]) -> Any:
     """The mapping of a dataclass's arguments. Its own checks then have the last word."""
     entries: dict[str, Any] = {}
-    if not issubclass(kind, Settings | Response | VirtualInertia):
+    if not issubclass(kind, Settings | UNTYPED):
         entries["type"] = NotRequired[Literal[kind.__name__]]
     if issubclass(kind, Simulator):
         return _mapping(kind.__name__, entries, lambda _: kind)
@@ -173,7 +177,7 @@ def _tagged(kinds: dict[str, Any], choose: Callable[[Any], str]) -> Any:
 def _one_of(built_in: list[type], users: list[type], own: tuple[type, ...]) -> Any:
     """An object of one of some classes. Its ``type`` may be left out where its keys fit only one of ours."""
     kinds = {kind.__name__: _object(kind, own) for kind in (*built_in, *users)}
-    if len(kinds) == 1 and issubclass(built_in[0], Response | VirtualInertia):
+    if len(kinds) == 1 and issubclass(built_in[0], UNTYPED):
         return kinds[built_in[0].__name__]
 
     def with_type(value: Any) -> dict[str, Any]:

@@ -38,7 +38,7 @@ _MONEY = ("costs", "settlement", "settlement_by_unit", "settlement_by_product", 
 _OTHERS = (*_MONEY, "rounds", "shortfall", "linearisation", "study", "andes", "snapshots")
 _REDISPATCH = {"actions": "actions", "windows": "windows", "failed": "failed"}
 _REDISPATCH |= {f"actions_{name}": name for name in ("by_month", "by_unit", "by_cause")}
-_UNLESS_EMPTY = ("response", "rules", "audit", "late_peaks")  # of an assessment
+_UNLESS_EMPTY = ("response", "rules", "audit", "late_peaks", "relays")  # of an assessment
 _NETWORKS = ("network.nc", "input.nc")  # solved, and the one that a study or a redispatch started from
 FILES = (
     *_NETWORKS,

@@ -16,7 +16,7 @@ from pypsa_rocof.market import Prices
 from pypsa_rocof.solving.result import Result
 
 _NO_PRICE = 1e-6
-_RULES = {"rocof": "RoCoF", "nadir": "nadir", "settling": "settling"}
+_RULES = {"rocof": "RoCoF", "nadir": "nadir", "settling": "settling", "overshoot": "overshoot", "shed": "shedding"}
 _COLUMNS = ["unit", "snapshots", "over", "snapshot", "mw", "bus", "rule", "share", "worth"]
 
 

@@ -39,6 +39,8 @@ _NADIR_HEADS = {
 }
 _NADIR_HEADS |= {"nadir_time": "After (s)", "nadir": "Nadir (Hz)", "nadir_limit": "Limit", "nadir_coi": "Centre"}
 _NADIR_HEADS |= {"settling": "Settling (Hz)", "settling_limit": "Its limit"}
+_RELAY_HEADS = {"relay": "Relay", "kind": "Disconnects", "trips": "Trips that open it", "scenario": "Scenario"}
+_RELAY_HEADS |= {"snapshot": "Snapshot", "unit": "Trip", "bus": "First at bus", "time": "After (s)", "mw": "MW"}
 _STUDY_HEADS = {"model": "Model", "share": "Share", "price": "Price", "budget": "Budget"}
 _STUDY_HEADS |= {"response_price": "Price", "response_budget": "Budget", "status": "Status"}
 _STUDY_HEADS |= {"cost": "Cost", "worst_rocof": "Worst RoCoF (Hz/s)", "violations": "Trips over the limit"}
@@ -59,6 +61,14 @@ def _nadir_section(n: pypsa.Network, check: Assessment) -> Section:
     if (np.isfinite(check.trips["coi"]) & (check.trips["mw"] != 0)).any():
         figures.insert(0, ("The worst trip, and who responds", picture(partial(plots.worst_trip, n, check), 6.0)))
     return Section("Nadir and settling frequency", lead, [as_table(worst, _NADIR_HEADS, over)], figures)
+
+
+def _relay_section(check: Assessment) -> Section:
+    """A row for each relay that opens, at the trip after which it disconnects the most."""
+    opened = check.relays.assign(trips=check.relays.groupby("relay")["mw"].transform("size"))
+    worst = opened.sort_values("mw", ascending=False, kind="stable").drop_duplicates("relay")
+    lead = "The rest of a row is of the trip after which the relay disconnects the most."
+    return Section("Relays that open", lead, [as_table(worst, _RELAY_HEADS)])
 
 
 def schedule_report(n: pypsa.Network, outcome: Result | Assessment | Redispatch) -> str:
@@ -88,6 +98,7 @@ def schedule_report(n: pypsa.Network, outcome: Result | Assessment | Redispatch)
     if len(check.trips):
         sections += [_binding_section(check, result), _weak_section(n, check), _worst_section(n, check)]
     sections += [_nadir_section(n, check)] if "nadir" in check.trips else []
+    sections += [_relay_section(check)] if len(check.relays) else []
     if result is not None:
         if len(result.shortfall):
             sections.append(Section("Missed soft limits", "The first 50.", [as_table(result.shortfall.head(50))]))

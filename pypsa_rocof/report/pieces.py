@@ -73,7 +73,7 @@ def settings_section(security: Settings) -> Section:
         value = getattr(security, name)
         if isinstance(value, pd.Series):
             value = f"a series from {value.min():g} to {value.max():g}"
-        for entry in (value or [None]) if name in ("response", "events", "rules") else [value]:
+        for entry in (value or [None]) if name in ("response", "events", "rules", "relays") else [value]:
             rows.append((name, "none" if entry is None else f"{entry} {_SETTING_UNITS.get(name, '')}"[:400]))
     return Section("Settings", tables=[as_table(pd.DataFrame(rows, columns=["Setting", "Value"]))])
 
@@ -88,7 +88,7 @@ def scope_of(security: Settings | None, *, nadir: bool) -> str:
     if security is not None and security.ac is None:
         text += " The grid is linear and lossless, so the AC network can give a higher RoCoF or a lower one."
     if nadir:
-        return f"{text} For the nadir, a unit follows its own governor, if any. Other response ramps in as scheduled."
+        return f"{text} For the nadir, a unit follows its own governor, if any. Other response comes in as scheduled."
     return f"{text} The nadir is not assessed, as no limit was set for it."
 
 

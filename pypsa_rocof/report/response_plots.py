@@ -30,7 +30,7 @@ def worst_trip(n: pypsa.Network, check: Assessment, *, ax: Axes | None = None) -
     trips = trips[np.isfinite(trips["coi"]) & (trips["mw"] != 0)]
     if trips.empty:
         raise InputError("No trip loses power and leaves a machine, so there is no frequency to draw.")
-    badness = trips.assign(share=shares_of_limits(trips)[["nadir", "settling"]].max(axis=1), size=trips["mw"].abs())
+    badness = trips.assign(share=shares_of_limits(trips).drop(columns="rocof").max(axis=1), size=trips["mw"].abs())
     row = badness.sort_values(["share", "nadir", "size"], kind="stable").iloc[-1]
     duration = float(np.clip(2 * row["nadir_time"], 20, _LONGEST)) if np.isfinite(row["nadir"]) else 20.0
     run = simulate(n, check.security, row["snapshot"], row["unit"], duration=duration, scenario=row.get("scenario"))
@@ -70,7 +70,10 @@ def worst_rocof_trip(n: pypsa.Network, check: Assessment, *, ax: Axes | None = N
 
 
 def response(run: Simulation, *, ax: Axes | None = None) -> Axes:
-    """A run's frequency with its limits, and under it the MW that each provider gives. Returns the upper axes."""
+    """A run's frequency with its limits and relays, and under it the MW of each provider. Returns the upper axes.
+
+    Load that a relay sheds is drawn as a provider, and generation that one drops as part of the loss.
+    """
     if run.response is None:
         raise InputError("This run has no scheduled response. Simulate it with response=True.")
     ax = take_axes(ax, 6.0)
@@ -90,19 +93,36 @@ def response(run: Simulation, *, ax: Axes | None = None) -> Axes:
     ax.tick_params(labelbottom=False)
     ax.margins(x=0)
 
-    given = run.response.iloc[:, np.argsort(-run.response.sum().to_numpy(), kind="stable")]
+    helping, loss = _relays(ax, run)
+    given = pd.concat([run.response.clip(lower=0.0), helping], axis=1)
+    given = given.iloc[:, np.argsort(-given.sum().to_numpy(), kind="stable")]
     names, layers = [as_label(name) for name in given.columns], list(given.to_numpy().T)
     if len(names) > _MOST_NAMED:
         cut = _MOST_NAMED - 1
         names, layers = [*names[:cut], f"{len(names) - cut} others"], [*layers[:cut], sum(layers[cut:])]
     if names:
         below.stackplot(given.index, layers, labels=names, alpha=0.85, linewidth=0)
-    below.axhline(abs(run.loss), color="0.15", **LIMIT_LINE, label=f"loss, {abs(run.loss):,.0f} MW")
+    below.plot(loss, color="0.15", **LIMIT_LINE, label=f"loss, {loss.iloc[-1]:,.0f} MW")
     below.set_xlabel("Time after the disturbance (s)")
     below.margins(x=0)
     finish(below, "Response (MW)", thousands=True).legend(frameon=False, loc="upper left", ncols=3, fontsize=8)
     below.set_ylim(0, 1.45 * below.get_ylim()[1])
     return finish(ax, "Frequency (Hz)")
+
+
+def _relays(ax: Axes, run: Simulation) -> tuple[pd.DataFrame, pd.Series]:
+    """Mark where each relay opens. Returns the MW of those that work against the loss, and the loss with the rest."""
+    sign = -1.0 if run.loss < 0 else 1.0
+    loss = pd.Series(abs(run.loss), run.centre.index) if run.lost is None else sign * run.lost
+    if run.relays is None or run.disconnected is None:
+        return pd.DataFrame(index=loss.index), loss
+    for number, (name, when) in enumerate(run.relays.dropna().sort_values().items()):
+        level, words = np.interp(when, run.centre.index, run.centre), f"{as_label(name)} opens, {when:.2f} s"
+        ax.plot(
+            when, level, "vsD^P"[number % 5], color=ALARM, markersize=6, label=words if number < _MOST_NAMED else None
+        )
+    against = sign * run.disconnected
+    return against.loc[:, (against > 0).any()], loss - against.clip(upper=0.0).sum(axis=1)
 
 
 def _split(ax: Axes) -> Axes:

@@ -175,7 +175,33 @@ def a_rule_is_missed_only_where_the_model_pays_for_it(seed, folder):
     assert check.by_snapshot["secure"].all() == check.secure
 
 
+def curves_and_relays_are_held_as_assessed(seed, folder):
+    """With storage, events, scenarios, rolling and the hook."""
+    zoo, model, by_hook = Zoo(seed, rolls=seed % 3 == 0), ["machine", "coi"][seed % 2], seed % 3 == 1
+    n, own = zoo.n, zoo.closed_loop()
+    events = [pr.Loss("fixed", bus=zoo.bus(), mw=zoo.course(-12, 18), shedding=zoo.chance(0.5))]
+    events += [pr.Split("cut", ["a"], nadir_limit=1.0, shedding=zoo.chance(0.5))] if zoo.chance(0.4) else []
+    limits = {"nadir_limit": 0.7, "settling_limit": 0.3 if zoo.chance(0.5) else None, "load_damping": 0.02 * (seed % 3)}
+    security = zoo.rules(model, events=events, **limits, **own)
+    if by_hook:
+        n.lines["s_nom_extendable"] = n.transformers["s_nom_extendable"] = False
+        zoo.options["linearized_unit_commitment"] = False
+        check = pr.assess(optimise(n, security, **zoo.options), security)
+    else:
+        result = pr.solve(n, security, **zoo.options, **({"horizon": 3} if zoo.rolls else {}))
+        check = result.assessment
+        assert result.costs.sum() == pytest.approx(result.cost) and not result.bound > result.cost
+    if model == "machine":
+        assert check.secure
+    elif not any(relay.buses for relay in security.relays):  # a bus's own relay may open where the centre's would not
+        assert (check.trips["nadir_coi"] <= 1.05 * check.trips["nadir_limit"]).all()
+    n.export_to_netcdf(folder / "solved.nc")
+    again = pr.assess(pypsa.Network(folder / "solved.nc"), pr.FrequencySecurity.from_dict(security.to_dict()))
+    assert again.by_snapshot["failed"].to_dict() == check.by_snapshot["failed"].to_dict()
+
+
 PROPERTIES = [
+    curves_and_relays_are_held_as_assessed,
     a_rule_is_missed_only_where_the_model_pays_for_it,
     slack_limit_equals_pypsa,
     hook_counts_inertia_as_assess_does,

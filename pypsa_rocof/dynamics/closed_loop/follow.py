@@ -24,6 +24,7 @@ _SAMPLES = 25  # between looks at which trips are over
 _EARLY = 4.0  # s that have the shortest steps
 _SWINGING = 30.0  # s after the last thing that happens, for which the oscillations are followed
 _LATER_BEATS = 1.5  # times the largest swing so far, as it fades: what a later one is allowed for
+_GROWN = 1.02  # times the largest swing so far
 _AT_REST, _RESTING = 1e-3, 5.0  # of its furthest, and s: a trip that has moved by less for this long is at rest
 _LONGEST, _DRIFTING = 120.0, 600.0  # s after the last thing that happens; the latter if a relay is yet to be reached
 _BATCH = 40_000  # trips x (places + members) that advance together
@@ -123,7 +124,9 @@ class _Watch:
         # A later dip may be deeper with a governor, a curve that sees the oscillations, or curves that overshoot.
         lagging = members.gain(count) * self._most(is_curve * (members.delay + members.span / 2)) > ramps.mass
         restless = lagging & (self._by_trip(is_curve & (members.side * self.loop.own_sign < 0)) > 0)
-        restless |= (self._by_trip(is_curve & (members.node >= 0)) > 0) | (self.trips.governing is not None)
+        self.sees_swings = self._by_trip(is_curve & (members.node >= 0)) > 0
+        self.largest_swing, self.grew = np.zeros((2, count))
+        restless |= self.sees_swings | (self.trips.governing is not None)
         watched = np.where(members.window > 0, members.window + measurement.duration, 1.0)
         self.least = np.where(restless, _SWINGING, self._most(watched).clip(min=1.0))
 
@@ -150,10 +153,20 @@ class _Watch:
     def _last_event(self) -> Floats:
         return np.maximum(self.busy, self.trips.ramps.knots[-1])
 
+    def _growing(self) -> Floats:
+        """Until when each trip is watched because its oscillations still grow, as a curve at a bus can make them."""
+        swing, now = self.extremes.swing, self.loop.time
+        grows = self.sees_swings & (swing > _GROWN * self.largest_swing) & (now < _LONGEST)
+        self.largest_swing, self.grew = np.where(
+            grows, [swing, np.full(len(swing), now)], [self.largest_swing, self.grew]
+        )
+        return np.where(self.grew > _EARLY, self.grew + 3 * _RESTING, 0.0)
+
     def over(self, block: Block) -> Flags:
         """The trips that have passed their nadir, have come to rest, or cannot be stopped."""
         loop, own, now, coi = self.loop, self.extremes, self.loop.time, block.coi[-1]
         self.busy = self._most(loop.followers.busy_until(self.measurement.duration + self.measurement.window))
+        self.busy = np.maximum(self.busy, self._growing())
         rounding, free = COVERED * self.loss + COVERED_MW, now >= np.maximum(self.busy, self.least)
         closed = self.ahead & np.isinf(loop.followers.called)
         nearest = -self._most(np.where(closed, -self.members.setting, -np.inf), -np.inf)
