@@ -69,7 +69,9 @@ class Zoo:
             names = units.index.get_level_values(-1)
             units["response_time"] = names.map(lambda name: 1.0 + len(name) % 3)
             follows = names.isin(["g0", "g2", "storage", "inverter"]) & self.chance(0.6)
-            units["response_deadband"], units["response_full_at"] = (np.where(follows, hz, np.nan) for hz in (0.02, 0.4))
+            units["response_deadband"], units["response_full_at"] = (
+                np.where(follows, hz, np.nan) for hz in (0.02, 0.4)
+            )
         knee = [(0.015, 0), (self.between(0.1, 0.2), 0.05), (self.between(0.25, 0.5), 1)]
         products = [
             pr.Response("dynamic", 0.6, self.between(20, 40), 0.2, curve=knee),

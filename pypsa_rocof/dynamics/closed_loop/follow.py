@@ -140,8 +140,7 @@ class _Watch:
         loop, steps = self.loop, self.steps
         if loop.time >= _EARLY - 1e-9 and loop.step < steps.later:
             loop.widen(steps.later, swinging=True)
-        # The oscillations that a late relay starts are worth waiting longer for.
-        if loop.time >= self._last_event()[loop.going].max() + _SWINGING * (2 if self.drops.any() else 1):
+        if loop.time >= self._last_event()[loop.going].max() + _SWINGING:
             loop.widen(steps.last, swinging=False)
         block = loop.advance(_SAMPLES)
         self.extremes.look(block, loop.going, np.exp(-self.measurement.damping * loop.step * _SAMPLES / 2))

@@ -25,7 +25,7 @@ _STEPS = 0.02, 0.04, 0.16  # s at most: in the first seconds, after them, and on
 _RELAY_STEP = 0.01  # s, where a RoCoF is measured
 _PHASE_STEPS = 0.25, 0.45  # rad of the fastest mode, in the first two of those
 _LOOP_STEP = 0.06  # of a deviation: the most that the curves may take back in a step
-_SHORTEST_STEP = 0.00125  # s. A steeper curve is held by its rate limit.
+_SHORTEST_STEP = 0.0025  # s
 
 
 class Steps(NamedTuple):
@@ -38,11 +38,13 @@ class Steps(NamedTuple):
     @classmethod
     def of(cls, members: Members, mass: Floats, fastest: float = 0.0, *, governed: bool = False) -> Steps:
         """For trips with this ``mass`` in MWs per Hz, and oscillations of up to ``fastest`` rad/s."""
-        looped = max(_LOOP_STEP / np.max(members.gain(len(mass)) / mass, initial=1e-9), _SHORTEST_STEP)
+        # However steep a curve is, its delay and its rate limit set the pace.
+        pace = np.maximum(members.delay, members.span / 10)[members.kind == Kind.CURVE].min(initial=np.inf) / 10
+        looped = max(_LOOP_STEP / np.max(members.gain(len(mass)) / mass, initial=1e-9), pace, _SHORTEST_STEP)
         drops, sudden = bool(members.drops.any()), members.span[members.kind == Kind.CURVE].min(initial=1.0) < 0.25
         early, later = (phase / max(fastest, 1e-9) for phase in _PHASE_STEPS)
         early = min(early, looped, _RELAY_STEP if drops or sudden or members.window.any() else np.inf)
-        longest = early, early if drops else min(later, looped), min(2 * looped, 0.08 if governed or drops else np.inf)
+        longest = early, min(later, looped), min(2 * looped, _STEPS[2] / 2 if governed else np.inf)
         halved = [
             top / 2 ** np.ceil(np.log2(max(top / own, 1.0)) - 1e-9) for top, own in zip(_STEPS, longest, strict=True)
         ]

@@ -77,6 +77,11 @@ class Tangents:
     def __add__(self, other: Tangents) -> Tangents:
         return Tangents(*(np.concatenate([getattr(self, own.name), getattr(other, own.name)]) for own in fields(self)))
 
+    def put(self, chosen: Flags, others: Tangents) -> None:
+        """Replace some of them."""
+        for own in fields(self):
+            getattr(self, own.name)[chosen] = getattr(others, own.name)
+
     def room(self, limit: Floats) -> Floats:
         """The factor on the supply under another ``limit``, whose last axis is by tangent."""
         return (limit / self.level) ** (1 / self.elasticity)
@@ -133,6 +138,27 @@ class Centre:
         return Members.joined(
             [*parts, Members.of(Kind.RELAY, fed[cells], trip=trip, label=group, latest=latest[cells], **own)]
         )
+
+    def steady_tangents(self, points: Points, measure: Ints, level: Floats, seconds: Floats) -> tuple[Tangents, Flags]:
+        """The balance of the steady state at some ``level``, and which points creep on to beyond that."""
+        relays, vector = self.relays, points.vector
+
+        def weights(deviation: Floats) -> Floats:
+            own, passed = np.zeros(vector.shape), (relays.window == 0) & (points.setting < deviation[:, None])
+            own[:, LOSS], own[:, RELIEF] = 1.0, deviation
+            own[:, self.groups] = passed | ((relays.window > 0) & ~points.helps & np.isfinite(points.setting))
+            own[:, self.held] = self.pools.lasting(deviation)[:, :-1] * (self.pools.side == points.side[:, None])
+            return own
+
+        demand, supply, further = (
+            weights(level) * points.demands,
+            *(weights(level * k) * ~points.demands for k in (1, 1.01)),
+        )
+        lost, given, more = ((own * vector).sum(axis=1) for own in (demand, supply, further))
+        elasticity = np.clip(0.01 * given / np.maximum(more - given, 1e-12), *_ELASTICITIES)
+        on_deviation = np.r_[True, False, relays.window == 0][measure]
+        creeps = on_deviation & (seconds >= _LONGEST) & (lost > given) & (given > 0)
+        return Tangents(points.side, measure, demand, supply, level, elasticity), creeps
 
     def on_boundary(self, points: Points, measure: Ints, limit: Floats, share: Floats, seconds: Floats) -> Points:
         """The points with their losses scaled down until a ``measure``, now at this ``share``, is at its ``limit``."""

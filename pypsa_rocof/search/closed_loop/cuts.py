@@ -8,6 +8,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -38,7 +40,8 @@ class LoopCuts(LazyConstraints):
         self.checks_all = formulation.system.settings.model_name != "machine"  # which has its own check of every trip
         self.tangents, self.shared = self.cells.centre.no_tangents(), np.zeros(0, bool)
         self.given: dict[Cut, float] = {}
-        self.refused: set[Cut] = set()  # those that proved too strict
+        self.refused: set[Cut] = set()  # those that were taken back
+        self.plain: dict[int, int] = {}  # for each optimistic tangent: the same without its optimism
         self.watched = np.zeros(self.cells.cases.net.shape, bool)  # the cases that have come near a limit
         self.ceiling = np.full(self.watched.shape, np.inf)
         self.awake, self.seedings, self.rounds, self.easings = True, options.seeding_rounds, 0, 0
@@ -103,7 +106,7 @@ class LoopCuts(LazyConstraints):
         wanted = share > 1 - options.loop_tolerance
         if (not wanted.any() and not strict) or self.rounds >= 5 * options.loop_rounds:
             self.rounds = self.easings = 0
-            return None
+            return self._without_optimism(reading)
         self.rounds, self.easings = self.rounds + 1, self.easings + bool(strict)
         for cut in strict:
             del self.given[cut]
@@ -114,14 +117,28 @@ class LoopCuts(LazyConstraints):
         return self.again() if strict else new
 
     def _too_strict(self, reading: Reading, share: Floats, asked: Flags) -> list[Cut]:
-        """The cuts that bind though the simulation leaves room."""
+        """The cuts that bind though the simulation leaves room. A steep measure has much of that for few MW."""
+        step, case, number, _ = self._columns(self.given)
+        own, least = self.tangents[number], 1 - self.options.loop_backoff - self.options.wasted_nadir
+        wasted = asked[step, case] & (share[step, case, own.measure] < least ** np.maximum(own.elasticity / 2, 1.0))
+        return list(compress(self.given, self._binding(reading) & wasted))
+
+    def _without_optimism(self, reading: Reading) -> LazyBlock | None:
+        """Where an optimistic cut binds and has tempted no one, the plain one takes its place, for the prices' sake."""
+        before = len(self.refused)
+        for cut in [cut for cut in compress(self.given, self._binding(reading)) if cut[2] in self.plain]:
+            hope = self.tangents.supply[cut[2]] - self.tangents.supply[self.plain[cut[2]]]
+            if hope @ reading.vector[cut[:2]] <= 0:
+                self.given[(*cut[:2], self.plain[cut[2]])] = self.given.pop(cut)
+                self.refused.add(cut)
+        return self.again() if len(self.refused) > before else None
+
+    def _binding(self, reading: Reading) -> Flags:
         step, case, number, trim = self._columns(self.given)
         own, vector = self.tangents[number], reading.vector[step, case]
         room = (own.supply * vector).sum(axis=1) * self._room(own, step, case) * trim
         binds = (own.demand * vector).sum(axis=1) - self._lift(reading, step, case, own.measure) >= room * (1 - _TIGHT)
-        binds &= asked[step, case] & (vector[:, LOSS] > 0) & (vector[:, MASS] > 0)
-        wasted = share[step, case, own.measure] < 1 - self.options.loop_backoff - self.options.wasted_nadir
-        return [cut for cut, strict in zip(self.given, binds & wasted, strict=True) if strict]
+        return binds & (vector[:, LOSS] > 0) & (vector[:, MASS] > 0)
 
     def _take_tangents(self, reading: Reading, wanted: Flags, share: Floats, seconds: Floats) -> dict[Cut, float]:
         """At some cases' measures, the furthest over first. The cut of one that is over is sure to cut it off."""
@@ -131,19 +148,26 @@ class LoopCuts(LazyConstraints):
         step, case, measure = entries[np.argsort(-share[wanted], kind="stable")[: options.most_tangents]].T
         points, share, seconds = self.cells.points(reading, step, case), share[step, case, measure], seconds[step, case]
         at, aim = points[np.arange(len(points))], self.cells.aim[step, case, measure]
-        if (far := share > 1 + options.on_boundary).any():
+        own, creeps = centre.steady_tangents(points, measure, aim * (1 - options.loop_backoff), seconds)
+        if (far := (share > 1 + options.on_boundary) & ~creeps).any():
             at.vector[far] = centre.on_boundary(points[far], measure[far], aim[far], share[far], seconds[far]).vector
-        own = centre.tangents(at, measure, seconds)
+        if not creeps.all():
+            own.put(~creeps, centre.tangents(at[~creeps], measure[~creeps], seconds[~creeps]))
         # A path that goes on drifting beyond the time for which it was followed has a higher level than it showed.
-        own.level[~far] = np.maximum(own.level, share * aim)[~far]
-        own.level[far] = np.maximum(own.level, aim * (1 - options.on_boundary))[far]
+        own.level[~creeps] = np.maximum(own.level, aim * np.where(far, 1 - options.on_boundary, share))[~creeps]
         ratio = (own.demand * points.vector).sum(axis=1) / (own.supply * points.vector).sum(axis=1)
         ratio /= self._room(own, step, case)
         backoff = min(options.loop_backoff / 4 * 2.0 ** max(self.rounds - options.loop_rounds, 0), options.last_backoff)
         least = np.where(far, max(backoff, options.on_boundary / 4), backoff)
         trim = np.where(share > 1 - options.loop_tolerance, np.minimum(ratio / (1 + least), 1.0), 1.0)
         numbers = len(self.tangents) + np.arange(len(own))
-        self._keep(own, at.vector)
+        # The region is not quite convex. A tangent may underrate what its point holds none of, and hide the best mix.
+        untried = np.zeros(own.supply.shape, bool)
+        untried[far, centre.held] = at.vector[far, centre.held] == 0
+        hopeful = np.flatnonzero((own.supply * untried).any(axis=1))
+        self._keep(replace(own, supply=own.supply * (1 + options.optimism * untried)), at.vector)
+        self.plain |= {int(numbers[k]): len(self.tangents) + order for order, k in enumerate(hopeful)}
+        self.tangents, self.shared = self.tangents + own[hopeful], np.r_[self.shared, np.zeros(len(hopeful), bool)]
         return dict(zip(zip(step.tolist(), case.tolist(), numbers.tolist(), strict=True), trim.tolist(), strict=True))
 
     def _keep(self, new: Tangents, vectors: Floats) -> None:
