@@ -157,10 +157,10 @@ class Lifting:
             vector, relief = np.zeros((len(own), centre.size)), cases.relief.constant[step, case[own]]
             np.add.at(vector, (rows[:, None], coordinate), amount * np.minimum(parts.value(x), tops * on))
             vector[:, RELIEF] = relief * on[:, 0]
-            numbers, cap, room = cuts.caps(side, NADIR, aim[own], vector)
+            numbers, cap, room = cuts.library.caps(side, NADIR, aim[own], vector)
             if (known := np.isfinite(cap).any(axis=1)).any():
                 least = cap.argmin(axis=1)
-                supply = cuts.tangents.supply[numbers[least]] * room[rows, least, None]
+                supply = cuts.library.tangents.supply[numbers[least]] * room[rows, least, None]
                 weights, need = amount * supply[rows[:, None], coordinate], cases.loss.cells(step, case[own])
                 figures = step, trip, need, relief * supply[:, RELIEF], weights, parts, tops
                 yield _Covers(*(figure[known] for figure in figures))  # type: ignore[arg-type]

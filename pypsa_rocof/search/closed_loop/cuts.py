@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -20,6 +19,7 @@ from pypsa_rocof.engines.lazy import LazyBlock, LazyConstraints, LazyEngine
 from pypsa_rocof.engines.matrix import Constraints, Matrix
 from pypsa_rocof.search.closed_loop.cells import Cells, Reading
 from pypsa_rocof.search.closed_loop.centre import FIRST_RELAY, LOSS, MASS, Tangents
+from pypsa_rocof.search.closed_loop.library import Library
 from pypsa_rocof.search.options import SearchOptions
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
@@ -38,13 +38,13 @@ class LoopCuts(LazyConstraints):
     def __init__(self, matrix: Matrix, formulation: Formulation, options: SearchOptions) -> None:
         self.matrix, self.options, self.cells = matrix, options, Cells(formulation)
         self.checks_all = formulation.system.settings.model_name != "machine"  # which has its own check of every trip
-        self.tangents, self.shared = self.cells.centre.no_tangents(), np.zeros(0, bool)
+        self.library = Library(self.cells.centre, options)
         self.given: dict[Cut, float] = {}
         self.refused: set[Cut] = set()  # those that were taken back
-        self.plain: dict[int, int] = {}  # for each optimistic tangent: the same without its optimism
         self.watched = np.zeros(self.cells.cases.net.shape, bool)  # the cases that have come near a limit
         self.ceiling = np.full(self.watched.shape, np.inf)
         self.awake, self.seedings, self.rounds, self.easings = True, options.seeding_rounds, 0, 0
+        self._seeded: Floats = np.zeros(0)
         self._known: tuple[Floats, Floats, Floats] | None = None  # the latest figures of each case, and their results
 
     @contextmanager
@@ -73,13 +73,14 @@ class LoopCuts(LazyConstraints):
         if broken or not self.seedings:
             return self._give(broken)
         reading = reading.rounded(self.cells.centre, self.cells.choices.mw)
-        share, seconds = self.shares(reading, self._near(estimate))
-        over = share > 1 + self.options.clear_violation
+        seen = np.array_equal(reading.vector, self._seeded)  # a fractional z can escape the cuts of its rounded point
+        (share, seconds), self._seeded = self.shares(reading, self._near(estimate)), reading.vector
+        over = (share > 1 + self.options.clear_violation) & (not seen)
         self.seedings = self.seedings - 1 if over.any() else 0
-        first = not self.shared.any()  # then a MILP is to have some tangents, even if nothing is over a limit yet
-        return self._give(
-            self._take_tangents(reading, over | (first & (share > self.options.near_cover)), share, seconds)
-        )
+        first = (
+            not self.library.shared.any()
+        )  # then a MILP is to have some tangents, even if nothing is over a limit yet
+        return self._take_tangents(reading, over | (first & (share > self.options.near_cover)), share, seconds)
 
     def _near(self, estimate: Floats) -> Flags:
         return self.watched | (estimate > self.options.watched_nadir)
@@ -111,40 +112,44 @@ class LoopCuts(LazyConstraints):
         for cut in strict:
             del self.given[cut]
             self.refused.add(cut)
-            entry = (*cut[:2], self.tangents.measure[cut[2]])
+            entry = (*cut[:2], self.library.tangents.measure[cut[2]])
             wanted[entry] |= share[entry] > options.near_cover
-        new = self._give(self._take_tangents(reading, wanted, share, seconds))
+        new = self._take_tangents(reading, wanted, share, seconds)
         return self.again() if strict else new
 
     def _too_strict(self, reading: Reading, share: Floats, asked: Flags) -> list[Cut]:
         """The cuts that bind though the simulation leaves room. A steep measure has much of that for few MW."""
         step, case, number, _ = self._columns(self.given)
-        own, least = self.tangents[number], 1 - self.options.loop_backoff - self.options.wasted_nadir
+        own, least = self.library.tangents[number], 1 - self.options.loop_backoff - self.options.wasted_nadir
+        # A relay that is covered may just stay closed. That says nothing against a cut for where it opens.
+        assert self._known is not None
+        closed = self._known[1][..., FIRST_RELAY:] < self.cells.aim[..., FIRST_RELAY:]
+        closed &= self.cells.drops & (reading.opens > 0) & (self.cells.centre.relays.window == 0)
+        asked = asked & ~closed.any(axis=2)
         wasted = asked[step, case] & (share[step, case, own.measure] < least ** np.maximum(own.elasticity / 2, 1.0))
         return list(compress(self.given, self._binding(reading) & wasted))
 
     def _without_optimism(self, reading: Reading) -> LazyBlock | None:
         """Where an optimistic cut binds and has tempted no one, the plain one takes its place, for the prices' sake."""
-        before = len(self.refused)
-        for cut in [cut for cut in compress(self.given, self._binding(reading)) if cut[2] in self.plain]:
-            hope = self.tangents.supply[cut[2]] - self.tangents.supply[self.plain[cut[2]]]
-            if hope @ reading.vector[cut[:2]] <= 0:
-                self.given[(*cut[:2], self.plain[cut[2]])] = self.given.pop(cut)
+        before, plain = len(self.refused), self.library.plain
+        for cut in [cut for cut in compress(self.given, self._binding(reading)) if cut[2] in plain]:
+            if self.library.hope(np.array(cut[2:]))[0] @ reading.vector[cut[:2]] <= 0:
+                self.given[(*cut[:2], plain[cut[2]])] = self.given.pop(cut)
                 self.refused.add(cut)
         return self.again() if len(self.refused) > before else None
 
     def _binding(self, reading: Reading) -> Flags:
         step, case, number, trim = self._columns(self.given)
-        own, vector = self.tangents[number], reading.vector[step, case]
+        own, vector = self.library.tangents[number], reading.vector[step, case]
         room = (own.supply * vector).sum(axis=1) * self._room(own, step, case) * trim
         binds = (own.demand * vector).sum(axis=1) - self._lift(reading, step, case, own.measure) >= room * (1 - _TIGHT)
         return binds & (vector[:, LOSS] > 0) & (vector[:, MASS] > 0)
 
-    def _take_tangents(self, reading: Reading, wanted: Flags, share: Floats, seconds: Floats) -> dict[Cut, float]:
+    def _take_tangents(self, reading: Reading, wanted: Flags, share: Floats, seconds: Floats) -> LazyBlock | None:
         """At some cases' measures, the furthest over first. The cut of one that is over is sure to cut it off."""
         options, centre, entries = self.options, self.cells.centre, np.argwhere(wanted)
         if not len(entries):
-            return {}
+            return None
         step, case, measure = entries[np.argsort(-share[wanted], kind="stable")[: options.most_tangents]].T
         points, share, seconds = self.cells.points(reading, step, case), share[step, case, measure], seconds[step, case]
         at, aim = points[np.arange(len(points))], self.cells.aim[step, case, measure]
@@ -160,28 +165,10 @@ class LoopCuts(LazyConstraints):
         backoff = min(options.loop_backoff / 4 * 2.0 ** max(self.rounds - options.loop_rounds, 0), options.last_backoff)
         least = np.where(far, max(backoff, options.on_boundary / 4), backoff)
         trim = np.where(share > 1 - options.loop_tolerance, np.minimum(ratio / (1 + least), 1.0), 1.0)
-        numbers = len(self.tangents) + np.arange(len(own))
-        # The region is not quite convex. A tangent may underrate what its point holds none of, and hide the best mix.
-        untried = np.zeros(own.supply.shape, bool)
-        untried[far, centre.held] = at.vector[far, centre.held] == 0
-        hopeful = np.flatnonzero((own.supply * untried).any(axis=1))
-        self._keep(replace(own, supply=own.supply * (1 + options.optimism * untried)), at.vector)
-        self.plain |= {int(numbers[k]): len(self.tangents) + order for order, k in enumerate(hopeful)}
-        self.tangents, self.shared = self.tangents + own[hopeful], np.r_[self.shared, np.zeros(len(hopeful), bool)]
-        return dict(zip(zip(step.tolist(), case.tolist(), numbers.tolist(), strict=True), trim.tolist(), strict=True))
-
-    def _keep(self, new: Tangents, vectors: Floats) -> None:
-        """A tangent is shared unless one that is shared already says nearly the same at its own point."""
-        first = len(self.tangents)
-        self.tangents, self.shared = self.tangents + new, np.r_[self.shared, np.zeros(len(new), bool)]
-        for k, vector in enumerate(vectors):
-            known = self.tangents[self._serving(new.side[k], new.measure[k])]
-            ratio = (known.demand @ vector) / np.maximum((known.supply @ vector) * known.room(new.level[k]), 1e-12)
-            alike = np.abs(np.log(known.level / new.level[k])) < np.log(self.options.shared_level) / 2
-            self.shared[first + k] = not (alike & (np.abs(ratio - 1) < self.options.loop_tolerance / 2)).any()
-
-    def _serving(self, side: int, measure: int) -> Ints:
-        return np.flatnonzero(self.shared & (self.tangents.side == side) & (self.tangents.measure == measure))
+        numbers, changed = self.library.add(own, at.vector, far)
+        keys = zip(step.tolist(), case.tolist(), numbers.tolist(), strict=True)
+        new = self._give(dict(zip(keys, trim.tolist(), strict=True)))
+        return self.again() if changed else new
 
     def _room(self, own: Tangents, step: Ints, case: Ints) -> Floats:
         return own.room(self.cells.aim[step, case, own.measure] * (1 - self.options.loop_backoff))
@@ -190,21 +177,13 @@ class LoopCuts(LazyConstraints):
         opens = np.pad(reading.opens, ((0, 0), (0, 0), (FIRST_RELAY, 0)))
         return opens[step, case, measure] * self.cells.most_lost[step, case]
 
-    def caps(self, side: int, measure: int, aim: Floats, vector: Floats) -> tuple[Ints, Floats, Floats]:
-        """The shared tangents of a kind; and point x tangent, the largest loss that each allows and its ``room``."""
-        numbers = self._serving(side, measure)
-        own, aim = self.tangents[numbers], aim[:, None] * (1 - self.options.loop_backoff)
-        room = own.room(aim)
-        cap = (vector @ own.supply.T) * room - vector[:, LOSS + 1 :] @ own.demand[:, LOSS + 1 :].T
-        return numbers, np.where(np.abs(np.log(aim / own.level)) < np.log(self.options.shared_level), cap, np.inf), room
-
     def _by_kind(self, reading: Reading, chosen: Flags) -> Iterator[tuple[Ints, Ints, Ints, Floats]]:
         """For the ``chosen`` measures of each side: the steps, the cases, the tangents, and the caps that they give."""
         sides, aim = self.cells.cases.side, self.cells.aim
         for measure in np.flatnonzero(chosen.any(axis=(0, 1))).tolist():
             for side in np.unique(sides[chosen[..., measure]]).tolist():
                 step, case = np.nonzero(chosen[..., measure] & (sides == side))
-                numbers, cap, _ = self.caps(side, measure, aim[step, case, measure], reading.vector[step, case])
+                numbers, cap, _ = self.library.caps(side, measure, aim[step, case, measure], reading.vector[step, case])
                 yield step, case, numbers, cap + self._lift(reading, step, case, measure)[:, None]
 
     def _broken(self, reading: Reading, tolerance: float) -> tuple[dict[Cut, float], Floats]:
@@ -242,7 +221,7 @@ class LoopCuts(LazyConstraints):
     def excess(self, cuts: dict[Cut, float] | None = None) -> tuple[Ints, Ints, Affine]:
         """Some cuts, or else all with the ceilings: their steps and cases, and a column that must not be above 0."""
         cells, (step, case, number, trim) = self.cells, self._columns(self.given if cuts is None else cuts)
-        own = self.tangents[number]
+        own = self.library.tangents[number]
         weights = own.demand - own.supply * (self._room(own, step, case) * trim)[:, None]
         lift = cells.release(step, case, own.measure) * own.demand.max(axis=1, keepdims=True, initial=1.0)
         rows = (cells.weighted(step, case, weights) - lift).packed()

@@ -108,9 +108,11 @@ class BusLoop(DeviationSeparator):
 
     def learn(self, commitment: Candidate, *, relaxed: bool = False) -> int:
         share, planned = self._shares(commitment, self._watched(), relaxed=relaxed)
+        factor, ceiling, least = self.cells.factor, self.cuts.ceiling, 1 + self.options.clear_violation
         self._take(commitment.x, share, planned, 0.0)
-        self.over = np.asarray((share > 1 + self.options.clear_violation).any(axis=2))
-        return int(self.over.sum())
+        self.over = np.asarray((share > least).any(axis=2))
+        stricter = (self.cells.factor > factor * least).any(axis=2) | (self.cuts.ceiling * least < ceiling)
+        return int((self.over & stricter if relaxed else self.over).sum())
 
     def _watched(self) -> Flags:
         """The cases that have come near a limit. While none has, or where the centre says little, any may."""
