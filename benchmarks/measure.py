@@ -4,6 +4,7 @@ import logging
 import multiprocessing
 import os
 import resource
+import runpy
 import subprocess
 import sys
 import time
@@ -134,6 +135,17 @@ def assess_nadir(case: str, data: Data) -> Figures:
     without, both = (median(timed(partial(pr.assess, n, rules))[0] for _ in range(5)) for rules in (plain, security))
     figures = {"trips": len(trips), "worst nadir": trips["nadir"].max(), "RoCoF s": without, "with the nadir s": both}
     return figures | {"times added": both / without - 1}
+
+
+def british_day(model: str, way: str, seed: int) -> Figures:
+    """The day of examples/great_britain.py under the `gb` preset; or with its products as ramps, and no relay."""
+    n = runpy.run_path(str(Path(__file__).parents[1] / "examples/great_britain.py"))["windy_night"](24)
+    answers = {"loss_bus": "South", "prices": {"containment": 6, "moderation": 9, "regulation": 3}}
+    security = pr.FrequencySecurity.from_preset("gb", model=model, load_damping=0.02, **answers)
+    if way == "ramps":
+        security = replace(security, response=[replace(own, curve=None) for own in security.response], relays=[])
+    began, result = time.process_time(), pr.solve(n, security, mip_rel_gap=0.005, threads=1, random_seed=seed)
+    return {"CPU s": time.process_time() - began, "cost": result.cost, "secure": float(result.assessment.secure)}
 
 
 def linear_beside_ac(case: str, data: Data) -> Figures:

@@ -17,7 +17,7 @@ import measure
 import pandas as pd
 import years
 
-PARTS = ("start", "solve", "hook", "assess", "rolling", "ac", "nadir", "andes", "heuristics")
+PARTS = ("start", "solve", "hook", "assess", "rolling", "ac", "nadir", "curves", "andes", "heuristics")
 LONG_PARTS = (
     "europe",
     "plexos",
@@ -108,6 +108,17 @@ def nadirs(args: argparse.Namespace, cases: list[str], data: measure.Data) -> No
     show("Assessing the nadir too", pd.DataFrame(rows))
 
 
+def curves(args: argparse.Namespace) -> None:
+    runs = product(range(args.seeds), ("coi", "machine"), ("ramps", "gb"))
+    rows = [
+        {"model": model, "way": way} | measure.apart(measure.british_day, model, way, seed) for seed, model, way in runs
+    ]
+    ways = pd.DataFrame(rows).groupby(["model", "way"], sort=False)
+    table = ways.median().assign(fastest=ways["CPU s"].min(), slowest=ways["CPU s"].max())
+    table["times the ramps"] = table["CPU s"] / table["CPU s"].groupby("model").transform("first")
+    show("A British day in closed loop: medians", table.reset_index())
+
+
 def andes(args: argparse.Namespace, cases: list[str], data: measure.Data) -> None:
     runs = product([case for case in cases if case in (*AC_CASES, *grids.GMLC_DAYS)], measure.LOADS)
     # No schedule is found in good time for a day of RTS-GMLC with constant-power loads.
@@ -181,6 +192,8 @@ def main() -> None:
         ac(args, cases, data)
     if "nadir" in args.parts:
         nadirs(args, cases, data)
+    if "curves" in args.parts:
+        curves(args)
     if "andes" in args.parts and find_spec("andes") is None:
         print("Left out andes: install the 'andes' extra.")
     elif "andes" in args.parts:

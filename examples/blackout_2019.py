@@ -1,6 +1,6 @@
 """Great Britain on 9 August 2019: lightning, five losses, and three kinds of relay.
 
-    python examples/blackout_2019.py [MEASURED.csv] [PICTURE]
+    python examples/blackout_2019.py [MEASURED.csv [PICTURE]]
 
 The CSV is National Energy System Operator's frequency for each second, with the columns utc_time and frequency_hz. It
 is not part of this package. docs/real-events.md has the sources, and says which of the figures below are assumed.

@@ -54,28 +54,33 @@ def windy_night(hours: int) -> pypsa.Network:
     return n
 
 
-logging.basicConfig(level=logging.WARNING)
-hours = int(sys.argv[1]) if len(sys.argv) > 1 else 8
-containment = pr.Response("containment", delay=0.5, response_time=1, price=12, budget=1000)
-security = pr.FrequencySecurity(
-    model="machine",
-    frequency=50,
-    rocof_limit=1,
-    window=0.5,
-    nadir_limit=0.8,  # 49.2 Hz
-    settling_limit=0.5,
-    load_damping=0.02,
-    response=[containment],
-)
+def main() -> None:
+    logging.basicConfig(level=logging.WARNING)
+    hours = int(sys.argv[1]) if len(sys.argv) > 1 else 8
+    containment = pr.Response("containment", delay=0.5, response_time=1, price=12, budget=1000)
+    security = pr.FrequencySecurity(
+        model="machine",
+        frequency=50,
+        rocof_limit=1,
+        window=0.5,
+        nadir_limit=0.8,  # 49.2 Hz
+        settling_limit=0.5,
+        load_damping=0.02,
+        response=[containment],
+    )
 
-n = windy_night(hours)
-result = pr.solve(n, security, mip_rel_gap=0.005)
-print(result)
-print("\nMean MW held:", result.assessment.response.mean().groupby(level="kind").sum().round(), sep="\n")
-print("\nMean price per MW per hour, by speed:", result.prices.response.mean().round(2), sep="\n")
-if len(sys.argv) > 2:
-    pr.plots.worst_trip(n, result.assessment).figure.savefig(sys.argv[2], dpi=110)
+    n = windy_night(hours)
+    result = pr.solve(n, security, mip_rel_gap=0.005)
+    print(result)
+    print("\nMean MW held:", result.assessment.response.mean().groupby(level="kind").sum().round(), sep="\n")
+    print("\nMean price per MW per hour, by speed:", result.prices.response.mean().round(2), sep="\n")
+    if len(sys.argv) > 2:
+        pr.plots.worst_trip(n, result.assessment).figure.savefig(sys.argv[2], dpi=110)
 
-study = pr.sweep_response(n, replace(security, model="coi"), budgets=[0, 400, 1000], mip_rel_gap=0.005)
-print("\nAt the centre of inertia, by the MW of fast response on offer:")
-print(study[["response_budget", "cost", "response", "inertia", "largest_loss"]].round().to_string(index=False))
+    study = pr.sweep_response(n, replace(security, model="coi"), budgets=[0, 400, 1000], mip_rel_gap=0.005)
+    print("\nAt the centre of inertia, by the MW of fast response on offer:")
+    print(study[["response_budget", "cost", "response", "inertia", "largest_loss"]].round().to_string(index=False))
+
+
+if __name__ == "__main__":
+    main()

@@ -103,9 +103,8 @@ def stepped(n, security, losses, unit=None, seconds=20.0, step=0.001, grid=None)
     """
     grid, when = laplacian(n) if grid is None else grid, n.snapshots[0]
     online = machines_of(n).drop([unit], errors="ignore")
-    online = online[
-        online.bus.isin(grid.index) & (n.generators_t.status.loc[when].reindex(online.index, fill_value=1) > 0.5)
-    ]
+    running = (n.generators_t.status.loc[when].reindex(online.index) > 0.5) | ~online.committable
+    online = online[online.bus.isin(grid.index) & running]
     pull, mass = (online.mva / online.x).to_numpy(), online.energy.to_numpy() / (np.pi * security.frequency)
     feeds = (grid.index.to_numpy()[:, None] == online.bus.to_numpy()) * pull
     weights = np.linalg.solve(grid.to_numpy() + np.diag(feeds.sum(axis=1)), feeds)  # bus x machine

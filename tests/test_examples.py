@@ -45,6 +45,16 @@ def test_great_britain(run, tmp_path):
     assert "Secure by the machine model" in out and costs[0] > costs[1] > costs[2] and (tmp_path / "trip.png").exists()
 
 
+def test_the_replay_of_9_august_2019_is_near_the_measured_frequency(run, tmp_path):
+    measured = ROOT.parent / "shared/reference/gb-2019-08-09/frequency.csv"
+    out = run("blackout_2019.py", *[measured, tmp_path / "replay.png"] * measured.exists())
+    rows = [[float(figure) for figure in row.split()] for row in re.findall(r"^(?:350|430) .*", out, re.M)]
+    assert len(rows) == 2 and all(abs(row[1] - 49.083) < 0.12 and 57 < row[3] < 100 for row in rows)
+    if not measured.exists():
+        pytest.skip("The RMS error needs the measured frequency, which is not part of the package.")
+    assert all(abs(row[4]) < 0.12 and row[5] < 0.08 for row in rows) and (tmp_path / "replay.png").exists()
+
+
 @pytest.mark.thorough
 def test_ireland(run):
     out = run("ireland/study.py", 1)

@@ -134,6 +134,7 @@ class SearchOptions:
     seeding_rounds: int = 5  # of relaxations are simulated. Later ones make do with the tangents found so far.
     on_boundary: float = 0.03  # a point that is further from the limit has its loss scaled before a tangent is taken
     optimism: float = 0.1  # by so much a far point's tangent overrates the response that it holds none of
+    untried_cover: float = 0.5  # of its true weight: what a relay that a tangent's point keeps closed counts in it
     shared_level: float = 1.3  # a tangent serves other trips whose limit is within this factor of its own
     most_tangents: int = 200  # that are taken in one round
     tangents_near_cap: int = 3  # that a MILP starts with, for each trip that can get near its cap

@@ -40,6 +40,7 @@ def corrections(system: System, keywords: Mapping[str, Any]) -> list[str]:
         "exciters": settings.has_exciters,
         "models in ANDES": settings.andes is not None,
         "IEEEG1": any(governor.model == "IEEEG1" for governor in controls.governors),
+        "plant controllers": bool(controls.plants) and system.responding.any(),
         "typed phase shifts": (system.table("Transformer").text("type") != "").any(),
         "inexact solutions": inexact(str(keywords.get("solver_name") or "highs"), options),
     }

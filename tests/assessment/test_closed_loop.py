@@ -228,7 +228,8 @@ def test_each_side_of_a_split_has_its_own_nadir(relays):
 
 def plant(flag=1, up=20.0, reserve=100.0):
     n = area(loss=50)
-    record = f"REPCA1 0 0 0 0 0 0 {flag} 0.02 18 5 0 0.05 0 0 0 0.02 0.1 -0.1 -1 1 0.43 -0.43 1 0.05 0.25 -0.002 0.001 99 -99 1 0 0.1 10 {up}"
+    voltage = "0.02 18 5 0 0.05 0 0 0 0.02 0.1 -0.1 -1 1 0.43 -0.43"
+    record = f"REPCA1 0 0 0 0 0 0 {flag} {voltage} 1 0.05 0.25 -0.002 0.001 99 -99 1 0 0.1 10 {up}"
     n.add("Generator", "solar", bus="a", p_nom=500, reserve_max=200, dyr_inverter=record, contingency=False)
     n.generators_t["reserve"] = pd.DataFrame({"solar": reserve}, n.snapshots)
     return n

@@ -30,7 +30,11 @@ def test_every_figure_has_a_source_and_a_date_and_the_preset_solves(name):
     n = one_area(2e6 if name == "continental-europe" else 2e5, 30_000, p_nom=400)
     n.generators.loc["machines", "reserve_max"] = 600
     check = pr.solve(n, security).assessment
-    assert check.secure and f"preset '{name}'" in str(check) and "starting point, and not the operator's word" in str(check)
+    assert (
+        check.secure
+        and f"preset '{name}'" in str(check)
+        and "starting point, and not the operator's word" in str(check)
+    )
 
 
 def test_a_preset_asks_for_all_that_it_cannot_know_at_once():
@@ -61,7 +65,13 @@ def test_a_wrong_answer_names_its_mend(name, changes, words):
 
 
 def test_changes_win_and_the_verdict_says_what_is_still_left_out():
-    gb = preset("gb", loss_bus="a", prices={"containment": 3, "moderation": None, "regulation": 1}, held={"regulation": 50}, nadir_limit=0.7)
+    gb = preset(
+        "gb",
+        loss_bus="a",
+        prices={"containment": 3, "moderation": None, "regulation": 1},
+        held={"regulation": 50},
+        nadir_limit=0.7,
+    )
     assert [(own.name, own.price, own.held) for own in gb.response] == [("containment", 3, 0), ("regulation", 1, 50)]
     assert gb.nadir_limit == 0.7 and list(gb.response[0].curve) == CONTAINMENT and gb.events[0].nadir_limit == 0.5
     assert (preset("aemo", region="tas").rocof_limit, preset("aemo", region="tas").min_inertia) == (3, 3800)
@@ -75,7 +85,9 @@ def test_a_file_and_the_flags_start_from_a_preset_too(tmp_path, capsys):
     jsonschema = pytest.importorskip("jsonschema")
     schema = json.loads((Path(__file__).parents[2] / "docs/settings.schema.json").read_text())
     jsonschema.validate({"preset": "gb", "loss_bus": "a", "prices": 4}, schema)
-    (tmp_path / "rules.yaml").write_text("preset: gb\nloss_bus: a\nprices: {containment: 4, moderation: ~, regulation: ~}\n")
+    (tmp_path / "rules.yaml").write_text(
+        "preset: gb\nloss_bus: a\nprices: {containment: 4, moderation: ~, regulation: ~}\n"
+    )
     expected = preset("gb", loss_bus="a", prices={"containment": 4, "moderation": None, "regulation": None})
     assert pr.FrequencySecurity.from_file(tmp_path / "rules.yaml") == expected
     with_schedule(one_area(2e5, 30_000, p_nom=400), machines=29_900, infeed=100).export_to_netcdf(tmp_path / "n.nc")

@@ -140,7 +140,7 @@ def test_the_published_schema_is_the_one_in_use_and_takes_the_examples():
     jsonschema = pytest.importorskip("jsonschema")
     published = json.loads((ROOT / "docs/settings.schema.json").read_text(encoding="utf-8"))
     now = pr.FrequencySecurity.json_schema()
-    assert published["properties"].keys() == now["properties"].keys() and published["required"] == now["required"]
+    assert published["properties"].keys() == now["properties"].keys() and published["anyOf"] == now["anyOf"]
     keys = [{name: [*own["properties"]] for name, own in schema["$defs"].items()} for schema in (published, now)]
     assert keys[0] == keys[1], "Write it again, as CONTRIBUTING.md says."
     ireland = yaml.safe_load((ROOT / "examples/ireland/rules.yaml").read_text(encoding="utf-8"))

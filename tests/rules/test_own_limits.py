@@ -77,7 +77,7 @@ def test_emulated_inertia_needs_the_power_for_the_highest_limit_in_its_island():
     assert [pr.assess(n, rules(events=[own])).virtual_inertia["a"][0] for own in events] == pytest.approx([1e3, 500])
 
 
-def test_a_split_takes_its_own_rocof_limit_and_refuses_a_nadir_limit():
+def test_a_split_takes_its_own_limits_and_not_its_islands_nadir_limit():
     n = calm()
     n.add("Bus", "b")
     n.add("Line", "tie", bus0="a", bus1="b", x=1e-4, s_nom=500)
@@ -85,8 +85,9 @@ def test_a_split_takes_its_own_rocof_limit_and_refuses_a_nadir_limit():
     with_schedule(n, backup=100)
     loose, tight = (rules(events=[pr.Split("tie", ["b"], rocof_limit=limit)]) for limit in (2.6, 2.4))
     assert pr.assess(n, loose).secure and not pr.assess(n, tight).secure
-    with pytest.raises(pr.InputError, match="Split 'tie' has nadir_limit 1, but only the RoCoF"):
-        pr.assess(n, rules(events=[pr.Split("tie", ["b"], nadir_limit=1.0)]))
+    assert pr.assess(n, replace(loose, nadir_limit=1.0)).trips.query("event == 'tie'")["nadir"].isna().all()
+    own = rules(events=[pr.Split("tie", ["b"], rocof_limit=2.6, nadir_limit=1.0)])
+    assert pr.assess(n, own).by_snapshot["failed"].tolist() == ["nadir"]
 
 
 @pytest.mark.parametrize("model", ["coi", thorough("machine")])

@@ -96,13 +96,24 @@ def ring():
     machine(n, "large", "core", p_nom=8000, marginal_cost=40, **fixed)
     machine(n, "small", "corner", p_nom=100, marginal_cost=40, **fixed)
     for name, bus, cost in (("near", "corner", 900), ("far", "core", 500)):
-        machine(n, name, bus, p_nom=400, marginal_cost=40, stand_by_cost=cost, **fixed | {"committable": True})
+        machine(
+            n,
+            name,
+            bus,
+            p_nom=400,
+            rated_mva=3000,
+            marginal_cost=40,
+            stand_by_cost=cost,
+            **fixed | {"committable": True},
+        )
     return n
 
 
 def at_weak_bus(model, **changes):
     relay = pr.Relay("mains", "generation", mw=250, rocof=0.25, window=0.2, buses=["corner"])
-    return rules(model, rocof_limit=3, nadir_limit=0.8, response=[pr.Response("fast", 1, 12)], relays=[relay], **changes)
+    return rules(
+        model, rocof_limit=3, nadir_limit=0.8, response=[pr.Response("fast", 1, 12)], relays=[relay], **changes
+    )
 
 
 def test_a_relay_opens_at_a_weak_bus_that_the_centre_of_inertia_hides_and_machine_keeps_it_closed():
@@ -110,12 +121,16 @@ def test_a_relay_opens_at_a_weak_bus_that_the_centre_of_inertia_hides_and_machin
     check = pr.solve(n, blind).assessment
     plain = stepped(n, blind, [(0, "corner", 200)], seconds=2)
     assert check.trips["coi"].max() < 0.5 * 0.25 and not check.secure
-    assert check.relays[["bus", "time"]].values.tolist() == [["corner", pytest.approx(plain.opened["mains"], abs=0.005)]]
+    assert check.relays[["bus", "time"]].values.tolist() == [
+        ["corner", pytest.approx(plain.opened["mains"], abs=0.005)]
+    ]
 
     def cost_of(near, far):
         """The relay's RoCoF is in proportion to the loss, so one run gives the most that keeps it closed."""
         m = with_schedule(ring(), large=2000, small=50, near=50 * near, far=50 * far)
-        corner = stepped(m, replace(blind, relays=[], response=[replace(blind.response[0], held=1)]), [(0, "corner", 1)], seconds=3)
+        corner = stepped(
+            m, replace(blind, relays=[], response=[replace(blind.response[0], held=1)]), [(0, "corner", 1)], seconds=3
+        )
         most = min(0.25 / (corner.buses["corner"].diff(200).max() / 0.2), 200)
         return 900 * near + 500 * far + 40 * 3000 + min(-28 * most, -28 * 200 + 12 * 250)
 
@@ -124,7 +139,9 @@ def test_a_relay_opens_at_a_weak_bus_that_the_centre_of_inertia_hides_and_machin
     assert result.assessment.secure and result.assessment.relays.empty
     assert not stepped(n, blind, [(0, "corner", loss)], seconds=4).opened
     least = min(itertools.starmap(cost_of, itertools.product((0, 1), repeat=2)))
-    assert result.cost - 120_000 == pytest.approx(least - 120_000, rel=0.01) and n.generators_t.status["near"].iloc[0] == 1
+    assert (
+        result.cost - 120_000 == pytest.approx(least - 120_000, rel=0.01) and n.generators_t.status["near"].iloc[0] == 1
+    )
 
 
 def importing_south():
@@ -146,7 +163,9 @@ def test_a_splits_nadir_limit_holds_the_flow_to_what_its_side_can_answer(model, 
 
 @pytest.mark.parametrize("model", ["machine", thorough("coi")])
 def test_shedding_that_a_split_allows_lets_more_flow_and_its_overshoot_is_held(model):
-    stages = [pr.Relay(f"stage {k}", "load", share=0.15, deviation=0.4 + k / 10, delay=0.1, buses=["south"]) for k in (0, 1)]
+    stages = [
+        pr.Relay(f"stage {k}", "load", share=0.15, deviation=0.4 + k / 10, delay=0.1, buses=["south"]) for k in (0, 1)
+    ]
     flows = {}
     for shedding in (False, True):
         n, split = importing_south(), pr.Split("cut", ["south"], nadir_limit=0.8, shedding=shedding)
@@ -167,7 +186,12 @@ def test_a_surplus_after_shedding_is_bought_downward_response():
 
 def test_windows_that_differ_in_what_follows_the_frequency_have_one_table_of_prices():
     n = one_area(120_000, 20_000, 2, p_nom=900, p_min_pu=1)
-    follows = {"response_full_at": pd.Series([0.5, np.nan]), "response_time": 1.0, "reserve_max": 500, "reserve_cost": 1}
+    follows = {
+        "response_full_at": pd.Series([0.5, np.nan]),
+        "response_time": 1.0,
+        "reserve_max": 500,
+        "reserve_cost": 1,
+    }
     n.add("Generator", "battery", bus="a", p_nom=500, marginal_cost=90)
     for column, value in follows.items():
         if isinstance(value, pd.Series):

@@ -216,6 +216,10 @@ def test_on_a_random_network(tmp_path):
     verdict_survives_files_and_fixing(3, tmp_path)
 
 
+def test_curves_and_relays_on_a_random_network(tmp_path):
+    curves_and_relays_are_held_as_assessed(16, tmp_path)
+
+
 @pytest.mark.thorough
 @pytest.mark.parametrize("holds", PROPERTIES)
 @settings(max_examples=2)

@@ -19,11 +19,13 @@ class Library:
     """Tangents go by their numbers. ``plain`` has, for each optimistic one, the same without its optimism."""
 
     def __init__(self, centre: Centre, options: SearchOptions) -> None:
-        self.held, self.options = centre.held, options
+        self.held, self.groups, self.options = centre.held, centre.groups, options
         self.tangents, self.shared, self.plain = centre.no_tangents(), np.zeros(0, bool), dict[int, int]()
 
     def add(self, new: Tangents, points: Floats, far: Flags) -> tuple[Ints, bool]:
         """Keep some tangents, taken at these ``points``. Returns their numbers, and whether any older one changed."""
+        # Nor does a point at which a relay stays closed say much of covering it, which the solver is to try for itself.
+        new.demand[:, self.groups] *= np.where(points[:, self.groups] == 0, self.options.untried_cover, 1.0)
         changed = [self._admit(new[np.array([k])], point) for k, point in enumerate(points)] if self.plain else []
         numbers, untried = len(self.tangents) + np.arange(len(new)), np.zeros(new.supply.shape, bool)
         untried[far, self.held] = points[far, self.held] == 0
