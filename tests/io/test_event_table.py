@@ -45,6 +45,19 @@ def test_a_comment_is_passed_over_but_not_a_name_with_a_hash(tmp_path):
     assert pr.read_events(tmp_path / "events.csv") == [pr.Loss("#1", bus="a", mw=1320)]
 
 
+def test_an_event_sheds_load_only_if_its_rows_say_so(tmp_path):
+    path, rows = (
+        tmp_path / "events.csv",
+        "name,kind,bus,mw,shedding\ncut,split,a,,TRUE\ncut,split,b,,{}\nlink,loss,a,5,\n",
+    )
+    path.write_text(rows.format(""))
+    assert pr.read_events(path) == [pr.Split("cut", ["a", "b"], shedding=True), pr.Loss("link", bus="a", mw=5)]
+    for other in ("false", "some"):
+        path.write_text(rows.format(other))
+        with pytest.raises(pr.InputError, match=f"'cut' has shedding .*{other}.* Give either true or false"):
+            pr.read_events(path)
+
+
 def test_a_workbook_is_read(tmp_path):
     book = openpyxl.Workbook()
     for row in ROWS:
