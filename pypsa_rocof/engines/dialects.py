@@ -39,6 +39,8 @@ _LOOSEST = {  # each solver's own default
     },
     "gurobi": {"feasibilitytol": 1e-6},
 }
+# With these, HiGHS is asked for one particular run: of another problem, or one that reads or writes its own files.
+_ONE_RUN = re.compile(r"solve_relaxation|(read|write)_.*|.*(solution|basis|model|iis)_file|mip_improving_solution_.*")
 _GUROBI_SOLUTION_LIMIT = 10  # which linopy reports as "optimal"
 
 
@@ -63,6 +65,13 @@ def inexact(solver_name: str, options: Mapping[str, Any]) -> list[str]:
         return name in loosest and isinstance(value, float | int) and value > loosest[name]
 
     return [name for name, value in options.items() if loosens(name.lower(), value)]
+
+
+def asks_for_one_run(options: Mapping[str, Any]) -> bool:
+    """Whether some options of HiGHS would lose their meaning in a search, which runs it many times."""
+    return options.get("solver", "choose") != "choose" or any(
+        _ONE_RUN.fullmatch(own) for own in options if options[own]
+    )
 
 
 class Ending(Enum):

@@ -17,6 +17,7 @@ from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 Groups = Collection[int]  # of extra constraints, by the numbers that ``Engine.add`` gave
 Fixed = tuple[Ints, Floats]  # labels and their values
+TIME_LIMIT = "the time limit"
 
 
 class Status(Enum):
@@ -87,7 +88,7 @@ class Engine(ABC):
         if self.interrupt.requested:
             return "an interrupt"
         if self.seconds_left <= 0 or self.timed_out:
-            return "the time limit"
+            return TIME_LIMIT
         return f"a limit of the solver ('{self.solver_limit}')" if self.solver_limit else ""
 
     def end_at(self, deadline: float) -> None:

@@ -23,6 +23,7 @@ from pypsa_rocof.support import progress
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 SMALL = 200  # integer variables: a model up to this size is solved to HiGHS's own, tighter gap
+DEFAULT_GAP = highspy.HighsOptions().mip_rel_gap
 _REPORT_EVERY = 10.0  # s
 _PLAN_STEPS = 2000  # of the simplex method from an old basis, before interior points start afresh
 _FINE_GAP = 2e-4

@@ -8,7 +8,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import linopy
@@ -19,28 +19,25 @@ from pypsa_rocof.compat.linopy import around_solve
 from pypsa_rocof.compat.pypsa import model_of
 from pypsa_rocof.constraints.builder import PREFIX
 from pypsa_rocof.constraints.formulation import Formulation
-from pypsa_rocof.engines.dialects import inexact, without_limits
-from pypsa_rocof.engines.engine import Outcome, Status, relative_gap
+from pypsa_rocof.engines.dialects import asks_for_one_run, inexact, without_limits
+from pypsa_rocof.engines.engine import TIME_LIMIT, Outcome, Status
 from pypsa_rocof.engines.generic import add_constraints, continuous, is_plain, solution_by_label
+from pypsa_rocof.engines.highs import DEFAULT_GAP
 from pypsa_rocof.engines.lazy import LazyEngine
 from pypsa_rocof.engines.matrix import Constraints, Matrix
-from pypsa_rocof.errors import InsecureError, failed_check, listing
+from pypsa_rocof.errors import InputError, InsecureError, failed_check, listing
 from pypsa_rocof.grid.records import Record
 from pypsa_rocof.search import options
-from pypsa_rocof.search.caps import Caps
-from pypsa_rocof.search.closed_loop.cuts import loop_cuts
 from pypsa_rocof.search.indicators import indicator_engine
-from pypsa_rocof.search.lazy_nadir import lazy_nadir
 from pypsa_rocof.search.lazy_rules import LazyRules
 from pypsa_rocof.search.machine import search_model
-from pypsa_rocof.search.problem import Problem, Search
-from pypsa_rocof.search.solutions import Solutions
-from pypsa_rocof.simulators import simulator_for
+from pypsa_rocof.search.problem import Problem
 from pypsa_rocof.solving.build import INEXACT, QUADRATIC_OPTIONS, Draft, with_engine
 from pypsa_rocof.solving.diagnosis import unexplained_failure
 from pypsa_rocof.solving.expansion import capacities_that_matter
+from pypsa_rocof.solving.pinning import pin
 from pypsa_rocof.solving.request import Request
-from pypsa_rocof.solving.writing import with_model
+from pypsa_rocof.solving.writing import with_model, write_search
 from pypsa_rocof.support.arrays import Floats
 from pypsa_rocof.support.parallel import Runs, require_executor
 
@@ -49,11 +46,11 @@ logger = logging.getLogger(__name__)
 Ending = tuple[str, str]  # linopy's status and condition
 _UNSEARCHED, _ORDERING = PREFIX + "unsearched", PREFIX + "twins"
 # These are about the run that the user sees, and not about our own before it.
-_OUTPUTS = ("problem_fn", "solution_fn", "log_fn", "basis_fn", "warmstart_fn", "keep_files", "log_to_console")
+_FILES = ("problem_fn", "solution_fn", "basis_fn", "warmstart_fn", "keep_files")
+_OUTPUTS = (*_FILES, "log_fn", "log_to_console")
 _FORMATS = ("io_api", "explicit_coordinate_names", "set_names", "slice_size", "progress")
 _OTHER_SIZES = " The chosen sizes are not those that the model assumed. Use solve, which solves again with them held."
 _NO_SOLUTION = ("infeasible", "infeasible_or_unbounded")  # of linopy's termination conditions
-_PLAY = 1e-8  # of a continuous value that is pinned, for the solver's rounding
 
 
 def take_over_solve(formulation: Formulation) -> None:
@@ -66,8 +63,7 @@ def take_over_solve(formulation: Formulation) -> None:
         _Deferred(formulation).await_search()
     elif formulation.online.indicators or is_large or formulation.curved:
         deferred = _Deferred(formulation)
-        once = deferred.solve_with_indicators if formulation.online.indicators else deferred.solve_with_cuts
-        around_solve(model, partial(deferred.solve_until_rules_hold, once) if formulation.curved else once)
+        deferred.always(deferred.solve_by_search if is_large else deferred.solve_in_solver)
 
 
 class _Deferred:
@@ -77,28 +73,73 @@ class _Deferred:
         self.formulation, self.model, self.network = formulation, formulation.builder.model, formulation.system.network
         self.known, self.before, self.runs = list(self.model.constraints), Matrix(self.model), Runs()
 
+    def always(self, stand_in: Callable[..., Ending]) -> None:
+        """Stand in for every later solve of the model."""
+
+        def solve(**keywords: Any) -> Ending:
+            try:
+                return stand_in(**keywords)
+            finally:
+                self.always(stand_in)
+
+        around_solve(self.model, solve)
+
+    def solve_by_search(self, **keywords: Any) -> Ending:
+        """Search as ``solve`` does, and give the model the result. It keeps no constraint of the search.
+
+        What a search cannot do is left to the solver: it needs HiGHS, and gives no file of a single run.
+        """
+        if (request := self._request_for_search(keywords)) is None:
+            return self.solve_in_solver(**keywords)
+        with _minimised(self.model):
+            problem = self._problem(request)
+            search = search_model(problem, self.runs)
+        if search.succeeded or problem.engine.limit == TIME_LIMIT:
+            return write_search(self.model, problem.engine, search)
+        # The solver says why there is no schedule, and keeps what it needs to find the constraints in conflict.
+        limit = {"time_limit": max(problem.engine.seconds_left, 0.0)} if "time_limit" in keywords else {}
+        return self.solve_in_solver(**keywords | limit)
+
+    def _request_for_search(self, keywords: dict[str, Any]) -> Request | None:
+        """Unless a gap is given it is HiGHS's own, and not the wider one of ``solve``, so "optimal" means the same."""
+        model, in_highs = self.model, (keywords.get("solver_name") or linopy.available_solvers[0]) == "highs"
+        if not in_highs or any(keywords.get(name) for name in _FILES) or asks_for_one_run(keywords):
+            return None
+        if not is_plain(model) or not len(model.binaries) + len(model.integers):
+            return None
+        if self.formulation.online.indicators and not self._integer_indicators():
+            return None
+        try:
+            request = self._request({"mip_rel_gap": DEFAULT_GAP} | keywords | {"solver_name": "highs"})
+        except InputError:  # of an option that HiGHS does not know, which it only reports when linopy runs it
+            return None
+        log = {"log_file": str(keywords["log_fn"])} if keywords.get("log_fn") else {}
+        return replace(request, solver_options=request.solver_options | log) if request.drives_highs else None
+
+    def solve_in_solver(self, **keywords: Any) -> Ending:
+        """Leave the commitment to the solver's own branch and bound."""
+        once = self.solve_with_indicators if self._integer_indicators() else self.solve_with_cuts
+        return self.solve_until_rules_hold(once, **keywords) if self.formulation.curved else once(**keywords)
+
     def solve_until_rules_hold(self, once: Callable[..., Ending], **keywords: Any) -> Ending:
         """Solve under the cuts of the curved rules, and again with more for as long as a solution calls for them.
 
         The first come from a search as ``solve`` makes it, whose rounds are far quicker. All stay in the model.
         """
         model, curved = self.model, self.formulation.curved
-        try:
-            with _minimised(model):
-                search_model(problem := self._problem(keywords), self.runs)
-            assert isinstance(problem.engine, LazyEngine)
-            lazy = next(family for family in problem.engine.families if isinstance(family, LazyRules))
-            cuts = Constraints.stacked(lazy.blocks) if lazy.blocks else None
-            for _ in range(options.DEFAULTS.rule_rounds):
-                if cuts is not None:
-                    add_constraints(model, f"{PREFIX}rule-cuts-{len(model.constraints)}", cuts)
-                ending = once(**keywords)
-                if ending[0] != "ok" or (cuts := lazy.cuts(solution_by_label(model, lazy.matrix))) is None:
-                    return ending
-                if ending[1] != "optimal":
-                    break
-        finally:
-            around_solve(model, partial(self.solve_until_rules_hold, once))
+        with _minimised(model):
+            search_model(problem := self._problem(self._request(keywords)), self.runs)
+        assert isinstance(problem.engine, LazyEngine)
+        lazy = next(family for family in problem.engine.families if isinstance(family, LazyRules))
+        cuts = Constraints.stacked(lazy.blocks) if lazy.blocks else None
+        for _ in range(options.DEFAULTS.rule_rounds):
+            if cuts is not None:
+                add_constraints(model, f"{PREFIX}rule-cuts-{len(model.constraints)}", cuts)
+            ending = once(**keywords)
+            if ending[0] != "ok" or (cuts := lazy.cuts(solution_by_label(model, lazy.matrix))) is None:
+                return ending
+            if ending[1] != "optimal":
+                break
         model.status = "warning"
         raise InsecureError(
             f"The solver ended '{ending[1]}' with a schedule that may miss {listing(own.rule.name for own in curved)}, "
@@ -128,7 +169,7 @@ class _Deferred:
         model = self.model
         setting: Floats | None = None
         with _minimised(model):
-            problem = self._problem(keywords)
+            problem = self._problem(self._request(keywords))
             indicators = indicator_engine(problem.engine)
             assert indicators is not None
             linear = not len(indicators.integers)
@@ -142,8 +183,7 @@ class _Deferred:
                 setting = found.x if np.allclose(values, values.round()) else None
         keywords = (QUADRATIC_OPTIONS if not indicators.branches else {}) | keywords
         if setting is not None:
-            own = [name for name in model.integers if np.isin(model.variables[name].labels, indicators.labels).any()]
-            with continuous(model, own, setting.round()):
+            with continuous(model, self._integer_indicators(), setting.round()):
                 ending = self.model.solve(**keywords) if linear else self.solve_with_cuts(**keywords)
             if linear or ending[1] not in _NO_SOLUTION:
                 return ending
@@ -162,26 +202,24 @@ class _Deferred:
         self.model.remove_constraints(_UNSEARCHED)
         try:
             with _minimised(self.model):
-                problem = self._problem(keywords)
+                problem = self._problem(self._request(keywords))
                 search = search_model(problem, self.runs)
             if not search.succeeded:
                 raise unexplained_failure(problem, search.best, search.failure_reason)
         except BaseException:
             self.await_search()
             raise
-        _pin(problem, search)
+        pin(problem, search)
         solver_name = keywords.get("solver_name") or "highs"
         if dropped := inexact(solver_name, keywords):
             logger.warning("%s", INEXACT.format(listing(dropped)))
         keywords = {name: value for name, value in keywords.items() if name not in dropped}
-        return self.solve_and_assess(**without_limits(solver_name, keywords))
+        self.always(self.solve_and_assess)
+        return self.model.solve(**without_limits(solver_name, keywords))
 
     def solve_and_assess(self, **keywords: Any) -> Ending:
         """Assess every solution of the pinned model. One that fails is not left in the network."""
-        try:
-            ending = self.model.solve(**keywords)
-        finally:
-            around_solve(self.model, self.solve_and_assess)
+        ending = self.model.solve(**keywords)
         if ending[1] != "optimal" or model_of(self.network) is not self.model:
             return ending
         system = with_model(self.formulation.system, self.model)
@@ -195,61 +233,18 @@ class _Deferred:
         Record(self.formulation.system).write_after_solve()  # that was on a copy, and PyPSA now writes to the user's
         return ending
 
-    def _problem(self, keywords: dict[str, Any]) -> Problem:
+    def _integer_indicators(self) -> list[str]:
+        """The variables that hold the indicators of aggregated plants, unless the user has relaxed them."""
+        indicators, variables = self.formulation.online.indicators, self.model.variables
+        labels = indicators.joined("label") if indicators else np.zeros(0, int)
+        return [name for name in self.model.integers if np.isin(variables[name].labels, labels).any()]
+
+    def _request(self, keywords: dict[str, Any]) -> Request:
         keywords = {name: value for name, value in keywords.items() if name not in _OUTPUTS + _FORMATS}
-        request = Request.sort(self.network, keywords | {"solver_options": {}}, None, options.DEFAULTS.max_rounds)
+        return Request.sort(self.network, keywords | {"solver_options": {}}, None, options.DEFAULTS.max_rounds)
+
+    def _problem(self, request: Request) -> Problem:
         return with_engine(Draft.of(self.formulation, self.known, self.before), request)
-
-
-def _pin(problem: Problem, search: Search) -> None:
-    """Hold every whole choice and all inertia, and each trip under the cap that they give.
-
-    Under the linear physics the rest stays free. The AC assessment is on one dispatch, which is then held too, within a
-    play that the simulator's margin covers. The constraints that gave it come along, so that they and not the pins set
-    the prices. A nadir limit holds the losses and the response in the same way, and so do governors that the RoCoF
-    counts on.
-    """
-    formulation, matrix = problem.formulation, problem.engine.matrix
-    x = formulation.online.indicators.true_to(search.best.x)  # the caps are those of the true losses
-    model, whole, inertia = formulation.builder.model, matrix.variables[matrix.integer], formulation.source_mva
-    settings, parts, ceilings = formulation.system.settings, formulation.losses.part_mw, list[Constraints]()
-    fed, lazy = parts.labels[parts.labels >= 0], lazy_nadir(problem.engine) or loop_cuts(problem.engine)
-    holds_response = lazy is not None
-    if settings.model_name == "machine":
-        caps = Caps(problem, simulator := simulator_for(formulation.system))
-        holds_response |= simulator.needs_response
-        if settings.physics == "linear":
-            ceilings = [caps.ceilings(x)]
-        else:
-            fed, groups = Solutions(formulation).labels(), search.best.extra_duals.keys() & search.cuts.keys()
-            ceilings = [caps.constraints(search.cuts[group].cuts)[0] for group in sorted(groups)]
-    answers = [*formulation.reserve.held] if holds_response else []
-    if lazy is not None and (deviations := formulation.deviations) is not None:
-        answers += [formulation.losses.infeed, deviations.short["nadir"], deviations.relief]
-        add_constraints(model, PREFIX + "nadir", lazy.tight(x))
-    fed = np.concatenate([fed, *(part.labels[(part.labels >= 0) & (part.factors != 0)] for part in answers)])
-    for number, own in enumerate(formulation.curved):
-        assert own.curved is not None
-        excess = (own.value - own.curved.tangent(x)).cells(*np.nonzero(own.rows >= 0))
-        add_constraints(model, f"{PREFIX}rule-tangents-{number}", Constraints.at_most_zero(excess))
-    pinned = np.unique(np.r_[whole, fed, inertia.labels[(inertia.labels >= 0) & (inertia.factors != 0)]])
-    is_whole = np.isin(pinned, whole)
-    value = np.where(is_whole, np.round(x[pinned]), x[pinned])
-    plays = [0.0 * value, problem.options.tolerance / 20 * (np.abs(value) + 1)]
-    play = np.select([is_whole, np.isin(pinned, fed)], plays, _PLAY * np.abs(value))
-    sides = np.repeat([1.0, -1.0], len(pinned))[:, None]
-    add_constraints(
-        model, PREFIX + "pinned", Constraints(np.tile(pinned, 2)[:, None], sides, np.r_[value + play, play - value])
-    )
-    if ceilings:
-        rows = Constraints.stacked(ceilings)
-        add_constraints(model, PREFIX + "rocof-machine", rows[((rows.labels >= 0) & (rows.factors != 0)).any(axis=1)])
-    for name in (*model.binaries, *model.integers):  # nothing is left to branch on, and so the solver gives prices
-        model.variables[name].relax()
-    gap = relative_gap(search.best.cost, search.bound)
-    logger.info("The model is pinned to a schedule that costs %s (gap %.2f%%).", f"{search.best.cost:,.0f}", 100 * gap)
-    if search.stopped:
-        logger.warning("The search was stopped by %s, so a cheaper schedule may exist.", search.stopped)
 
 
 @contextmanager

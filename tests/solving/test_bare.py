@@ -166,7 +166,7 @@ def test_machine_with_an_objective_to_be_maximised():
     assert n.objective == pytest.approx(80, rel=0.01) and pr.assess(n, MACHINE).worst == pytest.approx(1)
 
 
-def test_cuts_are_made_for_the_model_as_it_is_solved_and_then_removed(monkeypatch, tune):
+def test_cuts_are_made_for_the_model_as_it_is_solved_and_then_removed(monkeypatch, tune, tmp_path):
     tune(small_model=0)
     added, add_constraints = [], bare.add_constraints
     monkeypatch.setattr(
@@ -177,10 +177,11 @@ def test_cuts_are_made_for_the_model_as_it_is_solved_and_then_removed(monkeypatc
         machine(n, name, p_nom=100, stand_by_cost=40, up_time_before=0)
     model = hooked(n, rules())
     names, first_off = list(model.constraints), model["Generator-status"].sel(name="first") <= 0
-    assert n.optimize.solve_model(**QUIET) == ("ok", "optimal") and n.objective == pytest.approx(1280)
+    in_solver = {"solution_fn": tmp_path / "solution.sol", **QUIET}
+    assert n.optimize.solve_model(**in_solver) == ("ok", "optimal") and n.objective == pytest.approx(1280)
     assert "FrequencySecurity-twins" in added and list(model.constraints) == names
     model.add_constraints(first_off, name="own")
-    assert n.optimize.solve_model(**QUIET) == ("ok", "optimal") and n.objective == pytest.approx(1280)
+    assert n.optimize.solve_model(**in_solver) == ("ok", "optimal") and n.objective == pytest.approx(1280)
 
     def then_own_row(n, snapshots):
         rules()(n, snapshots)
