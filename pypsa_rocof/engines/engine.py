@@ -6,6 +6,7 @@ import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
@@ -43,6 +44,7 @@ class Outcome:
     bound: float = -math.inf
     dual: Floats = field(default_factory=lambda: np.zeros(0))
     extra_duals: dict[int, Floats] = field(default_factory=dict)
+    reduced_costs: Floats = field(default_factory=lambda: np.zeros(0))  # by label, if the engine gives them
 
     @property
     def found(self) -> bool:
@@ -110,6 +112,10 @@ class Engine(ABC):
     @abstractmethod
     def relax(self, groups: Groups = (), fixed: Fixed | None = None) -> Outcome:
         """Solve without integrality, with duals, and with some of the integer variables fixed."""
+
+    def cut_off_at(self, cost: float) -> AbstractContextManager[None]:
+        """Within this, a relaxation may end with no solution once it has this ``cost`` as its ``bound``."""
+        return nullcontext()
 
     def dispatch(self, groups: Groups, x: Floats) -> Outcome:
         """Solve with the commitment of ``x``. A schedule that was found in time is always priced."""

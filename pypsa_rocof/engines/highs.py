@@ -7,14 +7,17 @@ import logging
 import math
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from typing import Any
 
 import highspy
 import numpy as np
 from scipy import sparse
 
+from pypsa_rocof.engines.bases import Bases
+from pypsa_rocof.engines.bounds import Bounds
 from pypsa_rocof.engines.engine import Engine, Fixed, Groups, Outcome, Status, relative_gap
 from pypsa_rocof.engines.interrupt import Interrupt
 from pypsa_rocof.engines.matrix import Constraints, Matrix
@@ -37,11 +40,16 @@ _WITH_START = {
     "mip_heuristic_run_root_reduced_cost": False,
     "mip_heuristic_run_feasibility_jump": False,
     "mip_heuristic_effort": 0.0,
+    # Many quick nodes also prove more than a few with a large pool of cuts.
+    "mip_pool_soft_limit": 1,
+    "mip_pool_age_limit": 3,
+    "mip_allow_cut_separation_at_nodes": False,
 }
 # But a search of all commitments ends sooner with the one heuristic that improves its start, and without restarts.
 _FROM_START = {"mip_heuristic_run_rins": True, "mip_heuristic_effort": 0.05, "mip_allow_restart": False}
 _LINEAR = {"simplex_dual_edge_weight_strategy": 1}  # Devex: steepest-edge weights are slow to rebuild after each cut
 _ALWAYS = {"mip_pscost_minreliable": 1, "mip_find_analytic_centre": False}
+_ENDED = (_STATUS.kOptimal, _STATUS.kInfeasible, _STATUS.kTimeLimit, _STATUS.kObjectiveBound)
 _LIMITS = (
     *(_STATUS.kTimeLimit, _STATUS.kIterationLimit, _STATUS.kSolutionLimit, _STATUS.kMemoryLimit),
     *(_STATUS.kObjectiveBound, _STATUS.kObjectiveTarget, _STATUS.kInterrupt),
@@ -100,11 +108,11 @@ class HighsEngine(Engine):
         self.groups: dict[int, tuple[Ints, Floats]] = {}
         self.numbers = itertools.count()
         self.active: set[int] = set()
-        self.bounds = (matrix.lower, matrix.upper)
-        size = len(matrix.variables)
-        self.lp.addVars(size, matrix.lower, matrix.upper)
+        self.own_bounds, self.bases, self.cutoff = Bounds(matrix), Bases(), math.inf
+        self.bounds, rows, size = self.own_bounds.with_fixed(None), self.own_bounds.rows, len(matrix.variables)
+        self.lp.addVars(size, *self.bounds)
         self.lp.changeColsCost(size, np.arange(size), matrix.cost)
-        self._add_rows(matrix.A, matrix.low, matrix.high)
+        self._add_rows(matrix.A[rows], matrix.low[rows], matrix.high[rows])
 
     def drop_integrality(self, labels: Ints, rows: Ints) -> None:
         """Leave these variables continuous: each takes the least value that its row allows, which is whole."""
@@ -125,7 +133,9 @@ class HighsEngine(Engine):
         if self.from_inside:  # deleting a constraint that binds loses the basis, so there it is only switched off
             self.lp.changeRowsBounds(len(gone), gone, np.full(len(gone), -np.inf), np.full(len(gone), np.inf))
             gone = gone[:0]
-        self.lp.deleteRows(len(gone), gone)
+        if len(gone):
+            self.lp.deleteRows(len(gone), gone)
+            self.bases.after_deleting_rows(self.lp)
         for group, (rows, upper) in list(self.groups.items()):
             own = kept.get(group, slice(None))
             self.groups[group] = (rows[own] - np.searchsorted(gone, rows[own]), upper[own])
@@ -139,7 +149,12 @@ class HighsEngine(Engine):
     def relax(self, groups: Groups = (), fixed: Fixed | None = None) -> Outcome:
         self._select(groups)
         self._fix(fixed)
+        columns = self.matrix.column[self.integers]
+        low, high = (bounds[columns] for bounds in self.bounds)
+        self.bases.restore_nearest(self.lp, low, high)
         self._solve_linear()
+        if self.lp.getModelStatus() == _STATUS.kObjectiveBound:
+            return Outcome(Status.FAILED, "cut off", bound=self.cutoff)
         if self.lp.getModelStatus() in _LIMITS:
             self._note_limit(self.lp)
         if self.lp.getModelStatus() == _STATUS.kUnboundedOrInfeasible:
@@ -148,9 +163,21 @@ class HighsEngine(Engine):
             return self._nothing(self.lp)
         solution, cost = self.lp.getSolution(), self.lp.getInfo().objective_function_value
         duals, dual = np.array(solution.row_dual), np.full(len(self.matrix.row), np.nan)
-        dual[self.matrix.constraints] = duals[: len(self.matrix.constraints)]
+        reduced, own = np.array(solution.col_dual), self.own_bounds
+        dual[self.matrix.constraints] = own.duals(duals[: len(own.rows)], reduced, fixed)
         extra = {group: duals[self.groups[group][0]] for group in groups}
-        return Outcome(Status.OPTIMAL, "optimal", self._by_label(solution.col_value), cost, cost, dual, extra)
+        x, by_label = self._by_label(solution.col_value), np.r_[reduced, 0.0][self.matrix.column]
+        if len(columns) > SMALL and not self.from_inside:
+            self.bases.keep(self.lp, x[self.integers], low, high)
+        return Outcome(Status.OPTIMAL, "optimal", x, cost, cost, dual, extra, by_label)
+
+    @contextmanager
+    def cut_off_at(self, cost: float) -> Iterator[None]:
+        self.cutoff = cost
+        try:
+            yield
+        finally:
+            self.cutoff = math.inf
 
     def _solve_linear(self) -> None:
         """The simplex method can stall for good on dense rows that are nearly alike. Interior points then take over."""
@@ -161,8 +188,10 @@ class HighsEngine(Engine):
         warm, most = lp.getBasis().valid, highspy.kHighsIInf if self.pricing else self.most_steps
         if warm:
             lp.setOptionValue("simplex_iteration_limit", min(self.cold_steps, most))
+            lp.setOptionValue("objective_bound", self.cutoff)
             self._run(lp)
-        if not warm or lp.getModelStatus() not in (_STATUS.kOptimal, _STATUS.kInfeasible, _STATUS.kTimeLimit):
+            lp.setOptionValue("objective_bound", math.inf)
+        if not warm or lp.getModelStatus() not in _ENDED:
             lp.clearSolver()
             lp.setOptionValue("simplex_iteration_limit", most)
             lp.setOptionValue("solver", self.options.get("solver", "ipm" if self.from_inside else "choose"))
@@ -187,13 +216,13 @@ class HighsEngine(Engine):
     def dispatch(self, groups: Groups, x: Floats) -> Outcome:
         """Solve on a copy: presolve makes short work of it, and the relaxation keeps its hard-won basis."""
         self._select(groups)
-        kept = self.lp, self.bounds
-        self.lp = self._linear()
+        kept = self.lp, self.bounds, self.bases
+        self.lp, self.bases = self._linear(), Bases()
         self.lp.passModel(kept[0].getLp())
         try:
             return super().dispatch(groups, x)
         finally:
-            self.lp, self.bounds = kept
+            self.lp, self.bounds, self.bases = kept
 
     def commit(
         self, groups: Groups = (), *, start: Floats | None = None, fixed: Fixed | None = None, nodes: int | None = None
@@ -209,7 +238,7 @@ class HighsEngine(Engine):
         mip.passModel(self.lp.getLp())
         columns = self.matrix.column[self.integers]
         mip.changeColsIntegrality(len(columns), columns, np.ones(len(columns), np.uint8))
-        low, high = self._bounds(fixed)
+        low, high = self.own_bounds.with_fixed(fixed)
         mip.changeColsBounds(len(columns), columns, low[columns], high[columns])
         if start is not None:
             values = start[self.matrix.variables]
@@ -250,14 +279,8 @@ class HighsEngine(Engine):
             self.lp.changeRowsBounds(len(rows), rows, np.full(len(rows), -np.inf), upper)
         self.active = set(groups)
 
-    def _bounds(self, fixed: Fixed | None) -> tuple[Floats, Floats]:
-        low, high = self.matrix.lower.copy(), self.matrix.upper.copy()
-        if fixed is not None:
-            low[self.matrix.column[fixed[0]]] = high[self.matrix.column[fixed[0]]] = fixed[1]
-        return low, high
-
     def _fix(self, fixed: Fixed | None) -> None:
-        low, high = self._bounds(fixed)
+        low, high = self.own_bounds.with_fixed(fixed)
         changed = np.flatnonzero((low != self.bounds[0]) | (high != self.bounds[1]))
         self.lp.changeColsBounds(len(changed), changed, low[changed], high[changed])
         self.bounds = (low, high)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -69,6 +70,9 @@ class LazyEngine(Wrapper):
 
     def relax(self, groups: Groups = (), fixed: Fixed | None = None) -> Outcome:
         return self._settled(lambda blocks: self.inner.relax([*groups, *blocks], fixed), rough=bool(len(self.integers)))
+
+    def cut_off_at(self, cost: float) -> AbstractContextManager[None]:
+        return self.inner.cut_off_at(cost)
 
     def dispatch(self, groups: Groups, x: Floats) -> Outcome:
         return self._settled(lambda blocks: self.inner.dispatch([*groups, *blocks], x))

@@ -11,7 +11,7 @@ import numpy as np
 
 from pypsa_rocof.engines.engine import Engine, Fixed, Groups, Outcome, Status, relative_gap
 from pypsa_rocof.search.lifting import Lifting
-from pypsa_rocof.search.probing import probe
+from pypsa_rocof.search.probing import by_reduced_costs, probe
 from pypsa_rocof.search.problem import Problem, Search
 from pypsa_rocof.support import progress
 from pypsa_rocof.support.arrays import Floats, Ints
@@ -68,7 +68,7 @@ def _round_units(problem: Problem, groups: Groups, point: Outcome, fixed: Fixed,
         else:
             outcome, trial = min(attempt(options.round_up_from), key=_cost)
             if outcome.found and relative_gap(outcome.cost, point.cost) > options.fair_start:
-                outcome, trial = min((outcome, trial), *attempt(options.finer_rounding), key=_cost)
+                outcome, trial = min((outcome, trial), *attempt(options.finer_rounding, outcome.cost), key=_cost)
         if not outcome.found:
             break
         point, fixed = outcome, trial
@@ -76,12 +76,24 @@ def _round_units(problem: Problem, groups: Groups, point: Outcome, fixed: Fixed,
 
 
 def _rounded(
-    engine: Engine, groups: Groups, fixed: Fixed, labels: Ints, status: Floats, thresholds: Sequence[float]
+    engine: Engine,
+    groups: Groups,
+    fixed: Fixed,
+    labels: Ints,
+    status: Floats,
+    thresholds: Sequence[float],
+    best: float = math.inf,
 ) -> Iterator[tuple[Outcome, Fixed]]:
-    """The relaxation with some more statuses fixed, for each different way that the thresholds round them."""
-    for way in np.unique([np.floor(status + 1 - threshold) for threshold in thresholds], axis=0) + 0.0:
+    """The relaxation with some more statuses fixed, for each different way that the thresholds round them.
+
+    One that cannot beat the ``best`` cost so far is given up. Rounding up seldom costs much, so that comes first.
+    """
+    for way in np.unique([np.floor(status + 1 - threshold) for threshold in thresholds], axis=0)[::-1] + 0.0:
         trial = (np.r_[fixed[0], labels], np.r_[fixed[1], way])
-        yield engine.relax(groups, trial), trial
+        with engine.cut_off_at(best):
+            outcome = engine.relax(groups, trial)
+        best = min(best, outcome.cost)
+        yield outcome, trial
 
 
 def _cost(pair: tuple[Outcome, Fixed]) -> float:
@@ -108,10 +120,11 @@ def commit(problem: Problem) -> Outcome:
         return replace(start, status=Status.OPTIMAL)
     progress.stage("Searching")
     held, least_cut_off = probe(problem, groups, start) if first.gap > options.poor_start else ([], np.inf)
-    found = engine.commit([*groups, *held], start=start.x)
+    more, least_more = by_reduced_costs(engine, [*groups, *held], start)
+    found = engine.commit([*groups, *held, *more], start=start.x)
     if not found.found or found.cost > start.cost:
         found = replace(start, status=found.status if found.found else Status.STOPPED, bound=found.bound)
-    return replace(found, bound=max(min(found.bound, least_cut_off), relaxed.cost))
+    return replace(found, bound=max(min(found.bound, least_cut_off, least_more), relaxed.cost))
 
 
 def _stopped_by(engine: Engine, outcome: Outcome) -> str:

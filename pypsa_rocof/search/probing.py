@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from pypsa_rocof.engines.engine import Groups, Outcome, Status, relative_gap
+from pypsa_rocof.engines.engine import Engine, Groups, Outcome, Status, relative_gap
 from pypsa_rocof.engines.matrix import Constraints
 from pypsa_rocof.search.problem import Problem
 
@@ -37,10 +37,27 @@ def probe(problem: Problem, groups: Groups, start: Outcome) -> tuple[list[int], 
         step = steps[len(steps) // 2]  # minimum times then settle much of one half
         usable[step, unit], label = False, labels[step, [unit]]
         value = np.round(start.x[label])
-        opposite = engine.relax([*groups, *held], (label, 1 - value))
-        if opposite.status is Status.INFEASIBLE or (
-            opposite.found and relative_gap(start.cost, opposite.cost) <= engine.gap
-        ):
+        with engine.cut_off_at(start.cost):
+            opposite = engine.relax([*groups, *held], (label, 1 - value))
+        dearer = (
+            math.inf if opposite.status is Status.INFEASIBLE else opposite.cost if opposite.found else opposite.bound
+        )
+        if start.cost - dearer <= engine.gap * abs(start.cost):
             held.append(engine.add(Constraints(label[:, None], 1 - 2 * value[:, None], -value)))
-            least, point = min(least, opposite.cost), engine.relax([*groups, *held])
+            least, point = min(least, dearer), engine.relax([*groups, *held])
     return held, least
+
+
+def by_reduced_costs(engine: Engine, groups: Groups, start: Outcome) -> tuple[list[int], float]:
+    """The same for each status whose reduced cost shows it. HiGHS does that only where no gap at all is left."""
+    point, labels = engine.relax(groups), engine.integers
+    if not len(point.reduced_costs):
+        return [], math.inf
+    value, reduced = np.round(start.x[labels]), point.reduced_costs[labels]
+    opposite = point.cost + np.abs(reduced)
+    held = (np.abs(point.x[labels] - value) < 1e-9) & (reduced != 0)
+    held &= start.cost - opposite <= engine.gap * abs(start.cost)
+    if not held.any():
+        return [], math.inf
+    sign = np.sign(reduced[held])
+    return [engine.add(Constraints(labels[held, None], sign[:, None], sign * value[held]))], float(opposite[held].min())

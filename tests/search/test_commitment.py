@@ -10,7 +10,7 @@ from pypsa_rocof.engines import highs
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.search.commitment import dive
 from pypsa_rocof.search.lifting import Lifting
-from pypsa_rocof.search.probing import probe
+from pypsa_rocof.search.probing import by_reduced_costs, probe
 from pypsa_rocof.solving.build import build
 from pypsa_rocof.solving.request import Request
 
@@ -114,6 +114,21 @@ def test_probing_cuts_off_nothing_below_the_bound_that_it_gives(tune):
     assert left > best.cost * 1.001
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_reduced_costs_cut_off_nothing_below_the_bound_that_they_give(seed):
+    built = problem(random_network(seed, machines=8, snapshots=3), rules(), mip_rel_gap=0)
+    engine = built.engine
+    start = engine.commit()
+    engine.gap = 0.99 * (1 - engine.relax().cost / start.cost)
+    held, least = by_reduced_costs(engine, [], start)
+    assert held and least >= start.cost * (1 - engine.gap) * (1 - 1e-9)
+    engine.gap, whole = 0.0, np.round(start.x[engine.integers])
+    assert engine.commit(held).cost == pytest.approx(start.cost)
+    flipped = [(engine.integers[[k]], 1 - whole[[k]]) for k in range(len(whole))]
+    cut_off = [own for own in flipped if not engine.relax(held, own).found]
+    assert cut_off and all(engine.commit(fixed=own).cost >= least * (1 - 1e-9) for own in cut_off)
+
+
 def test_batches_of_units_are_rounded_to_a_whole_schedule(tune):
     tune(vast_model=0, few_fractional=0)
     built = problem(random_network(1, machines=8, snapshots=3), rules(reserve=True), mip_rel_gap=0)
@@ -125,9 +140,9 @@ def test_batches_of_units_are_rounded_to_a_whole_schedule(tune):
 
 
 def test_the_route_for_large_models_reaches_the_bare_hooks_optimum(monkeypatch, tune):
-    tune(small_model=0, few_fractional=2)
     security, n = rules(reserve=True), random_network(1, machines=8, snapshots=3)
     expected = optimise(n, security, mip_rel_gap=0).objective
+    tune(small_model=0, few_fractional=2)
     assert pr.solve(n, security, mip_rel_gap=0).cost == pytest.approx(expected)
     rounded = pr.solve(n, rules("machine", reserve=True))
     monkeypatch.undo()
