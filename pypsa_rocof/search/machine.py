@@ -16,6 +16,7 @@ from pypsa_rocof.search.closed_loop.cuts import loop_cuts
 from pypsa_rocof.search.commitment import dive, search_once
 from pypsa_rocof.search.enumeration import enumerate_commitments
 from pypsa_rocof.search.indicators import indicator_engine
+from pypsa_rocof.search.neighbourhoods import search_near_incumbent
 from pypsa_rocof.search.problem import Problem, Search
 from pypsa_rocof.search.separators.simulated_rocof import Hopeless
 from pypsa_rocof.search.state import SearchState
@@ -91,7 +92,7 @@ def _search_from(state: SearchState, relaxed: Outcome) -> None:
 
 def _improve(state: SearchState) -> None:
     if state.problem.is_large and state.incumbent is not None and not state.within_gap_of(state.pool.least):
-        _search_near_incumbent(state)
+        search_near_incumbent(state)
     if state.within_gap_of(state.pool.least):
         state.mip_gap = relative_gap(state.best.cost, state.pool.least)
     else:
@@ -130,24 +131,6 @@ def _round_relaxation(state: SearchState) -> None:
         settled = state.try_commitment("rounded", found)
         wants_rival = state.best.found and not before.found and len(state.engine.integers) <= options.huge_model
         if state.within_gap_of(pool.least) or ((settled or state.best.found) and not wants_rival):
-            return
-
-
-def _search_near_incumbent(state: SearchState) -> None:
-    """Search among the statuses on which the incumbent and the relaxation disagree, as RINS does."""
-    engine, pool, options = state.engine, state.pool, state.options
-    for _ in range(options.neighbourhoods):
-        relaxed, before = pool.lift(), state.best
-        if not relaxed.found or state.within_gap_of(relaxed.cost):
-            return
-        stage("Searching near the best schedule")
-        statuses = np.round(before.x[engine.integers])
-        agreed = np.abs(statuses - relaxed.x[engine.integers]) < options.agreeing_status
-        held = engine.integers[agreed], statuses[agreed]
-        found = engine.commit(pool.groups, start=before.x, fixed=held, nodes=options.short_search)
-        if relative_gap(before.cost, found.cost) > engine.gap / 2:
-            state.try_commitment("neighbourhood", found)
-        if state.best is before:
             return
 
 

@@ -84,6 +84,9 @@ class SearchOptions:
     rounded_rounds: int = 5
     neighbourhoods: int = 4  # searches between the incumbent and the relaxation
     agreeing_status: float = 0.1  # there, a status is fixed if the two are this close
+    span: int = 8  # steps whose statuses are searched together, where those searches leave a poor schedule
+    span_gaps: float = 3.0  # which is one with this many times the gap that was asked for
+    span_search: int = 50  # nodes
     spare_rounds: int = 2  # more commitments of a small model, after the first secure one
     repairs: int = 3  # of one commitment that has no secure dispatch
     repair_backoff: float = 0.015  # of the cap
@@ -104,6 +107,8 @@ class SearchOptions:
     close_margin: float = 0.03  # with less, a trip gets a new cut whenever one in its step fails
     near_margin: float = 0.15  # with less, its cuts are kept for the next commitment
     far_margin: float = 0.7  # with more, it gets no cut
+    watched_island: int = 500  # buses: with more, only some trips are followed until a dispatch passes those
+    watched_rocof: float = 0.85  # of the limit: the trips that have gone further
     informative: float = 0.3  # of the limit: a trip that goes less far gives no correction
     collapse: float = 0.3  # the margin that a trip is taken to lack if the island does not survive it
     less_sag: float = 0.03  # of the voltage: its cut then asks for a sag that is this much smaller

@@ -159,13 +159,22 @@ class SearchState:
         return nothing_new or self.within_gap_of(outcome.cost)
 
     def _repair(self, commitment: Candidate, failing: Flags, repairs: int) -> None:
-        """Commit again, but only around the ``failing`` steps, and under cuts that lie inside their caps."""
-        engine, statuses = self.engine, self.caps.formulation.online.status.labels[..., 0]
+        """Commit again, but only around the ``failing`` steps, and under cuts that lie inside their caps.
+
+        At first machines may only be started, which is quick and stays near the schedule. Only if that costs much may
+        others be stopped too, and that search starts from the first one's result, so it cannot end at a dearer one.
+        """
+        engine, options, statuses = self.engine, self.options, self.caps.formulation.online.status.labels[..., 0]
         inside = [group for cuts in self.rocof.repair_cuts(commitment) for group in self.pool.add(cuts)]
-        for reach in self.options.repair_reach:
-            kept = np.intersect1d(statuses[~binary_dilation(failing, iterations=reach)], engine.integers)
-            held = kept, commitment.x[kept]
-            found = engine.commit(self.pool.groups + inside, fixed=held, nodes=self.options.short_search)
+        groups, running = self.pool.groups + inside, engine.integers[commitment.x[engine.integers] > 0]
+        found = Outcome(Status.FAILED)
+        for reach in options.repair_reach:
+            away = np.intersect1d(statuses[~binary_dilation(failing, iterations=reach)], engine.integers)
+            for kept in (np.union1d(away, running), away):
+                if not found.found or relative_gap(found.cost, commitment.outcome.cost) > options.fair_start:
+                    start, held = found.x if found.found else None, (kept, commitment.x[kept])
+                    other = engine.commit(groups, start=start, fixed=held, nodes=options.short_search)
+                    found = other if other.cost < found.cost else found
             if found.found:
                 break
         engine.forget(inside)
