@@ -23,6 +23,7 @@ _IN_CACHE = 2 / 3  # of that: beyond it, the inverses of several operating point
 CONSTANT_CURRENT = np.array([0.0, 1.0, 0.0])
 TOLERANCE = 5e-8  # p.u. of voltage
 _ITERATIONS = 60
+_QUICK_ITERATIONS = 8  # on an old secant, before a trip starts again without one
 _NOTHING_LEFT = 1e-9  # of a machine
 
 
@@ -120,12 +121,8 @@ class Loaded:
         """
         earlier, first = None, guess
         for iteration in range(_ITERATIONS):
-            voltage = self.solve(driven + guess)
-            voltage += self.update * voltage[self.lost_at, self.columns]
+            voltage, current = self._once(driven + guess)
             first = first if iteration else voltage
-            inverse = 1 / np.abs(voltage)
-            inverse_part = (self.b + self.c * inverse if self.any_constant_power else self.b) * inverse
-            current = voltage * (self.a + inverse_part)
             error = current - guess
             settled = np.abs(error).max(axis=0) * self.reach < self.tolerance
             settled |= self.collapsed & self.independent
@@ -136,6 +133,14 @@ class Loaded:
             earlier = (current, error) if iteration else None
         self.give_up(~settled)
         return np.where(settled, voltage, first), np.where(settled, current, 0.0)
+
+    def _once(self, injected: Complex) -> tuple[Complex, Complex]:
+        """The voltages that some currents give, and the currents that are left over at those voltages."""
+        voltage = np.ascontiguousarray(self.solve(injected))
+        voltage += self.update * voltage[self.lost_at, self.columns]
+        inverse = 1 / np.abs(voltage)
+        inverse_part = (self.b + self.c * inverse if self.any_constant_power else self.b) * inverse
+        return voltage, voltage * (self.a + inverse_part)
 
     def give_up(self, trips: Flags) -> None:
         """Give some trips plain impedances for loads from here on, so that they cannot hold up the others."""
@@ -197,6 +202,33 @@ class SideBySide(Loaded):
         self.reach = np.concatenate([np.full(len(part.columns), part.reach) for part in parts])
         self.any_constant_power = any(part.any_constant_power for part in parts)
         self.solve = parts[0].solve if len(parts) == 1 else self._solve_each
+        self.is_large = len(self.a) > DENSE_NODES
+        # By trip, the latest change of the currents and of their error from one iteration to the next
+        self.moved, self.mended = np.zeros((2, *self.a.shape), complex)
+
+    def balance(self, driven: Complex, guess: Complex) -> tuple[Complex, Complex]:
+        """A large grid has a weak spot that settles slowly, and it is the same from one instant to the next.
+
+        So there the secant of one call serves the next too, and also mends the currents that are returned. From those,
+        the next guess is so close that it mostly passes at once.
+        """
+        if not self.is_large:
+            return super().balance(driven, guess)
+        earlier, moving, start = None, ~self.collapsed, guess
+        for _ in range(_QUICK_ITERATIONS):
+            voltage, current = self._once(driven + guess)
+            error = current - guess
+            if earlier is not None:
+                np.copyto(self.moved, current - earlier[0], where=moving)
+                np.copyto(self.mended, error - earlier[1], where=moving)
+            better = current - _secant_weight(error, self.mended) * self.moved
+            moving = ~(np.abs(error).max(axis=0) * self.reach < self.tolerance) & ~self.collapsed
+            if not moving.any():
+                return voltage, np.where(self.collapsed, current, better) if self.collapsed.any() else better
+            guess, earlier = np.where(moving, better, guess), (current, error)
+        self.moved[:, moving] = self.mended[:, moving] = 0.0
+        voltage, current = super().balance(driven, np.where(moving, start, guess))
+        return voltage, np.where(moving | self.collapsed, current, better)
 
     def _solve_each(self, current: Complex) -> Complex:
         return np.hstack([part.solve(current[:, trips]) for part, trips in zip(self.parts, self.trips, strict=True)])
@@ -204,6 +236,9 @@ class SideBySide(Loaded):
 
 def secant(current: Complex, error: Complex, last_current: Complex, last_error: Complex) -> Complex:
     """Anderson's step of depth one, by trip. Near a voltage collapse the plain iteration is very slow."""
-    change = error - last_error
+    return current - _secant_weight(error, error - last_error) * (current - last_current)
+
+
+def _secant_weight(error: Complex, change: Complex) -> Floats:
     weight = (change.conj() * error).real.sum(axis=0) / ((change.conj() * change).real.sum(axis=0) + 1e-30)
-    return current - np.clip(weight, -10, 1) * (current - last_current)
+    return np.clip(weight, -10, 1)

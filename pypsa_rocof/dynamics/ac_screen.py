@@ -27,7 +27,9 @@ def screened_swings(
 
     That is the linear model's ``per_mva`` times the apparent power lost. The instant of each trip is solved in full.
     """
-    grid, count = Folded(before), len(losses)
+    if (count := len(losses)) <= _ALWAYS:
+        return follow(np.arange(count)), np.ones(count, bool)
+    grid = Folded(before)
     estimate = per_mva * np.abs(losses.power + losses.infeed[:, 0].sum(axis=0))
     found = Swings(estimate.copy(), np.full(count, -1), np.zeros(count), np.zeros(count), np.full(count, HELD))
     wanted, simulated = estimate * FACTOR > limit, np.zeros(count, bool)

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from pypsa_rocof.support.arrays import Floats, Ints
 
 _BLOCK = 4_000_000  # entries solved for at once
+_FEW_NODES = 100
 
 
 class IndefiniteError(ArithmeticError):
@@ -68,3 +70,15 @@ def reduce(laplacian: sparse.csc_array, kept: Ints, *, spread: bool = False) -> 
         if not (values[0] >= -noise and values[1] > noise):
             raise IndefiniteError
     return Reduced(kept, matrix, weights)
+
+
+def inverses_of(matrices: Floats) -> Floats:
+    """Invert some symmetric matrices. Large ones go by Cholesky in half the time, unless a reactance is negative."""
+    if matrices.shape[1] <= _FEW_NODES:
+        return np.linalg.inv(matrices)
+    found = np.empty(matrices.shape)
+    for matrix, inverse in zip(matrices, found, strict=True):
+        factor, failed = lapack.dpotrf(matrix.T)
+        half = None if failed else lapack.dpotri(factor, overwrite_c=True)[0]
+        inverse[:] = np.linalg.inv(matrix) if half is None else half + np.triu(half, 1).T
+    return found

@@ -16,7 +16,7 @@ from scipy.special import exprel
 
 from pypsa_rocof.support.arrays import Floats
 
-ORDER = 6
+ORDER, ROUGH_ORDER = 6, 4
 _START = np.array([1, 1, 2, 3, 5, 7, 9, 12]) / 16  # of a full step
 
 
@@ -29,6 +29,7 @@ class Stride:
     angle: Floats
     speed: Floats
     ahead: Floats  # extrapolates any smooth quantity to the end of the step
+    roughly_ahead: Floats  # the same from the last ``ROUGH_ORDER`` values, which magnifies their noise less
 
 
 def sample_times(step: float, end: float) -> Floats:
@@ -61,6 +62,7 @@ def _stride(step: float, damping: float, number: int) -> Stride:
         angle=(weights * left * exprel(-damping * left)) @ _interpolation(past, points),
         speed=(weights * np.exp(-damping * left)) @ _interpolation(latest, points),
         ahead=_interpolation(past, np.ones(1))[0],
+        roughly_ahead=_interpolation(past[-ROUGH_ORDER:], np.ones(1))[0, -ROUGH_ORDER:],
     )
 
 

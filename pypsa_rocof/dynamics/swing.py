@@ -15,7 +15,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse
 
-from pypsa_rocof.dynamics.kron import Reduced
+from pypsa_rocof.dynamics.kron import Reduced, inverses_of
 from pypsa_rocof.dynamics.modal import slope
 from pypsa_rocof.support.arrays import Floats, Ints, first_equal_row
 
@@ -257,7 +257,7 @@ def _shared(grid: Reduced, groups: _Groups, measurement: Measurement) -> tuple[F
     matrices = np.repeat(grid.matrix[None], groups.admittance.shape[1], axis=0)
     for matrix, admittance in zip(matrices, groups.admittance.T, strict=True):
         matrix[np.diag_indices(len(matrix))] += np.bincount(groups.node, admittance, len(matrix))
-    return np.linalg.inv(matrices), _series(_top(groups.stiffness.max()), measurement)
+    return inverses_of(matrices), _series(_top(groups.stiffness.max()), measurement)
 
 
 def _top(stiffness: float) -> float:

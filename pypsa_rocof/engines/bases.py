@@ -37,7 +37,7 @@ class Bases:
         self.is_latest = False  # whether the solver still has the last of them
 
     def after_deleting_rows(self, lp: highspy.Highs) -> None:
-        """Only the solver's own basis is left, and only if none of those rows was binding."""
+        """Only the solver's own basis is left."""
         latest, self.kept = self.kept[-1:] if self.is_latest else [], []
         self.is_latest = False
         for own in latest:

@@ -108,6 +108,7 @@ class HighsEngine(Engine):
         self.groups: dict[int, tuple[Ints, Floats]] = {}
         self.numbers = itertools.count()
         self.active: set[int] = set()
+        self.switched_off: Ints = np.zeros(0, int)  # rows that belong to no group any more
         self.own_bounds, self.bases, self.cutoff = Bounds(matrix), Bases(), math.inf
         self.bounds, rows, size = self.own_bounds.with_fixed(None), self.own_bounds.rows, len(matrix.variables)
         self.lp.addVars(size, *self.bounds)
@@ -128,11 +129,18 @@ class HighsEngine(Engine):
         return group
 
     def thin(self, kept: Mapping[int, Flags]) -> None:
-        dropped = [self.groups[group][0][~own] for group, own in kept.items()]
-        gone = np.sort(np.concatenate([np.zeros(0, int), *dropped]))
-        if self.from_inside:  # deleting a constraint that binds loses the basis, so there it is only switched off
-            self.lp.changeRowsBounds(len(gone), gone, np.full(len(gone), -np.inf), np.full(len(gone), np.inf))
-            gone = gone[:0]
+        """Deleting a constraint that binds would lose the basis, so it is only switched off until it is basic."""
+        dropped = np.sort(
+            np.concatenate([np.zeros(0, int), *(self.groups[group][0][~own] for group, own in kept.items())])
+        )
+        if not len(dropped):
+            return
+        self.lp.changeRowsBounds(len(dropped), dropped, np.full(len(dropped), -np.inf), np.full(len(dropped), np.inf))
+        off, basis = np.union1d(self.switched_off, dropped), self.lp.getBasis()
+        statuses = basis.row_status if basis.valid else None
+        basic = np.array([statuses is None or statuses[row] == highspy.HighsBasisStatus.kBasic for row in off.tolist()])
+        gone = off[basic & (not self.from_inside)]
+        self.switched_off = (off := np.setdiff1d(off, gone)) - np.searchsorted(gone, off)
         if len(gone):
             self.lp.deleteRows(len(gone), gone)
             self.bases.after_deleting_rows(self.lp)

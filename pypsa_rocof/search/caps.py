@@ -58,9 +58,13 @@ class Caps:
         self.largest, self.short = system.trips.largest, self.formulation.rocof_short  # by which a cut may be missed
         self.directions = [(loss, possible) for _, loss, possible in self.formulation.losses.magnitudes(system.trips)]
         self._latest: dict[int, tuple[Floats, Floats]] = {}  # by grid: what was online, and the RoCoF per MW
+        self._earlier: dict[int, Floats] = {}  # by grid: the last RoCoF per MW of any relaxation
 
-    def point(self, x: Floats, also: Flags | None = None) -> Point:
-        """Work out the exact cap of every trip that happens at ``x``, and ``also`` of some that do not."""
+    def point(self, x: Floats, also: Flags | None = None, *, roughly: bool = False) -> Point:
+        """Work out the exact cap of every trip that happens at ``x``, and ``also`` of some that do not.
+
+        For a relaxation, which only steers, it will do ``roughly`` on a large grid.
+        """
         model, system = self.formulation, self.system
         x, losses = model.online.indicators.true_to(x), model.losses
         online_mva, lost_mva = model.source_mva.value(x), losses.mva.value(x)
@@ -78,7 +82,8 @@ class Caps:
             takes_something = (loss[block] > 0) | ((lost_mva[block] > 0) & area.supplies)
             asked = takes_something if area.parts is None else happens[block]
             asked |= also is not None and also[block]
-            cap[block] = np.where(asked, area.limit / np.maximum(self._per_mw(grid, point, asked), 1e-30), np.inf)
+            find = self._rough_per_mw if roughly and len(grid.reduced.kept) > self.options.rough_nodes else self._per_mw
+            cap[block] = np.where(asked, area.limit / np.maximum(find(grid, point, asked), 1e-30), np.inf)
         return replace(point, loss=loss, violated=loss - excused > cap * (1 + self.options.cap_tolerance) + 1e-9)
 
     def _per_mw(self, grid: MachineGrid, point: Point, asked: Flags) -> Floats:
@@ -93,6 +98,23 @@ class Caps:
             per_mw = np.where(unknown, rocof_per_mw(grid, point, unknown, grid.measurement(), self.executor)[0], per_mw)
         self._latest[id(grid)] = np.where(same, before, state), per_mw
         return per_mw
+
+    def _rough_per_mw(self, grid: MachineGrid, point: Point, asked: Flags) -> Floats:
+        """A trip that was far from its cap keeps its last figure: at first that of the lightest or heaviest step."""
+        area, options, block = grid.area, self.options, np.ix_(grid.area.steps, grid.area.trips)
+        if id(grid) not in self._earlier:
+            online = point.online_mva[np.ix_(area.steps, area.sources)].sum(axis=1)
+            ends = np.isin(np.arange(len(online)), [online.argmin(), online.argmax()])[:, None]
+            seen = np.where(asked & ends, self._per_mw(grid, point, asked & ends), np.nan)
+            self._earlier[id(grid)] = np.tile(np.fmax.reduce(seen), (len(seen), 1))
+        earlier, loss = (
+            self._earlier[id(grid)],
+            point.loss_mw[block] / np.maximum(point.on[block], options.least_status),
+        )
+        with np.errstate(invalid="ignore"):
+            near = asked & ~(earlier * loss < options.rough_share * area.limit) | (asked & (area.parts is not None))
+        np.copyto(earlier, self._per_mw(grid, point, near), where=near)
+        return earlier
 
     def ceilings(self, x: Floats) -> Constraints:
         """Constraints that hold every trip under its cap, for any dispatch with the inertia of the secure ``x``.

@@ -38,13 +38,14 @@ class Candidate:
     caps: Caps
     solutions: Solutions
     slack: float  # the MW by which it misses elastic cuts
+    relaxed: bool = False  # whether its statuses may be fractional
     simulated: Point | None = None  # the point with the caps that a simulation has shown
     correction: Floats | None = None  # the corrections of the nadir's separator under which it passed
 
     @cached_property
     def point(self) -> Point:
         """The linear model's caps at this solution."""
-        return self.caps.point(self.x)
+        return self.caps.point(self.x, roughly=self.relaxed)
 
     @cached_property
     def schedule(self) -> Schedule:

@@ -71,6 +71,8 @@ class SearchOptions:
     cap_tolerance: float = 2e-7  # a loss that is further above it is a violation. assess allows five times this.
     relaxed_tolerance: float = 2e-3  # the same for a relaxation, and for its nadirs
     near_cap: float = 0.7  # a smaller loss gets no cut
+    rough_nodes: int = 100  # with more machine buses, a relaxation's caps are not worked out again for the trips
+    rough_share: float = 0.5  # that were under this share of theirs
     least_status: float = 0.3  # a fractional status scales the cap for that test, but by no less than this
     mostly_held: float = 0.7  # of its excess: a trip that another's cut holds back this much needs none of its own
     worth_copying: float = 0.85  # a cut is copied to the steps and trips whose loss can get this far
@@ -86,6 +88,7 @@ class SearchOptions:
     agreeing_status: float = 0.1  # there, a status is fixed if the two are this close
     span: int = 8  # steps whose statuses are searched together, where those searches leave a poor schedule
     span_gaps: float = 3.0  # which is one with this many times the gap that was asked for
+    span_tries: int = 3
     span_search: int = 50  # nodes
     spare_rounds: int = 2  # more commitments of a small model, after the first secure one
     repairs: int = 3  # of one commitment that has no secure dispatch
@@ -109,6 +112,7 @@ class SearchOptions:
     far_margin: float = 0.7  # with more, it gets no cut
     watched_island: int = 500  # buses: with more, only some trips are followed until a dispatch passes those
     watched_rocof: float = 0.85  # of the limit: the trips that have gone further
+    most_room: float = 0.25  # of the cap: by so much, at the most, the MILP's cuts then lie further inside
     informative: float = 0.3  # of the limit: a trip that goes less far gives no correction
     collapse: float = 0.3  # the margin that a trip is taken to lack if the island does not survive it
     less_sag: float = 0.03  # of the voltage: its cut then asks for a sag that is this much smaller

@@ -72,7 +72,7 @@ class SearchState:
         x, slack = outcome.x.copy(), float(self.slack.value(outcome.x).sum())
         if integer:
             x[self.engine.integers] = np.round(x[self.engine.integers])
-        return Candidate(outcome, x, self.caps, self.solutions, slack if slack > _NO_SLACK_MW else 0.0)
+        return Candidate(outcome, x, self.caps, self.solutions, slack if slack > _NO_SLACK_MW else 0.0, not integer)
 
     def record(self, stage: str, cost: float, worst: float, cuts: int) -> None:
         """Note a round for ``Result.rounds``, and log it."""

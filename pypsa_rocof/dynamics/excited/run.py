@@ -113,7 +113,7 @@ class Run:
     def samples(self) -> Iterator[float]:
         """The times of ``multistep.sample_times``, without end."""
         network, rotors, flux, time = self.network, self.rotors, self.flux, 0.0
-        currents = np.zeros((multistep.ORDER, *network.a.shape), complex)
+        currents = np.zeros((multistep.ROUGH_ORDER if network.is_large else multistep.ORDER, *network.a.shape), complex)
         guess, self.acceleration = currents[0], np.zeros(len(self.at))
         for span in multistep.spans(self.step):
             time, frame = time + span, np.bincount(self.trip, self.share * rotors.angle)[self.trip]
@@ -136,7 +136,8 @@ class Run:
             flux.advance(terminal, field)
             yield time
             currents[:-1], currents[-1] = currents[1:], current
-            guess = multistep.weighted(rotors.stride.ahead, currents.view(float)).view(complex)
+            ahead = rotors.stride.roughly_ahead if network.is_large else rotors.stride.ahead
+            guess = multistep.weighted(ahead, currents.view(float)).view(complex)
 
     def _feed(self, span: float) -> tuple[Floats, Floats]:
         """Give the network what is added at its nodes. Return the turbines' MW, and by trip those with no place."""
