@@ -9,9 +9,14 @@ import xarray as xr
 
 import pypsa_rocof as pr
 
+NADIR_TIMES = 16
+
 
 def transcription(security: pr.FrequencySecurity) -> Callable[[pypsa.Network, pd.Index], None]:
-    """(13f) to (13h) and (13p) to (13r), on PyPSA's own commitment and ramp rows."""
+    """(13f) to (13h) and (13p) to (13r), on PyPSA's own commitment and ramp rows.
+
+    A nadir limit is held at fixed times and not between them, so the baseline's schedule may pass it a little.
+    """
 
     def hook(n: pypsa.Network, snapshots: pd.Index) -> None:
         m, machines = n.model, n.generators[n.generators["inertia_constant"] > 0]
@@ -33,6 +38,16 @@ def transcription(security: pr.FrequencySecurity) -> Callable[[pypsa.Network, pd
         per_mws = 2 * security.rocof_limit / security.frequency
         m.add_constraints(p <= per_mws * (stored.sum("name") - stored), name="13r")
         m.objective += (r * column("reserve_cost", 0.0)).sum()
+        if security.nadir_limit is None:
+            return
+        # The energy that is missing by each of some times must come from the rotors within the limit.
+        delay, full = column("response_delay", 0.0), column("response_time")
+        t = xr.DataArray(pd.Index(np.linspace(0, float(full.max()), NADIR_TIMES + 1)[1:], name="time"))
+        given = (t - delay).clip(0, full - delay) ** 2 / (2 * (full - delay)) + (t - full).clip(min=0)
+        per_mws = 2 * security.nadir_limit / security.frequency
+        supply = m.add_variables(coords=[p.indexes["snapshot"], t.indexes["time"]], name="supply")
+        m.add_constraints((r * given).sum("name") + per_mws * stored.sum("name") - supply == 0, name="supply")
+        m.add_constraints(p * t + r * given + per_mws * stored - supply <= 0, name="nadir")
 
     return hook
 

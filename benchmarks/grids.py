@@ -11,7 +11,7 @@ from scipy.spatial import Delaunay
 import pypsa_rocof as pr
 
 # name: buses, machines, snapshots
-SYNTHETIC = {"synthetic-200": (200, 50, 12), "synthetic-2000": (2000, 500, 2)}
+SYNTHETIC = {"synthetic-200": (200, 50, 12), "synthetic-2000": (2000, 500, 2), "synthetic-10000": (10_000, 2000, 24)}
 GMLC_DAYS = {"gmlc-spring": "2020-04-15", "gmlc-summer": "2020-07-15"}
 
 

@@ -49,6 +49,8 @@ HEURISTICS = {
     "centre-of-inertia cuts": (_with(coi_cuts=False), _AC + _LINEAR),
     "cutting the relaxation": (_with(relaxation_rounds=0), _LINEAR + _AC),
     "RINS around the incumbent": (_with(neighbourhoods=0), _LINEAR + _AC),
+    "searching a few hours at a time": (_with(span=0), ("gmlc-summer machine", "gmlc-spring machine")),
+    "fixing by reduced costs": (_replaced("commitment.by_reduced_costs", lambda *_: ([], inf)), _COI),
     "repair": (_with(repairs=0), _LINEAR + _AC + _NADIR[1::2]),
     "cuts for identical units": (
         _replaced("separators.simulated_rocof.for_identical_units", lambda cuts, _: cuts[_NONE]),

@@ -45,16 +45,18 @@ def apart(work: Callable[..., Figures], *arguments: Any) -> Figures:
         return pool.submit(_run, work, *arguments).result()
 
 
-def timed(work: Callable[[], Any]) -> tuple[float, Any]:
-    began = time.perf_counter()
+def timed(work: Callable[[], Any], clock: Callable[[], float] = time.process_time) -> tuple[float, Any]:
+    """The processor seconds of this process, unless another ``clock`` is given."""
+    began = clock()
     result = work()
-    return time.perf_counter() - began, result
+    return clock() - began, result
 
 
 def start(arguments: list[str]) -> float:
     """The median seconds that a new Python with these arguments runs for."""
     command = [sys.executable, *arguments]
-    return median(timed(lambda: subprocess.run(command, capture_output=True, check=False))[0] for _ in range(5))
+    run = partial(subprocess.run, command, capture_output=True, check=False)
+    return median(timed(run, time.perf_counter)[0] for _ in range(5))
 
 
 def solve(case: str, way: str, options: dict[str, Any], data: Data) -> Figures:
@@ -64,20 +66,22 @@ def solve(case: str, way: str, options: dict[str, Any], data: Data) -> Figures:
     security = grids.with_nadir(n, security) if way.endswith("nadir") else security
     if way == "create_model":
         return {"seconds": timed(n.optimize.create_model)[0], "stopped": False}
-    if way == "baseline" or way.endswith("hook"):
-        hook = baseline.transcription(security) if way == "baseline" else security
+    if way == "PyPSA alone":  # it builds its model and writes a made-up solution, with no solver
+        return {"seconds": timed(lambda: n.optimize(mock_solve=True))[0], "stopped": False}
+    if way.startswith("baseline") or way.endswith("hook"):
+        hook = baseline.transcription(security) if way.startswith("baseline") else security
         keywords = {"solver_options": options, "io_api": "direct", "log_to_console": False}
         seconds, status = timed(lambda: n.optimize(extra_functionality=hook, **keywords))
         info = n.model.solver_model.getInfo()
         cost = info.objective_function_value
         gap = np.nan if way == "machine hook" else relative_gap(cost, info.mip_dual_bound)
         return {"seconds": seconds, "stopped": status[1] != "optimal", "cost": cost, "gap %": 100 * gap}
-    began = time.perf_counter()
+    began = time.process_time()
     try:
         result = pr.solve(n, security, solver_options=options)
     except pr.SolveError:
-        return {"seconds": time.perf_counter() - began, "stopped": True, "cost": np.inf, "gap %": np.nan}
-    figures = {"seconds": time.perf_counter() - began, "stopped": result.status == "stopped", "cost": result.cost}
+        return {"seconds": time.process_time() - began, "stopped": True, "cost": np.inf, "secure": 0.0}
+    figures = {"seconds": time.process_time() - began, "stopped": result.status == "stopped", "cost": result.cost}
     return figures | {"gap %": 100 * result.mip_gap, "secure": float(result.assessment.secure)}
 
 

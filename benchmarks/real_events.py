@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pypsa
-from run import show
+from tables import show
 
 import pypsa_rocof as pr
 

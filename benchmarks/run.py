@@ -3,7 +3,6 @@
 import argparse
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
@@ -11,13 +10,15 @@ from pathlib import Path
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads
 os.environ["PYTHONHASHSEED"] = "0"  # for the processes that measure: PyPSA's choice of loops depends on it
 
+import days
 import grids
 import heuristics
 import measure
 import pandas as pd
 import years
+from tables import show, write
 
-PARTS = ("start", "solve", "hook", "assess", "rolling", "ac", "nadir", "curves", "andes", "heuristics")
+PARTS = (*days.PLANS, "start", "hook", "assess", "rolling", "ac", "curves", "andes", "heuristics")
 LONG_PARTS = (
     "europe",
     "plexos",
@@ -25,23 +26,7 @@ LONG_PARTS = (
     "scaling",
     "year",
 )  # the last takes over an hour, and is run only if it is named
-CASES = ("paper", "bundled", *grids.GMLC_DAYS, *grids.SYNTHETIC, "texas")
-GAPS = {"gmlc-spring": 0.005, "texas": 0.005}  # the others have 0.001
 AC_CASES = ("paper", "bundled", "gmlc-summer")
-# The first way is the yardstick.
-WAYS = {
-    "texas": ("create_model", "coi", "machine", "machine hook"),
-    "gmlc-spring": ("baseline", "coi", "machine"),
-}
-USUAL_WAYS = ("baseline", "coi hook", "coi", "machine")
-
-
-def show(title: str, table: pd.DataFrame) -> None:
-    def text(value: object) -> str:
-        return (f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}") if isinstance(value, float) else str(value)
-
-    rows = [table.columns, ["---"] * table.shape[1], *table.itertuples(index=False)]
-    print(f"\n### {title}\n", *(f"| {' | '.join(map(text, row))} |" for row in rows), sep="\n", flush=True)
 
 
 def starts() -> None:
@@ -52,22 +37,25 @@ def starts() -> None:
     show("Starting", table)
 
 
-def solves(args: argparse.Namespace, cases: list[str], data: measure.Data, chosen: tuple[str, ...] = ()) -> None:
-    def one(case: str, seed: int, way: str) -> measure.Figures:
-        gap = GAPS.get(case, 0.001) if args.gap is None else args.gap
-        options = {"mip_rel_gap": gap, "threads": 1, "time_limit": args.time_limit, "random_seed": seed}
-        return {"way": way} | measure.apart(measure.solve, case, way, options, data)
+def solves(runs: days.Runs, cases: list[str], ways: tuple[str, ...]) -> None:
+    runs.make(dict.fromkeys(cases, ways))
+    rows = [{"case": case, "way": way} | dict(runs.of(case, way).median()) for case, way in product(cases, ways)]
+    show("Solving: medians", pd.DataFrame(rows))
 
-    for case in cases:
-        runs = product([case], range(args.seeds), chosen or WAYS.get(case, USUAL_WAYS))
-        with ThreadPoolExecutor(args.jobs) as pool:
-            ways = pd.DataFrame(pool.map(lambda run: one(*run), runs)).groupby("way", sort=False)
-        table = ways.median().assign(stopped=ways["stopped"].sum().astype(str) + f" of {args.seeds}")
-        if "secure" in table:
-            table["secure"] = ways["secure"].sum(min_count=1).map(f"{{:.0f}} of {args.seeds}".format, "ignore")
-        table["speed-up"] = table["seconds"].iloc[0] / table["seconds"]
-        table["slowest s"] = ways["seconds"].max()
-        show(f"Solving {case}: medians", table.reset_index())
+
+def day_tables(args: argparse.Namespace, runs: days.Runs, cases: list[str]) -> None:
+    """With --write, a table goes into the docs only if it has all its cases."""
+    names = [name for name in days.PLANS if name in args.parts and {*days.PLANS[name]} & {*cases}]
+    for name in names:
+        show(name, table := days.table(runs, name, cases))
+        if args.write and {*days.PLANS[name]} <= {*cases}:
+            write(name, table)
+        elif args.write:
+            print(f"The table '{name}' lacks some cases, so it was not written.")
+    if names and len(table := days.targets(runs)):
+        show("targets", table)
+        if args.write:
+            write("targets", table)
 
 
 def hooks(cases: list[str], data: measure.Data) -> None:
@@ -88,10 +76,9 @@ def assessments() -> None:
     show("Assessing 2,000 buses and 500 machines", table)
 
 
-def ac(args: argparse.Namespace, cases: list[str], data: measure.Data) -> None:
+def ac(runs: days.Runs, cases: list[str], data: measure.Data) -> None:
     small = [case for case in cases if case in AC_CASES]
-    solves(args, small, data, ("machine ac classical", "machine ac", "machine"))
-    solves(args, small, data, ("machine ac classical nadir", "machine ac nadir"))
+    solves(runs, small, ("machine ac classical", "machine ac", "machine ac classical nadir", "machine ac nadir"))
     rows = [row for case in small[:2] for row in measure.apart(measure.linear_beside_ac, case, data)["rows"]]
     show("AC over linear, for the linear schedule's trips above half the limit", pd.DataFrame(rows))
     if "texas" in cases:
@@ -100,9 +87,7 @@ def ac(args: argparse.Namespace, cases: list[str], data: measure.Data) -> None:
         )
 
 
-def nadirs(args: argparse.Namespace, cases: list[str], data: measure.Data) -> None:
-    small = [case for case in cases if case in AC_CASES]
-    solves(args, small, data, ("coi", "coi nadir", "machine nadir"))
+def nadir_assessments(cases: list[str], data: measure.Data) -> None:
     judged = [case for case in cases if case in (*AC_CASES, "texas")]
     rows = [{"case": case} | measure.apart(measure.assess_nadir, case, data) for case in judged]
     show("Assessing the nadir too", pd.DataFrame(rows))
@@ -123,7 +108,9 @@ def andes(args: argparse.Namespace, cases: list[str], data: measure.Data) -> Non
     runs = product([case for case in cases if case in (*AC_CASES, *grids.GMLC_DAYS)], measure.LOADS)
     # No schedule is found in good time for a day of RTS-GMLC with constant-power loads.
     for case, loads in (run for run in runs if run[1] == "default" or run[0] not in grids.GMLC_DAYS):
-        figures = measure.apart(measure.beside_andes, case, loads, GAPS.get(case, 0.001), args.trips, args.jobs, data)
+        figures = measure.apart(
+            measure.beside_andes, case, loads, 0.005 if case in days.WIDE_GAP else 0.001, args.trips, args.jobs, data
+        )
         show("ANDES beside the AC simulator", pd.DataFrame([figures]))
 
 
@@ -162,12 +149,14 @@ def main() -> None:
     parser.add_argument("--plexos", type=Path, help="a folder with RTS-GMLC's allTX_generation, _commitment and _cost")
     parser.add_argument("--checkpoint", type=Path, help="a folder from which the year of RTS-GMLC resumes")
     parser.add_argument("--parts", nargs="+", choices=PARTS + LONG_PARTS, default=PARTS + LONG_PARTS[:-1])
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--gap", type=float, help="by default 0.001, and 0.005 on the April and Texas days")
+    parser.add_argument("--cases", nargs="+", choices=days.NAMES, default=list(days.NAMES))
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--gap", type=float, help="by default 0.001, and 0.005 on the April day and the large ones")
     parser.add_argument("--time-limit", type=float, default=150.0, help="seconds for each solve")
     parser.add_argument("--jobs", type=int, default=1, help="solves or ANDES runs at once, each on one thread")
     parser.add_argument("--trips", type=int, default=25, help="for ANDES, per case")
+    parser.add_argument("--journal", type=Path, help="a file that keeps each solve of a day, for a run to resume from")
+    parser.add_argument("--write", action="store_true", help="put the tables of the days into docs/performance.md")
     args = parser.parse_args()
     data = (args.paper, args.gmlc, args.texas)
     needs = {"paper": args.paper, "texas": args.texas} | dict.fromkeys(grids.GMLC_DAYS, args.gmlc)
@@ -175,23 +164,22 @@ def main() -> None:
     for case in sorted({*args.cases} - {*cases}):
         print(f"Left out {case}: give its data with --paper, --gmlc or --texas.")
 
+    runs = days.Runs(data, args.seeds, args.time_limit, args.gap, args.jobs, args.journal)
+    day_tables(args, runs, cases)
     if "start" in args.parts:
         starts()
-    if "solve" in args.parts:
-        solves(args, cases, data)
     if "hook" in args.parts:
         hooks(cases, data)
     if "assess" in args.parts:
         assessments()
+        nadir_assessments(cases, data)
     if "rolling" in args.parts:
         show(
             "Rolling by days",
-            pd.DataFrame({"days": days} | measure.apart(measure.rolling, days, data) for days in (2, 21)),
+            pd.DataFrame({"days": count} | measure.apart(measure.rolling, count, data) for count in (2, 21)),
         )
     if "ac" in args.parts:
-        ac(args, cases, data)
-    if "nadir" in args.parts:
-        nadirs(args, cases, data)
+        ac(runs, cases, data)
     if "curves" in args.parts:
         curves(args)
     if "andes" in args.parts and find_spec("andes") is None:

@@ -71,7 +71,7 @@ def europe(file: Path, way: str) -> Figures:
     pr.fix_capacities(n)
     pr.add_load_shedding(n, 3000)
     if way == "PyPSA alone":
-        seconds = timed(lambda: n.optimize(log_to_console=False, threads=1))[0]
+        seconds = timed(lambda: n.optimize(log_to_console=False, threads=1), time.perf_counter)[0]
         return {"workers": 1, "seconds": seconds, "cost": n.objective}
     pr.fill_typical_dynamics(n)
     offer = pr.VirtualInertia(price=0.1)

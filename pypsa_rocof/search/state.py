@@ -167,11 +167,12 @@ class SearchState:
         engine, options, statuses = self.engine, self.options, self.caps.formulation.online.status.labels[..., 0]
         inside = [group for cuts in self.rocof.repair_cuts(commitment) for group in self.pool.add(cuts)]
         groups, running = self.pool.groups + inside, engine.integers[commitment.x[engine.integers] > 0]
-        found = Outcome(Status.FAILED)
+        # A simulation's cuts are dense, so that the wider search is slow and seldom finds anything.
+        found, fair = Outcome(Status.FAILED), options.fair_start if self.is_linear else math.inf
         for reach in options.repair_reach:
             away = np.intersect1d(statuses[~binary_dilation(failing, iterations=reach)], engine.integers)
             for kept in (np.union1d(away, running), away):
-                if not found.found or relative_gap(found.cost, commitment.outcome.cost) > options.fair_start:
+                if not found.found or relative_gap(found.cost, commitment.outcome.cost) > fair:
                     start, held = found.x if found.found else None, (kept, commitment.x[kept])
                     other = engine.commit(groups, start=start, fixed=held, nodes=options.short_search)
                     found = other if other.cost < found.cost else found
