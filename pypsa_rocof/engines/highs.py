@@ -21,58 +21,23 @@ from pypsa_rocof.engines.bounds import Bounds
 from pypsa_rocof.engines.engine import Engine, Fixed, Groups, Outcome, Status, relative_gap
 from pypsa_rocof.engines.interrupt import Interrupt
 from pypsa_rocof.engines.matrix import Constraints, Matrix
+from pypsa_rocof.engines.tuning import ALWAYS, FROM_START, LINEAR, WITH_START, configured
 from pypsa_rocof.errors import InputError, SolveError
 from pypsa_rocof.support import progress
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
 
 SMALL = 200  # integer variables: a model up to this size is solved to HiGHS's own, tighter gap
-DEFAULT_GAP = highspy.HighsOptions().mip_rel_gap
 _REPORT_EVERY = 10.0  # s
 _PLAN_STEPS = 2000  # of the simplex method from an old basis, before interior points start afresh
 _FINE_GAP = 2e-4
 _STALLED, _LEAST_PATIENCE = 15, 20.0  # a linear solve has stalled after this many times the longest yet, and these s
 _POLL = 0.1  # s between looks for Ctrl-C
 _STATUS = highspy.HighsModelStatus
-# With a good start, time is better spent on the bound than on finding more schedules.
-_WITH_START = {
-    "mip_heuristic_run_rins": False,
-    "mip_heuristic_run_rens": False,
-    "mip_heuristic_run_root_reduced_cost": False,
-    "mip_heuristic_run_feasibility_jump": False,
-    "mip_heuristic_effort": 0.0,
-    # Many quick nodes also prove more than a few with a large pool of cuts.
-    "mip_pool_soft_limit": 1,
-    "mip_pool_age_limit": 3,
-    "mip_allow_cut_separation_at_nodes": False,
-}
-# But a search of all commitments ends sooner with the one heuristic that improves its start, and without restarts.
-_FROM_START = {"mip_heuristic_run_rins": True, "mip_heuristic_effort": 0.05, "mip_allow_restart": False}
-_LINEAR = {"simplex_dual_edge_weight_strategy": 1}  # Devex: steepest-edge weights are slow to rebuild after each cut
-_ALWAYS = {"mip_pscost_minreliable": 1, "mip_find_analytic_centre": False}
 _ENDED = (_STATUS.kOptimal, _STATUS.kInfeasible, _STATUS.kTimeLimit, _STATUS.kObjectiveBound)
 _LIMITS = (
     *(_STATUS.kTimeLimit, _STATUS.kIterationLimit, _STATUS.kSolutionLimit, _STATUS.kMemoryLimit),
     *(_STATUS.kObjectiveBound, _STATUS.kObjectiveTarget, _STATUS.kInterrupt),
 )
-
-
-def configured(options: Mapping[str, Any], tuning: Mapping[str, Any]) -> highspy.Highs:
-    """A HiGHS with our ``tuning`` and, over that, the user's ``options``, which must all be known to it."""
-    highs = highspy.Highs()
-    highs.setOptionValue("log_to_console", False)
-    for name, value in tuning.items():
-        highs.setOptionValue(name, value)  # a release that lacks one of these just runs without it
-    for name, value in options.items():
-        try:
-            known = highs.setOptionValue(name, value.item() if isinstance(value, np.generic) else value)
-        except TypeError:
-            known = None
-        if known != highspy.HighsStatus.kOk:
-            raise InputError(
-                f"HiGHS does not accept {name}={value!r}, and it is no keyword of solve or n.optimize. "
-                "Check its spelling and value; common options are mip_rel_gap, time_limit and threads."
-            )
-    return highs
 
 
 class HighsEngine(Engine):
@@ -129,27 +94,32 @@ class HighsEngine(Engine):
         return group
 
     def thin(self, kept: Mapping[int, Flags]) -> None:
-        """Deleting a constraint that binds would lose the basis, so it is only switched off until it is basic."""
-        dropped = np.sort(
-            np.concatenate([np.zeros(0, int), *(self.groups[group][0][~own] for group, own in kept.items())])
-        )
-        if not len(dropped):
-            return
-        self.lp.changeRowsBounds(len(dropped), dropped, np.full(len(dropped), -np.inf), np.full(len(dropped), np.inf))
-        off, basis = np.union1d(self.switched_off, dropped), self.lp.getBasis()
-        statuses = basis.row_status if basis.valid else None
-        basic = np.array([statuses is None or statuses[row] == highspy.HighsBasisStatus.kBasic for row in off.tolist()])
-        gone = off[basic & (not self.from_inside)]
-        self.switched_off = (off := np.setdiff1d(off, gone)) - np.searchsorted(gone, off)
-        if len(gone):
-            self.lp.deleteRows(len(gone), gone)
-            self.bases.after_deleting_rows(self.lp)
+        dropped = [self.groups[group][0][~own] for group, own in kept.items()]
+        gone = self._drop(np.sort(np.concatenate([np.zeros(0, int), *dropped])))
         for group, (rows, upper) in list(self.groups.items()):
             own = kept.get(group, slice(None))
             self.groups[group] = (rows[own] - np.searchsorted(gone, rows[own]), upper[own])
             if not len(rows[own]):
                 del self.groups[group]
         self.active &= set(self.groups)
+
+    def _drop(self, rows: Ints) -> Ints:
+        """Switch some rows off, and return those that are deleted now.
+
+        Deleting one that binds would lose the basis, so it stays until it is basic.
+        """
+        self.lp.changeRowsBounds(len(rows), rows, np.full(len(rows), -np.inf), np.full(len(rows), np.inf))
+        if self.from_inside or not len(rows):
+            return rows[:0]
+        gone = off = np.union1d(self.switched_off, rows)
+        if (basis := self.lp.getBasis()).valid:
+            statuses = basis.row_status
+            gone = off[[statuses[row] == highspy.HighsBasisStatus.kBasic for row in off.tolist()]]
+        self.switched_off = (left := np.setdiff1d(off, gone)) - np.searchsorted(gone, left)
+        if len(gone):
+            self.lp.deleteRows(len(gone), gone)
+            self.bases.after_deleting_rows(self.lp)
+        return gone
 
     def forget(self, groups: Groups) -> None:
         self.thin({group: np.zeros(len(self.groups[group][0]), bool) for group in groups})
@@ -236,8 +206,8 @@ class HighsEngine(Engine):
         self, groups: Groups = (), *, start: Floats | None = None, fixed: Fixed | None = None, nodes: int | None = None
     ) -> Outcome:
         self._select(groups)
-        tuning = _ALWAYS | (_WITH_START if start is not None or fixed is not None else {})
-        tuning = tuning | (_FROM_START if start is not None and fixed is None else {})
+        tuning = ALWAYS | (WITH_START if start is not None or fixed is not None else {})
+        tuning = tuning | (FROM_START if start is not None and fixed is None else {})
         tuning = tuning | {"mip_rel_gap": self.gap} | ({} if nodes is None else {"mip_max_nodes": nodes})
         mip = configured(self.options, tuning)
         mip.setOptionValue("time_limit", max(self.seconds_left, 0.0))
@@ -273,7 +243,7 @@ class HighsEngine(Engine):
         self.solver_limit, self.timed_out = highs.modelStatusToString(status).lower(), status == _STATUS.kTimeLimit
 
     def _linear(self) -> highspy.Highs:
-        return configured(self.options | {"objective_bound": math.inf}, _LINEAR)  # that is for branch and bound
+        return configured(self.options | {"objective_bound": math.inf}, LINEAR)  # that is for branch and bound
 
     def _add_rows(self, block: sparse.csr_array, low: Floats, high: Floats) -> None:
         status = self.lp.addRows(len(low), low, high, block.nnz, block.indptr[:-1], block.indices, block.data)

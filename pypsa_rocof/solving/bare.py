@@ -22,9 +22,9 @@ from pypsa_rocof.constraints.formulation import Formulation
 from pypsa_rocof.engines.dialects import asks_for_one_run, inexact, without_limits
 from pypsa_rocof.engines.engine import TIME_LIMIT, Outcome, Status
 from pypsa_rocof.engines.generic import add_constraints, continuous, is_plain, solution_by_label
-from pypsa_rocof.engines.highs import DEFAULT_GAP
 from pypsa_rocof.engines.lazy import LazyEngine
 from pypsa_rocof.engines.matrix import Constraints, Matrix
+from pypsa_rocof.engines.tuning import DEFAULT_GAP
 from pypsa_rocof.errors import InputError, InsecureError, failed_check, listing
 from pypsa_rocof.grid.records import Record
 from pypsa_rocof.search import options

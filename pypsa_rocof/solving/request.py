@@ -14,8 +14,8 @@ import pypsa
 
 from pypsa_rocof.compat.copies import exchanged
 from pypsa_rocof.constraints.formulation import Formulation
-from pypsa_rocof.engines.highs import configured
 from pypsa_rocof.engines.interrupt import Interrupt
+from pypsa_rocof.engines.tuning import configured
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.search import options as search
 from pypsa_rocof.search.options import SearchOptions
