@@ -20,6 +20,7 @@ from pypsa_rocof.support.arrays import Complex, Flags, Floats, Ints
 
 DENSE_NODES = 150  # up to this many, a product with the inverse is faster than a sparse solve
 _IN_CACHE = 2 / 3  # of that: beyond it, the inverses of several operating points push each other out of the cache
+MANY_NODES = 150  # with more, the iteration keeps its secant from one instant to the next
 CONSTANT_CURRENT = np.array([0.0, 1.0, 0.0])
 TOLERANCE = 5e-8  # p.u. of voltage
 _ITERATIONS = 60
@@ -202,7 +203,7 @@ class SideBySide(Loaded):
         self.reach = np.concatenate([np.full(len(part.columns), part.reach) for part in parts])
         self.any_constant_power = any(part.any_constant_power for part in parts)
         self.solve = parts[0].solve if len(parts) == 1 else self._solve_each
-        self.is_large = len(self.a) > DENSE_NODES
+        self.is_large = len(self.a) > MANY_NODES
         # By trip, the latest change of the currents and of their error from one iteration to the next
         self.moved, self.mended = np.zeros((2, *self.a.shape), complex)
 

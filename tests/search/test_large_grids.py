@@ -40,7 +40,7 @@ def test_a_secant_that_is_kept_between_instants_changes_no_result(physics, monke
     n.generators_t.p["g0"] += 60
     security = rules(physics=physics, window=0.5)
     plain = pr.assess(n, security).trips
-    monkeypatch.setattr(ac_network, "DENSE_NODES", 0)
+    monkeypatch.setattr(ac_network, "MANY_NODES", 0)
     quick = pr.assess(n, security).trips
     assert quick["reason"].tolist() == plain["reason"].tolist() and not quick["rocof"].equals(plain["rocof"])
     np.testing.assert_allclose(quick["rocof"], plain["rocof"], rtol=1e-3)
