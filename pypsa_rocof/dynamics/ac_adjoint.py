@@ -15,7 +15,7 @@ import numpy as np
 from pypsa_rocof.dynamics import multistep
 from pypsa_rocof.dynamics.ac_network import AfterTrips, Equilibrium, Folded, Losses, secant
 from pypsa_rocof.dynamics.ac_swing import Sample, march, time_step
-from pypsa_rocof.dynamics.swing import Measurement
+from pypsa_rocof.dynamics.measurement import Measurement
 from pypsa_rocof.support.arrays import Complex, Floats, Ints
 
 _STENCIL = 4  # samples through which an angle's rate is read
@@ -99,6 +99,7 @@ def _backwards(
     to_angle, to_speed, to_mechanical, to_size = np.zeros((4, *shape))
     to_acceleration = np.zeros((len(path) + multistep.ORDER - 1, *shape))
     to_source, to_loads = np.zeros(shape, complex), np.zeros((3, *network.a.shape), complex)
+    transposed = NetworkBackwards(network)
     for number, now in reversed(list(enumerate(path))):
         stride, latest = multistep.stride(step, damping, number), to_acceleration[number : number + multistep.ORDER]
         to_speed = stride.coast * to_angle + stride.decay * to_speed
@@ -108,7 +109,7 @@ def _backwards(
         to_power, inverse = latest[-1] * network.per_mass, 1 / np.abs(now.voltage)
         to_voltage = network.grid.gather @ (-to_power * now.source.conj())
         to_voltage[at] += reading[number] / now.voltage[at]
-        to_current = through_network(network, now.voltage, inverse, to_voltage)
+        to_current = transposed.to_current(now.voltage, inverse, to_voltage)
         to_turned = (to_current[before.node] - to_power * now.voltage[before.node].conj()) * now.source
         to_angle = to_angle - to_turned.imag
         to_source += to_turned  # by its logarithm
@@ -140,18 +141,27 @@ def by_equilibrium(
     )
 
 
-def through_network(network: AfterTrips, voltage: Complex, inverse: Floats, to_voltage: Complex) -> Complex:
-    """The derivative by a current that is injected at each node: ``Loaded.balance``, transposed."""
-    direct = network.a + (network.b + network.c * inverse) * inverse
-    by_size, unit = -voltage * (network.b + 2 * network.c * inverse) * inverse**2, voltage.conj() * inverse
-    guess, earlier, enough = np.zeros_like(voltage), None, _TOLERANCE * np.abs(to_voltage).max(axis=0)
-    for _ in range(_ITERATIONS):
-        total = to_voltage + guess
-        total[network.lost_at, network.columns] += (network.update * total).sum(axis=0)
-        to_current = network.grid.solve_transposed(total)
-        back = direct * to_current + (to_current * by_size).real * unit
-        error = back - guess
-        if (np.abs(error).max(axis=0) <= enough).all():
-            break
-        guess, earlier = back if earlier is None else secant(back, error, *earlier), (back, error)
-    return to_current
+class NetworkBackwards:
+    """``Loaded.balance``, transposed, for one sample after another. Each starts from what the last two foretell."""
+
+    def __init__(self, network: AfterTrips) -> None:
+        self.network, (self.last, self.last_but_one) = network, np.zeros((2, *network.a.shape), complex)
+
+    def to_current(self, voltage: Complex, inverse: Floats, to_voltage: Complex) -> Complex:
+        """The derivative by a current that is injected at each node."""
+        network, earlier = self.network, None
+        direct = network.a + (network.b + network.c * inverse) * inverse
+        by_size, unit = -voltage * (network.b + 2 * network.c * inverse) * inverse**2, voltage.conj() * inverse
+        enough = _TOLERANCE * np.abs(to_voltage).max(axis=0)
+        guess = (2 * self.last - self.last_but_one) * (enough > 0)
+        for _ in range(_ITERATIONS):
+            total = to_voltage + guess
+            total[network.lost_at, network.columns] += np.einsum("ij,ij->j", network.update, total)
+            to_current = network.grid.solve_transposed(total)
+            back = direct * to_current + (to_current * by_size).real * unit
+            error = back - guess
+            if (np.abs(error) <= enough).all():
+                break
+            guess, earlier = back if earlier is None else secant(back, error, *earlier), (back, error)
+        self.last, self.last_but_one = back, self.last
+        return to_current

@@ -7,24 +7,21 @@ the loads and inverters is a current that depends on the size of the voltage, an
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from pypsa_rocof.support.arrays import Complex, Flags, Floats, Ints
 
 DENSE_NODES = 150  # up to this many, a product with the inverse is faster than a sparse solve
 _IN_CACHE = 2 / 3  # of that: beyond it, the inverses of several operating points push each other out of the cache
-MANY_NODES = 150  # with more, the iteration keeps its secant from one instant to the next
 CONSTANT_CURRENT = np.array([0.0, 1.0, 0.0])
 TOLERANCE = 5e-8  # p.u. of voltage
 _ITERATIONS = 60
-_QUICK_ITERATIONS = 8  # on an old secant, before a trip starts again without one
 _NOTHING_LEFT = 1e-9  # of a machine
 
 
@@ -89,7 +86,7 @@ class Folded:
             inverse, self.gather = np.linalg.inv(matrix.toarray()), gather.toarray()
             self.solve, self.solve_transposed = inverse.__matmul__, inverse.T.__matmul__
         else:
-            factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
+            factors = factorised(matrix)
             self.solve, self.solve_transposed, self.gather = factors.solve, partial(factors.solve, trans="T"), gather
         # By node, a measure of how far a current there moves any voltage. It scales the iteration's tolerance.
         self.reach = np.abs(self.solve(np.ones(count, complex))).max() / np.sqrt(count)
@@ -122,7 +119,7 @@ class Loaded:
         """
         earlier, first = None, guess
         for iteration in range(_ITERATIONS):
-            voltage, current = self._once(driven + guess)
+            voltage, current = self.once(driven + guess)
             first = first if iteration else voltage
             error = current - guess
             settled = np.abs(error).max(axis=0) * self.reach < self.tolerance
@@ -135,7 +132,7 @@ class Loaded:
         self.give_up(~settled)
         return np.where(settled, voltage, first), np.where(settled, current, 0.0)
 
-    def _once(self, injected: Complex) -> tuple[Complex, Complex]:
+    def once(self, injected: Complex) -> tuple[Complex, Complex]:
         """The voltages that some currents give, and the currents that are left over at those voltages."""
         voltage = np.ascontiguousarray(self.solve(injected))
         voltage += self.update * voltage[self.lost_at, self.columns]
@@ -189,57 +186,22 @@ class AfterTrips(Loaded):
         return self.balance(self.grid.gather @ source, guess)
 
 
-class SideBySide(Loaded):
-    """The trips of several operating points of one island, so that a small grid shares its calls to NumPy."""
-
-    independent = True
-
-    def __init__(self, parts: Sequence[AfterTrips], tolerance: float) -> None:
-        ends = np.cumsum([len(part.columns) for part in parts]).tolist()
-        super().__init__(ends[-1], tolerance)
-        self.parts, self.trips = parts, [slice(start, end) for start, end in pairwise([0, *ends])]
-        for name in ("update", "lost_at", "a", "b", "c"):
-            setattr(self, name, np.concatenate([getattr(part, name) for part in parts], axis=-1))
-        self.reach = np.concatenate([np.full(len(part.columns), part.reach) for part in parts])
-        self.any_constant_power = any(part.any_constant_power for part in parts)
-        self.solve = parts[0].solve if len(parts) == 1 else self._solve_each
-        self.is_large = len(self.a) > MANY_NODES
-        # By trip, the latest change of the currents and of their error from one iteration to the next
-        self.moved, self.mended = np.zeros((2, *self.a.shape), complex)
-
-    def balance(self, driven: Complex, guess: Complex) -> tuple[Complex, Complex]:
-        """A large grid has a weak spot that settles slowly, and it is the same from one instant to the next.
-
-        So there the secant of one call serves the next too, and also mends the currents that are returned. From those,
-        the next guess is so close that it mostly passes at once.
-        """
-        if not self.is_large:
-            return super().balance(driven, guess)
-        earlier, moving, start = None, ~self.collapsed, guess
-        for _ in range(_QUICK_ITERATIONS):
-            voltage, current = self._once(driven + guess)
-            error = current - guess
-            if earlier is not None:
-                np.copyto(self.moved, current - earlier[0], where=moving)
-                np.copyto(self.mended, error - earlier[1], where=moving)
-            better = current - _secant_weight(error, self.mended) * self.moved
-            moving = ~(np.abs(error).max(axis=0) * self.reach < self.tolerance) & ~self.collapsed
-            if not moving.any():
-                return voltage, np.where(self.collapsed, current, better) if self.collapsed.any() else better
-            guess, earlier = np.where(moving, better, guess), (current, error)
-        self.moved[:, moving] = self.mended[:, moving] = 0.0
-        voltage, current = super().balance(driven, np.where(moving, start, guess))
-        return voltage, np.where(moving | self.collapsed, current, better)
-
-    def _solve_each(self, current: Complex) -> Complex:
-        return np.hstack([part.solve(current[:, trips]) for part, trips in zip(self.parts, self.trips, strict=True)])
-
-
 def secant(current: Complex, error: Complex, last_current: Complex, last_error: Complex) -> Complex:
     """Anderson's step of depth one, by trip. Near a voltage collapse the plain iteration is very slow."""
-    return current - _secant_weight(error, error - last_error) * (current - last_current)
+    return current - secant_weight(error, error - last_error) * (current - last_current)
 
 
-def _secant_weight(error: Complex, change: Complex) -> Floats:
-    weight = (change.conj() * error).real.sum(axis=0) / ((change.conj() * change).real.sum(axis=0) + 1e-30)
-    return np.clip(weight, -10, 1)
+def secant_weight(error: Complex, change: Complex) -> Floats:
+    """By trip: how many times this ``change`` of the error comes nearest to the error itself."""
+    return np.minimum(np.maximum(_dot(change, error) / (_dot(change, change) + 1e-30), -10), 1)
+
+
+def _dot(one: Complex, other: Complex) -> Floats:
+    """By trip: the real part of the inner product. NumPy's own sum down a few long columns is three times slower."""
+    parts = np.einsum("ij,ij->j", np.ascontiguousarray(one).view(float), np.ascontiguousarray(other).view(float))
+    return parts[::2] + parts[1::2]
+
+
+def factorised(matrix: sparse.csc_array) -> SuperLU:
+    """The factors of an admittance matrix, in the order that suits its symmetric pattern and with no padding."""
+    return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1, panel_size=1, options={"SymmetricMode": True})

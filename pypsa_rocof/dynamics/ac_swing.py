@@ -11,8 +11,8 @@ from scipy.interpolate import BSpline, make_interp_spline
 
 from pypsa_rocof.dynamics import multistep
 from pypsa_rocof.dynamics.ac_network import TOLERANCE, AfterTrips, Equilibrium, Folded, Losses
+from pypsa_rocof.dynamics.measurement import Measurement
 from pypsa_rocof.dynamics.power_flow import LOWEST_VOLTAGE
-from pypsa_rocof.dynamics.swing import Measurement
 from pypsa_rocof.support.arrays import Complex, Floats, Ints
 
 HELD, COLLAPSED, SLIPPED = range(3)

@@ -13,6 +13,7 @@ from pypsa_rocof.support.arrays import Complex, Flags, Floats
 LOWEST_VOLTAGE, HIGHEST_VOLTAGE = 0.5, 1.5  # the equations have roots outside these too, but no grid runs there
 _SURELY_UPPER = 0.85  # p.u.: a root with a lower voltage may be on the lower half of its curve
 _SETTLED = 1e-8  # p.u. or rad: Newton's last step
+_SAME_JACOBIAN = 1e-4  # p.u. or rad: after a smaller step, its factors serve the next too
 _ITERATIONS = 25
 _LARGEST_STEP = 0.25, 0.7  # of a voltage, and of the angle across a branch
 _LIMIT_ROUNDS = 10
@@ -143,14 +144,15 @@ class Jacobian:
 def _newton(case: FlowCase, voltage: Complex, held: Flags, at_limit: Floats) -> Flow | None:
     jacobian, row, column, count = Jacobian(case, held), case.admittance.row, case.admittance.col, len(voltage)
     size, angle, lacking = np.where(held, case.set_point, np.abs(voltage)), np.angle(voltage), 0.0
-    moves = (np.inf, np.inf)
+    moves, factors = (np.inf, np.inf), None
     for _ in range(_ITERATIONS):
         voltage = size * np.exp(1j * angle)
         excess = jacobian.power(voltage) - case.injection - lacking * case.loss_share - 1j * at_limit
         if max(moves) < _SETTLED:
             return Flow(voltage, lacking, np.where(held, excess.imag, at_limit), held)
         try:
-            change = -jacobian.factorised(voltage).solve(np.r_[excess.real, np.where(held, 0.0, excess.imag)])
+            factors = jacobian.factorised(voltage) if factors is None or max(moves) > _SAME_JACOBIAN else factors
+            change = -factors.solve(np.r_[excess.real, np.where(held, 0.0, excess.imag)])
         except RuntimeError:  # singular
             return None
         if not np.isfinite(change).all():

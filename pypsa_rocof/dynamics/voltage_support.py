@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from pypsa_rocof.dynamics.ac_network import Equilibrium, Losses
+from pypsa_rocof.dynamics.ac_network import Equilibrium, Losses, factorised
 from pypsa_rocof.support.arrays import Flags, Floats
 
 _LOW_LOAD = 0.005  # of its fault level, or some 2 % of its MVA: a machine with fewer MW is there for the voltage
@@ -23,7 +22,7 @@ def removes_support(before: Equilibrium, losses: Losses) -> Flags:
     found = (np.abs(lost.imag) > np.abs(lost.real)) | (np.abs(lost.real) < _LOW_LOAD * susceptance)
     size, node = len(before.voltage), np.where(losses.share > 0, before.node[losses.machine], losses.node[0])
     machines = sparse.coo_array((-1j * before.susceptance, (before.node, before.node)), (size, size))
-    solve = splu(sparse.csc_array(before.admittance + machines)).solve
+    solve = factorised(sparse.csc_array(before.admittance + machines)).solve
 
     def impedances(nodes: np.ndarray) -> np.ndarray:
         return solve((np.arange(size)[:, None] == nodes).astype(complex))

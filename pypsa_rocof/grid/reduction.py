@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_rocof.dynamics import kron, modal
-from pypsa_rocof.dynamics.swing import Case, Measurement
+from pypsa_rocof.dynamics.measurement import Measurement
+from pypsa_rocof.dynamics.swing import Case
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.areas import Area
 from pypsa_rocof.grid.contingencies import Spinning

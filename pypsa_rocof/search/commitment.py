@@ -11,7 +11,7 @@ import numpy as np
 
 from pypsa_rocof.engines.engine import Engine, Fixed, Groups, Outcome, Status, relative_gap
 from pypsa_rocof.search.lifting import Lifting
-from pypsa_rocof.search.probing import by_reduced_costs, probe
+from pypsa_rocof.search.probing import hold_by_reduced_costs, probe
 from pypsa_rocof.search.problem import Problem, Search
 from pypsa_rocof.support import progress
 from pypsa_rocof.support.arrays import Floats, Ints
@@ -120,7 +120,7 @@ def commit(problem: Problem) -> Outcome:
         return replace(start, status=Status.OPTIMAL)
     progress.stage("Searching")
     held, least_cut_off = probe(problem, groups, start) if first.gap > options.poor_start else ([], np.inf)
-    more, least_more = by_reduced_costs(engine, [*groups, *held], start)
+    more, least_more = hold_by_reduced_costs(engine, [*groups, *held], start)
     found = engine.commit([*groups, *held, *more], start=start.x)
     if not found.found or found.cost > start.cost:
         found = replace(start, status=found.status if found.found else Status.STOPPED, bound=found.bound)

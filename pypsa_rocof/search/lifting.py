@@ -7,6 +7,7 @@ The relaxation breaks that whenever it runs a large unit at a fractional status 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -48,13 +49,18 @@ class Lifting:
         whole = np.isin(formulation.losses.on.labels, engine.integers).any(axis=2)  # not so if it is linearised
         self.eligible = whole & (system.trips.least == 0) & (system.trips.partner_weight == 0) & formulation.intact
 
-    def tighten(self, groups: Groups, cut_sets: Sequence[Cuts] = ()) -> tuple[Outcome, list[int]]:
-        """Solve the relaxation, cutting until that stops paying. Return it with the cuts that still matter."""
+    def tighten(
+        self, groups: Groups, cut_sets: Sequence[Cuts] = (), enough: float = math.inf
+    ) -> tuple[Outcome, list[int]]:
+        """Solve the relaxation, and return it with the cuts that still matter.
+
+        Cutting ends when it stops paying, or when the cost has risen to what is ``enough``.
+        """
         engine = self.engine
         added: dict[int, Constraints] = {}
         relaxed = engine.relax(groups)
         for _ in range(self.options.lifting_rounds):
-            if not relaxed.found:
+            if not relaxed.found or relaxed.cost >= enough:
                 break
             known = len(added)
             for covers in self._covers(relaxed.x, cut_sets):

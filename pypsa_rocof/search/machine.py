@@ -120,15 +120,21 @@ def _round_relaxation(state: SearchState) -> None:
     """Cheap commitments, which find the cuts that integer statuses need and give the full search a secure start.
 
     A first secure one far above the relaxation is often bad luck, so on all but huge models it gets one rival.
+    Where voltages collapse, each new commitment may fail in other steps than the last. So after a few such failures
+    one is repaired again and again, which keeps the steps that have passed.
     """
     pool, options = state.pool, state.options
-    for _ in range(options.rounded_rounds):
+    for number in range(options.rounded_rounds):
         relaxed, before = pool.lift(), state.best
         if not relaxed.found or (before.found and relative_gap(before.cost, relaxed.cost) < options.near_bound):
             return
         if not (found := dive(state.problem, pool.groups, relaxed)).found:
             return
-        settled = state.try_commitment("rounded", found)
+        insist = number == options.failed_roundings and not before.found
+        settled = state.try_commitment("rounded", found, options.most_repairs if insist else None, insist=insist)
+        # The cuts have changed since, but in a vast model a new relaxation would take long to say much the same.
+        if len(state.engine.integers) > options.vast_model and state.best.cost >= relaxed.cost:
+            pool.least = max(pool.least, relaxed.cost)
         wants_rival = state.best.found and not before.found and len(state.engine.integers) <= options.huge_model
         if state.within_gap_of(pool.least) or ((settled or state.best.found) and not wants_rival):
             return

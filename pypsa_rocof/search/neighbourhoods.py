@@ -17,7 +17,7 @@ def search_near_incumbent(state: SearchState) -> None:
     """
     engine, options = state.engine, state.options
     for _ in range(options.neighbourhoods):
-        relaxed = state.pool.lift()
+        relaxed = state.pool.lift(state.best.cost - engine.gap * abs(state.best.cost))
         if not relaxed.found or state.within_gap_of(relaxed.cost):
             return
         stage("Searching near the best schedule")
@@ -25,7 +25,7 @@ def search_near_incumbent(state: SearchState) -> None:
         before, found = state.best, _search(state, engine.integers[agreed], options.short_search)
         if state.best is before or found.status is not Status.OPTIMAL or _saving(before, found) <= engine.gap / 2:
             break
-    wide = relative_gap(state.best.cost, state.pool.least) > max(options.fair_start, options.span_gaps * engine.gap)
+    wide = relative_gap(state.best.cost, state.pool.least) > max(options.fair_start, options.wide_gap * engine.gap)
     if wide and state.is_linear and len(engine.integers) <= options.vast_model:
         _search_by_spans(state)
 

@@ -87,11 +87,13 @@ class SearchOptions:
     neighbourhoods: int = 4  # searches between the incumbent and the relaxation
     agreeing_status: float = 0.1  # there, a status is fixed if the two are this close
     span: int = 8  # steps whose statuses are searched together, where those searches leave a poor schedule
-    span_gaps: float = 3.0  # which is one with this many times the gap that was asked for
+    wide_gap: float = 3.0  # times the gap that was asked for: a schedule with more counts as poor there
     span_tries: int = 3
     span_search: int = 50  # nodes
     spare_rounds: int = 2  # more commitments of a small model, after the first secure one
     repairs: int = 3  # of one commitment that has no secure dispatch
+    failed_roundings: int = 2  # after so many with no secure schedule, the next commitment gets the most repairs
+    most_repairs: int = 12
     repair_backoff: float = 0.015  # of the cap
     repair_reach: tuple[int, ...] = (2, 6)  # steps on each side of a violation whose statuses may change, in turn
     few_failing: float = 0.35  # of the steps: with more, a new commitment is sought and not a repair
@@ -110,8 +112,7 @@ class SearchOptions:
     close_margin: float = 0.03  # with less, a trip gets a new cut whenever one in its step fails
     near_margin: float = 0.15  # with less, its cuts are kept for the next commitment
     far_margin: float = 0.7  # with more, it gets no cut
-    watched_island: int = 500  # buses: with more, only some trips are followed until a dispatch passes those
-    watched_rocof: float = 0.85  # of the limit: the trips that have gone further
+    critical_rocof: float = 0.85  # on a large grid, only trips that go further are followed until a dispatch passes
     most_room: float = 0.25  # of the cap: by so much, at the most, the MILP's cuts then lie further inside
     informative: float = 0.3  # of the limit: a trip that goes less far gives no correction
     collapse: float = 0.3  # the margin that a trip is taken to lack if the island does not survive it

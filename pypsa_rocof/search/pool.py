@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection
 from dataclasses import replace
 
@@ -66,11 +67,12 @@ class CutPool:
         self.engine.forget(self.cuts + self.lifted + self.supports)
         self.cuts, self.lifted, self.supports, self.least = [], [], [], -np.inf
 
-    def lift(self) -> Outcome:
-        """Solve the relaxation, with the cuts lifted afresh."""
+    def lift(self, enough: float = math.inf) -> Outcome:
+        """Solve the relaxation, with the cuts lifted afresh, but only until its cost is ``enough``."""
         self.engine.forget(self.lifted)
         self.lifted = []
-        relaxed, self.lifted = self.lifting.tighten(self.groups, [self.added[group].cuts for group in self.cuts])
+        cut_sets = [self.added[group].cuts for group in self.cuts]
+        relaxed, self.lifted = self.lifting.tighten(self.groups, cut_sets, enough)
         self.least = relaxed.cost if relaxed.found else self.least
         return relaxed
 

@@ -48,8 +48,11 @@ def probe(problem: Problem, groups: Groups, start: Outcome) -> tuple[list[int], 
     return held, least
 
 
-def by_reduced_costs(engine: Engine, groups: Groups, start: Outcome) -> tuple[list[int], float]:
-    """The same for each status whose reduced cost shows it. HiGHS does that only where no gap at all is left."""
+def hold_by_reduced_costs(engine: Engine, groups: Groups, start: Outcome) -> tuple[list[int], float]:
+    """Hold each status as in ``start`` whose reduced cost shows that the opposite cannot beat it by more than the gap.
+
+    Returns what :func:`probe` does. HiGHS itself holds a status only where the opposite cannot beat the start at all.
+    """
     point, labels = engine.relax(groups), engine.integers
     if not len(point.reduced_costs):
         return [], math.inf

@@ -20,6 +20,7 @@ from pypsa_rocof.search.problem import Problem, Round
 from pypsa_rocof.search.separators.closed_loop import BusLoop
 from pypsa_rocof.search.separators.correction import Correction
 from pypsa_rocof.search.separators.deviation import DeviationSeparator
+from pypsa_rocof.search.separators.large_grid_rocof import simulated_rocof
 from pypsa_rocof.search.separators.linear_rocof import LinearRocof
 from pypsa_rocof.search.separators.nadir import BusNadir
 from pypsa_rocof.search.separators.simulated_rocof import SimulatedRocof
@@ -46,7 +47,7 @@ class SearchState:
         self.nadir: DeviationSeparator | None = None if lazy is None else BusNadir(self.pool, steering, lazy)
         if (cuts := loop_cuts(self.engine)) is not None:
             self.nadir = BusLoop(self.pool, steering, cuts)
-        self.rocof = LinearRocof(self.pool) if self.is_linear else SimulatedRocof(self.pool, steering)
+        self.rocof = LinearRocof(self.pool) if self.is_linear else simulated_rocof(self.pool, steering)
         self.separators: list[Separator] = [*filter(None, [self.nadir]), self.rocof]
         if simulator.surrogate is not None and isinstance(self.rocof, SimulatedRocof):
             self.separators.append(Correction(simulator, self.rocof, self.nadir))
@@ -138,8 +139,11 @@ class SearchState:
             progress.tell(news, f"Best {kind}: %s", news)
         return ended
 
-    def try_commitment(self, stage: str, outcome: Outcome, repairs: int | None = None) -> bool:
-        """Cut at a solution of the MILP and make it secure, or repair it. Say if another round has nothing to gain."""
+    def try_commitment(self, stage: str, outcome: Outcome, repairs: int | None = None, *, insist: bool = False) -> bool:
+        """Cut at a solution of the MILP and make it secure, or repair it. Say if another round has nothing to gain.
+
+        With ``insist``, it is repaired however many of its steps fail.
+        """
         commitment, before = self.candidate(outcome), self.incumbent
         repairs = self.options.repairs if repairs is None else repairs
         cuts = sum(own.learn(commitment) for own in reversed(self.separators))
@@ -148,17 +152,17 @@ class SearchState:
         for own in self.separators:
             own.teach(last)
         failing = np.any([in_any_column(own.over) for own in self.separators], axis=0)
-        most_failing = 1.0 if self.is_linear else self.options.few_failing
+        most_failing = 1.0 if self.is_linear or insist else self.options.few_failing
         if self.incumbent is not before:
             self.admit_incumbent()
             if not self.is_linear and relative_gap(outcome.cost, self.best.cost) > self.engine.gap:
                 return False  # the cuts were too strict, so there may be a cheaper commitment under the eased ones
         elif failed and repairs and self.problem.is_large and 0 < failing.mean() <= most_failing:
-            self._repair(commitment, failing, repairs - 1)
+            self._repair(commitment, failing, repairs - 1, insist=insist)
         nothing_new = not cuts and (secure is not None or all(own.exact for own in self.separators))
         return nothing_new or self.within_gap_of(outcome.cost)
 
-    def _repair(self, commitment: Candidate, failing: Flags, repairs: int) -> None:
+    def _repair(self, commitment: Candidate, failing: Flags, repairs: int, *, insist: bool = False) -> None:
         """Commit again, but only around the ``failing`` steps, and under cuts that lie inside their caps.
 
         At first machines may only be started, which is quick and stays near the schedule. Only if that costs much may
@@ -180,4 +184,4 @@ class SearchState:
                 break
         engine.forget(inside)
         if found.cost < self.best.cost:
-            self.try_commitment("repair", found, repairs)
+            self.try_commitment("repair", found, repairs, insist=insist)

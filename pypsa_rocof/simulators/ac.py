@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from pypsa_rocof.dynamics.ac_adjoint import Derivatives, of_rocof, of_sag
 from pypsa_rocof.dynamics.ac_network import Equilibrium, Losses
 from pypsa_rocof.dynamics.ac_screen import LARGE_ISLAND, screened_swings
 from pypsa_rocof.dynamics.ac_swing import COLLAPSED, SLIPPED, Swings, swings
-from pypsa_rocof.dynamics.swing import Measurement
+from pypsa_rocof.dynamics.measurement import Measurement
 from pypsa_rocof.dynamics.time_domain import AcNetwork, Island, NotSurvived
 from pypsa_rocof.errors import Failure, InsecureError
 from pypsa_rocof.grid.ac_gradient import Gradients, Peak, gradients
@@ -104,8 +104,18 @@ class AcSimulator(LinearSimulator):
                 begun[position], estimates = own, None if per_mw is None else per_mw[own.point.step, own.trips]
                 yield own.point.equilibrium, own.losses, measurement, estimates, area.limit
 
-        for position, found in completed(_swings, tasks(), self.runs.executor):
+        for position, found in self._completed(_swings, tasks(), large=per_mw is not None):
             yield begun.pop(position), *found
+
+    def _completed(
+        self, work: Callable[..., tuple[Swings, Flags]], tasks: Iterable[tuple[Any, ...]], *, large: bool
+    ) -> Iterator[tuple[int, tuple[Swings, Flags]]]:
+        """A step of a ``large`` grid takes seconds, so the final check does not repeat what the search has just run.
+
+        It still reads the network and solves each power flow itself. Only if that gives the very same data is the
+        earlier result taken.
+        """
+        return self.runs.once_each(work, tasks) if large else completed(work, tasks, self.runs.executor)
 
     def _enter(
         self, metrics: Metrics, buses: Ints, point: OperatingPoint, trips: Ints, results: Swings, simulated: Flags

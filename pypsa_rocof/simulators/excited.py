@@ -15,7 +15,7 @@ from pypsa_rocof.dynamics.ac_swing import HELD, Swings
 from pypsa_rocof.dynamics.closed_loop.members import Members
 from pypsa_rocof.dynamics.excited import adjoint, nadir, rocof, trace
 from pypsa_rocof.dynamics.excited.case import BUNDLE, Case, Prepared
-from pypsa_rocof.dynamics.swing import Measurement
+from pypsa_rocof.dynamics.measurement import Measurement
 from pypsa_rocof.dynamics.time_domain import NotSurvived
 from pypsa_rocof.grid.ac_gradient import Peak
 from pypsa_rocof.grid.areas import Area
@@ -134,7 +134,7 @@ class ExcitedSimulator(AcSimulator):
                 yield [job.case for job in own], measurement, estimates, area.limit
 
         node = self.points(area).grid.node[self._places(self.grid(area))]
-        for position, (results, simulated) in completed(_swings, tasks(), self.runs.executor):
+        for position, (results, simulated) in self._completed(_swings, tasks(), large=per_mw is not None):
             if not measurement.rotor:  # a place is then a node of the AC grid, as that of a failure is
                 held = (results.fate == HELD) & simulated
                 results.place[held] = node[results.place[held]]

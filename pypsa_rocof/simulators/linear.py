@@ -8,7 +8,8 @@ from concurrent.futures import Executor
 import numpy as np
 
 from pypsa_rocof.dynamics.kron import Reduced
-from pypsa_rocof.dynamics.swing import Case, Measurement, peaks_of_each
+from pypsa_rocof.dynamics.measurement import Measurement
+from pypsa_rocof.dynamics.swing import Case, peaks_of_each
 from pypsa_rocof.dynamics.time_domain import Island, LinearNetwork
 from pypsa_rocof.errors import Failure
 from pypsa_rocof.grid.areas import Area

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import asyncio
+import hashlib
+import io
+import pickle
 from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, Future, wait
+from copy import deepcopy
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, TypeVar
@@ -27,6 +31,33 @@ class Runs:
     def __reduce__(self) -> tuple[type[Runs], tuple[()]]:
         """A copy has neither, since an executor cannot be copied."""
         return Runs, ()
+
+    def once_each(self, work: Callable[..., T], tasks: Iterable[tuple[Any, ...]]) -> Iterator[tuple[int, T]]:
+        """As :func:`completed`, but a task that has been run before, with the same data to the last bit, is not again.
+
+        The ``work`` must depend on its arguments alone.
+        """
+        begun, known = list[tuple[int, str]](), list[tuple[int, str]]()
+
+        def new_tasks() -> Iterator[tuple[Any, ...]]:
+            for position, task in enumerate(tasks):
+                key = _digest(work, task)
+                (known if key in self.finished else begun).append((position, key))
+                if key not in self.finished:
+                    yield task
+
+        for number, result in completed(work, new_tasks(), self.executor):
+            position, key = begun[number]
+            self.finished[key] = deepcopy(result)
+            yield position, result
+        yield from ((position, deepcopy(self.finished[key])) for position, key in known)
+
+
+def _digest(*data: Any) -> str:
+    pickler = pickle.Pickler(file := io.BytesIO(), protocol=5)
+    pickler.fast = True  # so that equal data give equal bytes, whether or not they are one object
+    pickler.dump(data)
+    return hashlib.sha256(file.getbuffer()).hexdigest()
 
 
 def require_executor(executor: object) -> None:

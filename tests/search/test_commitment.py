@@ -10,7 +10,7 @@ from pypsa_rocof.engines import highs
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.search.commitment import dive
 from pypsa_rocof.search.lifting import Lifting
-from pypsa_rocof.search.probing import by_reduced_costs, probe
+from pypsa_rocof.search.probing import hold_by_reduced_costs, probe
 from pypsa_rocof.solving.build import build
 from pypsa_rocof.solving.request import Request
 
@@ -120,7 +120,7 @@ def test_reduced_costs_cut_off_nothing_below_the_bound_that_they_give(seed):
     engine = built.engine
     start = engine.commit()
     engine.gap = 0.99 * (1 - engine.relax().cost / start.cost)
-    held, least = by_reduced_costs(engine, [], start)
+    held, least = hold_by_reduced_costs(engine, [], start)
     assert held and least >= start.cost * (1 - engine.gap) * (1 - 1e-9)
     engine.gap, whole = 0.0, np.round(start.x[engine.integers])
     assert engine.commit(held).cost == pytest.approx(start.cost)

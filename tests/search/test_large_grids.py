@@ -1,5 +1,7 @@
 """The ways that the search and the simulators take on a large grid or model, here on small ones."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,17 +10,27 @@ from helpers import machine, one_bus, random_network, rules, thorough
 from zoo import Zoo
 
 import pypsa_rocof as pr
-from pypsa_rocof.dynamics import ac_network, kron
+from pypsa_rocof.assessment.check import assess_system
+from pypsa_rocof.dynamics import kron
+from pypsa_rocof.dynamics.excited import network
+from pypsa_rocof.grid.system import System
 from pypsa_rocof.search import neighbourhoods
+from pypsa_rocof.search.dispatch import Dispatched
 from pypsa_rocof.search.state import SearchState
 
 
+def as_if_large(monkeypatch):
+    monkeypatch.setattr("pypsa_rocof.search.separators.large_grid_rocof.LARGE_ISLAND", 0)
+    monkeypatch.setattr("pypsa_rocof.simulators.ac.LARGE_ISLAND", 0)
+
+
 @pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 12))])
-def test_a_search_that_watches_one_trip_still_ends_with_all_secure(seed, tune):
+def test_a_search_that_follows_one_trip_still_ends_with_all_secure(seed, tune, monkeypatch):
     n = random_ac_network(seed, buses=4 + seed % 4, machines=4 + seed % 2, snapshots=1 + seed % 2)
     security = rules("machine", physics=[pr.AC(), CONSTANT_POWER][seed % 2], rocof_limit=1.3, transient_time=0.6)
     plain = pr.solve(n.copy(), security)
-    tune(watched_island=0, watched_rocof=0.999)
+    tune(critical_rocof=0.999)
+    as_if_large(monkeypatch)
     result = pr.solve(n, security)
     worst = result.assessment.trips.nlargest(1, "rocof").iloc[0]
     assert result.assessment.secure and result.cost == pytest.approx(plain.cost, rel=0.03)
@@ -28,8 +40,9 @@ def test_a_search_that_watches_one_trip_still_ends_with_all_secure(seed, tune):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("physics", ["linear", "ac"])
-def test_the_ways_for_large_grids_with_every_kind_of_component(seed, physics, tune):
-    tune(small_model=0, watched_island=0, rough_nodes=0, span=2, fair_start=0.0, span_gaps=0.0)
+def test_the_ways_for_large_grids_with_every_kind_of_component(seed, physics, tune, monkeypatch):
+    tune(small_model=0, rough_nodes=0, span=2, fair_start=0.0, wide_gap=0.0)
+    as_if_large(monkeypatch)
     zoo = Zoo(seed)
     assert not len(pr.solve(zoo.n, zoo.rules("machine", physics=physics), **zoo.options).assessment.violations)
 
@@ -40,7 +53,7 @@ def test_a_secant_that_is_kept_between_instants_changes_no_result(physics, monke
     n.generators_t.p["g0"] += 60
     security = rules(physics=physics, window=0.5)
     plain = pr.assess(n, security).trips
-    monkeypatch.setattr(ac_network, "MANY_NODES", 0)
+    monkeypatch.setattr(network, "MANY_NODES", 0)
     quick = pr.assess(n, security).trips
     assert quick["reason"].tolist() == plain["reason"].tolist() and not quick["rocof"].equals(plain["rocof"])
     np.testing.assert_allclose(quick["rocof"], plain["rocof"], rtol=1e-3)
@@ -103,3 +116,44 @@ def test_a_repair_starts_a_machine_where_it_is_needed_and_changes_nothing_else(t
     assert (
         n.generators_t.status["cheap"].tolist() == (must_run > 0).tolist() and not n.generators_t.status["dear"].any()
     )
+
+
+@pytest.mark.parametrize("physics", [pr.AC(), pr.AC(exciters=False)])
+def test_the_final_check_repeats_no_simulation_of_the_same_data(physics, monkeypatch):
+    """Its figures are those of an assessment that starts afresh, and any change of the schedule is simulated anew."""
+    as_if_large(monkeypatch)
+    n, security = random_ac_network(1, buses=5, machines=5, snapshots=2), rules("machine", physics=physics)
+    security, checks, simulated = replace(security, rocof_limit=1.3, transient_time=0.6), [], []
+
+    def check(system, runs):
+        known = len(runs.finished)
+        checks.append(runs)
+        found = assess_system(system, runs=runs)
+        simulated.append(len(runs.finished) - known)
+        return found
+
+    monkeypatch.setattr("pypsa_rocof.solving.driver.assess_system", check)
+    result = pr.solve(n, security)
+    pd.testing.assert_frame_equal(result.assessment.trips, pr.assess(n, security).trips)
+    n.generators_t.p.iloc[0] *= 1 + 1e-9
+    check(System(n, security), checks[0])
+    assert simulated == [0, 1]
+
+
+def test_a_commitment_that_fails_everywhere_is_repaired_once_others_have_failed(tune, monkeypatch):
+    """The first seven dispatches are made to fail in every step, which is more than a repair usually takes on."""
+    n = random_ac_network(1, buses=5, machines=5, snapshots=2)
+    security, calls = rules("machine", physics=pr.AC(), rocof_limit=1.3, transient_time=0.6), []
+    dispatch = SearchState.dispatch
+
+    def fails_at_first(state, commitment):
+        calls.append(state.rounds[-1].stage)
+        if len(calls) > 7:
+            return dispatch(state, commitment)
+        state.rocof.over[:] = True
+        return Dispatched(None, commitment, failed=True)
+
+    tune(small_model=0, coi_cuts=False)
+    monkeypatch.setattr(SearchState, "dispatch", fails_at_first)
+    assert pr.solve(n, security).assessment.secure
+    assert calls[:8] == ["rounded"] * 3 + ["repair"] * 5

@@ -15,8 +15,8 @@ from pypsa_rocof.dynamics.closed_loop.members import Kind, Members
 from pypsa_rocof.dynamics.closed_loop.swings import Swings
 from pypsa_rocof.dynamics.governed import COLLAPSE, steady_deviation
 from pypsa_rocof.dynamics.kron import Reduced
+from pypsa_rocof.dynamics.measurement import Measurement
 from pypsa_rocof.dynamics.oscillations import SimulationCase, joined_governing, ramped_response
-from pypsa_rocof.dynamics.swing import Measurement
 from pypsa_rocof.dynamics.system_response import COVERED, COVERED_MW
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
 

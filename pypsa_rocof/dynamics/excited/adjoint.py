@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pypsa_rocof.dynamics import multistep
-from pypsa_rocof.dynamics.ac_adjoint import Derivatives, by_equilibrium, sample_weights, through_network
+from pypsa_rocof.dynamics.ac_adjoint import Derivatives, NetworkBackwards, by_equilibrium, sample_weights
 from pypsa_rocof.dynamics.blocks import lag_weights
 from pypsa_rocof.dynamics.excited.case import Case, Prepared, bundles
 from pypsa_rocof.dynamics.excited.flux import by_axis
 from pypsa_rocof.dynamics.excited.run import Run
-from pypsa_rocof.dynamics.swing import Measurement
+from pypsa_rocof.dynamics.measurement import Measurement
 from pypsa_rocof.support.arrays import Complex, Floats, Ints
 
 _HISTORY = 2_000_000  # samples x nodes x trips held at once
@@ -93,6 +93,7 @@ def _backwards(run: Run, path: list[_Sample], reading: Floats) -> Derivatives:
     to_angle, to_speed, to_mechanical, to_size, to_axis, to_reference = np.zeros((6, count))
     to_acceleration = np.zeros((len(path) + multistep.ORDER - 1, count))
     (to_rest, to_start), to_loads = np.zeros((2, count), complex), np.zeros((3, *network.a.shape), complex)
+    transposed = NetworkBackwards(network)
     for number, now in reversed(list(enumerate(path))):
         stride, latest = multistep.stride(run.step, 0.0, number), to_acceleration[number : number + multistep.ORDER]
         to_speed = stride.coast * to_angle + to_speed + reading[number]
@@ -107,7 +108,7 @@ def _backwards(run: Run, path: list[_Sample], reading: Floats) -> Derivatives:
         to_terminal = to_moved + to_sensed * terminal.conj() / np.abs(terminal)
         to_terminal -= to_power * (run.admittance * now.behind).conj()
         to_voltage = (run.gather @ (to_terminal * now.turn.conj())).reshape(inverse.shape)
-        to_current = through_network(network, now.voltage, inverse, to_voltage)
+        to_current = transposed.to_current(now.voltage, inverse, to_voltage)
         through_grid = to_current.ravel()[run.at] * now.turn * run.admittance
         to_behind = through_grid - to_power * terminal.conj() * run.admittance
         flux.take(number, to_behind)

@@ -14,7 +14,7 @@ from pypsa_rocof.dynamics.closed_loop.extremes import LaterRocof
 from pypsa_rocof.dynamics.closed_loop.members import NO_MEMBERS, Kind
 from pypsa_rocof.dynamics.excited.case import Case, Prepared, bundles
 from pypsa_rocof.dynamics.excited.run import Run
-from pypsa_rocof.dynamics.swing import Measurement
+from pypsa_rocof.dynamics.measurement import Measurement
 from pypsa_rocof.support.arrays import Floats, Ints
 
 _SPAN = 1.0  # s between looks at which trips are over

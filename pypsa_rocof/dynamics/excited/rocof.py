@@ -11,7 +11,7 @@ from pypsa_rocof.dynamics import multistep
 from pypsa_rocof.dynamics.ac_swing import HELD, Swings, peaks
 from pypsa_rocof.dynamics.excited.case import BUNDLE, Prepared, bundles
 from pypsa_rocof.dynamics.excited.run import Run
-from pypsa_rocof.dynamics.swing import Measurement
+from pypsa_rocof.dynamics.measurement import Measurement
 from pypsa_rocof.support.arrays import Ints
 
 _HISTORY = 8_000_000  # samples x places x trips held at once

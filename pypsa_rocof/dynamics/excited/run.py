@@ -12,13 +12,13 @@ import numpy as np
 from scipy import sparse
 
 from pypsa_rocof.dynamics import multistep
-from pypsa_rocof.dynamics.ac_network import SideBySide
 from pypsa_rocof.dynamics.ac_swing import COLLAPSED, HELD, SLIPPED
 from pypsa_rocof.dynamics.excited.case import Part
 from pypsa_rocof.dynamics.excited.drives import Converters, Drive, Drives, scheduled
 from pypsa_rocof.dynamics.excited.excitation import Exciters, Stabilisers
 from pypsa_rocof.dynamics.excited.exciters import Terminal, under_excitation
 from pypsa_rocof.dynamics.excited.flux import Flux, Modes, Windings
+from pypsa_rocof.dynamics.excited.network import side_by_side
 from pypsa_rocof.dynamics.excited.stabilisers import Signals
 from pypsa_rocof.dynamics.power_flow import LOWEST_VOLTAGE
 from pypsa_rocof.support.arrays import Array, Complex, Flags, Floats
@@ -39,7 +39,7 @@ class Run:
 
     def __init__(self, parts: Sequence[Part], step: float, drives: Sequence[Drive] | None = None) -> None:
         self.parts, self.step, self.nominal = parts, step, 2 * np.pi * parts[0].case.frequency
-        self.network = network = SideBySide([part.network for part in parts], _TOLERANCE)
+        self.network = network = side_by_side([part.network for part in parts], _TOLERANCE)
         nodes, trips = network.a.shape
         self.first = np.r_[0, np.cumsum([part.running.size for part in parts])]
         pairs = zip(parts, network.trips, strict=True)
@@ -113,15 +113,14 @@ class Run:
     def samples(self) -> Iterator[float]:
         """The times of ``multistep.sample_times``, without end."""
         network, rotors, flux, time = self.network, self.rotors, self.flux, 0.0
-        currents = np.zeros((multistep.ROUGH_ORDER if network.is_large else multistep.ORDER, *network.a.shape), complex)
-        guess, self.acceleration = currents[0], np.zeros(len(self.at))
+        self.acceleration = np.zeros(len(self.at))
         for span in multistep.spans(self.step):
             time, frame = time + span, np.bincount(self.trip, self.share * rotors.angle)[self.trip]
             apart = rotors.angle - frame
             self.turn, behind = np.exp(1j * (apart + flux.angle)), flux.ahead(span) if span else flux.rest
             turbine, placeless = self._feed(span)
             driven = self.gather @ (self.admittance * behind * self.turn)
-            self.voltage, current = network.balance(driven.reshape(guess.shape), guess)
+            self.voltage = network.advance(driven.reshape(network.a.shape), rotors.stride)
             at_terminal = self.voltage.ravel()[self.at]
             terminal = at_terminal * self.turn.conj()
             electrical = self.susceptance * (behind * terminal.conj()).imag
@@ -135,9 +134,6 @@ class Run:
             field = self._field(span, terminal, at_terminal, frame, electrical, turbine) if span else flux.field
             flux.advance(terminal, field)
             yield time
-            currents[:-1], currents[-1] = currents[1:], current
-            ahead = rotors.stride.roughly_ahead if network.is_large else rotors.stride.ahead
-            guess = multistep.weighted(ahead, currents.view(float)).view(complex)
 
     def _feed(self, span: float) -> tuple[Floats, Floats]:
         """Give the network what is added at its nodes. Return the turbines' MW, and by trip those with no place."""
@@ -185,7 +181,7 @@ class Run:
     def _watch(self, time: float, apart: Floats) -> None:
         """Note the lowest voltages, and the first failure of each trip, by the rules of the classical simulation."""
         network, size, apart = self.network, np.abs(self.voltage), apart * self.running
-        least = size.min(axis=0)
+        least = (np.asfortranarray(size) if len(size) > size.shape[1] else size).min(axis=0)
         np.minimum(self.lowest, least, out=self.lowest, where=self.going & ~network.collapsed)
         failed = self.going & (network.collapsed | ~(least > LOWEST_VOLTAGE))
         if not failed.any() and np.abs(apart).max() <= np.pi / 2:

@@ -18,7 +18,7 @@ from pypsa_rocof.dynamics.closed_loop.activation import AT_THE_TRIP
 from pypsa_rocof.dynamics.closed_loop.follow import Prepared, follow
 from pypsa_rocof.dynamics.closed_loop.loop import Disturbances, Steps
 from pypsa_rocof.dynamics.closed_loop.members import Kind, Members
-from pypsa_rocof.dynamics.swing import Measurement
+from pypsa_rocof.dynamics.measurement import Measurement
 from pypsa_rocof.dynamics.system_response import SystemResponse, delivered
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.support.arrays import Flags, Floats, Ints

@@ -15,10 +15,9 @@ from pypsa_rocof.search.cuts import Cuts
 from pypsa_rocof.search.dispatch import Candidate, Separation, Separator
 from pypsa_rocof.search.pool import CutPool
 from pypsa_rocof.search.separators.margins import Evaluation, for_identical_units, margin_cuts, support_cuts
-from pypsa_rocof.search.separators.watch import Watch
 from pypsa_rocof.search.solutions import ANY_MW
 from pypsa_rocof.simulators import Metrics, Simulator
-from pypsa_rocof.support.arrays import Flags, in_any_column
+from pypsa_rocof.support.arrays import Flags, Floats, in_any_column
 
 
 class Hopeless(Exception):
@@ -31,6 +30,7 @@ class SimulatedRocof(Separator):
     """
 
     slow = True
+    eases = True  # whether a secure dispatch is made again under eased cuts, for a cheaper one
     latest: Evaluation
 
     def __init__(self, pool: CutPool, simulator: Simulator) -> None:
@@ -41,21 +41,19 @@ class SimulatedRocof(Separator):
         self.cuts: list[Cuts] = []  # by area, for the commitment in hand
         self.unpooled: list[Cuts] = []  # those that the MILP has yet to see
         self.spinning, self.hopeless = np.zeros(self.system.units.active.shape, bool), 0
-        buses = max((len(area.buses) for area in self.system.simulated_areas), default=0)
-        self.watch = Watch(simulator, self.options) if buses > self.options.watched_island else None
 
     def worst(self, candidate: Candidate) -> float:
         """The largest RoCoF of the candidate that was simulated last, in Hz/s."""
         return float((self.latest.metrics.rocof * self.factor).max(initial=0.0))
 
     def _evaluate(self, candidate: Candidate, *, to_pass: bool = False) -> Evaluation:
-        """On a large grid, all the trips are simulated only for a dispatch that is ``to_pass``, and may well do so."""
+        """Simulate a candidate. If it is ``to_pass``, finding no violation accepts it as secure."""
         happens = happening(self.system, candidate.schedule)
-        if self.watch is not None:
-            found = self._judge(candidate, happens, self.watch.run(candidate, happens, self.factor))
-            if self.over.any() or candidate.slack or not to_pass:
-                return found
         return self._judge(candidate, happens, self.simulator.run(candidate.schedule, happens, happens & False))
+
+    def _room_left(self, share: Floats) -> Floats:
+        """The margin of a trip at this share of its limit, as a share of its cap."""
+        return 1 - share
 
     def _judge(self, candidate: Candidate, happens: Flags, metrics: Metrics) -> Evaluation:
         system, point, options = self.system, candidate.point, self.options
@@ -63,8 +61,7 @@ class SimulatedRocof(Separator):
         known = happens & ~no_flow & (point.cap > 0) & np.isfinite(point.cap)
         cap = np.where(known, point.cap, 1.0)
         share = np.where(np.isfinite(rocof), rocof / self.limit, 1.0)
-        spare = 1 - share if self.watch is None or system.settings.penalty is not None else self.watch.spare(share)
-        margin = np.where(known, np.where(np.isfinite(rocof), spare, -options.collapse) * cap, np.inf)
+        margin = np.where(known, np.where(np.isfinite(rocof), self._room_left(share), -options.collapse) * cap, np.inf)
         if system.settings.penalty is None:
             self.over = rocof > self.limit * (1 - options.tolerance)
         else:
@@ -74,8 +71,6 @@ class SimulatedRocof(Separator):
             for step, trip in np.argwhere(no_flow)
         )
         self.failure_reason, candidate.simulated = next(reasons, ""), replace(point, cap=point.loss + margin)
-        if self.watch is not None:
-            self.watch.note(np.where(no_flow, 0.0, rocof))
         self.latest = Evaluation(candidate, metrics, self.factor.copy(), margin)
         return self.latest
 
@@ -99,7 +94,7 @@ class SimulatedRocof(Separator):
         found = self._evaluate(candidate, to_pass=True)
         if found.no_power_flow.any():
             return Separation.UNFIXABLE
-        eased_enough = self.watch is not None or self.rounds >= self.options.patience
+        eased_enough = not self.eases or self.rounds >= self.options.patience
         if not self.over.any() and eased_enough and not candidate.slack:
             return Separation.PASSED
         new = self._cut(found)
@@ -144,11 +139,11 @@ class SimulatedRocof(Separator):
             if (supports := support_cuts(grid, found)) is not None:
                 pool.supports.append(self.engine.add(supports))
             if own := [cuts for cuts in self.unpooled if cuts.grid is grid]:
-                cuts = self._raised(Cuts.joined(own))
-                if self.watch is not None and self.over.any():
-                    cuts = self.watch.with_room(cuts, found)
-                pool.cuts += pool.add(cuts)
+                pool.cuts += pool.add(self._for_next_commitment(Cuts.joined(own)))
         self.unpooled, pool.least = [], -np.inf
+
+    def _for_next_commitment(self, cuts: Cuts) -> Cuts:
+        return self._raised(cuts)
 
     def _fails_with_every_machine(self, found: Evaluation) -> bool:
         schedule, most, failed = found.candidate.schedule, self.system.most_mva, found.no_power_flow
