@@ -124,16 +124,17 @@ def _round_relaxation(state: SearchState) -> None:
     one is repaired again and again, which keeps the steps that have passed.
     """
     pool, options = state.pool, state.options
+    vast = len(state.engine.integers) > options.vast_model
     for number in range(options.rounded_rounds):
         relaxed, before = pool.lift(), state.best
         if not relaxed.found or (before.found and relative_gap(before.cost, relaxed.cost) < options.near_bound):
             return
         if not (found := dive(state.problem, pool.groups, relaxed)).found:
             return
-        insist = number == options.failed_roundings and not before.found
+        insist = number == (options.failed_vast_roundings if vast else options.failed_roundings) and not before.found
         settled = state.try_commitment("rounded", found, options.most_repairs if insist else None, insist=insist)
         # The cuts have changed since, but in a vast model a new relaxation would take long to say much the same.
-        if len(state.engine.integers) > options.vast_model and state.best.cost >= relaxed.cost:
+        if vast and state.best.cost >= relaxed.cost:
             pool.least = max(pool.least, relaxed.cost)
         wants_rival = state.best.found and not before.found and len(state.engine.integers) <= options.huge_model
         if state.within_gap_of(pool.least) or ((settled or state.best.found) and not wants_rival):

@@ -48,6 +48,7 @@ def _search_by_spans(state: SearchState) -> None:
 def _search(state: SearchState, held: Ints, nodes: int) -> Outcome:
     """Search with some statuses ``held`` as in the incumbent, and try to make what is found secure."""
     engine, before = state.engine, state.best
+    state.admit_incumbent()  # the cuts of a commitment that failed may have shut it out
     found = engine.commit(state.pool.groups, start=before.x, fixed=(held, np.round(before.x[held])), nodes=nodes)
     # A commitment is quickly tried under the linear physics, so there a small saving is worth having too.
     if _saving(before, found) > (state.options.least_saving if state.is_linear else engine.gap / 2):

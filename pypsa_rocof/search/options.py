@@ -93,6 +93,7 @@ class SearchOptions:
     spare_rounds: int = 2  # more commitments of a small model, after the first secure one
     repairs: int = 3  # of one commitment that has no secure dispatch
     failed_roundings: int = 2  # after so many with no secure schedule, the next commitment gets the most repairs
+    failed_vast_roundings: int = 1  # the same in a vast model
     most_repairs: int = 12
     repair_backoff: float = 0.015  # of the cap
     repair_reach: tuple[int, ...] = (2, 6)  # steps on each side of a violation whose statuses may change, in turn
@@ -108,6 +109,7 @@ class SearchOptions:
     least_saving: float = 2e-4  # of the cost: a secure dispatch is the last, unless the next would save more
     tolerance: float = 1e-4  # a simulated trip passes with this margin, which is well beyond the simulation's noise
     backoff: float = 5e-4  # the margin that cuts aim for at first
+    backoff_per_gap: float = 2.0  # on a large grid it is this many times the gap, up to ``repair_backoff``
     last_backoff: float = 0.03
     close_margin: float = 0.03  # with less, a trip gets a new cut whenever one in its step fails
     near_margin: float = 0.15  # with less, its cuts are kept for the next commitment

@@ -92,6 +92,21 @@ def test_searching_a_few_snapshots_at_a_time_mends_a_wasteful_commitment(tune, m
     assert pr.solve(n, security).cost == pytest.approx(best, rel=0.01) and costs[0] > 1.03 * best
 
 
+def test_a_search_near_the_incumbent_is_not_shut_out_by_later_cuts(tune, monkeypatch):
+    found = []
+
+    def under_strict_cuts(state):
+        point, grid = state.incumbent.point, state.caps.grids[0]
+        state.pool.cuts += state.pool.add(state.caps.cuts(grid, point, point.loss > 0, backoff=0.99))
+        found.append(state.engine.dispatch(state.pool.groups, point.x).cost)
+        found.append(neighbourhoods._search(state, state.engine.integers, 10).cost)
+
+    tune(small_model=0, few_machines=0)
+    monkeypatch.setattr("pypsa_rocof.search.machine._improve", under_strict_cuts)
+    cost = pr.solve(random_network(1, machines=6, snapshots=2), rules("machine", rocof_limit=3)).cost
+    assert found[0] > 1.1 * cost and found[1] == pytest.approx(cost, rel=1e-3)
+
+
 def test_a_repair_starts_a_machine_where_it_is_needed_and_changes_nothing_else(tune, monkeypatch):
     """In one hour `g` must run at 90 MW, and the condensers allow 80. Either spare machine would make up for that."""
     n = one_bus(100.0, snapshots=9)

@@ -23,6 +23,9 @@ class LargeGridRocof(SimulatedRocof):
 
     def __init__(self, pool: CutPool, simulator: Simulator) -> None:
         super().__init__(pool, simulator)
+        # Aiming further inside a hard limit saves rounds, and costs less than the gap that was asked for.
+        wide = min(self.options.backoff_per_gap * self.engine.gap, self.options.repair_backoff)
+        self.first_backoff = max(self.first_backoff, wide * (self.system.settings.penalty is None))
         # Their results are kept apart, as a screen chooses among the trips that it is given together.
         self.of_critical = Cached(simulator.inner if isinstance(simulator, Cached) else simulator)
         self.has_been_near = np.zeros(self.limit.shape[1], bool)  # by trip: in any step of any simulation

@@ -36,7 +36,7 @@ class SimulatedRocof(Separator):
     def __init__(self, pool: CutPool, simulator: Simulator) -> None:
         super().__init__(pool)
         self.simulator, self.system = simulator, simulator.system
-        self.limit = simulator.system.limits.rocof
+        self.limit, self.first_backoff = simulator.system.limits.rocof, self.options.backoff
         self.factor, self.coi_share = np.ones((2, *self.limit.shape))
         self.cuts: list[Cuts] = []  # by area, for the commitment in hand
         self.unpooled: list[Cuts] = []  # those that the MILP has yet to see
@@ -87,7 +87,7 @@ class SimulatedRocof(Separator):
         self.cuts, self.spinning = [own[known[own.step]] for own in self.cuts], spinning
         could = self.caps.largest - point.loss + options.near_margin * point.cap > found.margin
         self._cut(found, could & found.within(options.far_margin) & ~known[:, None])
-        self._hand_over(self.cuts, options.backoff)
+        self._hand_over(self.cuts, self.first_backoff)
         return Separation.UNFIXABLE if found.no_power_flow.any() else Separation.PASSED
 
     def separate(self, candidate: Candidate) -> Separation:
@@ -99,10 +99,10 @@ class SimulatedRocof(Separator):
             return Separation.PASSED
         new = self._cut(found)
         if late := self.count_round(candidate):  # cuts are now only added, so that the steps that have passed stay
-            self._hand_over(new, self.backoff(self.options.backoff, late))
+            self._hand_over(new, self.backoff(self.first_backoff, late))
         else:
             self.release()
-            self._hand_over(self.cuts, self.options.backoff)
+            self._hand_over(self.cuts, self.first_backoff)
         return Separation.VIOLATED if self.over.any() else Separation.TOO_STRICT
 
     def _hand_over(self, cuts: list[Cuts], backoff: float) -> None:
