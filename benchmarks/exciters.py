@@ -1,39 +1,36 @@
-"""The AC physics beside ANDES with each case's own models, on public raw and dyr pairs.
-
-    python benchmarks/exciters.py FOLDER [CASE ...]
-
-FOLDER has the subfolders kundur, ieee39, four-bus and wecc240, each with a raw and a dyr file: see docs/psse.md. The
-other cases come with ANDES. Each cell is our figure over ANDES's.
-"""
+"""The AC physics beside ANDES with each case's own models, on public raw and dyr pairs, as ours over ANDES's."""
 
 from __future__ import annotations
 
-import logging
-import sys
+import importlib
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
-import andes
 import numpy as np
 import pandas as pd
 import pypsa
+from inputs import Inputs
+from measure import Figures, quietly
+from tables import Tables, ends
 
 import pypsa_rocof as pr
 
 WITH_ANDES = {
-    "Kundur, ANDES's": ("kundur/kundur.raw", "kundur/kundur_full.dyr"),
+    "two areas, ANDES's": ("kundur/kundur.raw", "kundur/kundur_full.dyr"),
     "IEEE 14": ("ieee14/ieee14.raw", "ieee14/ieee14.dyr"),
     "NPCC": ("npcc/npcc.raw", "npcc/npcc_full.dyr"),
     "WECC 179": ("wecc/wecc.raw", "wecc/wecc_full.dyr"),
     "Nordic 44": ("nordic44/N44_BC.raw", "nordic44/N44_BC.dyr"),
 }
-IN_FOLDER = {"Kundur, GridPACK's": "kundur", "IEEE 39": "ieee39", "four buses": "four-bus", "WECC 240": "wecc240"}
+IN_FOLDER = {"two areas, GridPACK's": "kundur", "IEEE 39": "ieee39", "four buses": "four-bus", "WECC 240": "wecc240"}
 TRIPS, LOSSES, WINDOWS = 8, 3, (0.1, 0.5)
 FIGURES = [*(f"RoCoF over {window} s" for window in WINDOWS), "nadir"]
 
 
 def files(folder: Path) -> dict[str, tuple[Path, ...]]:
+    andes = importlib.import_module("andes")  # only now, as it is optional
     found = {name: tuple(Path(andes.get_case(file)) for file in pair) for name, pair in WITH_ANDES.items()}
     return found | {
         name: tuple(next((folder / own).glob(f"*.{kind}")) for kind in ("raw", "dyr"))
@@ -82,10 +79,10 @@ def seconds_a_trip(n: pypsa.Network, physics: pr.AC | pr.Andes, snapshots: int) 
     n.generators_t["p"], n.generators_t["status"] = (
         pd.DataFrame([row] * snapshots, n.snapshots) for row in (output, status)
     )
-    frequency, start = float(n.buses["nominal_frequency"].iloc[0]), time.perf_counter()
+    frequency, start = float(n.buses["nominal_frequency"].iloc[0]), time.process_time()
     security = pr.FrequencySecurity(model="machine", frequency=frequency, rocof_limit=1, window=0.5, physics=physics)
     count = len(pr.assess(n, security).trips)
-    return (time.perf_counter() - start) / count
+    return (time.process_time() - start) / count
 
 
 def screened(n: pypsa.Network, *, exciters: bool) -> str:
@@ -101,35 +98,34 @@ def screened(n: pypsa.Network, *, exciters: bool) -> str:
 def cell(ours: pd.Series, theirs: pd.Series) -> str:
     """The range of the ratios, and the trips that only one side finds infinite."""
     ratio = (ours / theirs)[np.isfinite(ours) & np.isfinite(theirs)]
-    ends = " to ".join(dict.fromkeys(f"{end:.2f}" for end in (ratio.min(), ratio.max()))) if len(ratio) else "none"
+    text = ends(ratio) if len(ratio) else "none"
     alone = {"ours": np.isinf(ours) & np.isfinite(theirs), "ANDES's": np.isinf(theirs) & np.isfinite(ours)}
-    return ends + "".join(f"; {own.sum()} infinite in {side} alone" for side, own in alone.items() if own.any())
+    return text + "".join(f"; {own.sum()} infinite in {side} alone" for side, own in alone.items() if own.any())
 
 
-def main(folder: Path, names: list[str]) -> None:
-    logging.disable(logging.CRITICAL)
-    print(f"| case | trips | {' | '.join(FIGURES)} | H and X'd alone | classical | times faster, one snapshot | 24 |")
-    ratios = []
-    for name, pair in files(folder).items():
-        if names and name not in names:
-            continue
-        n, events = read(*pair)
-        own, detailed = pr.AC(screen=False), pr.Andes(screen=False)
-        theirs, ours = figures(n, events, detailed, nadir=True), figures(n, events, own, nadir=True)
-        cells, rocof = [cell(ours[figure], theirs[figure]) for figure in FIGURES], theirs[FIGURES[:2]].stack()
-        for network, physics in ((cut_down(n), own), (n, pr.AC(screen=False, exciters=False))):
-            cells.append(cell(figures(network, events, physics, nadir=False).stack(), rocof))
-        slow = seconds_a_trip(n, detailed, 1)
-        cells += [f"{slow / seconds_a_trip(n, own, snapshots):.0f}" for snapshots in (1, 24)]
-        survived = np.isfinite(theirs[FIGURES[1]])
-        print(f"| {name} | {survived.sum()} of {len(theirs)} | {' | '.join(cells)} |", flush=True)
-        ratios.append((ours[FIGURES[:2]].stack() / rocof)[np.isfinite(rocof)])
-        if name == "NPCC":
-            counts = screened(n, exciters=True), screened(n, exciters=False)
-            print("ANDES runs {} trips of NPCC, and {} with classical machines as the screen.".format(*counts))
-    every = pd.concat(ratios)
-    print(f"Of {len(every)} RoCoF figures, {(every < 0.9).sum()} are under 0.9 and {(every > 1.15).sum()} over 1.15.")
+def _row(name: str, folder: Path) -> Figures:
+    n, events = read(*files(folder)[name])
+    own, detailed = pr.AC(screen=False), pr.Andes(screen=False)
+    theirs, ours = figures(n, events, detailed, nadir=True), figures(n, events, own, nadir=True)
+    row = {"case": name, "trips that ANDES survives": f"{np.isfinite(theirs[FIGURES[1]]).sum()} of {len(theirs)}"}
+    row |= {figure: cell(ours[figure], theirs[figure]) for figure in FIGURES}
+    simpler = {"typical data": (cut_down(n), own), "classical": (n, pr.AC(screen=False, exciters=False))}
+    for head, (network, physics) in simpler.items():
+        row[head] = cell(figures(network, events, physics, nadir=False).stack(), theirs[FIGURES[:2]].stack())
+    slow = seconds_a_trip(n, detailed, 1)
+    heads = {1: "times as fast: one snapshot", 24: "24 snapshots"}
+    return row | {head: f"{slow / seconds_a_trip(n, own, snapshots):.0f}" for snapshots, head in heads.items()}
 
 
-if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2:])
+def _as_a_screen(folder: Path) -> list[Figures]:
+    n = read(*files(folder)["NPCC"])[0]
+    kinds = {"machines with exciters": True, "classical machines": False}
+    return [{"screen": name, "trips left for ANDES": screened(n, exciters=own)} for name, own in kinds.items()]
+
+
+def tables(inputs: Inputs) -> Tables:
+    with ThreadPoolExecutor(inputs.jobs) as pool:
+        screens = pool.submit(quietly, _as_a_screen, inputs.psse)
+        rows = pool.map(lambda name: quietly(_row, name, inputs.psse), [*WITH_ANDES, *IN_FOLDER])
+        yield "exciters", pd.DataFrame(rows)
+        yield "exciters-screen", pd.DataFrame(screens.result())

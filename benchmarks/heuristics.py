@@ -13,6 +13,8 @@ import highspy
 import measure
 import numpy as np
 import pandas as pd
+from inputs import Data, Inputs
+from tables import Tables
 
 from pypsa_rocof.search import options
 
@@ -50,7 +52,7 @@ HEURISTICS = {
     "cutting the relaxation": (_with(relaxation_rounds=0), _LINEAR + _AC),
     "RINS around the incumbent": (_with(neighbourhoods=0), _LINEAR + _AC),
     "searching a few hours at a time": (_with(span=0), ("gmlc-summer machine", "gmlc-spring machine")),
-    "fixing by reduced costs": (_replaced("commitment.by_reduced_costs", lambda *_: ([], inf)), _COI),
+    "fixing by reduced costs": (_replaced("commitment.hold_by_reduced_costs", lambda *_: ([], inf)), _COI),
     "repair": (_with(repairs=0), _LINEAR + _AC + _NADIR[1::2]),
     "cuts for identical units": (
         _replaced("separators.simulated_rocof.for_identical_units", lambda cuts, _: cuts[_NONE]),
@@ -60,9 +62,9 @@ HEURISTICS = {
 }
 
 
-def _solves(run: str, without: str | None, seeds: int, data: measure.Data) -> measure.Figures:
+def _solves(run: str, without: str | None, seeds: int, data: Data) -> measure.Figures:
     """The median CPU time, cost and simplex iterations over the seeds. The last two do not depend on the machine."""
-    (case, way), found, iterations, solve = run.split(" ", 1), [], [], highspy.Highs.run
+    (case, method), found, iterations, solve = run.split(" ", 1), [], [], highspy.Highs.run
     solver = {"mip_rel_gap": 0.005 if case == "gmlc-spring" else 0.001, "threads": 1, "time_limit": 240.0}
 
     def counted(highs: highspy.Highs) -> Any:
@@ -73,12 +75,12 @@ def _solves(run: str, without: str | None, seeds: int, data: measure.Data) -> me
     with nullcontext() if without is None else HEURISTICS[without][0](), patch.object(highspy.Highs, "run", counted):
         for seed in range(seeds):
             began, iterations = time.process_time(), []
-            cost = measure.solve(case, way, solver | {"random_seed": seed}, data)["cost"]
+            cost = measure.solve(case, method, solver | {"random_seed": seed}, data)["cost"]
             found.append({"seconds": time.process_time() - began, "cost": cost, "iterations": sum(iterations)})
     return dict(pd.DataFrame(found).median())
 
 
-def earnings(names: list[str], cases: list[str], seeds: int, data: measure.Data) -> Iterator[measure.Figures]:
+def earnings(names: list[str], cases: list[str], seeds: int, data: Data) -> Iterator[measure.Figures]:
     """A row for each solve without a heuristic, up to the first in which that heuristic earns its place."""
     usual: dict[str, measure.Figures] = {}
     for name in names:
@@ -90,3 +92,7 @@ def earnings(names: list[str], cases: list[str], seeds: int, data: measure.Data)
             yield {"without": name, "solve": run, **{f"{k} %": 100 * v for k, v in more.items()}, "earns": earns}
             if earns:
                 break
+
+
+def tables(inputs: Inputs) -> Tables:
+    yield "heuristics", pd.DataFrame(earnings(list(HEURISTICS), inputs.cases, inputs.seeds, inputs.data))

@@ -1,35 +1,23 @@
-"""Ours beside what operators have measured or published, as the Markdown tables of docs/real-events.md.
+"""Ours beside what operators have measured or published: the tables of docs/real-events.md."""
 
-python benchmarks/real_events.py MEASURED.csv
-"""
-
-import logging
 import runpy
-import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pypsa
-from tables import show
+from inputs import Inputs
+from measure import quietly
+from tables import ROOT, Tables
 
 import pypsa_rocof as pr
 
-BLACKOUT = runpy.run_path(str(Path(__file__).parents[1] / "examples/blackout_2019.py"))
+BLACKOUT = runpy.run_path(str(ROOT / "examples/blackout_2019.py"))
+MARKS = ("blackout", "blackout-inputs", "ercot", "nordic")
 NORDIC_LOAD = 30_000  # MW: assumed, for a summer night
-
-
-def blackout(measured: pd.Series) -> pd.DataFrame:
-    """The replay, and then with one uncertain input changed at a time."""
-    cases = [(mw, 210_000, 0.02) for mw in (350, 430)] + [(mw, 219_600, 0.02) for mw in (350, 430)]
-    cases += [(mw, 210_000, relief) for relief in (0.01, 0.015, 0.024) for mw in (350, 430)] + [(430, 219_600, 0.024)]
-    rows = []
-    for mw, inertia, relief in cases:
-        run = BLACKOUT["replay"](mw, inertia=inertia, load_relief=relief)
-        inputs = {"MW on RoCoF relays": mw, "MWs": f"{inertia:,}", "relief, % per Hz": 100 * relief}
-        figures = {name: f"{value:.3f}" for name, value in BLACKOUT["figures"](run, measured).items()}
-        rows.append(inputs | {"they open at (s)": run.relays["loss of mains"]} | figures)
-    return pd.DataFrame(rows)
+NORDIC_MWS = (100_000, 150_000, 200_000)
+RELAY_MW = (350, 430)  # the operator's range for the generation that its RoCoF relays dropped
+SHED_AT = 75.9  # s after the lightning, as reported
 
 
 def one_bus(mws: float, load: float) -> pypsa.Network:
@@ -61,18 +49,50 @@ def need_for_ffr(mws: float, relief: float) -> float:
     return float(held.get("FFR at 49.6 Hz", 0.0)) if held["FCR-D"] < 1452 else np.nan
 
 
-def main() -> None:
-    logging.disable(logging.WARNING)
-    reliefs = (0.0, 0.01, 0.02)
-    show("ERCOT", pd.DataFrame({"relief, % per Hz": 100 * own, "MWs left": critical_inertia(own)} for own in reliefs))
-    rows = [
-        {"relief, % per Hz": 100 * own}
-        | {f"{mws:,} MWs": need_for_ffr(mws, own) for mws in (100_000, 150_000, 200_000)}
+def replayed(measured: pd.Series, mw: int, inertia: float = 210_000, relief: float = 0.02) -> dict[str, str]:
+    run = BLACKOUT["replay"](mw, inertia=inertia, load_relief=relief)
+    found = BLACKOUT["figures"](run, measured)
+    shed = found["load shed at (s)"]
+    return {
+        "first dip, Hz": f"{found['first dip (Hz)']:.3f}",
+        "at, s": f"{found['at (s)']:.1f}",
+        "RMS error over 57 s, Hz": f"{found['RMS error (Hz)']:.3f}",
+        "load is shed at, s": "never" if np.isnan(shed) else f"{shed:.1f}",
+    }
+
+
+def blackout(measured: pd.Series) -> pd.DataFrame:
+    first = measured.loc[: BLACKOUT["FIRST_DIP"]]
+    seen = ["measured", f"{first.min():.3f}", f"{first.idxmin():.1f}", "", str(SHED_AT)]
+    table = pd.DataFrame({"MW on the RoCoF relays": str(mw)} | replayed(measured, mw) for mw in RELAY_MW)
+    return pd.DataFrame([seen, *table.to_numpy()], columns=table.columns)
+
+
+def blackout_inputs(measured: pd.Series) -> pd.DataFrame:
+    """With one uncertain input changed at a time, and then with two."""
+    rows = []
+    for relief, inertia in ((0.02, 219_600), (0.01, 210_000), (0.015, 210_000), (0.024, 210_000), (0.024, 219_600)):
+        runs = pd.DataFrame(replayed(measured, mw, inertia, relief) for mw in RELAY_MW).drop(columns="at, s")
+        rows.append({"load relief, % per Hz": 100 * relief, "MWs": float(inertia)} | dict(runs.agg(", ".join)))
+    return pd.DataFrame(rows)
+
+
+def _tables(file: Path) -> list[pd.DataFrame]:
+    measured, reliefs = BLACKOUT["read_measured"](file), (0.0, 0.01, 0.02)
+    ercot = {f"{100 * own:g}": round(critical_inertia(own), -2) for own in reliefs}
+    nordic = [
+        {"MW of FFR": f"{100 * own:g} % per Hz" if own else "no load relief"}
+        | {f"{mws:,} MWs": float(np.round(need_for_ffr(mws, own))) for mws in NORDIC_MWS}
         for own in reliefs
     ]
-    show("The Nordic need for FFR, in MW", pd.DataFrame(rows))
-    show("Great Britain, 9 August 2019", blackout(BLACKOUT["read_measured"](sys.argv[1])))
+    published = dict(zip(nordic[0], ("published", "about 300", "0", "0"), strict=True))
+    return [
+        blackout(measured),
+        blackout_inputs(measured),
+        pd.DataFrame([{"load relief, % per Hz": "MWs left after the loss"} | ercot]),
+        pd.DataFrame([published, *nordic]),
+    ]
 
 
-if __name__ == "__main__":
-    main()
+def tables(inputs: Inputs) -> Tables:
+    return zip(MARKS, quietly(_tables, inputs.measured), strict=True)

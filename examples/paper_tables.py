@@ -5,6 +5,8 @@ DATA is dataFile24BusAllinertia41sen_T.dat from github.com/rpglab/LRC_SCUC. All 
 """
 
 import argparse
+import sys
+from collections.abc import Iterator
 from dataclasses import replace
 
 import pandas as pd
@@ -50,16 +52,17 @@ TABLE_7 = {
 }
 
 
-def show(title: str, ours: pd.DataFrame, paper: dict[str, tuple[float, ...]], digits: int = 0) -> None:
-    """Print each of our figures with the paper's in brackets."""
+def beside(ours: pd.DataFrame, paper: dict[str, tuple[float, ...]], digits: int = 0) -> pd.DataFrame:
+    """Each of our figures, with the paper's in brackets."""
     heads = [f"{head:.0%}" if isinstance(head, float) else head.replace("_", " ") for head in ours.columns]
-    print(f"\n### {title}\n\n| model | {' | '.join(heads)} |\n| --- |{' ---: |' * len(heads)}")
-    for model, printed in paper.items():
-        cells = (f"{a:,.{digits}f} ({b:,.{digits}f})" for a, b in zip(ours.loc[model], printed, strict=True))
-        print(f"| {model} | {' | '.join(cells)} |")
+    rows = [
+        [model, *(f"{a:,.{digits}f} ({b:,.{digits}f})" for a, b in zip(ours.loc[model], printed, strict=True))]
+        for model, printed in paper.items()
+    ]
+    return pd.DataFrame(rows, columns=["model", *heads])
 
 
-def main() -> None:
+def arguments() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", metavar="DATA")
     parser.add_argument("--only-table-2", action="store_true")
@@ -68,8 +71,10 @@ def main() -> None:
     parser.add_argument("--time-limit", type=float, default=90.0, help="seconds for each solve")
     parser.add_argument("--checkpoint", metavar="DIR")
     parser.add_argument("--hours", type=int, default=24, help="only this many, from hour 12: a quick trial")
-    args = parser.parse_args()
+    return parser
 
+
+def tables(args: argparse.Namespace) -> Iterator[tuple[str, pd.DataFrame]]:
     n = pr.read_network(args.data)
     if args.hours < len(n.snapshots):
         n.set_snapshots(n.snapshots[HOUR - 1 :][: args.hours])
@@ -79,7 +84,7 @@ def main() -> None:
     models = pr.compare_models(n, replace(security, virtual_inertia=offer), ["none", "coi", LRC], **options).rename(
         NAMES
     )
-    show("Table II: costs, $", models[["cost", "cost_start_up", "cost_energy", "cost_reserve"]], TABLE_2)
+    yield "Table II: costs, $", beside(models[["cost", "cost_start_up", "cost_energy", "cost_reserve"]], TABLE_2)
     if args.only_table_2:
         return
 
@@ -89,14 +94,23 @@ def main() -> None:
     )
     sweep = pd.concat([sweep, models.reset_index().assign(share=0.6)])
     by_share = sweep.pivot(index="model", columns="share")
-    show("Table III: inertia in hour 12, MWs", by_share["inertia"], TABLE_3)
-    show("Table IV: RoCoF after the largest loss in hour 12, Hz/s", by_share["largest_loss_rocof"], TABLE_4, 2)
-    show("Table V: cost by renewable share, $", by_share["cost"], TABLE_5)
-    show("Table VI: mean prices, $/MWh", models[["nodal_price", "energy_price", "congestion_price"]], TABLE_6, 2)
+    yield "Table III: inertia in hour 12, MWs", beside(by_share["inertia"], TABLE_3)
+    yield "Table IV: RoCoF after the largest loss in hour 12, Hz/s", beside(by_share["largest_loss_rocof"], TABLE_4, 2)
+    yield "Table V: cost by renewable share, $", beside(by_share["cost"], TABLE_5)
+    yield (
+        "Table VI: mean prices, $/MWh",
+        beside(models[["nodal_price", "energy_price", "congestion_price"]], TABLE_6, 2),
+    )
     money = ["load_payment", "generator_revenue", "generator_cost", "generator_rent", "congestion_revenue"]
-    show("Table VII: settlement, $/h", models[money], TABLE_7)
+    yield "Table VII: settlement, $/h", beside(models[money], TABLE_7)
     for row in sweep[sweep["status"] != "solved"].itertuples():
-        print(f"\n{row.model} at {row.share:.0%}: {row.status}, gap {row.gap:.2%}. {row.message}")
+        print(f"{row.model} at {row.share:.0%}: {row.status}, gap {row.gap:.2%}. {row.message}", file=sys.stderr)
+
+
+def main() -> None:
+    for title, table in tables(arguments().parse_args()):
+        lines = [table.columns, ["---", *["---:"] * (table.shape[1] - 1)], *table.to_numpy()]
+        print(f"\n### {title}\n", *(f"| {' | '.join(line)} |" for line in lines), sep="\n")
 
 
 if __name__ == "__main__":

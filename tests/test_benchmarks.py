@@ -1,6 +1,7 @@
 """What the benchmarks' figures rest on: a fair baseline, and tables that go to the right place."""
 
 import importlib
+import re
 from pathlib import Path
 
 import pandas as pd
@@ -39,7 +40,15 @@ def test_a_table_replaces_the_one_under_its_mark_and_nothing_else(benchmark_modu
 def test_a_target_is_missed_where_a_time_limit_hides_how_long_it_takes(benchmark_module):
     days = benchmark_module("days")
     times = {"baseline": (30.0, True), "coi": (10.0, False), "coi nadir": (30.0, True), "coi hook": (25.0, False)}
-    runs = days.Runs((None, None, None), 1, 30.0)
-    runs.rows = [{"case": "bundled", "way": way, "seconds": s, "stopped": cut} for way, (s, cut) in times.items()]
-    found = days.targets(runs)[["measured", "met"]].to_numpy().tolist()
+    solved = [{"case": "bundled", "method": own, "seconds": s, "stopped": cut} for own, (s, cut) in times.items()]
+    runs = days.Runs(benchmark_module("inputs").Inputs(solved=solved))
+    found = pd.concat(days.targets(runs, name) for name in ("solve", "nadir"))[["measured", "met"]].to_numpy().tolist()
     assert found == [["over 3", "yes"], ["over 1.2", "**no**"], ["over 3", "**no**"]]
+
+
+def test_every_marked_table_has_one_part_that_writes_it(benchmark_module, monkeypatch):
+    for name in ("OPENBLAS_NUM_THREADS", "PYTHONHASHSEED"):  # which run.py sets
+        monkeypatch.setenv(name, "1")
+    texts = (page.read_text("utf-8") for page in benchmark_module("tables").pages())
+    marked = re.findall(r"(?m)^<!-- table: (.*) -->\n\n\|", "".join(texts))
+    assert sorted(marked) == sorted(mark for part in benchmark_module("run").PARTS.values() for mark in part.marks)
