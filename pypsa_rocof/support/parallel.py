@@ -33,7 +33,7 @@ class Runs:
         return Runs, ()
 
     def once_each(self, work: Callable[..., T], tasks: Iterable[tuple[Any, ...]]) -> Iterator[tuple[int, T]]:
-        """As :func:`completed`, but a task that has been run before, with the same data to the last bit, is not again.
+        """As :func:`completed`, but a task with the same data as an earlier one, to the last bit, is not run again.
 
         The ``work`` must depend on its arguments alone.
         """
