@@ -30,16 +30,15 @@ _PIECES = {
 
 def side_by_side(inputs: Inputs) -> Tables:
     """Each model's schedule, checked on the AC network."""
-    headline = {"`model`, at 0.5 Hz/s on the AC network": list(_HEADLINES.values())}
+    headline = [pd.Series(list(_HEADLINES.values()), name="`model`, at 0.5 Hz/s on the AC network")]
     picture = ROOT / "docs/worst-rocof.png" if inputs.write else None
     for case, page in (("paper", "[paper's case](docs/paper.md)"), ("bundled", "[bundled case](docs/bundled-case.md)")):
         table = quietly(_each_model, case, inputs.data, picture if case == "bundled" else None)
         yield f"{case}-models", table
         over = table["trips over the limit"].str.split().str[0]
-        padding = " " * (case == "bundled")  # for headings that repeat
-        headline |= {f"{page}: cost": table["cost"], f"worst Hz/s{padding}": table["worst RoCoF, Hz/s"]}
-        headline[f"trips over{padding}"] = over
-    yield "headline", pd.DataFrame(headline).rename(columns=str.strip)
+        headline += [table["cost"].rename(f"{page}: cost"), table["worst RoCoF, Hz/s"].rename("worst Hz/s")]
+        headline.append(over.rename("trips over"))
+    yield "headline", pd.concat(headline, axis=1)
 
 
 def _each_model(case: str, data: Data, picture: Path | None) -> pd.DataFrame:

@@ -142,7 +142,7 @@ def by_equilibrium(
 
 
 class NetworkBackwards:
-    """``Loaded.balance``, transposed, for one sample after another. Each starts from what the last two foretell."""
+    """``Loaded.balance``, transposed. Each sample's first guess is extrapolated from earlier ones."""
 
     def __init__(self, network: AfterTrips) -> None:
         self.network, (self.last, self.last_but_one) = network, np.zeros((2, *network.a.shape), complex)

@@ -13,7 +13,7 @@ from pypsa_rocof.support.arrays import Complex, Flags, Floats
 LOWEST_VOLTAGE, HIGHEST_VOLTAGE = 0.5, 1.5  # the equations have roots outside these too, but no grid runs there
 _SURELY_UPPER = 0.85  # p.u.: a root with a lower voltage may be on the lower half of its curve
 _SETTLED = 1e-8  # p.u. or rad: Newton's last step
-_SAME_JACOBIAN = 1e-4  # p.u. or rad: after a smaller step, its factors serve the next too
+_SAME_JACOBIAN = 1e-4  # p.u. or rad: after a smaller step, the Jacobian is not factorised again
 _ITERATIONS = 25
 _LARGEST_STEP = 0.25, 0.7  # of a voltage, and of the angle across a branch
 _LIMIT_ROUNDS = 10

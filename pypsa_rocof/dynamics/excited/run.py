@@ -181,6 +181,7 @@ class Run:
     def _watch(self, time: float, apart: Floats) -> None:
         """Note the lowest voltages, and the first failure of each trip, by the rules of the classical simulation."""
         network, size, apart = self.network, np.abs(self.voltage), apart * self.running
+        # NumPy is slow to reduce a few long columns unless each lies together in memory.
         least = (np.asfortranarray(size) if len(size) > size.shape[1] else size).min(axis=0)
         np.minimum(self.lowest, least, out=self.lowest, where=self.going & ~network.collapsed)
         failed = self.going & (network.collapsed | ~(least > LOWEST_VOLTAGE))
