@@ -150,7 +150,8 @@ def _branch_and_bound(state: SearchState) -> None:
         if short:  # later cuts may have shut out the start
             state.admit_incumbent()
         if large:
-            state.mip_gap = relative_gap(best.cost, pool.lift().bound)
+            pool.lift()  # if the time runs out in it, the gap is still that to the relaxation before
+            state.mip_gap = relative_gap(best.cost, pool.least)
             # A simulation's cuts are dense, and make a node too expensive for the last per cent or two.
             dense = not state.is_linear and state.mip_gap < options.poor_start
             futile = (len(engine.integers) > options.huge_model or dense) and not engine.nodes_given
@@ -163,7 +164,7 @@ def _branch_and_bound(state: SearchState) -> None:
         if not (found := engine.commit(pool.groups, start=best.x if best.found else None, nodes=nodes)).found:
             return
         state.bound = state.bound if heuristic else max(state.bound, found.bound)
-        state.mip_gap = relative_gap(found.cost, found.bound)
+        state.mip_gap = relative_gap(found.cost, max(found.bound, pool.least))
         settled = state.try_commitment("commitment", found)
         spare_rounds -= state.best.found
         if settled or spare_rounds < 0 or engine.seconds_left <= 0:

@@ -149,3 +149,15 @@ def test_the_route_for_large_models_reaches_the_bare_hooks_optimum(monkeypatch, 
     proven = pr.solve(n, rules("machine", reserve=True))
     assert "rounded" in set(rounded.rounds["stage"]) and rounded.assessment.secure
     assert rounded.bound <= proven.cost <= rounded.cost * (1 + 1e-4) <= 1.05 * proven.cost
+
+
+def test_a_search_whose_time_runs_out_before_it_branches_keeps_the_gap_that_it_knew(monkeypatch, tune):
+    def out_of_time(state):
+        known.append(1 - state.pool.least / state.best.cost)
+        state.engine.end_at(0.0)
+
+    known = []
+    tune(small_model=0, few_fractional=2)
+    monkeypatch.setattr("pypsa_rocof.search.machine.search_near_incumbent", out_of_time)
+    result = pr.solve(random_network(4, machines=8, snapshots=3), rules("machine", reserve=True), mip_rel_gap=0)
+    assert result.status == "stopped" and result.mip_gap == pytest.approx(known[0]) and known[0] > 0
