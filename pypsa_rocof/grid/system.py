@@ -26,7 +26,7 @@ from pypsa_rocof.grid.tables import Table, at_step, at_steps
 from pypsa_rocof.grid.topology import Topology, first_of_group
 from pypsa_rocof.grid.trip_limits import TripLimits
 from pypsa_rocof.grid.trips import list_trips
-from pypsa_rocof.grid.units import read_units
+from pypsa_rocof.grid.unit_reader import read_units
 from pypsa_rocof.settings import Settings, require_settings
 from pypsa_rocof.support.arrays import Flags, Floats, Ints
 from pypsa_rocof.support.values import deviation
