@@ -1,4 +1,4 @@
-"""The bundled case. docs/bundled-case.md gives its sources and assumptions."""
+"""The bundled case. docs/reference/bundled-case.md gives its sources and assumptions."""
 
 from __future__ import annotations
 
@@ -16,6 +16,8 @@ RTS24_ROCOF_LIMIT = 0.5
 
 _HERE = Path(__file__).parent
 _NOON = 12
+_SECTION_MW = 50.0
+_MACHINE, _EXCITER = "GENROU 6 0.03 0.6 0.05 {:.6g} 0 1.8 1.7 0.3 0.3 0.25 0.2 0 0", "SEXS 0.2 5 200 0.05 -5 6"
 
 
 def _table(name: str) -> pd.DataFrame:
@@ -56,4 +58,25 @@ def rts24(renewable_share: float = 0.6) -> pypsa.Network:
     available = pd.DataFrame(profiles[sites["carrier"]].to_numpy(), n.snapshots, sites.index)
     size = sites["weight"] * share * p.iloc[_NOON].sum() / (available.iloc[_NOON] @ sites["weight"])
     n.add("Generator", sites.index, bus=sites["bus"], carrier=sites["carrier"], p_nom=size, p_max_pu=available)
+    return n
+
+
+@recorded
+def example(renewable_share: float = 0.6) -> pypsa.Network:
+    """The case of :func:`rts24` with no data missing. The command uses it when given no network.
+
+    Each wind and solar site is connected in sections of 50 MW, and the trip of a section is a contingency. Each
+    machine has a model of its field and its exciter, whose figures are assumed.
+
+    Parameters
+    ----------
+    renewable_share
+        The wind and solar available at noon, over the load at noon. They can be curtailed.
+    """
+    n = rts24(renewable_share)
+    n.generators["contingency"] = True
+    machine = n.generators["committable"]
+    n.generators["unit_size"] = np.where(machine, np.nan, _SECTION_MW)
+    n.generators["dyr_machine"] = np.where(machine, n.generators["inertia_constant"].map(_MACHINE.format), "")
+    n.generators["dyr_exciter"] = np.where(machine, _EXCITER, "")
     return n

@@ -81,7 +81,7 @@ class FrequencySecurity(Settings):
 
     @classmethod
     def from_dict(cls, settings: Mapping[str, Any], *, folder: str | Path = ".") -> Self:
-        """Make the settings from a dict with the names of the arguments, as docs/settings-files.md describes it.
+        """Make the settings from a dict with the names of the arguments, as a file of settings has them.
 
         The CSV files that it names for its series are looked for from ``folder``.
         """

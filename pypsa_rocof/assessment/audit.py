@@ -1,6 +1,6 @@
 """What is amiss in a schedule before any trip: its balance, its outputs, its storage, its reserve and its lines.
 
-These are reported beside the assessment, and do not decide it. docs/secure.md says why.
+These are reported beside the assessment, and do not decide it. docs/theory/secure.md says why.
 """
 
 from __future__ import annotations

@@ -31,6 +31,7 @@ from pypsa_rocof.grid.schedule import Schedule, read_schedule
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.settings import Settings
 from pypsa_rocof.simulators import Metrics, Simulator, simulator_for
+from pypsa_rocof.support import progress
 from pypsa_rocof.support.arrays import Flags, Floats
 from pypsa_rocof.support.parallel import Runs, require_executor
 
@@ -65,8 +66,7 @@ def assess(
     """
     require_executor(executor)
     assessment = assess_system(System(n, security, snapshots), measure, Runs(executor))
-    for note in assessment.notes:
-        logger.warning("%s", note)
+    progress.warn_of(assessment.notes, logger)
     return assessment
 
 

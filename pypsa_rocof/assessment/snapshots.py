@@ -39,6 +39,16 @@ def steps_of(check: Assessment, rows: pd.DataFrame) -> Ints:
     return index.get_indexer([(*key, *(when if isinstance(when, tuple) else (when,))) for *key, when in labels])
 
 
+def weights_of(check: Assessment) -> Floats:
+    """The hours that each assessed snapshot stands for. An assessment of an earlier release counts one for each."""
+    return np.ones(len(check.rocof)) if check.hours is None else check.hours.to_numpy()
+
+
+def insecure_steps(check: Assessment) -> Flags:
+    """By assessed snapshot: whether a limit or a rule fails."""
+    return np.logical_or.reduce([fails for name, fails in failures(check).items() if name != NO_TRIP])
+
+
 def shares_of_limits(trips: pd.DataFrame) -> pd.DataFrame:
     """Each figure of some trips over its limit; 0 where it has none, and infinite for load that may not be shed."""
     assessed = {name: limit for name, limit in LIMITS.items() if name in trips}
@@ -52,12 +62,12 @@ def shares_of_limits(trips: pd.DataFrame) -> pd.DataFrame:
 
 def by_snapshot(check: Assessment) -> pd.DataFrame:
     """See ``Assessment.by_snapshot``."""
-    size, standings = len(check.rocof), [*_of_limits(check), *_of_rules(check)]
+    standings = [*_of_limits(check), *_of_rules(check)]
     failed = failures(check, standings)
     names = np.array(list(failed), object)
     flags = np.column_stack(list(failed.values()))
     columns: dict[str, Any] = {"secure": ~flags.any(axis=1), "failed": [", ".join(names[row]) for row in flags]}
-    columns["hours"] = np.ones(size) if check.hours is None else check.hours.to_numpy()
+    columns["hours"] = weights_of(check)
     for own in standings:
         columns |= {own.name: own.figure, f"{own.name}_margin": own.margin}
     table = pd.DataFrame(columns, check.rocof.index)

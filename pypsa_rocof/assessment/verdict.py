@@ -168,7 +168,10 @@ class Assessment:
 
     @property
     def secure(self) -> bool:
-        """Whether there is a trip to check and every limit is kept, by the physics asked for: see docs/secure.md."""
+        """Whether there is a trip to check and every limit is kept, by the physics asked for.
+
+        docs/theory/secure.md has the conditions.
+        """
         return len(self.trips) > 0 and self.violations.empty
 
     @property

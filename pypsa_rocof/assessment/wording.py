@@ -11,7 +11,15 @@ import pandas as pd
 from pypsa_rocof.assessment.audit import describe_audit
 from pypsa_rocof.assessment.late_peaks import describe_late_peaks
 from pypsa_rocof.assessment.omissions import describe_unchecked
-from pypsa_rocof.assessment.snapshots import LIMITS, NO_TRIP, TOLERANCE, failures, shares_of_limits, steps_of
+from pypsa_rocof.assessment.snapshots import (
+    LIMITS,
+    NO_TRIP,
+    TOLERANCE,
+    failures,
+    shares_of_limits,
+    steps_of,
+    weights_of,
+)
 from pypsa_rocof.errors import Failure, amount
 from pypsa_rocof.presets import describe_preset
 from pypsa_rocof.rules import InertiaFloor, ReserveRule
@@ -22,7 +30,11 @@ if TYPE_CHECKING:
 
 AT_LIMIT = 0.99  # of a limit: the search aims a little inside it
 _TITLES = {"rocof": "the RoCoF limit", "nadir": "the nadir limit", "zenith": "the zenith limit"}
-_TITLES |= {"settling": "the settling limit", "no_machine": "keeping a machine online", "min_inertia": "min_inertia"}
+_TITLES |= {
+    "settling": "the settling limit",
+    "no_machine": "keeping a machine online",
+    "min_inertia": "the inertia floor",
+}
 _TITLES |= {"shed": "keeping all load connected", "overshoot": "the limit on the overshoot after relays open"}
 
 
@@ -36,7 +48,7 @@ def describe(check: Assessment, over: pd.DataFrame) -> list[str]:
         verdict = f"Secure {check.security.secure_by}: none" if over.empty else f"NOT SECURE: {len(over):,}"
         count = f"{len(over):,}" if sentences else verdict
         sentences.append(f"{count} of {len(trips):,} trips over {'a' if 'nadir' in trips else 'the'} limit.")
-    sentences += _describe_hours(check)
+    sentences += describe_hours(check)
     if len(trips):
         too_fast = over[~(over["rocof"] <= over["limit"] * (1 + TOLERANCE))]
         candidates = trips if too_fast.empty else too_fast
@@ -53,16 +65,25 @@ def describe(check: Assessment, over: pd.DataFrame) -> list[str]:
 
 def hours_in(check: Assessment, steps: Flags | Ints | slice = slice(None)) -> str:
     """The weight of some steps, as a number of hours."""
-    weights = np.ones(len(check.rocof)) if check.hours is None else check.hours.to_numpy()
-    hours = weights[steps].sum()
+    hours = weights_of(check)[steps].sum()
     return f"{hours:.2g}" if 0 < hours < 0.005 else f"{hours:,.2f}".rstrip("0").rstrip(".")
 
 
-def _describe_hours(check: Assessment) -> Iterator[str]:
+def title_of(check: Assessment, name: str) -> str:
+    """A limit or a rule as it stands in a sentence. With no limit of its own, a rise is held to that of the nadir."""
+    if name == "nadir" and "rises" not in check.trips:
+        rises = check.trips["mw"][~(shares_of_limits(check.trips)["nadir"] <= 1 + TOLERANCE)] < 0
+        if rises.any():
+            return "the nadir limit, held against a rise," if rises.all() else "the nadir limit, on falls and rises,"
+    return _TITLES.get(name) or f"the rule '{name}'"
+
+
+def describe_hours(check: Assessment) -> Iterator[str]:
+    """In how many hours the schedule is insecure and on what, if it is in any."""
     failing = {name: steps for name, steps in failures(check).items() if steps.any() and name != NO_TRIP}
     if failing:
         each = ", ".join(
-            f"{_TITLES.get(name) or repr(name)} {'in' if k else 'fails in'} {hours_in(check, steps)}"
+            f"{title_of(check, name)} {'in' if k else 'fails in'} {hours_in(check, steps)}"
             for k, (name, steps) in enumerate(failing.items())
         )
         insecure = np.logical_or.reduce(list(failing.values()))
@@ -141,7 +162,9 @@ def _describe_physics(check: Assessment) -> str:
 def _trip(row: pd.Series) -> str:
     if row.get("event"):
         size = f"{'a loss' if row['mw'] >= 0 else 'a surplus'} of {amount(abs(row['mw']))} MW"
-        return f"'{row['unit']}' with {size} at {row['snapshot']}"
+        return f"'{row['unit']}' with {size} at {row['snapshot']}" + (" (a rise)" if row["mw"] < 0 else "")
+    if row["mw"] < 0:
+        return f"the rise when '{row['unit']}' stops drawing {amount(-row['mw'])} MW at {row['snapshot']}"
     return f"losing {amount(row['mw'])} MW of '{row['unit']}' at {row['snapshot']}"
 
 
@@ -150,7 +173,7 @@ def _describe_deviations(trips: pd.DataFrame) -> list[str]:
     shares, sentences = shares_of_limits(trips), []
     for name in (name for name in ("nadir", "settling") if name in shares and np.isfinite(trips[LIMITS[name]]).any()):
         row = trips.loc[shares[name][np.isfinite(trips[LIMITS[name]])].idxmax()]
-        title = "settling frequency" if name == "settling" else "zenith" if row.get("rises") else "nadir"
+        title = "settling frequency" if name == "settling" else "zenith" if row["mw"] < 0 else "nadir"
         over = int((~(shares[name] <= 1 + TOLERANCE)).sum())
         limit = f"(limit {row[LIMITS[name]]:g} Hz{f'; {over:,} over it' * bool(over)})"
         if name == "settling" and row[name] == 0:

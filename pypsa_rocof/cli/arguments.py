@@ -71,8 +71,9 @@ def make_parser(version: str) -> argparse.ArgumentParser:
             "--out", metavar="DIR", help="write the network, tables and report; FILE.nc for the network alone"
         )
         output.add_argument("--overwrite", action="store_true", help="replace the files of an earlier run")
+        output.add_argument("--currency", help="the code or symbol of the network's costs, such as EUR, as a label")
         output.add_argument("--quiet", action="store_true", help="no progress, only warnings")
-        output.add_argument("--verbose", action="store_true", help="the long tables, and PyPSA's and linopy's messages")
+        output.add_argument("--verbose", action="store_true", help="every step of the search, and the long tables")
     return parser
 
 
@@ -85,6 +86,7 @@ def _network(command: argparse.ArgumentParser) -> None:
         "a results folder, with its settings; default: bundled case",
     )
     group = command.add_argument_group("network")
+    group.add_argument("--case", choices=("example", "rts24"), help="the bundled case to use; default: example")
     group.add_argument("--renewable-share", type=float, metavar="SHARE", help="of the bundled case; default: 0.6")
     group.add_argument("--start", metavar="SNAPSHOT", help="the first snapshot; for RTS-GMLC, a date in 2020")
     group.add_argument(

@@ -54,7 +54,7 @@ class Bars(logging.Handler):
             self.best = f": {'best' if news.checked else 'trial'} {news}"
             bar.n = 0.0 if math.isnan(news.gap) else 1.0 if news.gap <= news.target else news.target / news.gap
         else:
-            self.stage = news.name
+            self.stage = news.name if self.verbose else news.in_plain_words
             if news.first:
                 self.best, bar.n = "", 0.0
         bar.set_description_str(self.stage + self.best)

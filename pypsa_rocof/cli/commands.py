@@ -26,17 +26,18 @@ from pypsa_rocof.cli.inputs import (
     solver_options,
     workers,
 )
-from pypsa_rocof.cli.output import clear_bars, messages, save, show
+from pypsa_rocof.cli.output import clear_bars, messages, pass_notes, save, show
 from pypsa_rocof.cli.screen import print_outcome, print_redispatch
 from pypsa_rocof.cli.settings import read_security
 from pypsa_rocof.config.document import Document, read_document
 from pypsa_rocof.config.reading import validated
-from pypsa_rocof.config.run_file import RUN_FILE
+from pypsa_rocof.config.run_file import RUN_FILE, Run
 from pypsa_rocof.config.scalars import as_list
 from pypsa_rocof.errors import InputError, SolveError, listing
 from pypsa_rocof.grid.steps import label_text
 from pypsa_rocof.report.export import check_target
 from pypsa_rocof.report.plots import SWEPT
+from pypsa_rocof.report.words import Money
 from pypsa_rocof.settings import count
 from pypsa_rocof.support.provenance import history
 
@@ -71,8 +72,15 @@ def run(args: Namespace) -> int:
             return 141
 
 
+def _settle_currency(args: Namespace, earlier: Run | None) -> None:
+    """The flag, or else that of the results folder. One that cannot be shown is refused before any solve."""
+    stored = "" if earlier is None else earlier.record.get("currency", "")
+    args.currency = Money(stored if args.currency is None else args.currency).currency
+
+
 def _from_flags(args: Namespace) -> int:
     earlier = earlier_run(args)
+    _settle_currency(args, earlier)
     base = read_document(args.config) if args.config else earlier.settings if earlier else Document()
     # Bad settings are refused before a large file is read, unless that may state what they lack.
     complete = not is_raw(args) and (
@@ -101,6 +109,7 @@ def _from_flags(args: Namespace) -> int:
 def _rerun(args: Namespace) -> int:
     earlier = earlier_run(args)
     assert earlier is not None
+    _settle_currency(args, earlier)
     command, options = earlier.record["command"], earlier.options
     if lost := options.pop("not_repeatable", None):
         raise InputError(
@@ -146,7 +155,7 @@ def _solve(args: Namespace, case: Case, **options: Any) -> int:
 
 def _report_solve(args: Namespace, n: pypsa.Network, result: pr.Result) -> None:
     written = save(args, n, result)
-    print_outcome(n, result, verbose=args.verbose)
+    print_outcome(n, result, Money(args.currency), verbose=args.verbose)
     print(written, end="")
 
 
@@ -154,7 +163,7 @@ def _redispatch(args: Namespace, case: Case, **options: Any) -> int:
     with workers(args) as executor:
         change = pr.redispatch(case.n, case.security, executor=executor, **options)
     written = save(args, case.n, change)
-    print_redispatch(change, verbose=args.verbose)
+    print_redispatch(change, Money(args.currency), verbose=args.verbose)
     print(written, end="")
     return int(not change.secure)
 
@@ -169,7 +178,7 @@ def _assess(args: Namespace, case: Case, *, measure: str, andes: int | None) -> 
     if "nadir" not in check.trips and getattr(args, "load_damping", None):
         logger.warning("--load-damping has no effect, as no nadir, zenith or settling limit is set.")
     written = save(args, n, check, andes=compared)
-    print_outcome(n, check, verbose=args.verbose, andes=compared)
+    print_outcome(n, check, Money(args.currency), verbose=args.verbose, andes=compared)
     print(written, end="")
     return int(not check.secure)
 
@@ -197,6 +206,7 @@ def _study(args: Namespace, case: Case, sweep: str, **options: Any) -> int:
     if args.out is not None and Path(args.out).suffix == ".nc":
         raise InputError(f"A study has no single network to write to '{args.out}'. Name a folder.")
     checkpoint = getattr(args, "checkpoint", None) or (None if args.out is None else Path(args.out) / "points")
+    pass_notes()
     with workers(args) as executor:
         table = getattr(pr, sweep)(
             n, security, snapshots=snapshots, executor=executor, checkpoint=checkpoint, **options

@@ -68,7 +68,9 @@ def read_case(args: Namespace, run: Run | None) -> tuple[pypsa.Network, pd.Index
     if args.network is None:
         if args.command in ("assess", "redispatch") and args.dispatch is None:
             raise InputError(f"The bundled case has no schedule. Run `solve --out DIR`, then {args.command} DIR.")
-        n = pr.cases.rts24(**given(args, "renewable_share"))
+        n = getattr(pr.cases, args.case or "example")(**given(args, "renewable_share"))
+    elif args.case is not None:
+        raise InputError("--case chooses a bundled case, in place of NETWORK. Give one of the two.")
     elif args.renewable_share is not None:
         raise InputError("--renewable-share is for the bundled case. For your network, use `study --kind renewables`.")
     elif run is not None:

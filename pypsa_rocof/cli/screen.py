@@ -6,12 +6,13 @@ import pandas as pd
 import pypsa
 
 from pypsa_rocof.assessment import Assessment
-from pypsa_rocof.cli.output import show
+from pypsa_rocof.cli.output import show, with_notes
 from pypsa_rocof.errors import amount
 from pypsa_rocof.grid.expandable import built_sources
-from pypsa_rocof.market.shortfall import describe_shortfall
+from pypsa_rocof.market.shortfall import SHORTFALL_NOTE, describe_shortfall
 from pypsa_rocof.redispatching import Redispatch
 from pypsa_rocof.report import findings
+from pypsa_rocof.report.words import Money, imbalance
 from pypsa_rocof.solving.result import Result
 
 _FEW = 5  # rows
@@ -19,18 +20,19 @@ _LONGEST_NAME = 28
 
 
 def print_outcome(
-    n: pypsa.Network, outcome: Result | Assessment, *, verbose: bool, andes: pd.DataFrame | None = None
+    n: pypsa.Network, outcome: Result | Assessment, money: Money, *, verbose: bool, andes: pd.DataFrame | None = None
 ) -> None:
     """Print a result or an assessment. With ``verbose``, the long tables follow."""
     result, check = (outcome, outcome.assessment) if isinstance(outcome, Result) else (None, outcome)
     lines = check.sentences()
+    notes = [note for note in outcome.notes if not note.startswith(SHORTFALL_NOTE)]
     if result is not None and len(result.shortfall):
         lines.insert(int(not check.secure), f"MISSED SOFT LIMITS. {describe_shortfall(result.shortfall)}")
     lines.append(f"Largest loss: {amount(check.largest_loss.max(axis=None))} MW. {findings.describe_inertia(check)}")
     if result is not None:
-        lines += ["", *findings.describe_cost(result), f"Gap: {findings.describe_gap(result, briefly=True)}"]
+        lines += ["", *findings.describe_cost(result, money), f"Gap: {findings.describe_gap(result, briefly=True)}"]
         lines += findings.describe_built(built_sources(n), 3)
-    print("\n".join(lines), end="\n\n")
+    print("\n".join(with_notes(lines, notes)), end="\n\n")
 
     tightest = findings.tightest_trips(check, None if result is None else result.prices)
     if len(tightest):
@@ -38,12 +40,12 @@ def print_outcome(
         more = f" (the first {_FEW} of {len(binding):,})" if len(binding) > _FEW else ""
         title = f"What binds or is over a limit{more}" if len(binding) else "Nothing binds. The nearest to a limit"
         show(title, _shortened((binding if len(binding) else tightest).head(_FEW)), index=False)
-    if result is not None and len(worth := findings.inertia_worth(n, result).head(3)):
-        places = ", ".join(f"{value:.3g} at '{bus}'" for bus, value in worth["mean"].items())
+    if result is not None and len(worth := findings.inertia_worth(findings.system_of(n, check), result).head(3)):
+        places = ", ".join(f"{money(value)} at '{bus}'" for bus, value in worth["mean"].items())
         print(f"Inertia is worth most, per MWs per hour on average: {places}.")
     if result is not None and len(worth := findings.response_worth(result.prices).head(3)):
         kinds = "; ".join(
-            f"{row.mean:.3g} for {row.kind} in the island of '{row.island}'" for row in worth.itertuples()
+            f"{money(row.mean)} for {row.kind} in the island of '{row.island}'" for row in worth.itertuples()
         )
         print(f"Price of response, per MW per hour on average: {kinds}.")
     if andes is not None:
@@ -53,15 +55,19 @@ def print_outcome(
         _print_tables(check, result)
 
 
-def print_redispatch(change: Redispatch, *, verbose: bool) -> None:
-    """The verdict, what failed, and the cost by cause and month. With ``verbose``, by unit and kind too."""
-    print("\n".join([*change.assessment.sentences(), "", *change.sentences()]), end="\n\n")
+def print_redispatch(change: Redispatch, money: Money, *, verbose: bool) -> None:
+    """The verdict, what failed, and the cost by cause. With ``verbose``, by month, unit and kind too."""
+    lines = [*change.assessment.sentences(), "", *change.sentences()]
+    print("\n".join(with_notes(lines, change.notes)), end="\n\n")
     if len(change.failed) > 1:
-        show("Windows that failed", change.failed[["start", "end"]], index=False)
+        shown = change.failed if verbose else change.failed.head(_FEW)
+        more = "" if len(shown) == len(change.failed) else f" (the first {_FEW})"
+        show(f"Windows that failed{more}", shown[["start", "end"]], index=False)
     if change.actions.empty:
         return
-    heads = {"up": "MWh up", "down": "MWh down"}
-    totals = {"By cause": change.by_cause[change.by_cause.any(axis=1)], "By month": change.by_month}
+    heads = {"cost": money.head("cost"), "up": "MWh up", "down": "MWh down"}
+    totals = {"By cause": change.by_cause[change.by_cause.any(axis=1)]}
+    totals |= {"By month": change.by_month} if verbose else {}
     totals |= (
         {"By unit": change.by_unit} if verbose else {"The units that are paid the most": change.by_unit.head(_FEW)}
     )
@@ -74,12 +80,10 @@ def _shortened(trips: pd.DataFrame) -> pd.DataFrame:
         text = f"{name:%Y-%m-%d %H:%M}" if isinstance(name, pd.Timestamp) else str(name)
         return text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 3] + "..."
 
-    shown = {"trip": trips["unit"].map(cut), "snapshots": trips["snapshots"], "worst at": trips["snapshot"].map(cut)}
-    shown |= {"MW": trips["mw"], "weak bus": trips["bus"].map(cut)}
-    shown["of its limit"] = [
-        f"{share:.0%} {rule}".replace("inf%", "over") for share, rule in zip(trips["share"], trips["rule"], strict=True)
-    ]
-    return pd.DataFrame(shown)
+    shown = {"trip of": trips["unit"].map(cut), "imbalance": trips["mw"].map(imbalance)}
+    shown |= {"worst figure": [findings.describe_figure(row) for _, row in trips.iterrows()]}
+    shown |= {"at bus": trips["bus"].map(cut), "worst at": trips["snapshot"].map(cut)}
+    return pd.DataFrame(shown | {"hours": trips["hours"].map("{:,g}".format)})
 
 
 def _print_tables(check: Assessment, result: Result | None) -> None:

@@ -11,7 +11,9 @@ import pandas as pd
 import pypsa
 
 RELEASE = f"PyPSA {pypsa.__version__}"
-OLD_PYPSA = pypsa.__version__.startswith("1.2.")  # the one that pandapower allows, whose faults docs/networks.md lists
+OLD_PYPSA = pypsa.__version__.startswith(
+    "1.2."
+)  # the one that pandapower allows, whose faults docs/reference/networks.md lists
 
 
 @dataclass(frozen=True, eq=False)

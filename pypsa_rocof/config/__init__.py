@@ -1,1 +1,1 @@
-"""Settings as plain data and as YAML, and the record of a run. docs/settings-files.md describes the formats."""
+"""Settings as plain data and as YAML, and the record of a run. See docs/reference/settings-files.md."""

@@ -99,8 +99,12 @@ def write_run(
     network: str,
     positions: Ints,
     options: dict[str, Any],
-) -> None:
-    """Write run.yaml beside the ``network`` file, which must be there. Each series gets a CSV file."""
+    currency: str,
+) -> dict[str, Any]:
+    """Write run.yaml beside the ``network`` file, which must be there, and return what it has under ``run``.
+
+    Each series gets a CSV file.
+    """
     start, count = int(positions[0]), len(positions)
     snapshots: dict[str, Any] = {"first": str(n.snapshots[start]), "last": str(n.snapshots[positions[-1]])}
     snapshots |= (
@@ -115,10 +119,12 @@ def write_run(
         "steps": history(n).steps,
         "inputs": history(n).inputs,
         "versions": _versions(),
+        **({"currency": currency} if currency else {}),
     }
     content = _with_series_in_files(settings, folder) | {"run": record}
     text = yaml.safe_dump(content, sort_keys=False, allow_unicode=True, default_flow_style=None, width=120)
     (folder / RUN_FILE).write_text(_HEAD + text, encoding="utf-8")
+    return record
 
 
 def _with_series_in_files(value: Any, folder: Path) -> Any:

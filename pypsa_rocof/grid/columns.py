@@ -20,6 +20,7 @@ DEFAULT_RESPONSE_TIME = 10.0
 DEFAULT_VIRTUAL_CONSTANT = 5.0
 # Written by a solve: see records.py.
 SOLVED_RATING, SOLVED_RATIO, SOLVED_OBJECTIVE = "solved_rated_mva", "solved_mva_per_mw", "solved_objective"
+TYPICAL_H = "typical_h"  # the inertia_constant that fill_typical_dynamics gave a unit
 # From a raw file, per unit on rated_mva: ZX, which a classical machine takes as its reactance, and XT.
 SOURCE_REACTANCE, STEP_UP_REACTANCE = "psse_zx", "psse_xt"
 # A unit's records of a dyr file, as text such as "TGOV1 0.05 0.5 1 0 2 7 0", by their role.

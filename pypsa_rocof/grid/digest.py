@@ -13,7 +13,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_rocof.errors import InputError
-from pypsa_rocof.grid.columns import RESPONSE_COLUMNS, RESULTS
+from pypsa_rocof.grid.columns import RESPONSE_COLUMNS, RESULTS, TYPICAL_H
 from pypsa_rocof.grid.records import stored_products
 from pypsa_rocof.settings import Settings
 
@@ -73,7 +73,7 @@ def network_inputs(
         results |= RESULTS
         results |= {*stored_products(n)} if component.name == "Bus" else {*RESPONSE_COLUMNS * (not responds)}
         unread = [name for name in results if not (as_built and name.endswith("_nom_opt"))]
-        static = component.static.drop(columns=[*unread, *_DERIVED], errors="ignore")
+        static = component.static.drop(columns=[*unread, *_DERIVED, TYPICAL_H], errors="ignore")
         series = {k: v for k, v in component.dynamic.items() if not v.empty and (with_results or k not in results)}
         curves = {k: v for k, v in getattr(component, "piecewise", {}).items() if not v.empty}
         parts[component.name] = [static.astype(str), series, curves]

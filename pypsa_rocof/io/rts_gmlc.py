@@ -31,7 +31,7 @@ def source_folder(path: Path) -> Path | None:
 
 
 def read_rts_gmlc(path: str | Path, start: Any, hours: int = 24, costs: str = "linear") -> pypsa.Network:
-    """Read ``hours`` hours from ``start``, a date or time in 2020. docs/files.md lists the modelling choices."""
+    """Read ``hours`` hours from ``start``, a date or time in 2020. docs/reference/files.md says how it is modelled."""
     folder = source_folder(Path(path))
     if folder is None:
         raise InputError(f"'{path}' holds no RTS_Data/SourceData. Give a copy of github.com/GridMod/RTS-GMLC.")

@@ -2,7 +2,7 @@
 
 Inertia and reactances are those of the unit classes in RTS-GMLC's gen.csv (github.com/GridMod/RTS-GMLC,
 DOE/NREL/Alliance). Unit sizes are those of large European units, so that a trip errs on the heavy side:
-docs/planning.md names each.
+docs/reference/planning.md names each.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ import pypsa
 
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.buses import Buses
-from pypsa_rocof.grid.columns import SOLVED_RATING, UNIT_COMPONENTS, checked
+from pypsa_rocof.grid.columns import SOLVED_RATING, TYPICAL_H, UNIT_COMPONENTS, checked
 from pypsa_rocof.grid.steps import Steps
 from pypsa_rocof.grid.tables import Table, link_ports
 from pypsa_rocof.io.columns import set_columns
@@ -109,8 +109,9 @@ def fill_typical_dynamics(n: pypsa.Network, classes: Mapping[str, str] | None = 
     index = pd.MultiIndex.from_tuples(list(rows), names=["component", "name"])
     filled = pd.DataFrame(list(rows.values()), index, ["carrier", "class", *_COLUMNS])
     set_columns(n, filled[_COLUMNS])
-    if n.is_solved:
-        _confirm_ratings(n, filled["rated_mva"].dropna())
+    _record(n, TYPICAL_H, filled["inertia_constant"])
+    if n.is_solved:  # these ratings are of the sizes as they are now, so no earlier solve casts doubt on them
+        _record(n, SOLVED_RATING, filled["rated_mva"].dropna())
     if len(filled):
         counts = ", ".join(f"{count:,} {kind}" for kind, count in filled["class"].value_counts().items())
         logger.warning("Typical data and a typical unit_size are assumed for %s.", counts)
@@ -126,12 +127,12 @@ def fill_typical_dynamics(n: pypsa.Network, classes: Mapping[str, str] | None = 
     return filled
 
 
-def _confirm_ratings(n: pypsa.Network, rated: pd.Series) -> None:
-    """These are of the sizes as they are now, so no earlier solve casts doubt on them."""
-    for component in rated.index.unique("component"):
+def _record(n: pypsa.Network, column: str, values: pd.Series) -> None:
+    """Write some units' values into a column that keeps a record, and leave those of the others."""
+    for component in values.index.unique("component"):
         static = n.c[component].static
-        own = rated[component].reindex(static.index.get_level_values(-1)).set_axis(static.index)
-        static[SOLVED_RATING] = own.fillna(static.get(SOLVED_RATING, np.nan))
+        own = values[component].reindex(static.index.get_level_values(-1)).set_axis(static.index)
+        static[column] = own.fillna(static.get(column, np.nan))
 
 
 def _words(carrier: str) -> set[str]:

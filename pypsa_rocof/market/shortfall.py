@@ -26,6 +26,7 @@ _WORDS = {
     "min_inertia": ("The inertia floor", "the island of '{island}' is {mws:,.0f} MWs short"),
     "no_machine": ("The rule that keeps a machine online", "the island of '{island}' serves {mw} MW without one"),
 }
+SHORTFALL_NOTE = "SOFT LIMITS ARE MISSED"
 
 
 def read_shortfall(formulation: Formulation, x: Floats) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-# A starting point, and not the word of the operator. docs/presets.md explains the keys.
+# A starting point, and not the word of the operator. docs/reference/presets.md explains the keys.
 title: the Nordic synchronous area
 settings:
   frequency: 50

@@ -131,8 +131,7 @@ def redispatch(
     )
     if not needs_nothing:
         adopt(n, system.network)
-    for note in change.notes:
-        logger.warning("%s", note)
+    progress.warn_of(change.notes, logger)
     return change
 
 

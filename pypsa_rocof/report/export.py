@@ -22,11 +22,14 @@ from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.columns import OFFER_COLUMNS, UNIT_COLUMNS
 from pypsa_rocof.grid.steps import Steps, locate
 from pypsa_rocof.grid.tables import Table
+from pypsa_rocof.hook import FrequencySecurity
 from pypsa_rocof.market import Prices
 from pypsa_rocof.market.costs import TRADERS
 from pypsa_rocof.redispatching import Redispatch
 from pypsa_rocof.report.findings import snapshots_of
-from pypsa_rocof.report.page import schedule_report, study_report
+from pypsa_rocof.report.page import schedule_report
+from pypsa_rocof.report.study_page import study_report
+from pypsa_rocof.report.words import Money
 from pypsa_rocof.settings import Settings
 from pypsa_rocof.solving.result import Result
 
@@ -80,6 +83,7 @@ def save_results(
     overwrite: bool = False,
     security: Settings | None = None,
     andes: pd.DataFrame | None = None,
+    currency: str = "",
 ) -> list[Path]:
     """Write a result, an assessment, a redispatch or a study into a folder, and return the files.
 
@@ -89,10 +93,13 @@ def save_results(
     Parameters
     ----------
     security
-        The settings to show in a study's report.
+        The settings to show in a study's report, if its table has lost them.
     andes
         A table from ``compare_with_andes`` to save with the rest.
+    currency
+        The code or symbol of the currency that the network's costs are in, such as ``"EUR"``. The report shows it.
     """
+    Money(currency)
     if not isinstance(outcome, Outcome):
         raise InputError(
             f"outcome is a {type(outcome).__name__}. Give what solve, assess, redispatch or a study returned."
@@ -112,10 +119,13 @@ def save_results(
             if isinstance(outcome, Redispatch) and not single:  # a rerun starts from the given schedule
                 _storable(outcome.given).export_to_netcdf(staging / _NETWORKS[1])
             if not single:
-                _record(staging, n, network, outcome, security, andes)
+                record = _record(staging, n, network, outcome, security, andes, currency)
                 for name, table in (_tables(outcome) | ({} if andes is None else {"andes": andes})).items():
                     write_csv(table, staging / f"{name}.csv")
-                page = study_report(n, outcome, security) if studied else schedule_report(n, outcome)
+                if isinstance(outcome, pd.DataFrame):
+                    page = study_report(n, outcome, security or _settings_of(outcome), currency, record)
+                else:
+                    page = schedule_report(n, outcome, currency, record)
                 (staging / "report.html").write_text(page, encoding="utf-8")
             written = sorted(file.name for file in staging.iterdir())
             for name in written:
@@ -138,7 +148,8 @@ def _record(
     outcome: Outcome,
     security: Settings | None,
     andes: pd.DataFrame | None,
-) -> None:
+    currency: str,
+) -> dict[str, Any]:
     """Write run.yaml. What it cannot hold is named there, so that a rerun refuses and does not leave it out."""
     unknown = {"not_repeatable": ["the options of that run"]}
     if isinstance(outcome, pd.DataFrame):
@@ -152,7 +163,15 @@ def _record(
             command, options = "solve" if isinstance(outcome, Result) else "redispatch", outcome.options or unknown
         positions, settings = locate(n.snapshots, snapshots_of(n, check)), plain_options({"security": check.security})
         options = options | settings
-    write_run(folder, n, options.pop("security", {}), command, network, positions, options)
+    return write_run(folder, n, options.pop("security", {}), command, network, positions, options, currency)
+
+
+def _settings_of(study: pd.DataFrame) -> Settings | None:
+    """The settings that a study's table carries, unless they have the user's own code in them."""
+    options = study.attrs.get("run", {}).get("options", {})
+    if "security" not in options or "not_repeatable" in options:
+        return None
+    return FrequencySecurity.from_dict(options["security"])
 
 
 def _storable(n: pypsa.Network) -> pypsa.Network:

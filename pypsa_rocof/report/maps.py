@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 from scipy import sparse
 from scipy.sparse.csgraph import shortest_path
 
@@ -25,6 +28,7 @@ from pypsa_rocof.support.arrays import Floats, Ints
 
 _ALL_NAMED, _FEW_NAMED = 40, 3  # buses
 _EXACT_LAYOUT, _PIVOTS = 300, 80
+_CORNERS = ((7, 5), (-7, 5), (7, -5), (-7, -5))  # points from a dot
 
 
 def _draw_grid(n: pypsa.Network, names: pd.Index, ax: Axes) -> Floats:
@@ -66,9 +70,21 @@ def _layout(size: int, ends: Ints) -> Floats:
     return place + rng.normal(0, 0.006 * np.ptp(place), place.shape)
 
 
-def _name(ax: Axes, names: pd.Index, place: Floats) -> None:
-    for name, spot in zip(names, place, strict=True):
-        ax.annotate(as_label(name), spot, xytext=(8, 7), textcoords="offset points", fontsize=8)
+def _label(ax: Axes, texts: Sequence[str], place: Floats, **style: Any) -> None:
+    """Put each text at a corner of its dot where it covers no earlier one. A text with no such corner is left out."""
+    if isinstance(ax.figure, Figure):
+        ax.figure.draw_without_rendering()  # only now is the size of the axes known
+    taken: list[Bbox] = []
+    for text, spot in zip(texts, place, strict=True):
+        for across, up in _CORNERS:
+            style |= {"ha": "left" if across > 0 else "right", "va": "bottom" if up > 0 else "top"}
+            label = ax.annotate(text, spot, (across, up), textcoords="offset points", fontsize=8, **style)
+            label.set_in_layout(False)
+            box = label.get_window_extent().padded(3)
+            if not box.count_overlaps(taken) and box.x0 >= 0 and box.x1 <= ax.get_window_extent().x1:
+                taken.append(box)
+                break
+            label.remove()
 
 
 def _value_map(n: pypsa.Network, values: pd.Series, ax: Axes | None, label: str, **colours: Any) -> Axes:
@@ -85,18 +101,15 @@ def _value_map(n: pypsa.Network, values: pd.Series, ax: Axes | None, label: str,
     over = shown[known].max(initial=0.0) > colours["norm"].vmax
     ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.8, extend="max" if over else "neither")
     if len(values) <= _ALL_NAMED:
-        _name(ax, values.index, place)
+        named = [*order[::-1], *np.flatnonzero(np.isnan(shown))]
+        _label(ax, [as_label(name) for name in values.index[named]], place[named])
         return ax
-    named: list[int] = []
+    named = []
     for bus in order[::-1].tolist():  # the highest of those that lie apart
-        if (
-            len(named) < _FEW_NAMED
-            and (np.abs(place[named] - place[bus]) > 0.12 * np.ptp(place, axis=0)).any(axis=1).all()
-        ):
-            named.append(bus)
-            box = {"boxstyle": "round,pad=0.2", "fc": "white", "ec": "0.6", "alpha": 0.9}
-            text, line = f"{as_label(values.index[bus])}: {values.iloc[bus]:.3g}", {"arrowstyle": "-", "color": "0.2"}
-            ax.annotate(text, place[bus], (14, 16), textcoords="offset points", fontsize=8, bbox=box, arrowprops=line)
+        apart = (np.abs(place[named] - place[bus]) > 0.12 * np.ptp(place, axis=0)).any(axis=1).all()
+        named += [bus] if apart and len(named) < _FEW_NAMED else []
+    texts = [f"{as_label(name)}: {value:.3g}" for name, value in values.iloc[named].items()]
+    _label(ax, texts, place[named], bbox={"boxstyle": "round,pad=0.2", "fc": "white", "ec": "0.6", "alpha": 0.9})
     return ax
 
 
@@ -121,8 +134,8 @@ def rocof_map(n: pypsa.Network, check: Assessment, *, ax: Axes | None = None) ->
 
 def inertia_value_map(n: pypsa.Network, result: Result, *, ax: Axes | None = None) -> Axes:
     """The mean saving per hour from one more MWs, at each bus that has a machine or a site for virtual inertia."""
-    buses = system_of(n, result.assessment).buses
-    values = inertia_by_bus(n, result)["mean"].reindex(buses.names[buses.alternating])
+    system = system_of(n, result.assessment)
+    values = inertia_by_bus(system, result)["mean"].reindex(system.buses.names[system.buses.alternating])
     label, top = "Value of inertia (per MWs per hour)", float(values.abs().max())
     if values.min() < -0.01 * top:  # more inertia at some buses makes a swing worse
         return _value_map(n, values, ax, label, cmap="PuOr_r", norm=Normalize(-top, top))
@@ -145,8 +158,8 @@ def fiedler_map(n: pypsa.Network, modes: Modes | None = None, *, ax: Axes | None
     edge = 0.6 if len(names) <= _EXACT_LAYOUT else 0.2
     colours: dict[str, Any] = {"c": shape, "cmap": "RdBu_r", "norm": Normalize(-top, top), "edgecolors": "0.25"}
     dots = ax.scatter(place[:, 0], place[:, 1], s=size, linewidths=edge, **colours)
-    if len(names) <= _ALL_NAMED:
-        _name(ax, names, place)
     ax.figure.colorbar(dots, ax=ax, label="Fiedler mode β₂", shrink=0.8)
     ax.set_title("Buses of opposite colour swing against each other; large dots have machines", fontsize=10)
+    if len(names) <= _ALL_NAMED:
+        _label(ax, [as_label(name) for name in names], place)
     return ax

@@ -16,21 +16,27 @@ from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 from pypsa_rocof.assessment import Assessment
 from pypsa_rocof.assessment.modes import Modes
 from pypsa_rocof.assessment.simulation import Simulation
+from pypsa_rocof.assessment.snapshots import steps_of
 from pypsa_rocof.errors import InputError, listing
 from pypsa_rocof.grid.schedule import read_schedule
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.market.prices import Prices
+from pypsa_rocof.redispatching import Redispatch
 from pypsa_rocof.report.axes import ALARM, LIMIT_LINE, as_label, finish, heat_map, stairs, take_axes, time_axis
 from pypsa_rocof.report.maps import fiedler_map, inertia_value_map, rocof_map
-from pypsa_rocof.report.response_plots import response, worst_nadir, worst_rocof_trip, worst_trip
+from pypsa_rocof.report.response_plots import furthest_point, response, worst_nadir, worst_rocof_trip, worst_trip
+from pypsa_rocof.report.year_plots import duration, insecure_hours
 from pypsa_rocof.settings import Settings
 
 __all__ = [
+    "actions",
     "commitment",
+    "duration",
     "fiedler_map",
     "frequency",
     "inertia",
     "inertia_value_map",
+    "insecure_hours",
     "prices",
     "response",
     "rocof_map",
@@ -144,9 +150,7 @@ def _rocof_by_unit(check: Assessment, ax: Axes | None) -> Axes:
     ax.set_title(f"Red trips are over the limit; blank ones lose nothing{part}", fontsize=10)
     blues = ListedColormap(colormaps["Blues"](np.linspace(0.12, 1, 64)))  # its lightest is still told from blank
     colours = blues.with_extremes(over=ALARM, bad="white")
-    return heat_map(
-        ax, shown.where(shown > 0), "RoCoF of the trip (% of the limit)", cmap=colours, vmin=0, vmax=100.0001
-    )
+    return heat_map(ax, shown.where(shown > 0), "RoCoF (% of the limit)", cmap=colours, vmin=0, vmax=100.0001)
 
 
 def commitment(n: pypsa.Network, security: Settings, *, snapshots: Any = None, ax: Axes | None = None) -> Axes:
@@ -162,9 +166,22 @@ def commitment(n: pypsa.Network, security: Settings, *, snapshots: Any = None, a
     ax = take_axes(ax, 1.4 + 0.13 * max(len(shown), 8))
     part = f"; the {_MOST_ROWS} most used of {len(machines)}" if len(machines) > _MOST_ROWS else ""
     ax.set_title(f"Blank machines are off{part}", fontsize=10)
-    return heat_map(
-        ax, table, "Output (% of capacity)", cmap=colormaps["viridis_r"].with_extremes(bad="white"), vmin=0, vmax=100
-    )
+    colours = colormaps["viridis_r"].with_extremes(bad="white")
+    return heat_map(ax, table, "Output (% of capacity)", mean=True, cmap=colours, vmin=0, vmax=100)
+
+
+def actions(change: Redispatch, *, ax: Axes | None = None) -> Axes:
+    """The MW by which a redispatch moves each unit in each snapshot."""
+    moved = change.actions[change.actions["mw"] != 0]
+    if moved.empty:
+        raise InputError("This redispatch changes no unit's output, so there is nothing to draw.")
+    table = moved.assign(step=steps_of(change.before, moved)).pivot_table("mw", "step", "unit", "sum")
+    units, index = table.abs().sum().nlargest(_MOST_ROWS).index, change.before.rocof.index
+    ax, top = take_axes(ax, 1.4 + 0.13 * max(len(units), 8)), table.abs().max(axis=None)
+    part = f"; the {_MOST_ROWS} most moved of {table.shape[1]}" if table.shape[1] > _MOST_ROWS else ""
+    ax.set_title(f"Blank units stay as they were{part}", fontsize=10)
+    table, colours = table[units].reindex(range(len(index))).set_axis(index), colormaps["coolwarm"]
+    return heat_map(ax, table, "Change (MW)", mean=True, cmap=colours.with_extremes(bad="white"), vmin=-top, vmax=top)
 
 
 def frequency(
@@ -176,7 +193,7 @@ def frequency(
     for order, (name, run) in enumerate(named.items()):
         traces = run.rocof if rocof else run.frequency
         ax.plot(traces.index, traces.to_numpy(), color=f"C{order}", linewidth=0.7, alpha=0.5)
-        nadir = "" if rocof else f", nadir {run.nadir:.2f} Hz"
+        nadir = "" if rocof else f", {furthest_point(run)} {run.nadir:.2f} Hz"
         ax.plot([], [], color=f"C{order}", label=as_label(name or "each bus") + nadir)
         if not rocof:
             ax.plot(run.nadir_time, run.nadir, "o", color=f"C{order}", clip_on=False)
@@ -207,8 +224,9 @@ def prices(found: Prices, kind: str = "nodal", *, ax: Axes | None = None) -> Axe
     elif kind == "response":
         several = len(table.columns.unique("island")) > 1
         for order, column in enumerate(np.sort(np.argsort(-table.mean().to_numpy(), kind="stable")[:10])):
-            island, direction, delay, full = table.columns[column]
-            label = f"{delay:g} to {full:g} s" + (" down" if direction == "down" else "") + f", {island}" * several
+            island, direction, delay, full = table.columns[column][:4]
+            label = f"{delay:g} to {full:g} s" + (" down" if direction == "down" else "")
+            label += f", {island}" if several else ""
             stairs(ax, table.iloc[:, column], label, color=f"C{order}")
     else:
         for order, island in enumerate(table.columns[:10]):
@@ -235,7 +253,9 @@ def study(table: pd.DataFrame, x: str | None = None, y: str = "cost", *, ax: Axe
             if (chosen & ~missing).any():
                 bars = ax.bar(spots[chosen & ~missing], table[y][chosen & ~missing], color=colour, label=label)
                 ax.bar_label(bars, fmt="{:,.0f}" if table[y].abs().max() >= 100 else "{:.3g}", fontsize=8)
-        ax.set_xticks(spots, [as_label(name) for name in table["model"]])
+        labels = [as_label(name) for name in table["model"]]
+        slant: dict[str, Any] = {"rotation": 25, "ha": "right"} if len(labels) * max(map(len, labels)) > 60 else {}
+        ax.set_xticks(spots, labels, **slant)
     else:
         spots, others = table[x].to_numpy(), [name for name in swept if name != x]
         for key, rows in table.groupby(["model", *others], sort=False):
@@ -244,6 +264,9 @@ def study(table: pd.DataFrame, x: str | None = None, y: str = "cost", *, ax: Axe
             )
             rows = rows.sort_values(x)
             ax.plot(rows[x], rows[y], "o-", markersize=4, label=as_label(label))
+        if (insecure := ~table["secure"].to_numpy(bool) & ~missing).any():
+            hollow: dict[str, Any] = {"s": 60, "facecolors": "none", "edgecolors": ALARM, "zorder": 3}
+            ax.scatter(spots[insecure], table[y][insecure], label="not secure", **hollow)
         ax.set_xlabel(_AXIS_NAMES.get(x, x))
         if x == "share":
             ax.xaxis.set_major_formatter(StrMethodFormatter("{x:.0%}"))

@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 import pypsa
 from matplotlib.axes import Axes
+from matplotlib.font_manager import FontProperties
 
 from pypsa_rocof.assessment import Assessment
 from pypsa_rocof.assessment.simulation import Simulation, simulate
 from pypsa_rocof.assessment.snapshots import shares_of_limits, steps_of
 from pypsa_rocof.errors import InputError
 from pypsa_rocof.report.axes import ALARM, LIMIT_LINE, as_label, finish, stairs, take_axes, time_axis
+from pypsa_rocof.report.words import imbalance, when
 
 _MOST_NAMED = 8  # providers
 _MOST_TRACES = 60  # buses: with more, their range is drawn
@@ -24,6 +26,11 @@ def _assessed_trips(check: Assessment) -> pd.DataFrame:
     return check.trips
 
 
+def furthest_point(run: Simulation) -> str:
+    """What the furthest point of a run is called."""
+    return "zenith" if run.nadir > run.centre.iloc[0] else "nadir"
+
+
 def worst_trip(n: pypsa.Network, check: Assessment, *, ax: Axes | None = None) -> Axes:
     """:func:`response` for the trip that comes nearest to its nadir or settling limit, or goes furthest past it."""
     trips = _assessed_trips(check)
@@ -34,9 +41,7 @@ def worst_trip(n: pypsa.Network, check: Assessment, *, ax: Axes | None = None) -
     row = badness.sort_values(["share", "nadir", "size"], kind="stable").iloc[-1]
     duration = float(np.clip(2 * row["nadir_time"], 20, _LONGEST)) if np.isfinite(row["nadir"]) else 20.0
     run = simulate(n, check.security, row["snapshot"], row["unit"], duration=duration, scenario=row.get("scenario"))
-    ax = response(run, ax=ax)
-    ax.set_title(f"{as_label(row['unit'])} trips at {as_label(row['snapshot'])}", fontsize=10, pad=40)
-    return ax
+    return _name_trip(response(run, ax=ax), row)
 
 
 def worst_rocof_trip(n: pypsa.Network, check: Assessment, *, ax: Axes | None = None) -> Axes:
@@ -60,13 +65,19 @@ def worst_rocof_trip(n: pypsa.Network, check: Assessment, *, ax: Axes | None = N
     ax.plot(run.centre, color="0.1", linewidth=1, linestyle="--", label="centre of inertia")
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.tick_params(labelbottom=False)
-    ax.set_title(
-        f"{as_label(row['unit'])}: {row['mw']:,.0f} MW lost at {as_label(row['snapshot'])}", fontsize=10, pad=26
-    )
     below.axhline(run.limit, color=ALARM, **LIMIT_LINE, label=f"limit, {run.limit:g} Hz/s")
     below.set(xlabel="Time after the disturbance (s)", ylim=(0, 1.1 * max(run.limit, row["rocof"])))
     finish(below, f"RoCoF over {security.window:g} s (Hz/s)")
-    return finish(ax, "Frequency (Hz)")
+    return _name_trip(finish(ax, "Frequency (Hz)"), row)
+
+
+def _name_trip(ax: Axes, trip: pd.Series) -> Axes:
+    """Say above the legend which trip is drawn. As the legend's title, the words can never run into it."""
+    text = f"{as_label(trip['unit'])}: {imbalance(trip['mw'])}, at {as_label(when(trip['snapshot']))}"
+    if (legend := ax.get_legend()) is not None:
+        legend.set_title(text, FontProperties(size=9, weight="bold"))
+        legend.set_alignment("left")
+    return ax
 
 
 def response(run: Simulation, *, ax: Axes | None = None) -> Axes:
@@ -77,15 +88,15 @@ def response(run: Simulation, *, ax: Axes | None = None) -> Axes:
     if run.response is None:
         raise InputError("This run has no scheduled response. Simulate it with response=True.")
     ax = take_axes(ax, 6.0)
-    below, nominal = _split(ax), float(run.centre.iloc[0])
+    below, nominal, furthest = _split(ax), float(run.centre.iloc[0]), furthest_point(run)
     if run.frequency.shape[1] > _MOST_TRACES:
         ax.fill_between(run.centre.index, *run.frequency.agg(["min", "max"], axis=1).T.to_numpy(), alpha=0.4, lw=0)
     else:
         ax.plot(run.centre.index, run.frequency.to_numpy(), color="C0", linewidth=0.6, alpha=0.45)
     ax.plot([], [], color="C0", label="each bus")
     ax.plot(run.centre, color="0.1", linewidth=1.2, label="centre of inertia")
-    ax.plot(run.nadir_time, run.nadir, "o", color="C0", clip_on=False, label=f"nadir, {run.nadir:.3f} Hz")
-    for name, limit, colour in (("nadir", run.nadir_limit, ALARM), ("settling", run.settling_limit, "#b9770e")):
+    ax.plot(run.nadir_time, run.nadir, "o", color="C0", clip_on=False, label=f"{furthest}, {run.nadir:.3f} Hz")
+    for name, limit, colour in ((furthest, run.nadir_limit, ALARM), ("settling", run.settling_limit, "#b9770e")):
         if np.isfinite(limit):
             level = nominal + limit * (1 if run.nadir > nominal else -1)
             ax.axhline(level, color=colour, **LIMIT_LINE, label=f"{name} limit")
@@ -102,11 +113,13 @@ def response(run: Simulation, *, ax: Axes | None = None) -> Axes:
         names, layers = [*names[:cut], f"{len(names) - cut} others"], [*layers[:cut], sum(layers[cut:])]
     if names:
         below.stackplot(given.index, layers, labels=names, alpha=0.85, linewidth=0)
-    below.plot(loss, color="0.15", **LIMIT_LINE, label=f"loss, {loss.iloc[-1]:,.0f} MW")
+    below.plot(
+        loss, color="0.15", **LIMIT_LINE, label=f"{'surplus' if run.loss < 0 else 'loss'}, {loss.iloc[-1]:,.0f} MW"
+    )
     below.set_xlabel("Time after the disturbance (s)")
     below.margins(x=0)
-    finish(below, "Response (MW)", thousands=True).legend(frameon=False, loc="upper left", ncols=3, fontsize=8)
-    below.set_ylim(0, 1.45 * below.get_ylim()[1])
+    below.set_ylim(0, 1.05 * below.get_ylim()[1])
+    finish(below, "Response (MW)", thousands=True)
     return finish(ax, "Frequency (Hz)")
 
 
@@ -116,10 +129,10 @@ def _relays(ax: Axes, run: Simulation) -> tuple[pd.DataFrame, pd.Series]:
     loss = pd.Series(abs(run.loss), run.centre.index) if run.lost is None else sign * run.lost
     if run.relays is None or run.disconnected is None:
         return pd.DataFrame(index=loss.index), loss
-    for number, (name, when) in enumerate(run.relays.dropna().sort_values().items()):
-        level, words = np.interp(when, run.centre.index, run.centre), f"{as_label(name)} opens, {when:.2f} s"
+    for number, (name, time) in enumerate(run.relays.dropna().sort_values().items()):
+        level, words = np.interp(time, run.centre.index, run.centre), f"{as_label(name)} opens, {time:.2f} s"
         ax.plot(
-            when, level, "vsD^P"[number % 5], color=ALARM, markersize=6, label=words if number < _MOST_NAMED else None
+            time, level, "vsD^P"[number % 5], color=ALARM, markersize=6, label=words if number < _MOST_NAMED else None
         )
     against = sign * run.disconnected
     return against.loc[:, (against > 0).any()], loss - against.clip(upper=0.0).sum(axis=1)
@@ -144,7 +157,12 @@ def worst_nadir(check: Assessment, *, ax: Axes | None = None) -> Axes:
         worst, limits = np.zeros(len(index)), trips[f"{name}_limit"]
         np.fmax.at(worst, step, trips[name].to_numpy())
         unbounded |= np.isinf(worst)
-        stairs(ax, np.where(np.isinf(worst), np.nan, worst), name, color=colour)
+        stairs(
+            ax,
+            np.where(np.isinf(worst), np.nan, worst),
+            "nadir or zenith" if name == "nadir" and (trips["mw"] < 0).any() else name,
+            color=colour,
+        )
         for limit in np.unique(limits[np.isfinite(limits)])[:3]:
             ax.axhline(limit, color=colour, **LIMIT_LINE, label=f"limit, {limit:g} Hz")
     if unbounded.any():

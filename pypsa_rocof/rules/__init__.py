@@ -1,4 +1,4 @@
-"""Operators' rules. Each file has one, with both its constraints and its check. docs/rules.md explains them."""
+"""Operators' rules. Each file has one, with both its constraints and its check. See docs/reference/rules.md."""
 
 from __future__ import annotations
 

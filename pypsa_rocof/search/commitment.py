@@ -23,7 +23,7 @@ def dive(problem: Problem, groups: Groups, relaxed: Outcome) -> Outcome:
     Large units are rounded one at a time, and once little is fractional a short search settles the rest. If that costs
     much, the rounding is carried to the end; and if that does too, the search may start units that were left off.
     """
-    progress.stage("Rounding")
+    progress.stage("Rounding", technical=True)
     engine, options = problem.engine, problem.options
     point, fixed = _round_units(problem, groups, relaxed, (np.zeros(0, int), np.zeros(0)), options.few_fractional)
     values = point.x[engine.integers]
@@ -106,7 +106,7 @@ def commit(problem: Problem) -> Outcome:
     if not problem.is_large:
         progress.stage("Searching")
         return engine.commit(groups)
-    progress.stage("Solving the relaxation")
+    progress.stage("Solving the relaxation", technical=True)
     relaxed, lifted = Lifting(problem).tighten(groups)
     if not relaxed.found:
         return relaxed

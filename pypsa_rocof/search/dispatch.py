@@ -1,4 +1,4 @@
-"""The one loop that makes a commitment secure. docs/algorithm.md gives it as pseudo-code."""
+"""The one loop that makes a commitment secure. docs/theory/algorithm.md gives it as pseudo-code."""
 
 from __future__ import annotations
 

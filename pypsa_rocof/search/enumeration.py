@@ -31,7 +31,7 @@ def enumerate_commitments(state: SearchState) -> None:
     engine, pool, options, rounds = state.engine, state.pool, state.options, _rounds(state)
     if not rounds:
         return
-    stage("Trying the commitments one by one")
+    stage("Trying the commitments one by one", technical=True)
     state.forget_cuts()
     learnt, proves = list[int](), state.rocof.exact
     if not state.is_linear:

@@ -1,4 +1,4 @@
-"""The search for a commitment under ``machine``. Start at :func:`search_machine`; docs/algorithm.md explains it.
+"""The search for a commitment under ``machine``. Start at :func:`search_machine`; docs/theory/algorithm.md explains it.
 
 The cuts on RoCoF touch a cap that is not known to be concave, so they only steer the cost. Security comes from
 ``secure_dispatch``, and the lower bound only from models that hold no heuristic cut.
@@ -35,7 +35,7 @@ def search_model(problem: Problem, runs: Runs) -> Search:
     )
     # Later runs prove nothing if each holds its indicators, or has the cuts of a closed loop.
     if (indicators is not None and not indicators.few) or cuts is not None:
-        stage("Solving the relaxation")
+        stage("Solving the relaxation", technical=True)
         with (
             nullcontext() if indicators is None else indicators.freed(),
             nullcontext() if cuts is None else cuts.asleep(),
@@ -56,7 +56,7 @@ def search_machine(problem: Problem, runs: Runs) -> Search:
     """The cheapest schedule found, within the limits on rounds and time, that survives every N-1 contingency."""
     state = SearchState(problem, simulator_for(problem.formulation.system, runs=runs))
     pool = state.pool
-    stage("Solving the relaxation")
+    stage("Solving the relaxation", technical=True)
     relaxed, pool.strong = (
         pool.lifting.tighten(pool.valid) if problem.is_large else (problem.engine.relax(pool.valid), [])
     )
@@ -101,7 +101,7 @@ def _improve(state: SearchState) -> None:
 
 def _cut_relaxation(state: SearchState, relaxed: Outcome) -> tuple[Outcome, bool]:
     """Add the linear model's cuts until the relaxation keeps them. Return its last solution, and whether it has one."""
-    stage("Cutting the relaxation")
+    stage("Cutting the relaxation", technical=True)
     for number in range(state.options.relaxation_rounds):
         candidate = state.candidate(relaxed, integer=False)
         cuts = state.pool.cut(candidate.point, state.options.relaxed_tolerance)
@@ -180,7 +180,7 @@ def _restore_feasibility(state: SearchState) -> None:
     engine, pool, options, tried, short = state.engine, state.pool, state.options, set[bytes](), 0
     if not state.can_be_elastic or engine.seconds_left <= 0:
         return
-    stage("Restoring feasibility")
+    stage("Restoring feasibility", technical=True)
     state.forget_cuts()
     with state.elastic():
         while state.incumbent is None and len(tried) < options.max_rounds and short <= options.patience:

@@ -20,7 +20,7 @@ def search_near_incumbent(state: SearchState) -> None:
         relaxed = state.pool.lift(state.best.cost - engine.gap * abs(state.best.cost))
         if not relaxed.found or state.within_gap_of(relaxed.cost):
             return
-        stage("Searching near the best schedule")
+        stage("Searching near the best schedule", technical=True)
         agreed = np.abs(state.best.x[engine.integers] - relaxed.x[engine.integers]) < options.agreeing_status
         before, found = state.best, _search(state, engine.integers[agreed], options.short_search)
         if state.best is before or found.status is not Status.OPTIMAL or _saving(before, found) <= engine.gap / 2:

@@ -125,7 +125,7 @@ class SearchState:
 
         Cuts that were taken far from a secure dispatch may leave none. On a small model they then become elastic.
         """
-        progress.stage("Making the dispatch secure")
+        progress.stage("Making the dispatch secure", technical=True)
         ended = self._secure_dispatch(commitment)
         doubtful = ended.failed and not all(own.exact for own in self.separators)
         if doubtful and self.can_be_elastic and not self.problem.is_large:

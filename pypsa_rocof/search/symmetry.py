@@ -1,4 +1,4 @@
-"""Two changes that speed up the search and provably keep the optimum: see docs/performance.md for the argument."""
+"""Two changes that speed up the search and provably keep the optimum: see docs/theory/speed-ups.md for the argument."""
 
 from __future__ import annotations
 

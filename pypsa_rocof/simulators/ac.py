@@ -1,4 +1,4 @@
-"""Trips on the AC network, as docs/ac.md describes them. The machines here are classical: see excited.py."""
+"""Trips on the AC network, as docs/theory/ac.md describes them. The machines here are classical: see excited.py."""
 
 from __future__ import annotations
 

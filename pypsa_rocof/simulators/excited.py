@@ -1,4 +1,4 @@
-"""Machines with their exciters on the AC network, as docs/exciters.md describes them."""
+"""Machines with their exciters on the AC network, as docs/theory/exciters.md describes them."""
 
 from __future__ import annotations
 

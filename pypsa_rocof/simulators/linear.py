@@ -1,4 +1,4 @@
-"""The linear, lossless machine model of docs/machine.md."""
+"""The linear, lossless machine model of docs/theory/machine.md."""
 
 from __future__ import annotations
 

@@ -19,4 +19,6 @@ def solve_baseline(system: System, request: Request, windows: Windows) -> Baseli
     solved, cost = solution.system, solution.cost
     settings = replace(solved.settings, events=[replace(event, nadir_limit=None) for event in system.settings.events])
     check = assess_system(solved.read_again(planning=False, settings=settings))
-    return Baseline(cost, relative_gap(cost, solution.bound), check.worst, len(check.violations))
+    return Baseline(
+        cost, relative_gap(cost, solution.bound), check.worst, len(check.violations), solution.ledger.by_kind()
+    )

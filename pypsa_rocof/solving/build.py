@@ -200,7 +200,7 @@ def _with_lazy_constraints(
     split = LazySplit(draft.formulation, draft.matrix, request.options)
     if outages is not None and not split.meshes:
         return None
-    progress.stage("Finding the constraints that bind")
+    progress.stage("Finding the constraints that bind", technical=True)
     problem = _in_highs(draft, split.flows.without(split.waiting), request)
     with problem.engine.freed() if isinstance(problem.engine, IndicatorEngine) else nullcontext():
         first = problem.engine.relax(problem.groups)

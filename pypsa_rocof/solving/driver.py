@@ -26,7 +26,7 @@ from pypsa_rocof.grid.shedding import SHED_NOTE, describe_shedding, shed_load
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.market.prices import read_prices
 from pypsa_rocof.market.settlement import settle
-from pypsa_rocof.market.shortfall import describe_shortfall
+from pypsa_rocof.market.shortfall import SHORTFALL_NOTE, describe_shortfall
 from pypsa_rocof.search.options import SearchOptions
 from pypsa_rocof.settings import Settings, count
 from pypsa_rocof.simulators.andes.classical import require_andes
@@ -128,8 +128,7 @@ def solve(
             raise failed_check(assessment)
         result = _result(solved, solution, assessment, unsolved=unsolved)
         adopt(n, solved.network)
-    for note in result.notes:
-        logger.warning("%s", note)
+    progress.warn_of(result.notes, logger)
     result = replace(
         result, notes=(*warned, *result.notes), baseline=None if unsolved else free, options=plain_options(options)
     )
@@ -156,11 +155,13 @@ def _result(system: System, solution: Solution, assessment: Assessment, *, unsol
     if (shed := shed_load(system.network, system.steps)).size:
         notes.append(f"{SHED_NOTE}: {describe_shedding(shed)}.")
     if len(ledger.shortfall):
-        notes.append(f"SOFT LIMITS ARE MISSED. {describe_shortfall(ledger.shortfall)}")
+        notes.append(f"{SHORTFALL_NOTE}. {describe_shortfall(ledger.shortfall)}")
     if len(assessment.violations):
         fix = "" if security.model_name == "machine" else " Use model='machine' for a schedule that holds."
         check = "the machine model's check" if security.physics == "linear" else f"the check {security.secure_by}"
-        notes.append(f"The '{security.model_name}' schedule fails {check}. {assessment}{fix}")
+        notes.append(
+            f"The '{security.model_name}' schedule fails {check}, with {len(assessment.violations):,} violations.{fix}"
+        )
     prices = read_prices(system, ledger)
     return Result(
         security=security,

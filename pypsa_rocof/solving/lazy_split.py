@@ -1,4 +1,4 @@
-"""Which of a model's constraints can wait until a solution breaks them. See docs/performance.md."""
+"""Which of a model's constraints can wait until a solution breaks them. See docs/theory/speed-ups.md."""
 
 from __future__ import annotations
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -18,12 +18,16 @@ _NO_PRICE = 1e-6
 
 @dataclass(frozen=True)
 class Baseline:
-    """A solve with no frequency rule: its cost and gap, and its RoCoF and violations by the linear model."""
+    """A solve with no frequency rule: its cost and gap, and its RoCoF and violations by the linear model.
+
+    ``costs`` is the cost by kind, and None in a stored earlier result.
+    """
 
     cost: float
     gap: float
     worst: float
     violations: int
+    costs: pd.Series | None = field(default=None, compare=False, repr=False)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_rocof.assessment.snapshots import insecure_steps, weights_of
 from pypsa_rocof.compat.copies import clone
 from pypsa_rocof.errors import InfeasibleError, InputError, InsecureError, SolveError
 from pypsa_rocof.grid.digest import digest, network_inputs
@@ -40,6 +41,7 @@ COLUMNS = (
     *_MONEY,
     "message",
     *("worst_nadir", "worst_settling", "response", "cost_response"),
+    *("insecure_hours", "unchecked_infeeds"),
 )
 
 
@@ -185,4 +187,6 @@ def summarise(result: Result, system: System, at: Any) -> dict[str, Any]:
         "worst_nadir": check.worst_nadir,
         "worst_settling": check.worst_settling,
         "response": mean(bought, chosen),
+        "insecure_hours": float(weights_of(check) @ insecure_steps(check)),
+        "unchecked_infeeds": len(check.unchecked),
     }

@@ -30,7 +30,7 @@ def compare_models(
     """The models side by side, as in the paper's Tables II, VI and VII, indexed by model.
 
     Each is run without virtual inertia. If ``security`` offers some, all but ``none`` are run with it too, as
-    ``coi+vi`` and so on. docs/studies.md lists the columns.
+    ``coi+vi`` and so on. docs/reference/studies.md lists the columns.
 
     Parameters
     ----------

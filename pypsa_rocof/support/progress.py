@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import logging
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 logger = logging.getLogger("pypsa_rocof.progress")
@@ -14,10 +15,18 @@ logger = logging.getLogger("pypsa_rocof.progress")
 
 @dataclass(frozen=True)
 class Stage:
-    """What one model's solve is doing now. The ``first`` stage of a model has no schedule yet."""
+    """What one model's solve is doing now. The ``first`` stage of a model has no schedule yet.
+
+    The name of a stage that is ``technical`` means something only to those who know the search.
+    """
 
     name: str
     first: bool
+    technical: bool = False
+
+    @property
+    def in_plain_words(self) -> str:
+        return "Searching" if self.technical else self.name
 
 
 @dataclass(frozen=True)
@@ -48,6 +57,12 @@ def tell(news: Stage | Best | Count, message: str, *values: object, level: int =
     logger.log(level, message, *values, extra={"progress": news})
 
 
-def stage(name: str, *, first: bool = False) -> None:
+def stage(name: str, *, first: bool = False, technical: bool = False) -> None:
     """Say that a stage begins."""
-    tell(Stage(name, first), "%s.", name)
+    tell(Stage(name, first, technical), "%s.", name)
+
+
+def warn_of(notes: Iterable[str], to: logging.Logger) -> None:
+    """Log the notes of a result. They are marked, so that the command can leave out those that its verdict repeats."""
+    for note in notes:
+        to.warning("%s", note, extra={"is_note": True})

@@ -1,4 +1,4 @@
-"""Every model that docs/andes.md lists runs in ANDES as its record says, or a note says how it does not."""
+"""Every model that docs/theory/andes.md lists runs in ANDES as its record says, or a note says how it does not."""
 
 import functools
 from dataclasses import replace

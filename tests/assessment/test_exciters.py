@@ -171,7 +171,7 @@ def test_the_gap_says_what_is_estimated_and_what_is_proven():
     n = machine(machine(one_bus(), "g"), "dear", marginal_cost=50, stand_by_cost=10)
     result = pr.solve(n, rules("machine", physics="ac", rocof_limit=0.5, transient_time=0.3))
     text = describe_gap(replace(result, gap=0.25, mip_gap=0.001))
-    assert text.startswith("0.10% to the cheapest schedule that the search's own cuts allow, which is no proof.")
+    assert text.startswith("0.10% by the search's own estimate, which is no proof.")
     assert "The proven bound lies 25.00% lower, as it leaves out the RoCoF limit" in text
     assert "the search's own gap 0.10%" in repr(replace(result, gap=0.25, mip_gap=0.001))
 

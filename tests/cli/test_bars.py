@@ -9,6 +9,7 @@ from helpers import machine, one_bus
 
 from pypsa_rocof.cli import main
 from pypsa_rocof.cli.bars import Bars
+from pypsa_rocof.cli.lines import Lines
 from pypsa_rocof.support import progress
 
 
@@ -37,8 +38,8 @@ def test_a_terminal_gets_bars_that_are_gone_before_the_results(tmp_path, monkeyp
 
 
 @pytest.mark.thorough
-def test_a_file_gets_plain_lines(tmp_path, monkeypatch):
-    shown = run(tmp_path, monkeypatch, io.StringIO(), "solve")
+def test_a_file_gets_every_step_if_asked(tmp_path, monkeypatch):
+    shown = run(tmp_path, monkeypatch, io.StringIO(), "solve", "--verbose")
     assert "Building the model.\n" in shown and "Best secure schedule: cost" in shown and "\r" not in shown
 
 
@@ -52,3 +53,19 @@ def test_the_bar_fills_as_the_gap_closes_and_warnings_get_a_line_of_their_own():
     bars.close()
     bars.clock.join()
     assert "\rtake care\n" in stream.getvalue() and not bars.bars
+
+
+def lines_of(news_by_second):
+    stream = io.StringIO()
+    lines = Lines(stream)
+    for second, news in news_by_second:
+        record = {"name": progress.logger.name, "levelno": logging.INFO, "msg": str(news), "progress": news}
+        lines.handle(logging.makeLogRecord(record | {"created": second}))
+    return stream.getvalue().splitlines()
+
+
+def test_a_long_run_writes_few_lines_and_none_of_the_searchs_own_words():
+    begun = [(0, progress.Stage("Building the model", True)), (1, progress.Best(1234.0, 0.02, 0.01, checked=True))]
+    hour = lines_of([*begun, *((second, progress.Stage("Rounding", False, True)) for second in range(2, 3600))])
+    assert len(hour) == 8 and hour[1] == "30 s. Searching: best cost 1,234, gap 2.00% (target 1.00%)."
+    assert len(lines_of((0, progress.Count("Windows", done, 366)) for done in range(367))) == 11

@@ -25,9 +25,31 @@ def test_the_bundled_case_solves_securely_and_its_output_can_be_assessed(tmp_pat
     out, err = capsys.readouterr()
     order = [out.index(part) for part in ("Secure by", "Largest loss", "schedule costs", "Gap:", "What binds", "Wrote")]
     assert order == sorted(order) and order[0] == 0 and len(out.splitlines()) <= 24 and "Rounds" not in out
-    assert "Round 1" in err and pd.read_csv(tmp_path / "trips.csv")["rocof"].max() == pytest.approx(0.5)
+    assert err.startswith("Building the model.\n") and "Round" not in err and "relaxation" not in err
+    assert (
+        "warning" not in err
+        and "Left out" not in out
+        and pd.read_csv(tmp_path / "trips.csv")["rocof"].max() == pytest.approx(0.5)
+    )
     again = ["assess", str(tmp_path / "network.nc"), "--frequency", "60", "--start", "2030-04-15 19:00", "--hours", "1"]
     assert [main([*again, "--rocof-limit", limit]) for limit in ("0.5", "0.49")] == [0, 1]
+
+
+def test_each_warning_is_given_once_and_one_that_qualifies_the_verdict_stands_with_it(tmp_path, capsys):
+    n = machine(one_bus(300.0), "g", p_nom=100)
+    n.add("Generator", "wind", bus="a", p_nom=150)
+    n.export_to_netcdf(tmp_path / "n.nc")
+    command = ["solve", str(tmp_path / "n.nc"), *RULES, "--no-reserve", "--model", "none", "--currency", "£"]
+    assert main(command) == 0
+    out, err = capsys.readouterr()
+    assert out.count("'wind' (150 MW)") == 1 and "Set contingency to True" in out and "wind" not in err
+    assert err.count("schedule fails") == 1 and "NOT SECURE" not in err and "costs £6,000" in out
+
+
+def test_the_example_is_the_bundled_case_with_every_infeed_checked():
+    example, plain = pr.cases.example(), pr.cases.rts24()
+    assert example.generators["contingency"].all() and "contingency" not in plain.generators
+    assert example.generators[plain.generators.columns].equals(plain.generators)
 
 
 @pytest.mark.parametrize(
@@ -59,6 +81,8 @@ def test_exit_status_follows_the_rule_that_was_asked(file, capsys, options, stat
         (["solve", "--physics", "ac", "--reactive-load", "1", "1", "0"], "adds up to 2"),
         (["solve", "--segments", "2"], "--model fiedler"),
         (["solve", "--solver-option", "threads"], "NAME=VALUE"),
+        (["solve", "FILE", *RULES, "--case", "rts24"], "Give one of the two"),
+        (["solve", "--currency", "euros of the year 2030"], "such as EUR"),
         (["assess"], "no schedule"),
         (["assess", "FILE", *RULES], "no schedule"),
         (["study", "--shares", "0.5"], "--kind renewables"),

@@ -52,7 +52,7 @@ def test_a_folder_is_assessed_and_run_again_with_nothing_else(case, capsys):
     shutil.move("first", "theirs")
     Path("n.nc").unlink(), Path("floor.csv").unlink(), Path("rules.yaml").write_text("changed")
     assert [main(["assess", "theirs", *flags]) for flags in ([], ["--min-inertia", "9000"])] == [0, 1]
-    assert "Insecure in 2 of 2 hours: min_inertia fails in 2." in capsys.readouterr().out
+    assert "Insecure in 2 of 2 hours: the inertia floor fails in 2." in capsys.readouterr().out
     assert main(["rerun", "theirs", "--out", "again"]) == 0 and "'rules.yaml' has changed" in capsys.readouterr().err
     for name in ("snapshots.csv", "trips.csv", "costs.csv"):
         assert Path("again", name).read_bytes() == Path("theirs", name).read_bytes()

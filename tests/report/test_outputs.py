@@ -44,7 +44,9 @@ def test_names_stay_text_and_the_page_stands_alone(solved, tmp_path):
     page = Page(tmp_path / "report.html")
     assert "script" not in page.tags and NAMES[0] in page.text
     assert len(page.links) >= 6 and all(link.startswith("data:image/png") for link in page.links)
-    order = [page.text.index(title) for title in ("Not secure", "Worst trips", "Cost", "Plots", "Settings")]
+    order = [
+        page.text.index(title) for title in ("Not secure", "Which trips bind", "The commitment", "assumed", "Settings")
+    ]
     assert order == sorted(order)
     cells = {
         cell

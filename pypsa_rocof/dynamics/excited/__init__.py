@@ -1,1 +1,1 @@
-"""Machines with their field, dampers, exciters and stabilisers on the AC network. docs/exciters.md describes them."""
+"""Machines with their field, dampers, exciters and stabilisers on the AC network. See docs/theory/exciters.md."""
