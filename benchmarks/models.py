@@ -32,7 +32,9 @@ def side_by_side(inputs: Inputs) -> Tables:
     """Each model's schedule, checked on the AC network."""
     headline = [pd.Series(list(_HEADLINES.values()), name="`model`, at 0.5 Hz/s on the AC network")]
     picture = ROOT / "docs/worst-rocof.png" if inputs.write else None
-    for case, page in (("paper", "[paper's case](docs/paper.md)"), ("bundled", "[bundled case](docs/bundled-case.md)")):
+    pages = {"paper": "[paper's case](docs/validation/paper.md)"}
+    pages["bundled"] = "[bundled case](docs/reference/bundled-case.md)"
+    for case, page in pages.items():
         table = quietly(_each_model, case, inputs.data, picture if case == "bundled" else None)
         yield f"{case}-models", table
         over = table["trips over the limit"].str.split().str[0]

@@ -1,4 +1,4 @@
-"""Ours beside what operators have measured or published: the tables of docs/real-events.md."""
+"""Ours beside what operators have measured or published: the tables of docs/validation/real-events.md."""
 
 import runpy
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Measure the tables of the docs. With --write, each goes into its page. docs/performance.md explains the method."""
+"""Measure the tables of the docs. With --write, each goes into its page. See docs/validation/performance.md."""
 
 import argparse
 import os
@@ -62,8 +62,12 @@ def arguments() -> argparse.ArgumentParser:
     parser.add_argument("--texas", type=Path, help="a folder with case_ACTIVSg2000.m and its dynamics.csv")
     parser.add_argument("--europe", type=Path, help="a solved PyPSA-Eur year, such as base_s_4_elec.nc")
     parser.add_argument("--plexos", type=Path, help="a folder with RTS-GMLC's allTX_generation, _commitment and _cost")
-    parser.add_argument("--psse", type=Path, help="a folder with kundur, ieee39, four-bus and wecc240: docs/psse.md")
-    parser.add_argument("--measured", type=Path, help="Great Britain's frequency on 9 August 2019: docs/real-events.md")
+    parser.add_argument(
+        "--psse", type=Path, help="a folder with kundur, ieee39, four-bus and wecc240: docs/reference/psse.md"
+    )
+    parser.add_argument(
+        "--measured", type=Path, help="Great Britain's frequency on 9 August 2019: docs/validation/real-events.md"
+    )
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=[name for name in PARTS if PARTS[name].marks])
     parser.add_argument("--cases", nargs="+", choices=days.NAMES, default=list(days.NAMES))
     parser.add_argument("--seeds", type=int, default=Inputs.seeds)

@@ -3,7 +3,7 @@
     python examples/blackout_2019.py [MEASURED.csv [PICTURE]]
 
 The CSV is National Energy System Operator's frequency for each second, with the columns utc_time and frequency_hz. It
-is not part of this package. docs/real-events.md has the sources, and says which of the figures below are assumed.
+is not part of this package. docs/validation/real-events.md has the sources, and says which figures are assumed.
 """
 
 import sys

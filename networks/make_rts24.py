@@ -1,6 +1,6 @@
 """Write the bundled case's tables from pandapower's case24_ieee_rts: python networks/make_rts24.py [FOLDER].
 
-docs/bundled-case.md gives the source of each figure and the reason for each assumption.
+docs/reference/bundled-case.md gives the source of each figure and the reason for each assumption.
 """
 
 import sys

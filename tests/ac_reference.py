@@ -150,7 +150,7 @@ class Classical:
 
 
 class Typical:
-    """The typical machine and exciter of docs/exciters.md, in the equations of Sauer and Pai's sixth-order model."""
+    """The typical machine and exciter of docs/theory/exciters.md, in Sauer and Pai's sixth-order model."""
 
     def __init__(self, transient, voltage, current):
         scale, beyond = np.minimum(transient / 0.3, 1), np.maximum(transient - 0.3, 0)

@@ -65,7 +65,7 @@ def paper(paper_file):
 @pytest.fixture(scope="session")
 def reference():
     """Finds a file of outside data, or skips the test."""
-    return lambda name: _reference(name, "the source that docs/files.md names")
+    return lambda name: _reference(name, "the source that docs/reference/files.md names")
 
 
 @pytest.fixture

@@ -19,7 +19,7 @@ OLD_PYPSA = Version(pypsa.__version__) < Version("1.3")
 
 
 def upstream_bug(reason):
-    """Marks a test that PyPSA 1.2.4 cannot run; docs/networks.md names each such bug."""
+    """Marks a test that PyPSA 1.2.4 cannot run; docs/reference/networks.md names each such bug."""
     return pytest.mark.skipif(OLD_PYPSA, reason=f"PyPSA 1.2.4: {reason}")
 
 
