@@ -129,7 +129,8 @@ def test_the_verdict_counts_hours_by_weight_and_by_what_fails(tmp_path):
     assert table["failed"].tolist() == ["", "rocof", "rocof, min_inertia", "SNSP"]
     assert table["secure"].tolist() == [True, False, False, False] and (table["reserve_margin"] < 0).all()
     assert table["rocof_margin"].tolist() == pytest.approx([1 - mw / 80 for mw in (50, 90, 90, 20)])
-    assert "Insecure in 6.5 of 7.5 hours: the RoCoF limit fails in 2.5, min_inertia in 0.5, 'SNSP' in 4." in str(check)
+    failing = "the RoCoF limit fails in 2.5, the inertia floor in 0.5, the rule 'SNSP' in 4."
+    assert f"Insecure in 6.5 of 7.5 hours: {failing}" in str(check)
     pr.save_results(n, check, tmp_path)
     saved = pd.read_csv(tmp_path / "snapshots.csv", index_col=0).fillna({"failed": ""})
     pd.testing.assert_frame_equal(saved, table, check_dtype=False, check_names=False)
