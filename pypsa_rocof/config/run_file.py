@@ -99,7 +99,7 @@ def write_run(
     network: str,
     positions: Ints,
     options: dict[str, Any],
-    currency: str,
+    currency: str = "",
 ) -> dict[str, Any]:
     """Write run.yaml beside the ``network`` file, which must be there, and return what it has under ``run``.
 

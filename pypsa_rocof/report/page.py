@@ -8,6 +8,7 @@ from typing import Any
 import pypsa
 
 from pypsa_rocof.assessment import Assessment
+from pypsa_rocof.assessment.omissions import describe_unchecked
 from pypsa_rocof.presets import describe_preset
 from pypsa_rocof.redispatching import Redispatch
 from pypsa_rocof.report import trip_sections
@@ -43,8 +44,9 @@ def schedule_report(
     if care := [*warnings_in_brief(outcome), *assumed_in_brief(system)]:
         answers[CARE] = " ".join(care)
 
-    said = [*describe_preset(check.security), *outcome.notes, *answers.values()]
-    lines = [line for line in check.sentences() if not any(same_topic(line, other) for other in said)]
+    elsewhere = [*describe_preset(check.security), *answers.values()]
+    elsewhere += [describe_unchecked(check.unchecked)] if len(check.unchecked) else []
+    lines = [line for line in check.sentences() if not any(same_topic(line, other) for other in elsewhere)]
     sections = [Section("The assessment", _TERMS, points=[sentence(own.removeprefix("NOT SECURE: ")) for own in lines])]
     if isinstance(outcome, Redispatch):
         sections += trip_sections.hours_section({"before the redispatch": outcome.before, "after it": check})
@@ -61,7 +63,7 @@ def schedule_report(
     if isinstance(outcome, Result):
         sections += [worth_section(system, outcome, money), market_section(system, outcome, money)]
 
-    notes = [note for note in outcome.notes if note not in care]
+    notes = [note for note in dict.fromkeys([*check.notes, *outcome.notes]) if note not in (*care, *lines)]
     sections += [assumptions_section(system, notes, nadir="nadir" in check.trips), repeat_section(record)]
     sections.append(settings_section(check.security, ("model", "penalty") if outcome is check else ()))
     return render(n, *verdict_of(outcome), answers, sections)

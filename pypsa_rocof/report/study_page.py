@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -61,7 +62,7 @@ def study_report(
             repeat_section(record),
         ]
     else:
-        system = System(n, security, snapshots, planning=True)
+        system = System(n, replace(security, model="none"), snapshots, planning=True)
         care += assumed_in_brief(system)
         nadir = "worst_nadir" in rows and rows["worst_nadir"].notna().any()
         sections += [assumptions_section(system, [*notes, *system.notes], nadir=nadir), repeat_section(record)]
