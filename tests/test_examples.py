@@ -42,16 +42,19 @@ def test_the_picture_of_the_concepts_has_the_figures_of_their_formulas(run, tmp_
     assert figures[1] < figures[2] == pytest.approx(50 - 500 / 1240, abs=0.005)
 
 
+@pytest.mark.lengthy
 def test_own_constraints(run):
     assert re.findall(r"averages (\S+) MW", run("own_constraints.py", 1)) == ["100.0", "100.0"]
 
 
+@pytest.mark.lengthy
 def test_great_britain(run, tmp_path):
     out = run("great_britain.py", 1, tmp_path / "trip.png")
     costs = [float(cost) for cost in re.findall(r"^ *\d+\.0 +(\d+)\.0 ", out.split("response_budget")[1], re.M)]
     assert "Secure by the machine model" in out and costs[0] > costs[1] > costs[2] and (tmp_path / "trip.png").exists()
 
 
+@pytest.mark.lengthy
 def test_the_replay_of_9_august_2019_is_near_the_measured_frequency(run, tmp_path):
     measured = ROOT.parent / "shared/reference/gb-2019-08-09/frequency.csv"
     out = run("blackout_2019.py", *[measured, tmp_path / "replay.png"] * measured.exists())

@@ -57,6 +57,7 @@ def test_fiedler_optimum_equals_brute_force(pwl, caplog):
 
 @settings(max_examples=6)
 @given(st.integers(0, 10**6), st.sampled_from([50, 60]), st.sampled_from(["consistent", "paper"]), st.booleans())
+@pytest.mark.lengthy
 def test_the_nonlinear_equation_holds_under_the_safe_fit(seed, frequency, units, virtual):
     offer = pr.VirtualInertia(price=0.3) if virtual else None
     n, security = (

@@ -35,6 +35,7 @@ def follow(page):
     return ran
 
 
+@pytest.mark.lengthy
 def test_checking_a_schedule(capsys):
     hours = follow("how-to/check-a-schedule.md")["check"].by_snapshot
     assert not hours["secure"].any() and capsys.readouterr().out.count("NOT SECURE") == 2
@@ -47,6 +48,7 @@ def test_redispatching_a_year():
     assert pd.read_csv("changed/actions.csv")["cost"].sum() == pytest.approx(change.cost)
 
 
+@pytest.mark.lengthy
 def test_an_operators_rules():
     ran = follow("how-to/operator-rules.md")
     assert ran["check"].secure and ran["check"].by_snapshot["SNSP"].max() == pytest.approx(0.5)
@@ -59,6 +61,7 @@ def test_andes_and_psse_files(capsys):
     assert "Beside ANDES" in capsys.readouterr().out
 
 
+@pytest.mark.lengthy
 def test_a_network_of_pypsa_eur(capsys):
     """A stand-in has what matters of such a network: large plants by carrier, with sizes that a solve has chosen."""
     n = pypsa.Network()
@@ -75,6 +78,7 @@ def test_a_network_of_pypsa_eur(capsys):
     )
 
 
+@pytest.mark.lengthy
 def test_siting_a_battery_or_a_condenser():
     ran = follow("how-to/site-inertia.md")
     assert ran["after"].assessment.secure and ran["after"].cost < ran["before"].cost and ran["worth"].max() > 0

@@ -166,6 +166,7 @@ def test_a_random_mix_agrees_with_plain_time_stepping(seed):
 
 @settings(max_examples=2)
 @given(seed=st.integers(100, 10**6))
+@pytest.mark.lengthy
 def test_more_random_mixes_do_too(seed):
     agrees_with_time_stepping(seed)
 

@@ -124,6 +124,7 @@ def test_an_event_from_a_table_is_infeasible_until_the_advised_flag_buys_it(file
     assert "Built: 400 MVA of synchronous condenser (400 at 'a')" in out and "Security costs 800 (+40.0%)" in out
 
 
+@pytest.mark.lengthy
 def test_a_study_on_two_processes_then_from_its_checkpoints(file, tmp_path, capsys):
     study = ["study", file, *RULES, "--no-reserve", "--kind", "renewables", "--shares", "0.1", "0.6", "--models", "coi"]
     study += ["--margin", "0.5", "--out", str(tmp_path / "out")]

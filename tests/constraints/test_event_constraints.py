@@ -85,6 +85,7 @@ EVENTS = [pr.Split("cut", ["b0", "b1", "b2"]), pr.Loss("pair", ["g0", "g3"]), pr
     ("seed", "physics", "by_hook"),
     [(0, "linear", False), (1, "ac", False), thorough(2, "linear", True), thorough(3, "ac", True)],
 )
+@pytest.mark.lengthy
 def test_machine_holds_every_event_on_a_meshed_grid_and_gives_little_away(seed, physics, by_hook):
     make = random_ac_network if physics == "ac" else random_network
     n, offer = make(seed, buses=6, machines=9, snapshots=2), pr.VirtualInertia(price=3.0)

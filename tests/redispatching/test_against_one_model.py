@@ -20,6 +20,7 @@ def cases(usual, more, most):
 
 
 @pytest.mark.parametrize("seed", cases(1, 6, 30))
+@pytest.mark.lengthy
 def test_a_redispatch_is_nearly_that_of_one_window_and_keeps_every_constraint(seed):
     def fresh():
         return market(seed, 36, cyclic=seed % 2 == 1)

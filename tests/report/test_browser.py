@@ -122,6 +122,7 @@ def many_buses():
 
 
 @pytest.mark.parametrize("make", [solved, a_year, redispatched, studied, thorough(many_buses)])
+@pytest.mark.lengthy
 def test_no_table_is_cut_off_no_label_is_covered_and_names_stay_text(make, clashes, tmp_path):
     pr.save_results(*make(), tmp_path, currency="$")
     assert clashes == [] and (tmp_path / "report.html").stat().st_size < 3e6

@@ -46,6 +46,7 @@ def test_the_relay_example_covers_it_or_keeps_it_closed(model, way, price, impor
 
 
 @pytest.mark.parametrize("seed", [18, 37, 61, *map(thorough, range(12))])
+@pytest.mark.lengthy
 def test_a_small_case_is_within_a_per_cent_of_brute_force(seed):
     security = pr.FrequencySecurity(model=["coi", "machine"][seed % 2], **random_market(seed))
     result = pr.solve(one_area(60_000, 10_000, p_nom=1000, p_min_pu=0.6), security)
@@ -116,6 +117,7 @@ def at_weak_bus(model, **changes):
     )
 
 
+@pytest.mark.lengthy
 def test_a_relay_opens_at_a_weak_bus_that_the_centre_of_inertia_hides_and_machine_keeps_it_closed():
     n, blind = ring(), at_weak_bus("coi")
     check = pr.solve(n, blind).assessment

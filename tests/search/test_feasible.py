@@ -79,6 +79,7 @@ def test_they_are_met_on_many_more_networks_and_by_the_hook(seed):
 
 
 @pytest.mark.parametrize("seed", [0, thorough(1)])
+@pytest.mark.lengthy
 def test_the_schedule_of_a_soft_problem_that_misses_nothing_is_found(seed):
     n, security = with_witness(seed, "governors")
     soft = pr.solve(n.copy(), replace(security, penalty=1e4))

@@ -67,6 +67,7 @@ def test_machine_optimum_equals_brute_force(seed):
 
 @settings(max_examples=6)
 @given(st.integers(0, 10**6), st.sampled_from([50, 60]), st.sampled_from([0.1, 0.5]), st.booleans())
+@pytest.mark.lengthy
 def test_machine_is_secure_on_random_networks(seed, frequency, window, virtual):
     offer = pr.VirtualInertia(price=0.3, budget=3000) if virtual else None
     security = rules(

@@ -59,6 +59,7 @@ def test_a_window_that_cannot_reach_the_planned_level_is_widened_or_ends_where_i
 
 
 @pytest.mark.parametrize("options", [{"horizon": 4}, thorough({"horizon": 6, "overlap": 2}), thorough({"horizon": 2})])
+@pytest.mark.lengthy
 def test_commitment_fits_across_the_seams_and_each_start_is_paid_once(options):
     n = market(1, 12, cyclic=True)
     result = pr.solve(n, rules(), windows="parallel", **options)
@@ -88,6 +89,7 @@ def test_a_worker_gets_no_more_data_for_a_longer_horizon():
 
 
 @pytest.mark.parametrize("windows", ["parallel", thorough("rolling")])
+@pytest.mark.lengthy
 def test_a_checkpoint_gives_the_same_result_and_is_not_used_for_other_data(windows, tmp_path, caplog, monkeypatch):
     def solved(n):
         return n, pr.solve(n, LOOSE, horizon=2, windows=windows, checkpoint=tmp_path)

@@ -216,6 +216,7 @@ def test_on_a_random_network(tmp_path):
     verdict_survives_files_and_fixing(3, tmp_path)
 
 
+@pytest.mark.lengthy
 def test_curves_and_relays_on_a_random_network(tmp_path):
     curves_and_relays_are_held_as_assessed(16, tmp_path)
 

@@ -156,6 +156,7 @@ def test_rolling_carries_the_ramp_of_a_unit_without_a_status():
     assert n.generators_t.p["g"].tolist() == pytest.approx([20, 40, 60])
 
 
+@pytest.mark.lengthy
 def test_a_failed_window_raises_and_leaves_nothing_behind():
     n = rolling_case()
     n.loads_t.p_set.loc[3] = 1e5

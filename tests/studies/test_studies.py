@@ -53,6 +53,7 @@ def test_more_fast_response_lets_a_larger_loss_run_and_its_points_follow_the_res
     assert key(security) != before[0] and key(rules()) == before[1]
 
 
+@pytest.mark.lengthy
 def test_an_interrupted_study_resumes_and_never_reuses_changed_points(tmp_path, monkeypatch):
     solved, real = [], points._solve_point
 
