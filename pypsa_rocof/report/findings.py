@@ -156,13 +156,14 @@ def costs(result: Result) -> pd.Series:
 def describe_inertia(check: Assessment) -> str:
     stored, virtual = check.inertia.sum(axis=1), check.virtual_inertia.sum(axis=1).max()
     more = f", and up to {virtual:,.0f} MWs virtual" if virtual else ""
-    return f"Inertia online: {stored.min():,.0f} to {stored.max():,.0f} MWs{more}."
+    ends = dict.fromkeys(f"{mws:,.0f}" for mws in (stored.min(), stored.max()))
+    return f"Inertia online: {' to '.join(ends)} MWs{more}."
 
 
 def describe_cost(result: Result, money: Money) -> list[str]:
     """What the schedule costs, and what security adds if that was asked."""
     parts = result.costs[result.costs.abs() >= 0.5].sort_values(ascending=False, key=abs)
-    split = ", ".join(f"{str(kind).replace('_', '-')} {cost:,.0f}" for kind, cost in parts.head(4).items())
+    split = ", ".join(f"{str(kind).replace('_', ' ')} {cost:,.0f}" for kind, cost in parts.head(4).items())
     split = f" ({split})" if len(parts) > 1 else ""
     lines = [f"The '{result.security.model_name}' schedule costs {money(result.cost)}{split}."]
     lines += [note for note in result.notes if note.startswith(SHED_NOTE)] + result.describe_rule_prices()

@@ -256,6 +256,7 @@ def study(table: pd.DataFrame, x: str | None = None, y: str = "cost", *, ax: Axe
         labels = [as_label(name) for name in table["model"]]
         slant: dict[str, Any] = {"rotation": 25, "ha": "right"} if len(labels) * max(map(len, labels)) > 60 else {}
         ax.set_xticks(spots, labels, **slant)
+        ax.margins(y=0.12)  # room for the figure above the highest bar
     else:
         spots, others = table[x].to_numpy(), [name for name in swept if name != x]
         for key, rows in table.groupby(["model", *others], sort=False):

@@ -140,7 +140,10 @@ def _points_section(rows: pd.DataFrame, money: Money) -> Section:
     used = [
         f"'{name}' {does}" for name, does in _MODELS.items() if rows["model"].astype(str).str.startswith(name).any()
     ]
-    lead = "Each point is one solve, whose schedule is then checked trip by trip."
+    lead = (
+        "Each point is one solve, whose schedule is then checked for the trip of each unit. RoCoF is the rate of "
+        "change of frequency after such a trip."
+    )
     lead += f" The model {'; '.join(used)}." if used else ""
     lead += " With '+vi', it may buy virtual inertia." if rows["model"].astype(str).str.endswith("+vi").any() else ""
     failed = [f"{_point(rows, position)}: {text}" for position, text in rows["message"][rows["cost"].isna()].items()]

@@ -73,7 +73,8 @@ def run_points(
         store = Checkpoints(checkpoint)
         figures = _from_first_edition(store, n, points, at, keywords)
         figures |= {k: saved for k, key in enumerate(keys) if (saved := store.load(key)) is not None}
-        logger.info("%d of %d points are taken from '%s'.", len(figures), len(points), checkpoint)
+        if figures:
+            logger.info("%d of %d points are taken from '%s'.", len(figures), len(points), checkpoint)
 
     todo = [k for k in range(len(points)) if k not in figures]
     progress.tell(progress.Count("Points", len(figures), len(points)), "%d points to solve.", len(todo))
@@ -83,7 +84,8 @@ def run_points(
         if store is not None and found["status"] != "failed":
             store.save(keys[k], found)
         news = progress.Count("Points", len(figures), len(points))
-        progress.tell(news, "Point %d of %d, %s: %s", news.done, news.total, points[k].label, found["status"])
+        label = ", ".join(f"{name.replace('_', ' ')} {value}" for name, value in points[k].label.items())
+        progress.tell(news, "Point %d of %d (%s): %s.", news.done, news.total, label, found["status"])
     # A point that was saved before there were products bought none.
     none = {"response": 0.0, "cost_response": 0.0}
     rows = [point.label | (none if "cost" in figures[k] else {}) | figures[k] for k, point in enumerate(points)]
