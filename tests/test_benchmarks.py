@@ -17,6 +17,7 @@ def benchmark_module(monkeypatch):
     return importlib.import_module
 
 
+@pytest.mark.lengthy
 def test_the_baseline_solves_the_same_problem_with_a_nadir_limit(benchmark_module):
     n, security = random_network(0, snapshots=2), rules(reserve=True, nadir_limit=0.8)
     n.generators["response_time"], n.generators["response_delay"] = [4.0, 5, 6, 7, 8, 8], 0.5

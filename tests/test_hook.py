@@ -77,6 +77,7 @@ def test_the_nonlinear_equation_holds_under_the_safe_fit(seed, frequency, units,
 
 
 @pytest.mark.parametrize("model", ["coi", "fiedler", "machine"])
+@pytest.mark.lengthy
 def test_free_virtual_inertia_costs_as_none_and_expensive_as_having_none(model):
     def cost(model, price=None):
         offer = None if price is None else pr.VirtualInertia(price=price)

@@ -9,6 +9,8 @@ from loop_reference import CONTAINMENT, stepped
 
 import pypsa_rocof as pr
 
+pytestmark = pytest.mark.lengthy
+
 CONSTANT_POWER = {"active_load": (0, 0, 1), "reactive_load": (0, 0, 1)}
 RESPONSE = [
     pr.Response("dynamic", 1, 5, 0.5, held=40, curve=CONTAINMENT, buses=["b"]),

@@ -191,6 +191,7 @@ def with_random_models(n, rng):
 
 @settings(max_examples=2, phases=[Phase.generate])
 @given(st.integers(0, 99))
+@pytest.mark.lengthy
 def test_no_figure_depends_on_which_trips_advance_together_or_on_a_worker(seed):
     n = with_random_models(with_reserve(seed % 4, snapshots=2), np.random.default_rng(seed))
     events = [pr.Loss("pair", list(machines_of(n).index[:2])), pr.Loss("load", bus="b1", mw=-20)]

@@ -113,6 +113,7 @@ def test_the_exit_status_covers_the_nadir(file, tmp_path, capsys):
     assert [main([*again, "--nadir-limit", limit]) for limit in ("0.51", "0.49")] == [0, 1]
 
 
+@pytest.mark.lengthy
 def test_an_event_from_a_table_is_infeasible_until_the_advised_flag_buys_it(file, tmp_path, capsys):
     """200 MW need 5,000 MWs, and 3,000 are there."""
     (tmp_path / "events.csv").write_text("name,kind,unit,bus,mw\nreference,loss,,a,200\n")

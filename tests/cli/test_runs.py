@@ -40,6 +40,7 @@ def record(folder):
     return yaml.safe_load(Path(folder, "run.yaml").read_text(encoding="utf-8"))["run"]
 
 
+@pytest.mark.lengthy
 def test_a_folder_is_assessed_and_run_again_with_nothing_else(case, capsys):
     options = ["--start", "1", "--gap", "0.002", "--solver-option", "random_seed=3", "--shed-load", "900"]
     assert main(["solve", *case, *options, "--rocof-limit", "0.9", "--out", "first"]) == 0

@@ -46,6 +46,7 @@ def test_every_solver_gives_the_same_schedule_and_prices(route):
 
 
 @needs("scip")
+@pytest.mark.lengthy
 def test_the_machine_model_on_scip_equals_that_on_highs():
     ours, theirs = (pr.solve(random_network(1, machines=4), rules("machine"), **route) for route in (HIGHS, SCIP))
     assert theirs.assessment.secure and theirs.cost == pytest.approx(ours.cost, rel=1e-4)
@@ -192,6 +193,7 @@ def ctrl_c_at_a_schedule(monkeypatch):
     signal.signal(signal.SIGINT, previous)
 
 
+@pytest.mark.lengthy
 def test_ctrl_c_keeps_the_best_schedule_and_the_command_saves_it(ctrl_c_at_a_schedule, tmp_path, capsys):
     harder().export_to_netcdf(tmp_path / "case.nc")
     flags = ["--model", "coi", "--frequency", "50", "--rocof-limit", "1", "--gap", "0", "--out", str(tmp_path / "out")]

@@ -10,6 +10,8 @@ from zoo import Zoo
 
 import pypsa_rocof as pr
 
+pytestmark = pytest.mark.lengthy
+
 
 def cases(usual, more, most):
     return [
@@ -20,7 +22,6 @@ def cases(usual, more, most):
 
 
 @pytest.mark.parametrize("seed", cases(1, 6, 30))
-@pytest.mark.lengthy
 def test_a_redispatch_is_nearly_that_of_one_window_and_keeps_every_constraint(seed):
     def fresh():
         return market(seed, 36, cyclic=seed % 2 == 1)

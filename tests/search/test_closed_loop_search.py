@@ -11,6 +11,8 @@ from loop_reference import CONTAINMENT, cheapest_by_brute_force, one_area, rando
 
 import pypsa_rocof as pr
 
+pytestmark = pytest.mark.lengthy
+
 SLOW = pr.Response("slow", 10, 0, delay=2, held=800, budget=0)
 FAST = pr.Response("fast", 1, 8, delay=0.5, curve=CONTAINMENT)
 MAINS = pr.Relay("mains", "generation", mw=300, rocof=0.125, window=0.5)
@@ -46,7 +48,6 @@ def test_the_relay_example_covers_it_or_keeps_it_closed(model, way, price, impor
 
 
 @pytest.mark.parametrize("seed", [18, 37, 61, *map(thorough, range(12))])
-@pytest.mark.lengthy
 def test_a_small_case_is_within_a_per_cent_of_brute_force(seed):
     security = pr.FrequencySecurity(model=["coi", "machine"][seed % 2], **random_market(seed))
     result = pr.solve(one_area(60_000, 10_000, p_nom=1000, p_min_pu=0.6), security)
@@ -117,7 +118,6 @@ def at_weak_bus(model, **changes):
     )
 
 
-@pytest.mark.lengthy
 def test_a_relay_opens_at_a_weak_bus_that_the_centre_of_inertia_hides_and_machine_keeps_it_closed():
     n, blind = ring(), at_weak_bus("coi")
     check = pr.solve(n, blind).assessment

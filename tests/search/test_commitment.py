@@ -139,6 +139,7 @@ def test_batches_of_units_are_rounded_to_a_whole_schedule(tune):
     assert found.bound <= best.cost <= found.cost * (1 + 1e-9) <= 1.1 * best.cost
 
 
+@pytest.mark.lengthy
 def test_the_route_for_large_models_reaches_the_bare_hooks_optimum(monkeypatch, tune):
     security, n = rules(reserve=True), random_network(1, machines=8, snapshots=3)
     expected = optimise(n, security, mip_rel_gap=0).objective

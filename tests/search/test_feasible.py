@@ -14,6 +14,8 @@ import pypsa_rocof as pr
 from pypsa_rocof.search.dispatch import Dispatched
 from pypsa_rocof.search.state import SearchState
 
+pytestmark = pytest.mark.lengthy
+
 KINDS = ["governors", "ramps", "governors ac", "ac events", "governors events", "governors ac events"]
 
 
@@ -79,7 +81,6 @@ def test_they_are_met_on_many_more_networks_and_by_the_hook(seed):
 
 
 @pytest.mark.parametrize("seed", [0, thorough(1)])
-@pytest.mark.lengthy
 def test_the_schedule_of_a_soft_problem_that_misses_nothing_is_found(seed):
     n, security = with_witness(seed, "governors")
     soft = pr.solve(n.copy(), replace(security, penalty=1e4))

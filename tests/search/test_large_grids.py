@@ -18,6 +18,8 @@ from pypsa_rocof.search import neighbourhoods
 from pypsa_rocof.search.dispatch import Dispatched
 from pypsa_rocof.search.state import SearchState
 
+pytestmark = pytest.mark.lengthy
+
 
 def as_if_large(monkeypatch):
     monkeypatch.setattr("pypsa_rocof.search.separators.large_grid_rocof.LARGE_ISLAND", 0)

@@ -18,6 +18,8 @@ from pypsa_rocof.grid.schedule import read_schedule
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.simulators import simulator_for
 
+pytestmark = pytest.mark.lengthy
+
 SLOW = [pytest.mark.slow]
 
 
@@ -186,7 +188,6 @@ def test_every_kind_of_component_ends_secure(seed):
     assert pr.solve(zoo.n, security, **zoo.options).assessment.secure
 
 
-@pytest.mark.lengthy
 def test_the_command_and_its_report_name_the_physics(tmp_path, capsys):
     hour = ["--start", "2030-04-15 19:00", "--hours", "1", "--physics", "ac"]
     assert main(["solve", *hour, "--max-rounds", "2", "--out", str(tmp_path)]) == 0

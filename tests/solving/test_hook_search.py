@@ -8,6 +8,8 @@ from zoo import Zoo
 
 from pypsa_rocof.solving import bare
 
+pytestmark = pytest.mark.lengthy
+
 QUIET = {"log_to_console": False}
 
 

@@ -15,6 +15,8 @@ from whole_horizon import market
 import pypsa_rocof as pr
 from pypsa_rocof.cli import main
 
+pytestmark = pytest.mark.lengthy
+
 FLAGS = ["--frequency", "50", "--rocof-limit", "1", "--no-reserve", "--model", "coi", "--horizon", "4"]
 COMMANDS = {"redispatch": ["redispatch"], "solve": ["solve", "--windows", "parallel"]}
 
@@ -37,7 +39,6 @@ def assert_dispatch(file, expected):
     pd.testing.assert_frame_equal(got, expected, atol=1e-9, rtol=0, check_freq=False)
 
 
-@pytest.mark.lengthy
 def test_a_lost_dask_worker_loses_nothing(run, tmp_path):
     distributed, (words, expected) = pytest.importorskip("distributed"), run
     local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
@@ -65,7 +66,6 @@ def test_a_lost_dask_worker_loses_nothing(run, tmp_path):
     assert_dispatch(tmp_path / "new.nc", expected)
 
 
-@pytest.mark.lengthy
 def test_a_killed_run_resumes_from_its_checkpoint(run, tmp_path, capsys):
     words = [*run[0], "--checkpoint", str(tmp_path / "work"), "--out", str(tmp_path / "new.nc")]
     with subprocess.Popen([sys.executable, "-m", "pypsa_rocof", *words, "--quiet"]) as process:

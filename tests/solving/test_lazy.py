@@ -18,6 +18,8 @@ from pypsa_rocof.search import options
 from pypsa_rocof.solving.build import build
 from pypsa_rocof.solving.request import Request
 
+pytestmark = pytest.mark.lengthy
+
 RESULTS = (
     ("Generator", "p"),
     *(("Line", name) for name in ("p0", "p1", "mu_upper", "mu_lower")),
@@ -87,7 +89,6 @@ def test_cost_flows_angles_and_prices_are_those_of_the_whole_model(seed, model, 
 
 
 @pytest.mark.parametrize(("seed", "hooked"), [(4, False), thorough(5, False), thorough(4, True)])
-@pytest.mark.lengthy
 def test_branch_outages_are_those_of_pypsas_security_constrained_model(seed, hooked):
     security, n, reference = rules(rocof_limit=2.0), congested(seed), congested(seed)
     hook = (lambda *_: None) if hooked else None

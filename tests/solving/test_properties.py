@@ -11,6 +11,8 @@ from zoo import Zoo
 
 import pypsa_rocof as pr
 
+pytestmark = pytest.mark.lengthy
+
 EXACT = {"mip_rel_gap": 1e-7}
 REVENUES = ["generator_revenue", "storage_revenue", "link_revenue", "congestion_revenue"]
 
@@ -216,7 +218,6 @@ def test_on_a_random_network(tmp_path):
     verdict_survives_files_and_fixing(3, tmp_path)
 
 
-@pytest.mark.lengthy
 def test_curves_and_relays_on_a_random_network(tmp_path):
     curves_and_relays_are_held_as_assessed(16, tmp_path)
 

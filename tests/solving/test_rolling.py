@@ -34,6 +34,7 @@ def test_water_in_transit_arrives_in_the_next_window(windows):
     assert n.links_t.p1["river"].tolist() == pytest.approx([0, 0, -80, 0])
 
 
+@pytest.mark.lengthy
 def test_a_large_window_is_announced_before_it_is_solved(monkeypatch, caplog):
     monkeypatch.setattr("pypsa_rocof.solving.horizon.windows._LARGE", 15)
     pr.solve(two_units([150] * 4), LOOSE, horizon=3)
@@ -64,6 +65,7 @@ def test_maintenance_is_refused_and_not_repeated():
 
 
 @pytest.mark.parametrize("hours", [3.0, thorough(1.0)])
+@pytest.mark.lengthy
 def test_storage_loses_energy_in_the_first_snapshot_of_a_window_too(hours):
     n = two_units([150] * 4)
     n.snapshot_weightings[:] = hours
@@ -98,6 +100,7 @@ def test_an_energy_budget_is_spent_once():
     assert n.generators_t.p["waste"].sum() == pytest.approx(70) and "cannot plan for them" in " ".join(result.notes)
 
 
+@pytest.mark.lengthy
 def test_every_series_of_the_earlier_windows_survives():
     def lossy():
         n = two_units([150, 170, 190, 160])

@@ -82,6 +82,7 @@ def test_a_misspelt_solver_option_is_refused():
         pr.solve(one_bus(), rules(), mip_gap=0.01)
 
 
+@pytest.mark.lengthy
 def test_the_route_through_linopy_gives_the_same_schedule_and_prices():
     direct, through = (
         pr.solve(random_network(1, machines=4), rules("machine"), **route) for route in ({}, {"io_api": "lp"})

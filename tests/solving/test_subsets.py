@@ -55,6 +55,7 @@ def test_no_energy_is_carried_over_a_gap(kind):
     )
 
 
+@pytest.mark.lengthy
 def test_an_end_level_that_cannot_be_reached_is_said():
     n = arbitrage("StorageUnit")
     pr.solve(n, rules())

@@ -13,6 +13,7 @@ def windy():
     return n
 
 
+@pytest.mark.lengthy
 def test_the_models_side_by_side():
     n, offer = windy(), pr.VirtualInertia(price=1, budget=500)
     table = pr.compare_models(n, rules(damping=0, virtual_inertia=offer))
