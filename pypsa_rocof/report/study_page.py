@@ -119,7 +119,7 @@ def _cost_of_security(rows: pd.DataFrame, money: Money) -> dict[str, str]:
     found[REMEDY] = (
         f"Going from {_point(rows, dearest)} to {_point(rows, best)} saves {money(saving)}."
         if saving > 0
-        else "Not known, as that model has no dearer secure point to compare."
+        else "Not known, as that model has no other secure point to compare."
     )
     return found
 
