@@ -8,7 +8,6 @@ from pypsa_rocof.dynamics.coi_share import least_share
 
 @settings(max_examples=25)
 @given(seed=st.integers(0, 10**6), window=st.sampled_from([0.1, 0.5, 1.0]), buses=st.integers(3, 5))
-@pytest.mark.lengthy
 def test_the_worst_bus_reaches_the_least_share_of_the_centre(seed, window, buses):
     n, security = random_network(seed, buses=buses, machines=3), rules(window=window)
     units, damping = machines_of(n), security.damping
