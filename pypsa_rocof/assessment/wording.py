@@ -65,7 +65,11 @@ def describe(check: Assessment, over: pd.DataFrame) -> list[str]:
 
 def hours_in(check: Assessment, steps: Flags | Ints | slice = slice(None)) -> str:
     """The weight of some steps, as a number of hours."""
-    hours = weights_of(check)[steps].sum()
+    return format_hours(weights_of(check)[steps].sum())
+
+
+def format_hours(hours: float) -> str:
+    """To two decimals at most, unless that would show a short time as none."""
     return f"{hours:.2g}" if 0 < hours < 0.005 else f"{hours:,.2f}".rstrip("0").rstrip(".")
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from pypsa_rocof.assessment.wording import format_hours
 from pypsa_rocof.errors import InputError
 
 _LONGEST_CURRENCY = 12
@@ -44,7 +45,7 @@ def when(snapshot: Any) -> str:
 
 def hours(count: float) -> str:
     """A number of hours, which need not be whole."""
-    figure = f"{count:.2g}" if 0 < count < 0.005 else f"{count:,.2f}".rstrip("0").rstrip(".")
+    figure = format_hours(count)
     return f"{figure} hour" if figure == "1" else f"{figure} hours"
 
 
