@@ -72,7 +72,7 @@ def warnings_in_brief(outcome: Result | Assessment | Redispatch) -> list[str]:
     if _in_doubt(check):
         found.append("The schedule has faults before any trip, or a RoCoF peaks after the time that was assessed.")
     if len(check.unchecked):
-        found.append(f"The check leaves out {counted(len(check.unchecked), 'infeed')} larger than any loss in it.")
+        found.append(f"The check leaves out {counted(len(check.unchecked), 'infeed')} larger than every loss checked.")
     return found
 
 
@@ -119,7 +119,7 @@ def _of_solve(system: System, result: Result, money: Money) -> dict[str, str]:
     if len(worth := findings.inertia_worth(system, result)):
         value = money(worth["mean"].iloc[0])
         steps.append(f"More inertia is worth most at bus '{worth.index[0]}': {value} per MWs per hour on average.")
-    return found | {REMEDY: " ".join(steps) or "The prices point to nothing. A study would show what saves a start."}
+    return found | {REMEDY: " ".join(steps) or "Not known, as no limit has a price with this commitment."}
 
 
 def _main_cause(result: Result, limits: pd.DataFrame, money: Money) -> str:

@@ -53,7 +53,7 @@ def _by_kind(result: Result, money: Money) -> dict[str, object]:
 
 
 def worth_section(system: System, result: Result, money: Money) -> Section:
-    """A price of zero is reported only for what some limit asks for, and then as no more than it is."""
+    """The prices of inertia and response. Where no limit asks for one of them, its value is called not studied."""
     check, prices, security = result.assessment, result.prices, result.security
     lead = "Each price is the saving per hour from one more MWs or MW, while the same machines stay online."
     section = Section("Where more inertia or response is worth most", lead)

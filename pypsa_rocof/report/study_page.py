@@ -53,7 +53,7 @@ def study_report(
     notes = [] if physics is None else [f"Physics: {physics}."]
     care = []
     if (unchecked := rows.get("unchecked_infeeds", pd.Series(dtype=float)).max()) > 0:
-        care.append(f"The check leaves out up to {counted(int(unchecked), 'infeed')} larger than any loss in it.")
+        care.append(f"The check leaves out up to {counted(int(unchecked), 'infeed')} larger than every loss checked.")
         notes.append(f"{care[0]} Solve one point by itself to see which.")
     sections = [_points_section(rows, money), _curves_section(rows, money)]
     if security is None:
@@ -97,7 +97,7 @@ def _insecure_points(rows: pd.DataFrame) -> str:
 
 
 def _cost_of_security(rows: pd.DataFrame, money: Money) -> dict[str, str]:
-    """The cheapest secure point, beside the model 'none' in the same case and the dearest secure point of its model."""
+    """Compare the cheapest secure point with the model 'none', and with the most expensive one of its own model."""
     secure = rows[rows["secure"] & (rows["status"] != "shortfall")]
     if secure.empty:
         return {COST: "Not known, as no point is secure."}

@@ -81,7 +81,7 @@ def trips_table(check: Assessment, prices: Prices | None, money: Money) -> tuple
     binding = int((table["snapshots"] > 0).sum())
     lead = "No trip reaches a limit, and these come nearest."
     if binding:
-        priced = "" if prices is None else ", or have a price on their size"
+        priced = "" if prices is None else ", or are held back at a cost"
         lead = f"Of {counted(len(table), 'trip')} that can happen, {binding:,} reach a limit or pass it{priced}."
     shown = table.head(max(min(binding, MOST_ROWS), FEW_ROWS))
     lead += f" The first {len(shown)} are shown." if binding > len(shown) else ""
