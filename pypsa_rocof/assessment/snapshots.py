@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from pypsa_rocof.assessment.verdict import Assessment
 
 TOLERANCE = 1e-6  # of the limit: a solver's rounding is not a violation
+AT_LIMIT = 0.99  # of a limit: the search aims a little inside it
 # Columns of the trips
 LIMITS = {"rocof": "limit", "nadir": "nadir_limit", "settling": "settling_limit"}
 LIMITS |= {"overshoot": "overshoot_limit", "shed": "shed_limit"}
@@ -60,6 +61,17 @@ def shares_of_limits(trips: pd.DataFrame) -> pd.DataFrame:
     )
 
 
+def over_limits(trips: pd.DataFrame) -> pd.DataFrame:
+    """Which figures of some trips pass their limit. One that is not known counts as passing it."""
+    return ~(shares_of_limits(trips) <= 1 + TOLERANCE)
+
+
+def near_limit(rules: pd.DataFrame) -> Flags:
+    """Which rows of ``Assessment.rules`` are within 1 % of their limit, or beyond it. An infinite one is never near."""
+    limit = np.nan_to_num(rules["limit"].abs().to_numpy(), posinf=0.0)
+    return rules["margin"].to_numpy() <= (1 - AT_LIMIT) * limit
+
+
 def by_snapshot(check: Assessment) -> pd.DataFrame:
     """See ``Assessment.by_snapshot``."""
     standings = [*_of_limits(check), *_of_rules(check)]
@@ -84,12 +96,12 @@ def failures(check: Assessment, standings: list[Standing] | None = None) -> dict
 
 def _of_limits(check: Assessment) -> Iterator[Standing]:
     """A rise counts as a nadir, unless a ``zenith_limit`` was stated."""
-    trips, step, shares = check.trips, steps_of(check, check.trips), shares_of_limits(check.trips)
+    trips, step, over = check.trips, steps_of(check, check.trips), over_limits(check.trips)
     rises = trips["rises"].to_numpy(bool) if "rises" in trips else np.zeros(len(trips), bool)
-    for column in shares:
+    for column in over:
         figure, limit = trips[column].to_numpy(float), trips[LIMITS[column]].to_numpy(float)
         margin = np.subtract(limit, figure, out=np.full(len(trips), np.nan), where=np.isfinite(limit))
-        fails, kinds = ~(shares[column].to_numpy() <= 1 + TOLERANCE), {column: np.ones(len(trips), bool)}
+        fails, kinds = over[column].to_numpy(), {column: np.ones(len(trips), bool)}
         if column == "nadir" and "rises" in trips:
             kinds = {"nadir": ~rises, "zenith": rises}
         for name, own in kinds.items():

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pypsa_rocof.assessment.snapshots import TOLERANCE, by_snapshot, shares_of_limits
+from pypsa_rocof.assessment.snapshots import by_snapshot, over_limits, shares_of_limits
 from pypsa_rocof.assessment.wording import describe
 from pypsa_rocof.rules import ReserveRule, Rule
 from pypsa_rocof.settings import Settings
@@ -180,7 +180,7 @@ class Assessment:
         return float(self.trips["lowest_voltage"].min()) if "lowest_voltage" in self.trips else np.nan
 
     def _trips_over(self) -> pd.DataFrame:
-        over = self.trips[~(shares_of_limits(self.trips) <= 1 + TOLERANCE).all(axis=1)]
+        over = self.trips[over_limits(self.trips).any(axis=1)]
         badness = shares_of_limits(over).max(axis=1) if "nadir" in over else over["rocof"]
         return over.loc[badness.sort_values(ascending=False, kind="stable").index].reset_index(drop=True)
 

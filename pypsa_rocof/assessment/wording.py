@@ -16,6 +16,8 @@ from pypsa_rocof.assessment.snapshots import (
     NO_TRIP,
     TOLERANCE,
     failures,
+    near_limit,
+    over_limits,
     shares_of_limits,
     steps_of,
     weights_of,
@@ -28,7 +30,6 @@ from pypsa_rocof.support.arrays import Flags, Ints
 if TYPE_CHECKING:
     from pypsa_rocof.assessment.verdict import Assessment
 
-AT_LIMIT = 0.99  # of a limit: the search aims a little inside it
 _TITLES = {"rocof": "the RoCoF limit", "nadir": "the nadir limit", "zenith": "the zenith limit"}
 _TITLES |= {
     "settling": "the settling limit",
@@ -76,7 +77,7 @@ def format_hours(hours: float) -> str:
 def title_of(check: Assessment, name: str) -> str:
     """A limit or a rule as it stands in a sentence. With no limit of its own, a rise is held to that of the nadir."""
     if name == "nadir" and "rises" not in check.trips:
-        rises = check.trips["mw"][~(shares_of_limits(check.trips)["nadir"] <= 1 + TOLERANCE)] < 0
+        rises = check.trips["mw"][over_limits(check.trips)["nadir"]] < 0
         if rises.any():
             return "the nadir limit, held against a rise," if rises.all() else "the nadir limit, on falls and rises,"
     return _TITLES.get(name) or f"the rule '{name}'"
@@ -134,7 +135,7 @@ def _describe_misses(check: Assessment) -> Iterator[str]:
 def _describe_kept(check: Assessment) -> Iterator[str]:
     for name, rows in _rules(check):
         if not rows["missed"].any():
-            tight = steps_of(check, rows[rows["margin"] <= (1 - AT_LIMIT) * rows["limit"].abs()])
+            tight = steps_of(check, rows[near_limit(rows)])
             binds = f", and binds in {hours_in(check, tight)} of {hours_in(check)} hours" if len(tight) else ""
             title = "The inertia floor, min_inertia," if name == InertiaFloor.name else f"The rule '{name}'"
             yield f"{title} is kept{binds}. At its closest it is {_standing(rows.iloc[0])}."
@@ -178,7 +179,7 @@ def _describe_deviations(trips: pd.DataFrame) -> list[str]:
     for name in (name for name in ("nadir", "settling") if name in shares and np.isfinite(trips[LIMITS[name]]).any()):
         row = trips.loc[shares[name][np.isfinite(trips[LIMITS[name]])].idxmax()]
         title = "settling frequency" if name == "settling" else "zenith" if row["mw"] < 0 else "nadir"
-        over = int((~(shares[name] <= 1 + TOLERANCE)).sum())
+        over = int(over_limits(trips)[name].sum())
         limit = f"(limit {row[LIMITS[name]]:g} Hz{f'; {over:,} over it' * bool(over)})"
         if name == "settling" and row[name] == 0:
             sentences.append(f"Response covers every loss, so frequency settles at nominal {limit}.")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_rocof.assessment import Assessment
-from pypsa_rocof.assessment.snapshots import TOLERANCE, shares_of_limits, steps_of
+from pypsa_rocof.assessment.snapshots import over_limits, shares_of_limits, steps_of
 from pypsa_rocof.events import Loss
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.rules import ReserveRule
@@ -47,8 +47,9 @@ def list_failures(check: Assessment) -> pd.DataFrame:
         return pd.DataFrame(columns | {"words": f"{words} '" + names + "'", "cause": cause, "response": response})
 
     parts = [rows(check.no_machine, "no machine online in the island of", "island", _INERTIA)]
-    for limit, share in shares_of_limits(check.trips).items():
-        over = check.trips.loc[share[~(share <= 1 + TOLERANCE)].sort_values(ascending=False, kind="stable").index]
+    shares = shares_of_limits(check.trips)
+    for limit, fails in over_limits(check.trips).items():
+        over = check.trips.loc[shares[limit][fails].sort_values(ascending=False, kind="stable").index]
         name, cause, response = _LIMITS[str(limit)]
         parts.append(rows(over, f"{name} after the trip of", "unit", cause, response=response))
     rules = check.rules[check.rules["missed"]].sort_values("margin", kind="stable")

@@ -137,9 +137,14 @@ def _main_cause(result: Result, limits: pd.DataFrame, money: Money) -> str:
     return " ".join(parts)
 
 
+def _hours_in_brief(check: Assessment) -> str:
+    if check.secure:
+        return "none."
+    return " ".join(describe_hours(check)).removeprefix("Insecure in ") or "not known, as there was no trip to check."
+
+
 def _of_redispatch(change: Redispatch, money: Money) -> dict[str, str]:
-    before = " ".join(describe_hours(change.before)).removeprefix("Insecure in ") or "none."
-    after = " ".join(describe_hours(change.assessment)).removeprefix("Insecure in ") or "none."
+    before, after = _hours_in_brief(change.before), _hours_in_brief(change.assessment)
     found = {HOURS: f"Before the redispatch, {before} After it, {after}"}
     if change.actions.empty:
         return found | {COST: "Nothing, as no unit is moved." if change.secure else "Not known, as no unit is moved."}

@@ -7,15 +7,17 @@ import pandas as pd
 
 from pypsa_rocof.assessment import Assessment
 from pypsa_rocof.assessment.snapshots import (
+    AT_LIMIT,
     LIMITS,
     NO_TRIP,
-    TOLERANCE,
     failures,
+    near_limit,
+    over_limits,
     shares_of_limits,
     steps_of,
     weights_of,
 )
-from pypsa_rocof.assessment.wording import AT_LIMIT, title_of
+from pypsa_rocof.assessment.wording import title_of
 from pypsa_rocof.grid.system import System
 from pypsa_rocof.redispatching import Redispatch
 from pypsa_rocof.redispatching.causes import list_failures
@@ -75,7 +77,7 @@ def _rules(system: System, result: Result) -> list[_Row]:
         rows, prices = rows.iloc[first], result.prices.rules
         price = np.nan_to_num(prices[name].to_numpy()[step]) if name in prices else np.zeros(len(step))
         asked = np.nan_to_num(rows["limit"].abs().to_numpy(), posinf=0.0)
-        binds = (price > NO_PRICE) | (rows["margin"].to_numpy() <= (1 - AT_LIMIT) * asked)
+        binds = (price > NO_PRICE) | near_limit(rows)
         if rows["unit"].iloc[0] == "%":
             island = system.island_names.get_indexer(pd.Index(rows["place"], dtype=object))
             demand = system.island_demand[step]
@@ -104,7 +106,7 @@ def insecure_by_cause(check: Assessment) -> pd.DataFrame:
 
     ``alone`` counts the hours in which nothing else fails, which a remedy for that one cause would make secure.
     """
-    over = check.trips[~(shares_of_limits(check.trips) <= 1 + TOLERANCE).all(axis=1)]
+    over = check.trips[over_limits(check.trips).any(axis=1)]
     parts = [pd.DataFrame({"cause": "the trip of '" + over["unit"].astype(str) + "'", "step": steps_of(check, over)})]
     for name, fails in failures(check).items():
         if name not in (*LIMITS, "zenith", NO_TRIP):

@@ -9,8 +9,16 @@ import pandas as pd
 import pypsa
 
 from pypsa_rocof.assessment import Assessment
-from pypsa_rocof.assessment.snapshots import LIMITS, TOLERANCE, shares_of_limits, steps_of, weights_of
-from pypsa_rocof.assessment.wording import AT_LIMIT, hours_in
+from pypsa_rocof.assessment.snapshots import (
+    AT_LIMIT,
+    LIMITS,
+    TOLERANCE,
+    near_limit,
+    shares_of_limits,
+    steps_of,
+    weights_of,
+)
+from pypsa_rocof.assessment.wording import hours_in
 from pypsa_rocof.grid.expandable import CONDENSER
 from pypsa_rocof.grid.shedding import SHED_NOTE
 from pypsa_rocof.grid.system import System
@@ -108,7 +116,7 @@ def rule_standing(check: Assessment, prices: Prices | None = None) -> pd.DataFra
     for name, own in check.rules.groupby("rule", sort=False) if len(check.rules) else ():
         price = np.zeros(0) if prices is None or name not in prices.rules else prices.rules[name].to_numpy()
         step, priced = steps_of(check, own), np.flatnonzero(price > NO_PRICE)
-        tight = np.union1d(step[own["margin"] <= (1 - AT_LIMIT) * own["limit"].abs()], priced)
+        tight = np.union1d(step[near_limit(own)], priced)
         missed = np.unique(step[own["missed"]])
         hours = {"missed": hours_in(check, missed), "binds": hours_in(check, np.setdiff1d(tight, missed))}
         closest = own.sort_values("margin", na_position="first", kind="stable").iloc[0].to_dict()
@@ -125,9 +133,13 @@ def inertia_by_bus(system: System, result: Result) -> pd.DataFrame:
     return table.groupby(bus[~bus.index.duplicated()].reindex(table.index).rename("bus")).max()
 
 
+def inertia_has_price(result: Result) -> bool:
+    return bool((result.prices.inertia_by_source > NO_PRICE).any(axis=None))
+
+
 def inertia_worth(system: System, result: Result) -> pd.DataFrame:
     """The rows of :func:`inertia_by_bus` where inertia is worth anything, the best first."""
-    if not (result.prices.inertia_by_source > NO_PRICE).any(axis=None):
+    if not inertia_has_price(result):
         return pd.DataFrame(columns=["mean", "most"])
     table = inertia_by_bus(system, result)
     return table[table["mean"] > NO_PRICE].sort_values("mean", ascending=False, kind="stable")

@@ -2,7 +2,7 @@
 
 import html
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -116,6 +116,33 @@ def test_a_redispatch_and_a_study_give_the_same_cost_of_security(read):
     answers, _ = read(with_schedule(n, g=100), pr.redispatch(n, rules("machine", damping=0), premium=0), "EUR")
     assert answers["Cost of security"].startswith("1,800 EUR") and answers["Insecure hours"].endswith("After it, none.")
     assert answers["Main cause"].startswith("Reducing the largest loss") and "'g'" in answers["What would help most"]
+
+
+def test_a_redispatch_with_no_trip_to_check_does_not_say_that_no_hour_is_insecure(read):
+    n = with_schedule(machine(machine(one_bus(flywheels=0), "g"), "base", contingency=False), base=100)
+    answers, _ = read(n, pr.redispatch(n, rules("machine")))
+    assert answers["Insecure hours"].count("not known, as there was no trip to check") == 2
+
+
+@dataclass(frozen=True, eq=False)
+class CapInOneHour(pr.Rule):
+    """It has no limit in the other hours, and is only assessed."""
+
+    name: str
+    unit = "MW"
+
+    def constrain(self, model):
+        raise NotImplementedError
+
+    def check(self, system, schedule):
+        return pr.Figures(np.full(3, 60.0), at_most=np.array([np.inf, 60.0, np.inf]))
+
+
+def test_a_rule_does_not_bind_in_the_hours_in_which_its_limit_is_infinite():
+    n = with_schedule(machine(one_bus(60.0, 3), "g"), g=60)
+    check = pr.assess(n, rules(rules=[CapInOneHour("cap")]))
+    assert findings.rule_standing(check).set_index("rule")["binds"]["cap"] == "1"
+    assert "binds in 1 of 3 hours" in repr(check)
 
 
 @pytest.mark.thorough
