@@ -62,12 +62,12 @@ def shares_of_limits(trips: pd.DataFrame) -> pd.DataFrame:
 
 
 def over_limits(trips: pd.DataFrame) -> pd.DataFrame:
-    """Which figures of some trips pass their limit. One that is not known counts as passing it."""
+    """By trip and kind of limit: whether the limit is exceeded. A figure that is NaN counts as exceeding it."""
     return ~(shares_of_limits(trips) <= 1 + TOLERANCE)
 
 
 def near_limit(rules: pd.DataFrame) -> Flags:
-    """Which rows of ``Assessment.rules`` are within 1 % of their limit, or beyond it. An infinite one is never near."""
+    """By row of ``Assessment.rules``: whether the figure is within 1 % of a finite limit, or breaks its limit."""
     limit = np.nan_to_num(rules["limit"].abs().to_numpy(), posinf=0.0)
     return rules["margin"].to_numpy() <= (1 - AT_LIMIT) * limit
 

@@ -51,7 +51,7 @@ def describe(check: Assessment, over: pd.DataFrame) -> list[str]:
         sentences.append(f"{count} of {len(trips):,} trips over {'a' if 'nadir' in trips else 'the'} limit.")
     sentences += describe_hours(check)
     if len(trips):
-        too_fast = over[~(over["rocof"] <= over["limit"] * (1 + TOLERANCE))]
+        too_fast = over[over_limits(over)["rocof"]]
         candidates = trips if too_fast.empty else too_fast
         row = candidates.iloc[np.argmax((candidates["rocof"] / candidates["limit"]).to_numpy())]
         sentences.append(_describe_worst(over, row, "The worst RoCoF" if "nadir" in trips else "The worst"))
@@ -70,7 +70,7 @@ def hours_in(check: Assessment, steps: Flags | Ints | slice = slice(None)) -> st
 
 
 def format_hours(hours: float) -> str:
-    """To two decimals at most, unless that would show a short time as none."""
+    """A number of hours, to two decimals at most, unless that would round a short time to zero."""
     return f"{hours:.2g}" if 0 < hours < 0.005 else f"{hours:,.2f}".rstrip("0").rstrip(".")
 
 

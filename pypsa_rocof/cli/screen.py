@@ -40,7 +40,7 @@ def print_outcome(
         more = f" (the first {_FEW} of {len(binding):,})" if len(binding) > _FEW else ""
         title = f"What binds or is over a limit{more}" if len(binding) else "Nothing binds. The nearest to a limit"
         show(title, _shortened((binding if len(binding) else tightest).head(_FEW)), index=False)
-    if result is not None and findings.inertia_has_price(result):  # only then is the network read again
+    if result is not None and findings.inertia_has_price(result):  # spares reading a large network for nothing
         best = findings.inertia_worth(findings.system_of(n, check), result)["mean"].head(3)
         if places := ", ".join(f"{money(value)} at '{bus}'" for bus, value in best.items()):
             print(f"Inertia is worth most, per MWs per hour on average: {places}.")
